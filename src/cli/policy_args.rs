@@ -1,0 +1,25 @@
+//! The flags that set up a policy outside the server.
+
+use std::path::PathBuf;
+
+use crate::policy::{Settings, Tuning};
+
+#[derive(clap::Args)]
+pub struct PolicyArgs {
+    /// Model file to use in place of the policy's own
+    #[arg(long, value_name = "FILE")]
+    model: Option<PathBuf>,
+    /// Set a policy's parameter, as named in config.toml; may be repeated
+    #[arg(long, value_name = "POLICY.KEY=VALUE")]
+    tune: Vec<String>,
+    /// Fixes every random choice
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+}
+
+impl PolicyArgs {
+    pub fn settings(&self) -> anyhow::Result<Settings> {
+        let tuning = Tuning::resolve(toml::Table::new(), &self.tune)?;
+        Ok(Settings { model: self.model.clone(), seed: self.seed, tuning })
+    }
+}

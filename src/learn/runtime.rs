@@ -1,0 +1,134 @@
+//! Where a learner runs, and what is counted of it.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc;
+use std::time::Instant;
+
+use anyhow::{Context, anyhow};
+use parking_lot::Mutex;
+use prometheus::core::Collector;
+use prometheus::{Counter, IntCounter, IntGauge, Registry};
+
+use super::{Learner, Link, Progress, thread};
+
+/// Batches that may wait for the learner.
+const QUEUE_LENGTH: usize = 256;
+
+#[derive(Clone)]
+pub struct Counters {
+    pub runs: IntCounter,
+    pub seconds: Counter,
+    pub failures: IntCounter,
+    pub dropped_samples: IntCounter,
+    memory: IntGauge,
+}
+
+impl Counters {
+    fn new() -> prometheus::Result<Self> {
+        Ok(Self {
+            runs: IntCounter::new("forecached_learner_runs_total", "Times a model was trained or run.")?,
+            seconds: Counter::new("forecached_learner_seconds_total", "Time the learner spent working.")?,
+            failures: IntCounter::new(
+                "forecached_learner_failures_total",
+                "Learner runs that failed, and left the last good model in place.",
+            )?,
+            dropped_samples: IntCounter::new(
+                "forecached_learner_dropped_samples_total",
+                "Samples dropped because the learner was behind.",
+            )?,
+            memory: IntGauge::new("learner_memory", "Exported with the other uses of memory.")?,
+        })
+    }
+
+    /// Runs the learner on one batch, and contains its failure.
+    fn supervise<L: Learner>(&self, learner: &mut L, shard: usize, samples: &[L::Sample]) {
+        let started = Instant::now();
+        let outcome = catch_unwind(AssertUnwindSafe(|| learner.learn(shard, samples)));
+        match outcome.unwrap_or_else(|_| Err(anyhow!("it panicked"))) {
+            Ok(Progress::Collected) => {}
+            Ok(Progress::Ran) => self.runs.inc(),
+            Err(error) => {
+                self.failures.inc();
+                // A learner that fails at every batch must not flood the log.
+                if self.failures.get().is_power_of_two() {
+                    tracing::warn!("the learner failed, and its last good model stays: {error:#}");
+                }
+            }
+        }
+        self.seconds.inc_by(started.elapsed().as_secs_f64());
+        self.memory.set(learner.memory() as i64);
+    }
+}
+
+/// Hosts the learner of one policy.
+pub struct Runtime {
+    /// The share of a core that a learner on its own thread may use; `None` runs it inline.
+    cpu_budget: Option<f64>,
+    counters: Counters,
+    registry: Registry,
+}
+
+impl Runtime {
+    /// The learner runs in the caller, at each full batch, and drops nothing.
+    pub fn inline() -> Self {
+        Self::new(None)
+    }
+
+    /// The learner runs on a low-priority thread, using at most `cpu_budget` of a core.
+    pub fn background(cpu_budget: f64) -> Self {
+        Self::new(Some(cpu_budget))
+    }
+
+    fn new(cpu_budget: Option<f64>) -> Self {
+        let counters = Counters::new().expect("the metrics' names are valid");
+        let runtime = Self { cpu_budget, counters, registry: Registry::new() };
+        runtime.export(&runtime.counters.runs);
+        runtime.export(&runtime.counters.seconds);
+        runtime.export(&runtime.counters.failures);
+        runtime.export(&runtime.counters.dropped_samples);
+        runtime
+    }
+
+    /// Adds a policy's own metric to `/metrics`.
+    pub fn export(&self, metric: &(impl Collector + Clone + 'static)) {
+        self.registry.register(Box::new(metric.clone())).expect("a metric is exported once");
+    }
+
+    pub fn registry(&self) -> &Registry {
+        &self.registry
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// The bytes that the learner takes.
+    pub fn memory(&self) -> usize {
+        self.counters.memory.get() as usize
+    }
+
+    pub fn start<L: Learner>(&self, mut learner: L) -> anyhow::Result<Link<L::Sample>> {
+        let counters = self.counters.clone();
+        counters.memory.set(learner.memory() as i64);
+        let Some(cpu_budget) = self.cpu_budget else {
+            let learner = Mutex::new(learner);
+            return Ok(Link::new(move |shard, batch| {
+                counters.supervise(&mut *learner.lock(), shard, batch);
+                batch.clear();
+            }));
+        };
+
+        let (sender, batches) = mpsc::sync_channel::<(usize, Vec<L::Sample>)>(QUEUE_LENGTH);
+        let dropped = counters.dropped_samples.clone();
+        thread::spawn(batches, cpu_budget, move |(shard, batch)| {
+            counters.supervise(&mut learner, shard, &batch)
+        })
+        .context("cannot start the learner's thread")?;
+        Ok(Link::new(move |shard, batch| {
+            let samples = batch.len();
+            if sender.try_send((shard, std::mem::replace(batch, Vec::with_capacity(samples)))).is_err() {
+                dropped.inc_by(samples as u64);
+            }
+        }))
+    }
+}

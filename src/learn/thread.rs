@@ -1,0 +1,58 @@
+//! The learner's thread: low in priority, and held to a share of one core.
+
+use std::sync::mpsc::{Receiver, TryRecvError};
+use std::time::{Duration, Instant};
+
+use nix::time::ClockId;
+
+/// Under load the thread naps between batches. Blocking would make a request pay to wake it.
+const NAP: Duration = Duration::from_millis(2);
+/// How much unspent budget can be saved up for a burst.
+const SAVINGS: Duration = Duration::from_millis(250);
+
+/// Calls `work` on each job until the sender is gone.
+pub fn spawn<J: Send + 'static>(
+    jobs: Receiver<J>,
+    cpu_budget: f64,
+    mut work: impl FnMut(J) + Send + 'static,
+) -> std::io::Result<()> {
+    let run = move || {
+        lower_priority();
+        let (mut paid_until, mut spent) = (Instant::now(), cpu_time());
+        while let Some(job) = next(&jobs) {
+            work(job);
+            let (now, total) = (Instant::now(), cpu_time());
+            paid_until = paid_until.max(now.checked_sub(SAVINGS).unwrap_or(now));
+            paid_until += total.saturating_sub(spent).div_f64(cpu_budget);
+            spent = total;
+            if paid_until > now + NAP {
+                std::thread::sleep(paid_until - now);
+            }
+        }
+    };
+    std::thread::Builder::new().name("learner".into()).spawn(run).map(drop)
+}
+
+fn next<J>(jobs: &Receiver<J>) -> Option<J> {
+    match jobs.try_recv() {
+        Err(TryRecvError::Empty) => {
+            std::thread::sleep(NAP);
+            jobs.recv().ok()
+        }
+        received => received.ok(),
+    }
+}
+
+fn cpu_time() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
+}
+
+/// Only Linux gives each thread a priority of its own.
+#[allow(unsafe_code)]
+fn lower_priority() {
+    #[cfg(target_os = "linux")]
+    // SAFETY: the call takes no pointer, and changes only this thread's scheduling.
+    unsafe {
+        libc::nice(5);
+    }
+}

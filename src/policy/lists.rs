@@ -1,0 +1,138 @@
+//! Ordered lists of slots, in eight bytes an item.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::Slot;
+use crate::memory::PagedVec;
+
+const LIST_SHIFT: u32 = 29;
+const NONE: u32 = (1 << LIST_SHIFT) - 1;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Node {
+    newer: u32,
+    /// The next older slot, below the number of the list.
+    older_and_list: u32,
+}
+
+impl Node {
+    fn older(self) -> u32 {
+        self.older_and_list & NONE
+    }
+
+    fn list(self) -> usize {
+        (self.older_and_list >> LIST_SHIFT) as usize
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Ends {
+    newest: u32,
+    oldest: u32,
+    len: usize,
+    size: u64,
+}
+
+/// `N` lists, at most eight, each from oldest to newest. Every slot is in exactly one.
+/// Each list sums the sizes it is told.
+pub struct Lists<const N: usize> {
+    nodes: PagedVec<Node>,
+    ends: [Ends; N],
+}
+
+impl<const N: usize> Default for Lists<N> {
+    fn default() -> Self {
+        Self { nodes: PagedVec::default(), ends: [Ends { newest: NONE, oldest: NONE, len: 0, size: 0 }; N] }
+    }
+}
+
+impl<const N: usize> Lists<N> {
+    pub fn len(&self, list: usize) -> usize {
+        self.ends[list].len
+    }
+
+    pub fn size(&self, list: usize) -> u64 {
+        self.ends[list].size
+    }
+
+    pub fn list_of(&self, slot: Slot) -> usize {
+        self.nodes[slot].list()
+    }
+
+    pub fn oldest(&self, list: usize) -> Option<Slot> {
+        as_slot(self.ends[list].oldest)
+    }
+
+    pub fn memory(&self) -> usize {
+        self.nodes.memory()
+    }
+
+    pub fn prefetch(&self, slot: Slot) {
+        self.nodes.prefetch(slot);
+    }
+
+    /// Adds the next slot, as the newest of `list`.
+    pub fn push(&mut self, list: usize, size: u32) {
+        self.nodes.push(Node::zeroed());
+        self.link_newest(self.nodes.len() - 1, list, size);
+    }
+
+    /// Makes `slot` the newest of `list`, wherever it was.
+    pub fn move_to(&mut self, slot: Slot, list: usize, size: u32) {
+        self.unlink(slot, size);
+        self.link_newest(slot, list, size);
+    }
+
+    pub fn resize(&mut self, slot: Slot, old_size: u32, new_size: u32) {
+        let ends = &mut self.ends[self.nodes[slot].list()];
+        ends.size = ends.size - u64::from(old_size) + u64::from(new_size);
+    }
+
+    /// Removes `slot`, renumbers the last slot to it, and returns the list it was in.
+    pub fn swap_remove(&mut self, slot: Slot, size: u32) -> usize {
+        self.unlink(slot, size);
+        let list = self.nodes.swap_remove(slot).list();
+        if slot < self.nodes.len() {
+            let moved = self.nodes[slot];
+            self.set_older(moved.list(), moved.newer, slot as u32);
+            self.set_newer(moved.list(), moved.older(), slot as u32);
+        }
+        list
+    }
+
+    fn link_newest(&mut self, slot: Slot, list: usize, size: u32) {
+        let ends = &mut self.ends[list];
+        let older = std::mem::replace(&mut ends.newest, slot as u32);
+        ends.len += 1;
+        ends.size += u64::from(size);
+        self.nodes[slot] = Node { newer: NONE, older_and_list: (list as u32) << LIST_SHIFT | older };
+        self.set_newer(list, older, slot as u32);
+    }
+
+    fn unlink(&mut self, slot: Slot, size: u32) {
+        let node = self.nodes[slot];
+        self.set_older(node.list(), node.newer, node.older());
+        self.set_newer(node.list(), node.older(), node.newer);
+        self.ends[node.list()].len -= 1;
+        self.ends[node.list()].size -= u64::from(size);
+    }
+
+    fn set_older(&mut self, list: usize, of: u32, older: u32) {
+        match as_slot(of) {
+            Some(slot) => self.nodes[slot].older_and_list = (list as u32) << LIST_SHIFT | older,
+            None => self.ends[list].newest = older,
+        }
+    }
+
+    fn set_newer(&mut self, list: usize, of: u32, newer: u32) {
+        match as_slot(of) {
+            Some(slot) => self.nodes[slot].newer = newer,
+            None => self.ends[list].oldest = newer,
+        }
+    }
+}
+
+fn as_slot(link: u32) -> Option<Slot> {
+    (link != NONE).then_some(link as Slot)
+}

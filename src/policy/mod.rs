@@ -1,0 +1,120 @@
+//! Eviction policies: what they see, what they decide, and the table of them all.
+//!
+//! The server and the simulator run the same policy code, through [`Policy`].
+
+mod driver;
+mod lists;
+mod misses;
+mod queue;
+mod settings;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use driver::Driver;
+pub use misses::RecentMisses;
+pub use settings::{Settings, Tuning};
+pub use table::{DEFAULT_POLICY, Factory, POLICIES, Setup, Spec, find};
+
+/// An item's number within its shard.
+///
+/// Slots are dense, like the indices of a `Vec`: an insert takes the next number, and a removal
+/// moves the last item into the hole. So a policy keeps its per-item state in a `PagedVec`, and
+/// mirrors each change with `push` or `swap_remove`.
+pub type Slot = usize;
+
+/// A read that found its item.
+#[derive(Clone, Copy, Debug)]
+pub struct Hit {
+    /// Uniform in all its bits.
+    pub hash: u64,
+    /// What the item takes of the capacity.
+    pub size: u32,
+}
+
+/// A value being stored.
+#[derive(Clone, Copy, Debug)]
+pub struct Write {
+    pub hash: u64,
+    pub size: u32,
+    /// Names the key's family: see [`prefix_of`].
+    pub prefix: u32,
+    /// Seconds to live, if the item expires.
+    pub ttl: Option<u32>,
+    /// The key was just read and missed. The miss and this write are one request; any other write
+    /// is no evidence of reuse.
+    pub fills_miss: bool,
+}
+
+/// Why an item left. Only an eviction can be a policy's mistake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Removal {
+    Evicted,
+    Expired,
+    Deleted,
+}
+
+/// What a policy may ask about the items it manages, so that it need not store it again.
+pub trait Residents {
+    /// How many items there are.
+    fn count(&self) -> usize;
+    /// The sum of their sizes.
+    fn used(&self) -> u64;
+    /// The most that sum can be. In the server it moves, as the index and the policy grow.
+    fn capacity(&self) -> u64;
+    /// The time in seconds, from any origin.
+    fn now(&self) -> u32;
+    fn size(&self, slot: Slot) -> u32;
+    /// Reads the item's key, so it costs a cache miss.
+    fn hash(&self, slot: Slot) -> u64;
+    /// Seconds left to live, if the item expires.
+    fn ttl(&self, slot: Slot) -> Option<u32>;
+}
+
+/// The eviction state of one shard. Single-threaded, and never waits.
+///
+/// In each call `residents` shows the shard as it was before the change.
+pub trait Policy: Send {
+    fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents);
+
+    /// A new item takes the next slot. Room has been made for it already.
+    fn insert(&mut self, write: &Write, residents: &dyn Residents);
+
+    /// An item gets a new value, perhaps of another size. The key keeps its history.
+    fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents);
+
+    /// Names the item to evict, of at least one; [`Policy::remove`] follows.
+    ///
+    /// While all items are of one size, none goes before [`minimum_stay`] later inserts.
+    fn victim(&mut self, residents: &dyn Residents) -> Slot;
+
+    /// An item leaves, and the last one moves into its slot. Any item may be evicted, not only
+    /// this policy's own victim: ALPS keeps five policies current and obeys one.
+    fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents);
+
+    /// The bytes this state takes now. Asked at every write, so it must be cheap.
+    fn memory(&self) -> usize;
+
+    /// Starts to load what [`Policy::hit`] will touch.
+    fn prefetch(&self, _slot: Slot) {}
+}
+
+/// How many later inserts a new item outlasts, among `items`. People keep locks and sessions in
+/// memcached, so even an item that a policy would refuse must be readable for a while.
+pub fn minimum_stay(items: usize) -> usize {
+    items / 256
+}
+
+/// The part of a key that names its family: `user` in `user:42:name`, `sess` in `sess_9f3a`.
+/// It ends at the first digit or separator, and is empty for a key that is only an identifier.
+pub fn prefix_of(key: &[u8]) -> &[u8] {
+    const LONGEST: usize = 24;
+    let end = key.iter().take(LONGEST + 1).position(|byte| !byte.is_ascii_alphabetic()).unwrap_or(0);
+    let is_hex_digest = key.len() >= 16 && key[..16].iter().all(u8::is_ascii_hexdigit);
+    if is_hex_digest { &[] } else { &key[..end] }
+}
+
+/// A number for [`prefix_of`] a key, the same in every process.
+pub fn prefix_id(key: &[u8]) -> u32 {
+    xxhash_rust::xxh3::xxh3_64(prefix_of(key)) as u32
+}

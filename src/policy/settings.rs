@@ -1,0 +1,39 @@
+//! What a user can set about policies.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, anyhow};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    /// A model file, for a policy that reads one.
+    pub model: Option<PathBuf>,
+    pub seed: u64,
+    pub tuning: Tuning,
+}
+
+/// Each policy's parameters: a section of config.toml apiece. A policy checks their ranges when it
+/// starts.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Tuning {}
+
+impl Tuning {
+    /// Reads a config file's sections, with `POLICY.KEY=VALUE` assignments laid over them.
+    pub fn resolve(mut sections: toml::Table, assignments: &[String]) -> anyhow::Result<Self> {
+        for assignment in assignments {
+            let (policy, key, value) = (assignment.split_once('='))
+                .and_then(|(path, value)| path.split_once('.').map(|(policy, key)| (policy, key, value)))
+                .with_context(|| format!("--tune `{assignment}`: write POLICY.KEY=VALUE"))?;
+            let value = value.trim().parse().unwrap_or_else(|_| toml::Value::from(value.trim()));
+            let section = sections.entry(policy.trim()).or_insert_with(|| toml::Table::new().into());
+            if let Some(section) = section.as_table_mut() {
+                section.insert(key.trim().to_owned(), value);
+            }
+        }
+        sections.try_into().map_err(|error: toml::de::Error| {
+            anyhow!("policy parameters: {}", error.to_string().trim_end().replace('\n', " "))
+        })
+    }
+}

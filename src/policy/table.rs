@@ -1,0 +1,43 @@
+//! The one table of policies. Help text, the config check and the shared tests all read it.
+
+use anyhow::Context;
+
+use super::queue::Queue;
+use super::{Policy, Settings};
+use crate::learn::Runtime;
+
+pub const DEFAULT_POLICY: &str = "lru";
+
+pub const POLICIES: &[Spec] = &[
+    Spec { name: "lru", summary: "least recently used", start: |_| plain(Queue::lru) },
+    Spec { name: "fifo", summary: "first in, first out", start: |_| plain(Queue::fifo) },
+];
+
+pub struct Spec {
+    pub name: &'static str,
+    pub summary: &'static str,
+    /// Loads the policy's model and starts its learner, if it has them.
+    pub start: fn(&Setup) -> anyhow::Result<Factory>,
+}
+
+/// What a policy is told once, for all its shards.
+pub struct Setup<'a> {
+    pub settings: &'a Settings,
+    pub shards: usize,
+    pub runtime: &'a Runtime,
+}
+
+/// Makes the empty state of the shard with a given number: at the start, and after each flush.
+pub type Factory = Box<dyn Fn(usize) -> Box<dyn Policy> + Send + Sync>;
+
+/// For a policy whose shards share nothing.
+fn plain<P: Policy + 'static>(new: fn() -> P) -> anyhow::Result<Factory> {
+    Ok(Box::new(move |_| Box::new(new())))
+}
+
+pub fn find(name: &str) -> anyhow::Result<&'static Spec> {
+    POLICIES.iter().find(|spec| spec.name.eq_ignore_ascii_case(name.trim())).with_context(|| {
+        let names: Vec<_> = POLICIES.iter().map(|spec| spec.name).collect();
+        format!("unknown policy `{name}`: choose from {}", names.join(", "))
+    })
+}

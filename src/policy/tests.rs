@@ -1,0 +1,103 @@
+//! The rules that every policy in the table keeps.
+
+use super::*;
+use crate::learn::Runtime;
+
+pub fn key(number: u64) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(&number.to_le_bytes())
+}
+
+pub fn cache_with(name: &str, size: u64, settings: &Settings) -> (Driver, Runtime) {
+    let runtime = Runtime::inline();
+    let factory = (find(name).unwrap().start)(&Setup { settings, shards: 1, runtime: &runtime }).unwrap();
+    (Driver::new(factory(0), size), runtime)
+}
+
+pub fn cache(name: &str, size: u64) -> Driver {
+    cache_with(name, size, &Settings::default()).0
+}
+
+/// Mixes every operation over keys of mixed popularity and size, and returns the hits.
+fn churn(cache: &mut Driver, seed: u64, steps: u32) -> u32 {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut hits = 0;
+    for step in 0..steps {
+        cache.advance_to(step / 100);
+        let keys = 1 << random.u32(3..13);
+        let hash = key(random.u64(..keys));
+        let size = if random.u8(..50) == 0 { random.u32(1..3000) } else { random.u32(1..100) };
+        match random.u8(..10) {
+            0 => cache.delete(hash),
+            1..=3 => {
+                cache.set(hash, size, random.u32(..4), random.bool().then(|| random.u32(1..30)));
+                assert!(cache.contains(hash), "a write is readable");
+            }
+            4 => hits += u32::from(cache.get(hash)),
+            _ => hits += u32::from(cache.request(hash, size)),
+        }
+        assert!(cache.residents().used() <= cache.residents().capacity());
+    }
+    hits
+}
+
+#[test]
+fn any_operations_keep_the_capacity_and_leak_nothing() {
+    for spec in POLICIES {
+        let (mut cache, runtime) = cache_with(spec.name, 10_000, &Settings::default());
+        churn(&mut cache, 1, 15_000);
+        let settled = cache.policy_memory();
+        for seed in 2..5 {
+            churn(&mut cache, seed, 15_000);
+            (0..1 << 12).for_each(|number| cache.delete(key(number)));
+            assert_eq!(cache.residents().used(), 0, "{}", spec.name);
+        }
+        assert!(cache.policy_memory() <= 2 * settled, "{} keeps growing", spec.name);
+        assert_eq!(runtime.counters().failures.get(), 0, "{}", spec.name);
+    }
+}
+
+#[test]
+fn a_seed_fixes_the_result() {
+    for spec in POLICIES {
+        let hits = || churn(&mut cache(spec.name, 10_000), 7, 15_000);
+        assert_eq!(hits(), hits(), "{}", spec.name);
+    }
+}
+
+#[test]
+fn a_new_item_outlasts_its_minimum_stay_among_popular_ones() {
+    const ITEMS: u64 = 2048;
+    for spec in POLICIES {
+        let mut cache = cache(spec.name, ITEMS);
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..12 * ITEMS {
+            cache.request(key(random.u64(..ITEMS + 100)), 1);
+        }
+        let stay = minimum_stay(ITEMS as usize) as u64;
+        for number in 1_000_000..1_002_000 {
+            cache.set(key(number), 1, 0, None);
+            assert!(number < 1_000_000 + stay || cache.contains(key(number - stay + 1)), "{}", spec.name);
+        }
+    }
+}
+
+#[test]
+fn an_unknown_name_lists_the_known_ones() {
+    let message = find("mru").err().unwrap().to_string();
+    assert!(POLICIES.iter().all(|spec| message.contains(spec.name)), "{message}");
+}
+
+#[test]
+fn a_prefix_names_a_family_and_never_an_identifier() {
+    let cases = [
+        ("user:42:name", "user"),
+        ("sess_9f3a", "sess"),
+        ("page17", "page"),
+        ("12345", ""),
+        ("plainword", ""),
+        ("deadbeef0123456789abcdef", ""),
+    ];
+    for (key, prefix) in cases {
+        assert_eq!(prefix_of(key.as_bytes()), prefix.as_bytes());
+    }
+}

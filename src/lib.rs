@@ -4,9 +4,16 @@
 //! `docs/architecture.md` describes the modules; each depends only on those below it in that list.
 
 mod cli;
+mod config;
+mod http;
 mod learn;
+mod log;
 mod memory;
 mod policy;
+mod protocol;
+mod server;
+mod store;
+mod text_file;
 mod units;
 
 pub use cli::run;

@@ -1,27 +1,37 @@
 //! The command line: one file for each subcommand.
 
 mod policy_args;
+mod serve;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::config::Flags;
+
 /// A drop-in replacement for memcached that learns what to keep.
 #[derive(Parser)]
-#[command(name = "forecached", version)]
+#[command(name = "forecached", version, args_conflicts_with_subcommands = true)]
+#[command(args_override_self = true, infer_long_args = true)]
 struct Cli {
+    #[command(flatten)]
+    serve: Flags,
     #[command(subcommand)]
     command: Option<Command>,
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Serve memcached clients; the same as giving no command
+    Serve(Box<Flags>),
+}
 
 /// Runs the command line of this process, and returns its exit code.
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
     let outcome: anyhow::Result<()> = match cli.command {
-        None => Ok(()),
+        None => serve::run(1),
+        Some(Command::Serve(_)) => serve::run(2),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

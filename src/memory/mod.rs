@@ -1,10 +1,12 @@
 //! Memory that grows with items. It all comes from one pool of equal pages, so whatever one part
 //! of the cache frees, any other can use at once, and nothing fragments.
 
+mod blob;
 mod page;
 mod paged_vec;
 mod prefetch;
 
+pub use blob::{Blob, Pieces};
 pub use page::{PAGE_SIZE, Page, release_idle_pages};
 pub use paged_vec::PagedVec;
 pub use prefetch::prefetch;

@@ -14,7 +14,7 @@ mod tests;
 pub use driver::Driver;
 pub use misses::RecentMisses;
 pub use settings::{Settings, Tuning};
-pub use table::{DEFAULT_POLICY, Factory, POLICIES, Setup, Spec, find};
+pub use table::{DEFAULT_POLICY, Factory, POLICIES, Setup, find};
 
 /// An item's number within its shard.
 ///

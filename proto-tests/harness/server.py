@@ -1,0 +1,87 @@
+"""A forecached or memcached process that lasts for one `with` block."""
+
+import os
+import socket
+import subprocess
+import tempfile
+import time
+import urllib.request
+from collections.abc import Callable
+from pathlib import Path
+from typing import Self
+
+from .wire import Wire
+
+ROOT = Path(__file__).parents[2]
+FORECACHED = str(ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release" / "forecached")
+MEMCACHED = os.environ.get("MEMCACHED", "memcached")
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+def wait_until(condition: Callable[[], object], seconds: float = 20) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"the condition did not come true in {seconds} s")
+        time.sleep(0.01)
+
+
+class Server:
+    def __init__(self, *flags: str, program: str = FORECACHED, http: bool = True) -> None:
+        self.port, self.http_port = free_port(), free_port()
+        self.address = f"127.0.0.1:{self.port}"
+        self.is_ours = program == FORECACHED
+        command = [program, "-p", str(self.port)]
+        if not self.is_ours:
+            command += ["-l", "127.0.0.1", "-u", "root"]
+        elif http:
+            command += ["--http", f"127.0.0.1:{self.http_port}"]
+        self._log = tempfile.NamedTemporaryFile()  # noqa: SIM115
+        self.process = subprocess.Popen([*command, *flags], stderr=self._log)
+
+    def __enter__(self) -> Self:
+        try:
+            wait_until(self._is_ready)
+        except BaseException:
+            self.process.kill()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        self.process.wait()
+        assert "panicked" not in self.log(), self.log()
+
+    def _is_ready(self) -> bool:
+        assert self.process.poll() is None, self.log()
+        if self.is_ours:
+            return "listening on" in self.log()
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+    def log(self) -> str:
+        return Path(self._log.name).read_text()
+
+    def connect(self) -> Wire:
+        return Wire(socket.create_connection(("127.0.0.1", self.port), timeout=20))
+
+    def stats(self, group: str = "") -> dict[str, str]:
+        with self.connect() as wire:
+            return wire.stats(group)
+
+    def http(self, path: str) -> str:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"http://127.0.0.1:{self.http_port}{path}", timeout=20) as reply:
+            return str(reply.read().decode())
+
+    def metrics(self) -> dict[str, float]:
+        rows = (line.rsplit(" ", 1) for line in self.http("/metrics").splitlines() if line[0] != "#")
+        return {name.removeprefix("forecached_"): float(value) for name, value in rows}
+
+    def peak_resident_bytes(self) -> int:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) * 1024

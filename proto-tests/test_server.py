@@ -1,0 +1,120 @@
+"""The process as an operator meets it."""
+
+import signal
+import socket
+import subprocess
+import threading
+from pathlib import Path
+
+import pytest
+from harness.server import FORECACHED, Server, free_port, wait_until
+from harness.wire import Packet, numbered
+
+
+def failed_start(*flags):
+    run = subprocess.run(
+        [FORECACHED, "-p", str(free_port()), *flags], capture_output=True, text=True, timeout=20
+    )
+    assert run.returncode != 0
+    return run.stderr
+
+
+def test_without_an_address_it_serves_loopback_and_says_so(server):
+    addresses = [line.split()[-1] for line in server.log().splitlines() if "listening on" in line]
+    assert {server.address} <= set(addresses) <= {server.address, f"[::1]:{server.port}"}
+    assert "loopback only" in server.log()
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_stops_it_cleanly(server, wire, stop):
+    assert wire.set(b"a", b"1") == b"STORED"
+    server.process.send_signal(stop)
+    assert server.process.wait(10) == 0
+    assert wire.is_closed()
+
+
+def test_a_taken_default_http_port_is_a_warning():
+    with socket.socket() as squatter:
+        squatter.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        squatter.bind(("127.0.0.1", 9151))
+        squatter.listen()
+        with Server(http=False) as server:
+            assert "127.0.0.1:9151" in server.log() and server.stats()["curr_items"] == "0"
+
+
+def test_a_start_that_cannot_work_names_the_cause(server):
+    assert server.address in failed_start("--http", server.address)
+    assert server.address in failed_start("-l", server.address, "--http", "off")
+    assert "lru, fifo" in failed_start("--policy", "mru")
+    assert "missing.toml" in failed_start("--config", "missing.toml")
+
+
+def test_the_connection_limit():
+    with Server("-c", "2") as server, server.connect() as first, server.connect() as second:
+        assert first.set(b"a", b"1") == second.set(b"b", b"2") == b"STORED"
+        with server.connect() as third:
+            assert third.line() == b"ERROR Too many open connections" and third.is_closed()
+        assert first.stats()["rejected_connections"] == "1"
+
+
+def test_metrics_count_what_happened(server, wire):
+    wire.set(b"a", b"12345")
+    assert len(wire.get(b"a", b"b", b"a")) == 2
+    assert wire.ask(b"stats reset") == b"RESET" and wire.stats()["get_hits"] == "0"
+    metrics = server.metrics()
+    expected = {
+        "get_hits_total": 2,
+        "get_misses_total": 1,
+        "get_hit_bytes_total": 10,
+        "items": 1,
+        "connections": 1,
+    }
+    assert {name: metrics[name] for name in expected} == expected
+    assert metrics['commands_total{command="set"}'] == 1 and metrics["request_duration_seconds_count"] >= 2
+    assert server.http("/healthz") == "ok\n"
+
+
+def test_promtool_finds_nothing(server):
+    run = subprocess.run(
+        ["promtool", "check", "metrics"], input=server.http("/metrics"), capture_output=True, text=True
+    )
+    assert (run.returncode, run.stdout + run.stderr) == (0, "")
+
+
+def test_expired_items_go_without_being_asked_for(server, wire):
+    wire.fill(b"short", 20_000, b"x", exptime=1)
+    wire.fill(b"long", 100, b"x")
+    wait_until(lambda: server.metrics()["items"] == 100)
+    assert server.metrics()["expirations_total"] == 20_000
+
+
+def test_the_limit_bounds_every_use_of_memory():
+    with Server("-m", "32") as server, server.connect() as wire:
+        for count, size in [(800_000, 10), (2000, 50_000), (100_000, 700)]:
+            wire.fill(b"size%d-" % size, count, b"x" * size)
+            used = sum(value for name, value in server.metrics().items() if name.startswith("memory_bytes"))
+            assert 0.95 < used / (32 << 20) < 1.01
+        assert server.peak_resident_bytes() < (32 + 24) << 20
+
+
+def test_a_long_get_answers_in_order(wire):
+    wire.fill(b"k", 5000, b"value")
+    numbers = [number * 7 % 7500 for number in range(10_000)]
+    found = wire.get(*(numbered(b"k", number) for number in numbers))
+    assert found == [(numbered(b"k", number), b"value") for number in numbers if number < 5000]
+
+
+def test_quiet_gets_are_answered_before_the_noop(server, wire):
+    wire.set(b"a", b"x" * 100)
+    with server.connect() as binary:
+        requests = b"".join(Packet(0x0D, b"a", opaque=number).encode() for number in range(100_000))
+        sender = threading.Thread(target=binary.send, args=[requests])
+        sender.start()
+        assert all(binary.packet().opaque == number for number in range(100_000))
+        sender.join()
+
+
+def test_root_becomes_the_user_it_is_given():
+    with Server("-u", "nobody") as server:
+        owner = Path(f"/proc/{server.process.pid}/status").read_text().split("Uid:")[1].split()[0]
+        assert owner != "0"

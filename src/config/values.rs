@@ -1,0 +1,71 @@
+//! Reads one setting's value, or says what is allowed.
+//!
+//! Values are trimmed, because deployment charts pass `-m 64` as one argument.
+
+use std::str::FromStr;
+
+use anyhow::{Context, Result};
+
+use super::Address;
+use crate::policy::{self, POLICIES};
+use crate::units::{GIB, KIB, MIB, parse_bytes};
+
+pub fn text(value: &str) -> Result<String> {
+    Ok(value.trim().to_owned())
+}
+
+pub fn port(value: &str) -> Result<u16> {
+    value.trim().parse().ok().context("a port is a number from 0 to 65535")
+}
+
+pub fn count<const MOST: usize>(value: &str) -> Result<usize> {
+    let count = value.trim().parse().ok().filter(|count| (1..=MOST).contains(count));
+    count.with_context(|| format!("it must be a whole number from 1 to {MOST}"))
+}
+
+pub fn share(value: &str) -> Result<f64> {
+    value
+        .trim()
+        .parse()
+        .ok()
+        .filter(|share| (0.01..=1.0).contains(share))
+        .context("it must be from 0.01 to 1")
+}
+
+pub fn memory_limit(value: &str) -> Result<usize> {
+    let bytes = Some(parse_bytes(value, MIB)?).filter(|bytes| (MIB..=1 << 44).contains(bytes));
+    Ok(bytes.context("it must be from 1 MiB to 16 TiB, and a plain number counts MiB")?.try_into()?)
+}
+
+pub fn item_size(value: &str) -> Result<usize> {
+    let bytes = Some(parse_bytes(value, 1)?).filter(|bytes| (KIB..=GIB).contains(bytes));
+    Ok(bytes.context("it must be from 1 KiB to 1 GiB, and a plain number counts bytes")? as usize)
+}
+
+pub fn policy(value: &str) -> Result<String> {
+    Ok(policy::find(value)?.name.to_owned())
+}
+
+pub fn policy_help() -> String {
+    POLICIES
+        .iter()
+        .fold("What to evict:\n".into(), |help, spec| format!("{help}  {}: {}\n", spec.name, spec.summary))
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Http {
+    Off,
+    At(Address),
+}
+
+impl FromStr for Http {
+    type Err = anyhow::Error;
+
+    fn from_str(value: &str) -> Result<Self> {
+        if value.trim().eq_ignore_ascii_case("off") {
+            return Ok(Self::Off);
+        }
+        let address = value.parse().ok().filter(|address: &Address| address.port.is_some());
+        address.map(Self::At).context("write HOST:PORT, such as 127.0.0.1:9151, or `off`")
+    }
+}

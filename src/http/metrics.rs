@@ -1,0 +1,122 @@
+//! The server's figures as Prometheus metrics. They are summed at each scrape, so that no two
+//! threads ever write to one counter.
+
+use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
+use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
+
+use crate::server::{Figures, LATENCY_BUCKETS, Server, latency_bound};
+use crate::store::{Event, SlabEvent};
+
+struct Scrape(Registry);
+
+fn options(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("forecached")
+}
+
+impl Scrape {
+    fn counters(&self, name: &str, help: &str, labels: &[&str], rows: &[(&[&str], u64)]) -> Result<()> {
+        let family = IntCounterVec::new(options(name, help), labels)?;
+        rows.iter().for_each(|(labels, value)| family.with_label_values(labels).inc_by(*value));
+        self.0.register(Box::new(family))
+    }
+
+    fn gauges(&self, name: &str, help: &str, labels: &[&str], rows: &[(&[&str], f64)]) -> Result<()> {
+        let family = GaugeVec::new(options(name, help), labels)?;
+        rows.iter().for_each(|(labels, value)| family.with_label_values(labels).set(*value));
+        self.0.register(Box::new(family))
+    }
+
+    fn counter(&self, name: &str, help: &str, value: u64) -> Result<()> {
+        self.counters(name, help, &[], &[(&[], value)])
+    }
+
+    fn gauge(&self, name: &str, help: &str, value: usize) -> Result<()> {
+        self.gauges(name, help, &[], &[(&[], value as f64)])
+    }
+}
+
+pub fn render(server: &Server) -> Result<String> {
+    let (scrape, figures) = (Scrape(Registry::new()), server.figures());
+    add_requests(&scrape, &figures)?;
+    add_contents(&scrape, &figures, server)?;
+    add_connections(&scrape, &figures, server)?;
+    let labels = [env!("CARGO_PKG_VERSION"), server.config.flags.policy.as_str()];
+    scrape.gauges("info", "The version and the policy.", &["version", "policy"], &[(&labels, 1.0)])?;
+    scrape.gauge("uptime_seconds", "Time since the start.", server.store.clock.now() as usize)?;
+    let families = [scrape.0.gather(), vec![latency(&figures)], server.learner.registry().gather()];
+    TextEncoder::new().encode_to_string(&families.concat())
+}
+
+fn add_requests(scrape: &Scrape, figures: &Figures) -> Result<()> {
+    let count = |event| figures.operations.get(event);
+    let total = |event| figures.operations.in_all_slabs(event);
+    scrape.counter("get_hits_total", "Keys that a get found.", total(SlabEvent::GetHit))?;
+    scrape.counter("get_misses_total", "Keys that a get did not find.", count(Event::GetMiss))?;
+    scrape.counter("get_hit_bytes_total", "Bytes of the values that gets found.", count(Event::BytesHit))?;
+    let commands: [(&[&str], u64); 7] = [
+        (&["get"], total(SlabEvent::GetHit) + count(Event::GetMiss)),
+        (&["set"], total(SlabEvent::Set) + count(Event::TooLarge) + count(Event::NoMemory)),
+        (&["touch"], total(SlabEvent::TouchHit) + count(Event::TouchMiss)),
+        (&["delete"], total(SlabEvent::DeleteHit) + count(Event::DeleteMiss)),
+        (&["incr"], total(SlabEvent::IncrHit) + count(Event::IncrMiss)),
+        (&["decr"], total(SlabEvent::DecrHit) + count(Event::DecrMiss)),
+        (&["flush"], count(Event::Flush)),
+    ];
+    scrape.counters("commands_total", "Commands, counted once for each key.", &["command"], &commands)
+}
+
+fn add_contents(scrape: &Scrape, Figures { usage, .. }: &Figures, server: &Server) -> Result<()> {
+    scrape.gauge("items", "Items in the cache.", usage.items)?;
+    scrape.counter("evictions_total", "Live items removed to make room.", usage.losses.evicted)?;
+    scrape.counter(
+        "expirations_total",
+        "Items removed because their time had passed.",
+        usage.losses.expired,
+    )?;
+    scrape.gauge(
+        "memory_limit_bytes",
+        "The bound on all uses of memory together.",
+        server.store.memory_limit(),
+    )?;
+    let purposes: [(&[&str], f64); 4] = [
+        (&["items"], usage.item_memory as f64),
+        (&["index"], usage.index_memory as f64),
+        (&["policy"], usage.policy_memory as f64),
+        (&["learner"], server.learner.memory() as f64),
+    ];
+    scrape.gauges("memory_bytes", "Memory in use, by purpose.", &["purpose"], &purposes)
+}
+
+fn add_connections(scrape: &Scrape, figures: &Figures, server: &Server) -> Result<()> {
+    scrape.gauge("connections", "Open connections.", server.connections.open.len())?;
+    scrape.gauge("connections_limit", "The most connections at once.", server.connections.limit)?;
+    scrape.counter("connections_accepted_total", "Connections accepted.", figures.accepted)?;
+    scrape.counter(
+        "connections_rejected_total",
+        "Connections turned away at the limit.",
+        figures.rejected,
+    )?;
+    scrape.counter("read_bytes_total", "Bytes read from clients.", figures.bytes_read)?;
+    scrape.counter("written_bytes_total", "Bytes written to clients.", figures.bytes_written)
+}
+
+fn latency(figures: &Figures) -> MetricFamily {
+    let bucket = |number: usize| {
+        let mut bucket = Bucket::default();
+        bucket.set_upper_bound(latency_bound(number).as_secs_f64());
+        bucket.set_cumulative_count(figures.latency[..=number].iter().sum());
+        bucket
+    };
+    let mut histogram = Histogram::default();
+    histogram.set_bucket((0..LATENCY_BUCKETS - 1).map(bucket).collect());
+    histogram.set_sample_count(figures.latency.iter().sum());
+    histogram.set_sample_sum(figures.latency_sum.as_secs_f64());
+    let mut metric = Metric::default();
+    metric.set_histogram(histogram);
+    let mut family = MetricFamily::default();
+    family.set_name("forecached_request_duration_seconds".into());
+    family.set_help("Time to answer what one read brought: a request, or a pipelined batch.".into());
+    family.set_field_type(MetricType::HISTOGRAM);
+    family.set_metric(vec![metric]);
+    family
+}

@@ -1,0 +1,85 @@
+//! `/metrics` and `/healthz`. Nothing here changes the cache.
+
+mod metrics;
+
+use std::convert::Infallible;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+use crate::config::Http;
+use crate::server::{ACCEPT_RETRY, Server, bind_tcp};
+
+const DEFAULT_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9151));
+const MOST_CONNECTIONS: usize = 128;
+/// A connection carries one request, and must be done within this time.
+const TIME_LIMIT: Duration = Duration::from_secs(10);
+const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
+
+/// An address that the user chose must be free. The default need not be.
+pub fn bind(setting: Option<&Http>) -> anyhow::Result<Option<std::net::TcpListener>> {
+    match setting {
+        Some(Http::Off) => Ok(None),
+        Some(Http::At(address)) => {
+            let found = address.resolve(DEFAULT_ADDRESS.port())?.into_iter().min_by_key(SocketAddr::is_ipv6);
+            let address = found.with_context(|| format!("`{}` has no address", address.host))?;
+            bind_tcp(address).map(Some).with_context(|| format!("cannot serve HTTP on {address}"))
+        }
+        None => Ok(bind_tcp(DEFAULT_ADDRESS)
+            .inspect_err(|error| {
+                tracing::warn!(
+                    "no metrics: cannot serve HTTP on {DEFAULT_ADDRESS}: {error}; choose another with --http"
+                );
+            })
+            .ok()),
+    }
+}
+
+pub async fn serve(listener: TcpListener, server: Arc<Server>) {
+    listener.local_addr().inspect(|address| tracing::info!("metrics on http://{address}/metrics")).ok();
+    let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    while let Ok(seat) = Arc::clone(&seats).acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_RETRY).await;
+            continue;
+        };
+        let server = Arc::clone(&server);
+        tokio::spawn(async move {
+            let service =
+                service_fn(|request| std::future::ready(Ok::<_, Infallible>(respond(&request, &server))));
+            let mut http = http1::Builder::new();
+            let connection =
+                http.keep_alive(false).max_buf_size(32 << 10).serve_connection(TokioIo::new(stream), service);
+            tokio::time::timeout(TIME_LIMIT, connection).await.ok();
+            drop(seat);
+        });
+    }
+}
+
+fn respond<B>(request: &Request<B>, server: &Server) -> Response<String> {
+    let (status, kind, body) = match (request.method(), request.uri().path()) {
+        (&Method::GET | &Method::HEAD, "/healthz") => (StatusCode::OK, PLAIN_TEXT, "ok\n".into()),
+        (&Method::GET | &Method::HEAD, "/metrics") => match metrics::render(server) {
+            Ok(text) => (StatusCode::OK, prometheus::TEXT_FORMAT, text),
+            Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, PLAIN_TEXT, format!("{error}\n")),
+        },
+        (&Method::GET | &Method::HEAD, _) => {
+            (StatusCode::NOT_FOUND, PLAIN_TEXT, "try /metrics or /healthz\n".into())
+        }
+        _ => (StatusCode::METHOD_NOT_ALLOWED, PLAIN_TEXT, "only GET and HEAD are served\n".into()),
+    };
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+    response
+}

@@ -1,0 +1,110 @@
+//! A run of bytes over pages: a large value, or all the items of one size class.
+
+use std::ops::Range;
+
+use super::{PAGE_SIZE, Page};
+
+#[derive(Default)]
+pub struct Blob {
+    pages: Vec<Page>,
+    len: usize,
+}
+
+impl Blob {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The memory that a blob of `len` bytes takes, with its list of pages.
+    pub fn memory_for(len: usize) -> usize {
+        len.div_ceil(PAGE_SIZE) * (PAGE_SIZE + size_of::<Page>()) + size_of::<Self>()
+    }
+
+    /// New bytes hold leftovers until they are written.
+    #[inline]
+    pub fn resize(&mut self, len: usize) {
+        self.len = len;
+        self.pages.resize_with(len.div_ceil(PAGE_SIZE), Page::new);
+    }
+
+    pub fn extend(&mut self, bytes: &[u8]) {
+        let end = self.len;
+        self.resize(end + bytes.len());
+        self.write(end, bytes);
+    }
+
+    #[inline]
+    pub fn write(&mut self, mut offset: usize, mut bytes: &[u8]) {
+        debug_assert!(offset + bytes.len() <= self.len);
+        while !bytes.is_empty() {
+            let room = &mut self.pages[offset / PAGE_SIZE][offset % PAGE_SIZE..];
+            let (piece, rest) = bytes.split_at(bytes.len().min(room.len()));
+            room[..piece.len()].copy_from_slice(piece);
+            (offset, bytes) = (offset + piece.len(), rest);
+        }
+    }
+
+    /// The bytes from `offset` to the end of its page.
+    #[inline(always)]
+    pub fn page_from(&self, offset: usize) -> &[u8] {
+        &self.pages[offset / PAGE_SIZE][offset % PAGE_SIZE..]
+    }
+
+    #[inline(always)]
+    pub fn page_from_mut(&mut self, offset: usize) -> &mut [u8] {
+        &mut self.pages[offset / PAGE_SIZE][offset % PAGE_SIZE..]
+    }
+
+    #[inline]
+    pub fn pieces(&self, range: Range<usize>) -> Pieces<'_> {
+        debug_assert!(range.end <= self.len);
+        Pieces { blob: self, range }
+    }
+}
+
+/// Part of a [`Blob`], a page at a time.
+#[derive(Clone)]
+pub struct Pieces<'a> {
+    blob: &'a Blob,
+    range: Range<usize>,
+}
+
+impl Pieces<'_> {
+    #[inline]
+    pub fn append_to(self, bytes: &mut Vec<u8>) {
+        self.for_each(|piece| bytes.extend_from_slice(piece));
+    }
+}
+
+impl<'a> Iterator for Pieces<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        if self.range.is_empty() {
+            return None;
+        }
+        let page = self.blob.page_from(self.range.start);
+        let piece = &page[..page.len().min(self.range.len())];
+        self.range.start += piece.len();
+        Some(piece)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_range_reads_back_what_was_written() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let plain: Vec<u8> = (0..5 * PAGE_SIZE).map(|_| random.u8(..)).collect();
+        let mut blob = Blob::default();
+        plain.chunks(1500).for_each(|chunk| blob.extend(chunk));
+        for _ in 0..200 {
+            let start = random.usize(..=plain.len());
+            let range = start..random.usize(start..=plain.len());
+            assert_eq!(blob.pieces(range.clone()).collect::<Vec<_>>().concat(), plain[range]);
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Carries out binary requests.
+
+use super::Request;
+use super::opcodes::Command;
+use super::reply::{Reply, Status, send_error};
+use crate::protocol::{Context, Flow, MEMCACHED_VERSION, Payload};
+use crate::store::{Adjust, Mode, Put, Refusal};
+
+/// As a counter's expiry, this means "do not create it".
+const NO_INITIAL_VALUE: u32 = u32::MAX;
+
+#[inline(always)]
+pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flow {
+    let (client, key, if_cas) = (&mut context.client, request.key, request.if_cas());
+    let counter;
+    // A success has a CAS number and a value.
+    let outcome: Result<(u64, &[u8]), Status> = match request.command {
+        Command::Get { with_key, touch } => return retrieve(request, with_key, touch, context),
+        Command::Touch => return retrieve(request, false, true, context),
+        Command::Store(mode) => {
+            // With a CAS number, `add` is a check-and-set like the others.
+            let mode = if mode == Mode::Add && if_cas.is_some() { Mode::Replace } else { mode };
+            let expiry = client.expiry(request.extra_u32(4).into());
+            let put = Put { mode, flags: request.extra_u32(0), expiry, if_cas };
+            let stored = match payload {
+                Payload::Value(value) => client.put(key, put, value),
+                _ => Err(client.refuse(key, put, Refusal::TooLarge)),
+            };
+            stored.map(|cas| (cas, &[][..])).map_err(|refusal| match (refusal, mode) {
+                (Refusal::NotStored, Mode::Add) => Status::Exists,
+                (Refusal::NotStored, Mode::Replace) => Status::NotFound,
+                _ => refusal.into(),
+            })
+        }
+        Command::Adjust { up } => {
+            let exptime = Some(request.extra_u32(16)).filter(|&exptime| exptime != NO_INITIAL_VALUE);
+            let initial = exptime.map(|exptime| (request.extra_u64(8), client.expiry(exptime.into())));
+            match client.adjust(key, Adjust { up, by: request.extra_u64(0), if_cas, initial }) {
+                Ok((number, cas)) => {
+                    counter = number.to_be_bytes();
+                    Ok((cas, &counter))
+                }
+                Err(refusal) => Err(refusal.into()),
+            }
+        }
+        Command::Delete => client.delete(key, if_cas).map(|()| (0, &[][..])).map_err(Status::from),
+        Command::Flush => {
+            client.flush(request.extra_u32(0).into());
+            Ok((0, &[]))
+        }
+        Command::Noop | Command::Quit => Ok((0, &[])),
+        Command::Version => Ok((0, MEMCACHED_VERSION.as_bytes())),
+        Command::Stat => stats(request, context).map(|()| (0, &[][..])),
+        Command::Unknown => Err(Status::UnknownCommand),
+        Command::Close(Some(status)) => Err(status),
+        Command::Close(None) => return Flow::Close,
+    };
+    match outcome {
+        Ok(_) if request.quiet => {}
+        Ok((cas, value)) => Reply { cas, ..Reply::default() }.send(request, value, context.output),
+        Err(status) => send_error(request, status, context.output),
+    }
+    if matches!(request.command, Command::Quit | Command::Close(_)) { Flow::Close } else { Flow::Continue }
+}
+
+#[inline(always)]
+fn retrieve(
+    request: &Request,
+    with_key: bool,
+    touch: bool,
+    Context { client, output, .. }: &mut Context,
+) -> Flow {
+    let item = match touch {
+        true => client.touch(request.key, client.expiry(request.extra_u32(0).into())),
+        false => client.get(request.key),
+    };
+    let key = if with_key { request.key.bytes } else { &[] };
+    match item {
+        Some(item) => {
+            let reply =
+                Reply { status: Status::Success, cas: item.cas, extras: &item.flags.to_be_bytes(), key };
+            if matches!(request.command, Command::Touch) {
+                reply.send(request, &[], output);
+            } else {
+                reply.start(request, item.len, output).value(item.value);
+            }
+        }
+        None if request.quiet => {}
+        None if with_key => {
+            Reply { status: Status::NotFound, key, ..Reply::default() }.send(request, &[], output)
+        }
+        None => send_error(request, Status::NotFound, output),
+    }
+    Flow::Continue
+}
+
+/// Sends a packet for each statistic. The caller's empty one ends them.
+#[cold]
+fn stats(request: &Request, context: &mut Context) -> Result<(), Status> {
+    if request.key.bytes == b"reset" {
+        context.host().reset_stats();
+        return Ok(());
+    }
+    for (name, value) in context.host().stats(request.key.bytes).ok_or(Status::NotFound)? {
+        Reply { key: name.as_bytes(), ..Reply::default() }.send(request, value.as_bytes(), context.output);
+    }
+    Ok(())
+}

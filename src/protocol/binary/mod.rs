@@ -1,0 +1,98 @@
+//! The binary protocol.
+
+mod answer;
+mod opcodes;
+mod reply;
+
+use super::{Body, Context, Dialect, Flow, Frame, Payload};
+use crate::store::{Key, LONGEST_KEY, Store};
+use opcodes::Command;
+use reply::Status;
+
+pub const REQUEST_MAGIC: u8 = 0x80;
+const HEADER_LEN: usize = 24;
+/// No `-I` allows more, so a longer body is not worth skipping.
+const LONGEST_BODY: usize = 1 << 30;
+
+#[derive(Clone, Copy, Default)]
+pub struct Binary;
+
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    /// The header and the extras.
+    head: &'a [u8],
+    key: Key<'a>,
+    command: Command,
+    quiet: bool,
+}
+
+impl Request<'_> {
+    #[inline(always)]
+    fn field<const N: usize>(&self, offset: usize) -> [u8; N] {
+        self.head.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
+    }
+
+    #[inline(always)]
+    fn if_cas(&self) -> Option<u64> {
+        Some(u64::from_be_bytes(self.field(16))).filter(|&cas| cas != 0)
+    }
+
+    /// Zero if the request has no extras there.
+    #[inline(always)]
+    fn extra_u32(&self, offset: usize) -> u32 {
+        u32::from_be_bytes(self.field(HEADER_LEN + offset))
+    }
+
+    fn extra_u64(&self, offset: usize) -> u64 {
+        u64::from_be_bytes(self.field(HEADER_LEN + offset))
+    }
+}
+
+impl Dialect for Binary {
+    type Request<'a> = Request<'a>;
+    const VALUE_END: &'static [u8] = b"";
+
+    #[inline(always)]
+    fn parse<'a>(&mut self, input: &'a [u8], _: usize, store: &Store) -> Option<Frame<Request<'a>>> {
+        let header = input.first_chunk::<HEADER_LEN>()?;
+        let key_len = usize::from(u16::from_be_bytes([header[2], header[3]]));
+        let extras_len = usize::from(header[4]);
+        let body_len = u32::from_be_bytes([header[8], header[9], header[10], header[11]]) as usize;
+        let without_key = |command, body| {
+            let request = Request { head: header, key: store.key(&[]), command, quiet: false };
+            Some(Frame { request, head_len: HEADER_LEN, body })
+        };
+        let refuse = |status| without_key(Command::Close(status), Body::None);
+
+        if header[0] != REQUEST_MAGIC {
+            return refuse(None);
+        }
+        let Some(value_len) = body_len.checked_sub(key_len + extras_len) else {
+            return refuse(Some(Status::UnknownCommand));
+        };
+        if key_len > LONGEST_KEY || body_len > LONGEST_BODY {
+            return refuse(Some(Status::InvalidArguments));
+        }
+        let (command, quiet) = opcodes::decode(header[1]);
+        if matches!(command, Command::Unknown) {
+            return without_key(command, Body::Skip(body_len));
+        }
+        if !command.accepts(extras_len, key_len, value_len) {
+            return refuse(Some(Status::InvalidArguments));
+        }
+        let (head, key) = input.get(..HEADER_LEN + extras_len + key_len)?.split_at(HEADER_LEN + extras_len);
+        let body = if matches!(command, Command::Store(_)) { Body::Value(value_len) } else { Body::None };
+        let request = Request { head, key: store.key(key), command, quiet };
+        Some(Frame { request, head_len: head.len() + key_len, body })
+    }
+
+    #[inline(always)]
+    fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>> {
+        Some(request.key).filter(|key| !key.bytes.is_empty())
+    }
+
+    #[inline(always)]
+    fn answer(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
+        answer::answer(&request, payload, context)
+    }
+}

@@ -1,0 +1,93 @@
+//! memcached's protocols: bytes to commands, and outcomes to bytes. Nothing here knows a socket.
+//!
+//! A [`Dialect`] parses one request's head, and answers it. The [`Session`] does what all share:
+//! values that arrive in pieces, batches, and stopping when the client does not read.
+
+mod binary;
+mod output;
+mod session;
+#[cfg(test)]
+mod tests;
+mod text;
+
+pub use output::Output;
+pub use session::{Pause, Session};
+
+use crate::store::{Client, Key, Store, Value};
+
+/// Clients check this, so it is the memcached release whose protocol we follow.
+pub const MEMCACHED_VERSION: &str = "1.6.45";
+
+/// Names and values, in order.
+pub type Stats = Vec<(String, String)>;
+
+/// What the protocols ask of the server around the store.
+pub trait Host {
+    /// `None` if there is no such group. The general statistics are the group with no name.
+    fn stats(&self, group: &[u8]) -> Option<Stats>;
+    fn reset_stats(&self);
+    fn set_verbosity(&self, level: u32);
+}
+
+/// All that a request is answered with.
+pub struct Context<'a> {
+    pub client: Client<'a>,
+    pub host: &'a dyn Host,
+    pub output: &'a mut Output,
+}
+
+impl Context<'_> {
+    /// The host may lock any shard, so ours is unlocked first.
+    fn host(&mut self) -> &dyn Host {
+        self.client.unlock();
+        self.host
+    }
+}
+
+/// A parser's state between two requests.
+trait Dialect: Copy {
+    type Request<'a>: Copy;
+    /// What must follow each value.
+    const VALUE_END: &'static [u8];
+
+    /// Reads the head of the request that `input` starts with, or returns `None` if it needs more.
+    /// The first `seen` bytes were offered before, and were not enough.
+    fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Self::Request<'a>>>;
+
+    /// The key that the request will look up.
+    fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>>;
+
+    fn answer(request: Self::Request<'_>, payload: Payload, context: &mut Context) -> Flow;
+}
+
+struct Frame<R> {
+    request: R,
+    head_len: usize,
+    body: Body,
+}
+
+/// What follows a request's head.
+#[derive(Clone, Copy)]
+enum Body {
+    None,
+    /// This many bytes, and then [`Dialect::VALUE_END`].
+    Value(usize),
+    /// This many bytes, of no use.
+    Skip(usize),
+}
+
+/// The body, as the request gets it.
+#[derive(Clone, Copy)]
+enum Payload<'a> {
+    None,
+    Value(Value<'a>),
+    TooLarge,
+    /// The value did not end where its length said.
+    BadEnd,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Flow {
+    Continue,
+    Close,
+}

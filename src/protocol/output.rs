@@ -1,0 +1,95 @@
+//! Replies waiting to be sent. Large values are shared with the store, not copied.
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+use std::sync::Arc;
+
+use crate::memory::Blob;
+use crate::store::StoredValue;
+
+/// Past either, no more requests are answered until the client has read.
+const MOST_COPIED: usize = 48 << 10;
+const MOST_SHARED: usize = 256 << 10;
+
+#[derive(Default)]
+pub struct Output {
+    pub bytes: Vec<u8>,
+    /// Each large value, with the offset in `bytes` where it belongs.
+    large: VecDeque<(usize, Arc<Blob>)>,
+    shared: usize,
+    bytes_sent: usize,
+    /// Of the first large value.
+    large_sent: usize,
+}
+
+impl Output {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty() && self.large.is_empty()
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.bytes.len() >= MOST_COPIED || self.shared >= MOST_SHARED
+    }
+
+    #[inline(always)]
+    pub(super) fn put(&mut self, bytes: &[u8]) -> &mut Self {
+        self.bytes.extend_from_slice(bytes);
+        self
+    }
+
+    #[inline(always)]
+    pub(super) fn number(&mut self, number: impl itoa::Integer) -> &mut Self {
+        self.put(itoa::Buffer::new().format(number).as_bytes())
+    }
+
+    #[inline]
+    pub(super) fn value(&mut self, value: StoredValue) -> &mut Self {
+        match value {
+            StoredValue::Inline(pieces) => pieces.append_to(&mut self.bytes),
+            StoredValue::Large(blob) => {
+                self.shared += blob.len();
+                self.large.push_back((self.bytes.len(), Arc::clone(blob)));
+            }
+        }
+        self
+    }
+
+    /// All that is unsent, if it is in one piece.
+    #[inline]
+    pub fn contiguous(&self) -> Option<&[u8]> {
+        self.large.is_empty().then(|| &self.bytes[self.bytes_sent..])
+    }
+
+    /// All that is unsent, in order.
+    pub fn slices(&self) -> impl Iterator<Item = IoSlice<'_>> {
+        let (mut from, mut skip) = (self.bytes_sent, self.large_sent);
+        let up_to_last_large = self.large.iter().flat_map(move |(offset, blob)| {
+            let before = &self.bytes[std::mem::replace(&mut from, *offset)..*offset];
+            std::iter::once(before).chain(blob.pieces(std::mem::take(&mut skip)..blob.len()))
+        });
+        let rest = &self.bytes[self.large.back().map_or(self.bytes_sent, |(offset, _)| *offset)..];
+        up_to_last_large.chain([rest]).filter(|slice| !slice.is_empty()).map(IoSlice::new)
+    }
+
+    /// Forgets bytes that were sent.
+    pub fn advance(&mut self, mut sent: usize) {
+        while let Some((offset, blob)) = self.large.front() {
+            let before = sent.min(offset - self.bytes_sent);
+            let within = (sent - before).min(blob.len() - self.large_sent);
+            (self.bytes_sent, self.large_sent) = (self.bytes_sent + before, self.large_sent + within);
+            sent -= before + within;
+            if self.large_sent < blob.len() {
+                return;
+            }
+            (self.shared, self.large_sent) = (self.shared - blob.len(), 0);
+            self.large.pop_front();
+        }
+        self.bytes_sent += sent;
+        if self.bytes_sent == self.bytes.len() {
+            self.bytes.clear();
+            self.bytes_sent = 0;
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! What must hold however the bytes are cut. The replies themselves are checked over the wire,
+//! against memcached, in `proto-tests/`.
+
+use super::*;
+use crate::learn::Runtime;
+use crate::policy::{self, Settings, Setup};
+use crate::store::{Counters, Limits};
+
+struct NoHost;
+
+impl Host for NoHost {
+    fn stats(&self, _: &[u8]) -> Option<Stats> {
+        None
+    }
+
+    fn reset_stats(&self) {}
+
+    fn set_verbosity(&self, _: u32) {}
+}
+
+/// Feeds `input` to a new server, reading and writing `cut()` bytes at a time, and returns the replies.
+fn converse(input: &[u8], mut cut: impl FnMut() -> usize) -> Vec<u8> {
+    let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
+    let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
+    let (store, _) = Store::new(Limits { memory: 64 << 20, item_size: 100_000, evict: true }, 2, factory);
+    let (mut session, mut output, counters) = (Session::default(), Output::default(), Counters::default());
+    let (mut start, mut end, mut replies) = (0, 0, Vec::new());
+    loop {
+        let mut unread = &input[start..end];
+        let mut context =
+            Context { client: Client::new(&store, &counters, 1), host: &NoHost, output: &mut output };
+        let pause = session.answer(&mut unread, &mut context);
+        drop(context);
+        start = end - unread.len();
+        while !output.is_empty() {
+            let before = replies.len();
+            replies.extend(output.slices().flat_map(|slice| slice.to_vec()).take(cut().saturating_mul(16)));
+            output.advance(replies.len() - before);
+        }
+        match pause {
+            Pause::OutputFull => {}
+            Pause::NeedsInput if end < input.len() => end = input.len().min(end.saturating_add(cut())),
+            Pause::NeedsInput | Pause::Close => return replies,
+        }
+    }
+}
+
+fn value(random: &mut fastrand::Rng) -> Vec<u8> {
+    let longest = [5, 5, 300, 20_000, 120_000][random.usize(..5)];
+    (0..random.usize(..longest)).map(|_| random.u8(b'0'..=b'9')).collect()
+}
+
+fn text_request(random: &mut fastrand::Rng) -> Vec<u8> {
+    let (key, value) = (random.u8(..8), value(random));
+    let store =
+        |name| [format!("{name} k{key} 7 0 {}\r\n", value.len()).as_bytes(), &value, b"\r\n"].concat();
+    match random.u8(..8) {
+        0 | 1 => store("set"),
+        2 => store("append"),
+        3 => format!("incr k{key} 5 noreply\n").into(),
+        4 => format!("delete k{key}\r\n").into(),
+        5 => format!("gat 0{}  \r\n", format!(" k{key} k1").repeat(20)).into(),
+        _ => format!("get k{key} k2\r\n").into(),
+    }
+}
+
+fn binary_request(random: &mut fastrand::Rng) -> Vec<u8> {
+    let shapes = [
+        (0x00, 0, false),
+        (0x0d, 0, false),
+        (0x01, 8, true),
+        (0x0e, 0, true),
+        (0x05, 20, false),
+        (0x77, 3, true),
+    ];
+    let (opcode, extras, has_value) = shapes[random.usize(..shapes.len())];
+    let body =
+        [vec![0; extras], vec![random.u8(..8)], if has_value { value(random) } else { Vec::new() }].concat();
+    [&[0x80, opcode, 0, 1, extras as u8, 0, 0, 0][..], &(body.len() as u32).to_be_bytes(), &[0; 12], &body]
+        .concat()
+}
+
+/// CAS numbers depend on the shard that the process's hash seed picks.
+fn without_cas(mut replies: Vec<u8>) -> Vec<u8> {
+    let mut rest = &mut replies[..];
+    while rest.first() == Some(&0x81) {
+        rest[16..24].fill(0);
+        let len = 24 + u32::from_be_bytes(rest[8..12].try_into().unwrap()) as usize;
+        rest = &mut rest[len..];
+    }
+    replies
+}
+
+#[test]
+fn replies_do_not_depend_on_how_the_bytes_are_cut() {
+    for request in [text_request, binary_request] {
+        let mut random = fastrand::Rng::with_seed(1);
+        let input: Vec<u8> = (0..200).flat_map(|_| request(&mut random)).collect();
+        let whole = without_cas(converse(&input, || usize::MAX));
+        assert!(whole.len() > 100_000);
+        for longest in [30, 5000] {
+            assert!(without_cas(converse(&input, || random.usize(1..longest))) == whole);
+        }
+    }
+}
+
+#[test]
+fn damaged_requests_never_spoil_the_replies_before_them() {
+    let mut random = fastrand::Rng::with_seed(2);
+    for request in [text_request, binary_request].repeat(150) {
+        let mut input = request(&mut random);
+        let first_reply = without_cas(converse(&input, || usize::MAX));
+        for _ in 0..5 {
+            let mut damaged = request(&mut random);
+            let position = random.usize(..damaged.len().min(30));
+            damaged[position] = [random.u8(..), b' ', b'\n', 0xff][random.usize(..4)];
+            input.extend(damaged);
+        }
+        assert!(without_cas(converse(&input, || usize::MAX)).starts_with(&first_reply));
+    }
+}
+
+#[test]
+fn an_endless_line_is_refused() {
+    for start in ["set ", "get "] {
+        let line = [start.as_bytes(), &b"key ".repeat(2 << 20)].concat();
+        assert_eq!(converse(&line, || 4096), b"CLIENT_ERROR line too long\r\n");
+    }
+}

@@ -1,0 +1,74 @@
+//! Carries out the commands that name a key.
+
+use super::{Command, Request, Retrieval, admin};
+use crate::protocol::{Context, Flow, Payload};
+use crate::store::{Adjust, Key, Put, Refusal};
+
+#[inline(always)]
+pub fn answer(request: Request, payload: Payload, context: &mut Context) -> Flow {
+    let Context { client, output, .. } = context;
+    let mut digits = itoa::Buffer::new();
+    let reply = match (request.command, request.key) {
+        (Command::Get { retrieval, is_last }, Some(key)) => {
+            retrieve(key, retrieval, context);
+            if is_last {
+                context.output.put(b"END\r\n");
+            }
+            return Flow::Continue;
+        }
+        (Command::Store { mode, flags, exptime, if_cas }, Some(key)) => {
+            let put = Put { mode, flags, expiry: client.expiry(exptime), if_cas };
+            match payload {
+                Payload::Value(value) => client.put(key, put, value).map_or_else(wording, |_| "STORED"),
+                Payload::TooLarge => wording(client.refuse(key, put, Refusal::TooLarge)),
+                Payload::BadEnd | Payload::None => "CLIENT_ERROR bad data chunk",
+            }
+        }
+        (Command::Adjust { up, by }, Some(key)) => {
+            match client.adjust(key, Adjust { up, by, if_cas: None, initial: None }) {
+                Ok((number, _)) => digits.format(number),
+                Err(refusal) => wording(refusal),
+            }
+        }
+        (Command::Touch { exptime }, Some(key)) => {
+            client.touch(key, client.expiry(exptime)).map_or("NOT_FOUND", |_| "TOUCHED")
+        }
+        (Command::Delete, Some(key)) => client.delete(key, None).map_or_else(wording, |()| "DELETED"),
+        (Command::Admin(line), _) => return admin::answer(line, context),
+        (Command::Reject(error), _) => error,
+        (Command::Close(error), _) => {
+            output.put(error.as_bytes()).put(b"\r\n");
+            return Flow::Close;
+        }
+        (_, None) => "ERROR",
+    };
+    if !request.noreply {
+        output.put(reply.as_bytes()).put(b"\r\n");
+    }
+    Flow::Continue
+}
+
+#[inline(always)]
+fn retrieve(key: Key, retrieval: Retrieval, Context { client, output, .. }: &mut Context) {
+    let item = match retrieval.touch {
+        None => client.get(key),
+        Some(exptime) => client.touch(key, client.expiry(exptime)),
+    };
+    let Some(item) = item else { return };
+    output.put(b"VALUE ").put(key.bytes).put(b" ").number(item.flags).put(b" ").number(item.len);
+    if retrieval.with_cas {
+        output.put(b" ").number(item.cas);
+    }
+    output.put(b"\r\n").value(item.value).put(b"\r\n");
+}
+
+fn wording(refusal: Refusal) -> &'static str {
+    match refusal {
+        Refusal::NotStored => "NOT_STORED",
+        Refusal::Exists => "EXISTS",
+        Refusal::NotFound => "NOT_FOUND",
+        Refusal::NotANumber => "CLIENT_ERROR cannot increment or decrement non-numeric value",
+        Refusal::TooLarge => "SERVER_ERROR object too large for cache",
+        Refusal::OutOfMemory => "SERVER_ERROR out of memory storing object",
+    }
+}

@@ -1,0 +1,84 @@
+//! The text protocol.
+
+mod admin;
+mod answer;
+mod parse;
+mod words;
+
+use super::{Context, Dialect, Flow, Frame, Payload};
+use crate::store::{Key, Mode, Store};
+
+const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
+
+/// A retrieval is parsed as one request for each key, so that it can pause between any two.
+#[derive(Clone, Copy, Default)]
+pub struct Text {
+    /// The bytes left of the current retrieval's line.
+    line_left: u32,
+    retrieval: Retrieval,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Retrieval {
+    with_cas: bool,
+    /// The `exptime` of a get-and-touch.
+    touch: Option<i64>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    key: Option<Key<'a>>,
+    command: Command<'a>,
+    noreply: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Command<'a> {
+    Get {
+        retrieval: Retrieval,
+        is_last: bool,
+    },
+    Store {
+        mode: Mode,
+        flags: u32,
+        exptime: i64,
+        if_cas: Option<u64>,
+    },
+    Adjust {
+        up: bool,
+        by: u64,
+    },
+    Touch {
+        exptime: i64,
+    },
+    Delete,
+    /// Any command that names no key, with its whole line.
+    Admin(&'a [u8]),
+    Reject(&'static str),
+    /// An error after which the next request cannot be found.
+    Close(&'static str),
+}
+
+impl Dialect for Text {
+    type Request<'a> = Request<'a>;
+    const VALUE_END: &'static [u8] = b"\r\n";
+
+    #[inline(always)]
+    fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Request<'a>>> {
+        if self.line_left > 0 {
+            Some(self.next_key(input, 0, store))
+        } else {
+            self.parse_line(input, seen, store)
+        }
+    }
+
+    #[inline(always)]
+    fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>> {
+        request.key
+    }
+
+    #[inline(always)]
+    fn answer(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
+        answer::answer(request, payload, context)
+    }
+}

@@ -1,0 +1,124 @@
+//! One connection: a read, the answers to all it brought, and one write.
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use arrayvec::ArrayVec;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::io::poll_read_buf;
+
+use super::buffers::{self, INPUT, OUTPUT};
+use super::connections::Seat;
+use super::traffic::Traffic;
+use crate::protocol::{self, Output, Pause, Session};
+use crate::store::Client;
+
+/// Reads and writes in a row, before other connections get their turn.
+const TURNS: usize = 4;
+/// Enough for a value of 1 MiB in one write.
+const MOST_SLICES: usize = 272;
+
+struct Connection<'a, S> {
+    stream: S,
+    seat: &'a Seat,
+    traffic: &'a Traffic,
+    session: Session,
+    input: Vec<u8>,
+    /// How much of `input` has been answered.
+    answered: usize,
+    output: Output,
+    pause: Pause,
+}
+
+pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, seat: &Seat) -> io::Result<()> {
+    let mut connection = Connection {
+        stream,
+        seat,
+        traffic: seat.traffic(),
+        session: Session::default(),
+        input: Vec::new(),
+        answered: 0,
+        output: Output::default(),
+        pause: Pause::NeedsInput,
+    };
+    loop {
+        let is_open = poll_fn(|task| {
+            let polled = connection.poll_turns(task);
+            connection.give_back_buffers();
+            polled
+        });
+        if !is_open.await? {
+            return Ok(());
+        }
+        tokio::task::yield_now().await;
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
+    /// Ready with whether the connection is still open.
+    fn poll_turns(&mut self, task: &mut Context) -> Poll<io::Result<bool>> {
+        for _ in 0..TURNS {
+            ready!(self.poll_send(task))?;
+            if self.pause == Pause::Close
+                || (self.pause == Pause::NeedsInput && ready!(self.poll_receive(task))? == 0)
+            {
+                return Poll::Ready(Ok(false));
+            }
+            self.answer();
+        }
+        self.poll_send(task).map_ok(|()| true)
+    }
+
+    fn poll_receive(&mut self, task: &mut Context) -> Poll<io::Result<usize>> {
+        self.input.drain(..std::mem::take(&mut self.answered));
+        buffers::borrow(&INPUT, &mut self.input);
+        let received = ready!(poll_read_buf(Pin::new(&mut self.stream), task, &mut self.input))?;
+        self.traffic.bytes_read.add(received as u64);
+        Poll::Ready(Ok(received))
+    }
+
+    fn answer(&mut self) {
+        let (server, started) = (&*self.seat.server, Instant::now());
+        let now = server.store.clock.at(started);
+        self.seat.note_request(now);
+        buffers::borrow(&OUTPUT, &mut self.output.bytes);
+        let client = Client::new(&server.store, &self.traffic.operations, now);
+        let mut unanswered = &self.input[self.answered..];
+        let mut context = protocol::Context { client, host: server, output: &mut self.output };
+        self.pause = self.session.answer(&mut unanswered, &mut context);
+        self.answered = self.input.len() - unanswered.len();
+        self.traffic.record_batch(started.elapsed());
+    }
+
+    fn poll_send(&mut self, task: &mut Context) -> Poll<io::Result<()>> {
+        while !self.output.is_empty() {
+            let stream = Pin::new(&mut self.stream);
+            let sent = ready!(match self.output.contiguous() {
+                Some(bytes) => stream.poll_write(task, bytes),
+                None => {
+                    let slices: ArrayVec<IoSlice, MOST_SLICES> =
+                        self.output.slices().take(MOST_SLICES).collect();
+                    stream.poll_write_vectored(task, &slices)
+                }
+            })?;
+            if sent == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            self.traffic.bytes_written.add(sent as u64);
+            self.output.advance(sent);
+        }
+        Pin::new(&mut self.stream).poll_flush(task)
+    }
+
+    fn give_back_buffers(&mut self) {
+        // Moving the rest of a long line up at every pause would take quadratic time.
+        if self.answered >= self.input.len() / 2 {
+            self.input.drain(..std::mem::take(&mut self.answered));
+        }
+        buffers::give_back(&INPUT, &mut self.input);
+        buffers::give_back(&OUTPUT, &mut self.output.bytes);
+    }
+}

@@ -1,0 +1,124 @@
+//! The `stats` command's figures, under memcached's names.
+
+use std::fmt::Display;
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeVal;
+
+use super::{Figures, Server};
+use crate::log;
+use crate::protocol::{Host, MEMCACHED_VERSION, Stats};
+use crate::store::{Clock, Event, SlabEvent};
+
+fn rows<const N: usize>(rows: [(&str, &dyn Display); N]) -> Stats {
+    rows.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
+}
+
+impl Host for Server {
+    fn stats(&self, group: &[u8]) -> Option<Stats> {
+        match group {
+            b"" => Some(self.general_stats()),
+            b"settings" => Some(self.settings()),
+            b"conns" => Some(self.connection_stats()),
+            _ => None,
+        }
+    }
+
+    fn reset_stats(&self) {
+        let mut reset_at = self.reset_at.lock();
+        *reset_at = Some(self.figures());
+    }
+
+    fn set_verbosity(&self, level: u32) {
+        log::set_verbosity(level);
+    }
+}
+
+impl Server {
+    fn figures_since_reset(&self) -> Figures {
+        let reset_at = self.reset_at.lock();
+        reset_at.iter().fold(self.figures(), Figures::since)
+    }
+
+    fn general_stats(&self) -> Stats {
+        let figures = self.figures_since_reset();
+        let (usage, losses) = (&figures.usage, figures.usage.losses);
+        let count = |event| figures.operations.get(event);
+        let total = |event| figures.operations.in_all_slabs(event);
+        let cpu = getrusage(UsageWho::RUSAGE_SELF).ok();
+        let seconds =
+            |time: Option<TimeVal>| time.map(|time| format!("{}.{:06}", time.tv_sec(), time.tv_usec()));
+        rows([
+            ("pid", &std::process::id()),
+            ("uptime", &self.store.clock.now()),
+            ("time", &Clock::unix_now()),
+            ("version", &MEMCACHED_VERSION),
+            ("forecached_version", &env!("CARGO_PKG_VERSION")),
+            ("pointer_size", &usize::BITS),
+            ("rusage_user", &seconds(cpu.map(|cpu| cpu.user_time())).unwrap_or_default()),
+            ("rusage_system", &seconds(cpu.map(|cpu| cpu.system_time())).unwrap_or_default()),
+            ("max_connections", &self.connections.limit),
+            ("curr_connections", &self.connections.open.len()),
+            ("total_connections", &figures.accepted),
+            ("rejected_connections", &figures.rejected),
+            ("cmd_get", &(total(SlabEvent::GetHit) + count(Event::GetMiss))),
+            ("cmd_set", &total(SlabEvent::Set)),
+            ("cmd_flush", &count(Event::Flush)),
+            ("cmd_touch", &(total(SlabEvent::TouchHit) + count(Event::TouchMiss))),
+            ("get_hits", &total(SlabEvent::GetHit)),
+            ("get_misses", &count(Event::GetMiss)),
+            ("delete_misses", &count(Event::DeleteMiss)),
+            ("delete_hits", &total(SlabEvent::DeleteHit)),
+            ("incr_misses", &count(Event::IncrMiss)),
+            ("incr_hits", &total(SlabEvent::IncrHit)),
+            ("decr_misses", &count(Event::DecrMiss)),
+            ("decr_hits", &total(SlabEvent::DecrHit)),
+            ("cas_misses", &count(Event::CasMiss)),
+            ("cas_hits", &total(SlabEvent::CasHit)),
+            ("cas_badval", &total(SlabEvent::CasBadValue)),
+            ("touch_hits", &total(SlabEvent::TouchHit)),
+            ("touch_misses", &count(Event::TouchMiss)),
+            ("store_too_large", &count(Event::TooLarge)),
+            ("store_no_memory", &count(Event::NoMemory)),
+            ("bytes_read", &figures.bytes_read),
+            ("bytes_written", &figures.bytes_written),
+            ("limit_maxbytes", &self.store.memory_limit()),
+            ("threads", &self.config.flags.threads),
+            ("bytes", &usage.item_memory),
+            ("hash_bytes", &usage.index_memory),
+            ("curr_items", &usage.items),
+            ("total_items", &count(Event::Stored)),
+            ("expired_unfetched", &losses.expired_unfetched),
+            ("evicted_unfetched", &losses.evicted_unfetched),
+            ("evictions", &losses.evicted),
+            ("reclaimed", &losses.expired),
+        ])
+    }
+
+    fn settings(&self) -> Stats {
+        let flags = &self.config.flags;
+        rows([
+            ("maxbytes", &self.store.memory_limit()),
+            ("maxconns", &flags.conn_limit),
+            ("tcpport", &flags.port),
+            ("udpport", &0),
+            ("verbosity", &log::verbosity()),
+            ("evictions", &"on"),
+            ("num_threads", &flags.threads),
+            ("cas_enabled", &"yes"),
+            ("item_size_max", &flags.max_item_size),
+            ("forecached_policy", &flags.policy),
+        ])
+    }
+
+    fn connection_stats(&self) -> Stats {
+        let now = self.store.clock.now();
+        let describe = |number: &u64, peer: &super::connections::Peer| {
+            rows([
+                (&format!("{number}:addr"), &peer.address),
+                (&format!("{number}:secs_since_last_cmd"), &peer.idle_for(now)),
+            ])
+        };
+        self.connections.open.iter().flat_map(|entry| describe(entry.key(), entry.value())).collect()
+    }
+}

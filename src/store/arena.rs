@@ -1,0 +1,194 @@
+//! Item memory. Each size class is one dense run of chunks, which may straddle pages. A hole is
+//! filled at once with the class's last chunk, so no memory belongs to a class for good.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::classes::{CHUNK_SIZES, CLASSES, LARGE, class_for};
+use super::header::Header;
+use super::{StoredValue, Value};
+use crate::memory::{Blob, PAGE_SIZE, Page, prefetch};
+
+/// A class, and a chunk's number within it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Location(u32);
+
+impl Location {
+    fn new(class: usize, chunk: usize) -> Self {
+        Self((chunk << 8 | class) as u32)
+    }
+
+    #[inline]
+    pub fn class(self) -> usize {
+        self.0 as u8 as usize
+    }
+
+    #[inline]
+    fn chunk(self) -> usize {
+        self.0 as usize >> 8
+    }
+
+    #[inline]
+    fn offset(self) -> usize {
+        self.chunk() * chunk_size(self.class())
+    }
+}
+
+#[inline]
+fn chunk_size(class: usize) -> usize {
+    CHUNK_SIZES[class].into()
+}
+
+/// The class of an item, and the bytes it will take.
+#[inline]
+pub fn measure(header: &Header, value: Value) -> (usize, usize) {
+    match value {
+        Value::Inline(bytes) => {
+            let class = class_for(header.len() + usize::from(header.key_len) + bytes.len());
+            (class, chunk_size(class))
+        }
+        Value::Large(blob) => (LARGE, large_size(blob)),
+    }
+}
+
+fn large_size(blob: &Blob) -> usize {
+    chunk_size(LARGE) + Blob::memory_for(blob.len())
+}
+
+pub struct Arena {
+    classes: Box<[Blob; CLASSES]>,
+    /// The value of each chunk of the class `LARGE`.
+    large_values: Vec<Arc<Blob>>,
+    used: usize,
+    classes_in_use: usize,
+    moving: Vec<u8>,
+}
+
+impl Arena {
+    pub fn new() -> Self {
+        let classes = Box::new(std::array::from_fn(|_| Blob::default()));
+        Self { classes, large_values: Vec::new(), used: 0, classes_in_use: 0, moving: Vec::new() }
+    }
+
+    /// The sum of the items' sizes.
+    pub fn used(&self) -> usize {
+        self.used
+    }
+
+    /// The lists of pages, and each class's last page, which is half empty on average. Counting
+    /// whole pages would evict in bursts.
+    pub fn overhead(&self) -> usize {
+        self.used / PAGE_SIZE * size_of::<Page>() + self.classes_in_use * PAGE_SIZE / 2
+    }
+
+    #[inline]
+    pub fn size(&self, location: Location) -> usize {
+        match location.class() {
+            LARGE => large_size(&self.large_values[location.chunk()]),
+            class => chunk_size(class),
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, class: usize, header: &Header, key: &[u8], value: Value) -> Location {
+        let chunks = &mut self.classes[class];
+        let location = Location::new(class, chunks.len() / chunk_size(class));
+        self.classes_in_use += usize::from(chunks.len() == 0);
+        chunks.resize(chunks.len() + chunk_size(class));
+        if let Value::Large(blob) = value {
+            self.large_values.push(Arc::clone(blob));
+        }
+        self.used += self.size(location);
+        self.write(location, header, key, value);
+        location
+    }
+
+    /// Replaces an item by another of its class.
+    #[inline]
+    pub fn write(&mut self, location: Location, header: &Header, key: &[u8], value: Value) {
+        let (chunks, start) = (&mut self.classes[location.class()], location.offset());
+        chunks.write(start, &header.encode()[..header.len()]);
+        chunks.write(start + header.len(), key);
+        match value {
+            Value::Inline(bytes) => chunks.write(start + header.len() + key.len(), bytes),
+            Value::Large(blob) => {
+                let old = std::mem::replace(&mut self.large_values[location.chunk()], Arc::clone(blob));
+                self.used = self.used + large_size(blob) - large_size(&old);
+            }
+        }
+    }
+
+    /// Frees a chunk. If another item has moved into it, returns where that one was.
+    #[inline]
+    pub fn swap_remove(&mut self, location: Location) -> Option<Location> {
+        self.used -= self.size(location);
+        let class = location.class();
+        if class == LARGE {
+            self.large_values.swap_remove(location.chunk());
+        }
+        let chunks = &mut self.classes[class];
+        let last = chunks.len() - chunk_size(class);
+        let moved = (location.offset() != last).then(|| {
+            self.moving.clear();
+            chunks.pieces(last..chunks.len()).append_to(&mut self.moving);
+            chunks.write(location.offset(), &self.moving);
+            Location::new(class, last / chunk_size(class))
+        });
+        chunks.resize(last);
+        self.classes_in_use -= usize::from(last == 0);
+        moved
+    }
+
+    #[inline(always)]
+    pub fn header(&self, location: Location) -> Header {
+        let (chunks, start) = (&self.classes[location.class()], location.offset());
+        let first_page = chunks.page_from(start);
+        Header::decode(|word| {
+            let bytes =
+                first_page.get(4 * word..4 * word + 4).unwrap_or_else(|| chunks.page_from(start + 4 * word));
+            u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]])
+        })
+    }
+
+    /// Saves a change of the marks or of the last access.
+    #[inline]
+    pub fn write_first_word(&mut self, location: Location, header: &Header) {
+        let page = self.classes[location.class()].page_from_mut(location.offset());
+        page[..4].copy_from_slice(&header.first_word().to_le_bytes());
+    }
+
+    /// Copies the rare key that straddles two pages.
+    #[inline(always)]
+    pub fn key(&self, location: Location, header: &Header) -> Cow<'_, [u8]> {
+        let (chunks, start) = (&self.classes[location.class()], location.offset() + header.len());
+        let len = usize::from(header.key_len);
+        match chunks.page_from(start).get(..len) {
+            Some(key) => Cow::Borrowed(key),
+            None => Cow::Owned(chunks.pieces(start..start + len).flatten().copied().collect()),
+        }
+    }
+
+    #[inline]
+    pub fn value(&self, location: Location, header: &Header) -> (usize, StoredValue<'_>) {
+        if location.class() == LARGE {
+            let blob = &self.large_values[location.chunk()];
+            return (blob.len(), StoredValue::Large(blob));
+        }
+        let start = location.offset() + header.len() + usize::from(header.key_len);
+        let len = usize::from(header.inline_len);
+        (len, StoredValue::Inline(self.classes[location.class()].pieces(start..start + len)))
+    }
+
+    /// Starts to load an item's first cache lines. The processor follows a longer one by itself.
+    #[inline]
+    pub fn prefetch(&self, location: Location) {
+        let page = self.classes[location.class()].page_from(location.offset());
+        let last = page.len().min(chunk_size(location.class())).min(256) - 1;
+        for offset in [0, 64, 128, 192, 255] {
+            prefetch(&page[last.min(offset)]);
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! One thread's way into the store, for one batch of requests.
+
+use parking_lot::MutexGuard;
+
+use super::shard::Shard;
+use super::{Counters, Expiry, Key, Seconds, Store};
+
+/// Holds the last shard's lock until another is needed, so a run of keys in one shard locks once.
+pub(super) struct Locks<'s> {
+    store: &'s Store,
+    now: Seconds,
+    held: Option<(usize, MutexGuard<'s, Shard>)>,
+}
+
+impl Locks<'_> {
+    #[inline(always)]
+    pub fn shard_of(&mut self, key: Key) -> &mut Shard {
+        self.shard(self.store.shard_of(key))
+    }
+
+    #[inline(always)]
+    pub fn shard(&mut self, number: usize) -> &mut Shard {
+        // The old lock goes first: no thread ever holds two.
+        self.held.take_if(|(held, _)| *held != number);
+        let (_, shard) = self.held.get_or_insert_with(|| {
+            let mut shard = self.store.shards[number].0.lock();
+            shard.advance_to(self.now);
+            (number, shard)
+        });
+        shard
+    }
+}
+
+pub struct Client<'s> {
+    pub(super) locks: Locks<'s>,
+    pub(super) counters: &'s Counters,
+}
+
+impl<'s> Client<'s> {
+    /// The most keys that [`Client::prefetch`] looks at.
+    pub const BATCH: usize = 32;
+
+    /// No other thread may write to `counters`.
+    pub fn new(store: &'s Store, counters: &'s Counters, now: Seconds) -> Self {
+        Self { locks: Locks { store, now, held: None }, counters }
+    }
+
+    pub fn store(&self) -> &'s Store {
+        self.locks.store
+    }
+
+    #[inline]
+    pub fn expiry(&self, exptime: i64) -> Expiry {
+        Expiry::from_exptime(exptime, self.locks.now)
+    }
+
+    /// Must precede any other use of the store by this thread.
+    pub fn unlock(&mut self) {
+        self.locks.held = None;
+    }
+
+    /// A lookup is three cache misses, each waiting for the last. Taking a batch through them one
+    /// step at a time lets the misses of different keys overlap.
+    #[inline]
+    pub fn prefetch<'k>(&mut self, keys: impl Iterator<Item = Key<'k>> + Clone) {
+        let mut slots = [None; Self::BATCH];
+        for key in keys.clone() {
+            self.locks.shard_of(key).items.prefetch_bucket(key);
+        }
+        for (key, slot) in keys.clone().zip(&mut slots) {
+            *slot = self.locks.shard_of(key).prefetch_slot(key);
+        }
+        for (key, slot) in keys.zip(slots) {
+            if let Some(slot) = slot {
+                self.locks.shard_of(key).items.prefetch_item(slot);
+            }
+        }
+    }
+}

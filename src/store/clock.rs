@@ -1,0 +1,84 @@
+//! The store's time, and memcached's rules for expiry.
+
+use std::time::{Duration, Instant, SystemTime};
+
+/// Whole seconds on the store's [`Clock`].
+pub type Seconds = u32;
+
+/// Counts from the start of the process, so a step of the wall clock moves no expiry.
+pub struct Clock {
+    origin: Instant,
+}
+
+impl Clock {
+    pub(super) fn new() -> Self {
+        // Ticking together with the wall clock makes an expiry given as a Unix time exact.
+        let (now, into_second) = (Instant::now(), Duration::from_nanos(unix_time().subsec_nanos().into()));
+        Self { origin: now.checked_sub(into_second).unwrap_or(now) }
+    }
+
+    pub fn now(&self) -> Seconds {
+        self.at(Instant::now())
+    }
+
+    #[inline]
+    pub fn at(&self, instant: Instant) -> Seconds {
+        instant.duration_since(self.origin).as_secs() as Seconds
+    }
+
+    pub fn unix_now() -> u64 {
+        unix_time().as_secs()
+    }
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// The first second at which an item is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Expiry(pub(super) Seconds);
+
+impl Expiry {
+    pub const NEVER: Self = Self(Seconds::MAX);
+    const LONGEST_RELATIVE: i64 = 30 * 24 * 60 * 60;
+
+    /// Reads a client's `exptime`: zero is never, a negative one is past, up to thirty days counts
+    /// from now, and anything more is a Unix time.
+    #[inline]
+    pub fn from_exptime(exptime: i64, now: Seconds) -> Self {
+        let from_now = match exptime {
+            0 => return Self::NEVER,
+            ..=Self::LONGEST_RELATIVE => exptime,
+            _ => exptime - Clock::unix_now() as i64,
+        };
+        Self(from_now.saturating_add(now.into()).clamp(0, i64::from(Seconds::MAX - 1)) as Seconds)
+    }
+
+    #[inline]
+    pub fn has_passed(self, now: Seconds) -> bool {
+        self.0 <= now
+    }
+
+    #[inline]
+    pub fn seconds_left(self, now: Seconds) -> Option<u32> {
+        (self != Self::NEVER).then(|| self.0.saturating_sub(now))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn exptime_follows_memcached() {
+        let left = |exptime| Expiry::from_exptime(exptime, 100).seconds_left(100);
+        assert_eq!(
+            [0, -1, 1, 2_592_000, 2_592_001].map(left),
+            [None, Some(0), Some(1), Some(2_592_000), Some(0)]
+        );
+        assert!(matches!(left(Clock::unix_now() as i64 + 50), Some(49..=50)));
+        assert!(left(0xffff_ffff) > Some(1_000_000_000));
+        assert_eq!([i64::MIN, i64::MAX].map(left), [Some(0), Some(u32::MAX - 101)]);
+    }
+}

@@ -1,0 +1,109 @@
+//! What precedes an item's key and value: twelve bytes, as little-endian words.
+//!
+//! ```text
+//! word 0   marks (8 bits)        last access (24 bits)
+//! word 1   key length (8)        inline value length (16)     CAS bits 32 to 39
+//! word 2   CAS bits 0 to 31
+//! then     the client's flags, unless zero;  CAS bits 40 to 63, unless zero
+//! ```
+
+use super::Seconds;
+
+pub const SHORTEST_HEADER: usize = 12;
+pub const LONGEST_HEADER: usize = 20;
+
+const HAS_FLAGS: u32 = 1 << 6;
+const HAS_WIDE_CAS: u32 = 1 << 7;
+const ACCESS_MASK: u32 = (1 << 24) - 1;
+
+/// Facts about an item that can change in place.
+#[derive(Clone, Copy, Default, Debug, PartialEq, Eq)]
+pub struct Marks(u8);
+
+impl Marks {
+    /// Read since it was written.
+    pub const FETCHED: Self = Self(1);
+
+    pub fn has(self, mark: Self) -> bool {
+        self.0 & mark.0 != 0
+    }
+
+    pub fn with(self, mark: Self) -> Self {
+        Self(self.0 | mark.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub marks: Marks,
+    /// Only the low 24 bits are kept: 194 days.
+    pub accessed: Seconds,
+    pub key_len: u8,
+    /// Zero for a large value.
+    pub inline_len: u16,
+    pub flags: u32,
+    pub cas: u64,
+}
+
+impl Header {
+    #[inline]
+    pub fn len(&self) -> usize {
+        SHORTEST_HEADER + 4 * (usize::from(self.flags != 0) + usize::from(self.cas >> 40 != 0))
+    }
+
+    #[inline]
+    pub fn first_word(&self) -> u32 {
+        let optional =
+            (u32::from(self.flags != 0) * HAS_FLAGS) | (u32::from(self.cas >> 40 != 0) * HAS_WIDE_CAS);
+        u32::from(self.marks.0) | optional | self.accessed << 8
+    }
+
+    /// Only the first [`Header::len`] bytes count.
+    #[inline]
+    pub fn encode(&self) -> [u8; LONGEST_HEADER] {
+        let lengths =
+            u32::from(self.key_len) | u32::from(self.inline_len) << 8 | ((self.cas >> 32) as u32) << 24;
+        let wide_cas = (self.cas >> 40) as u32;
+        let fourth = if self.flags != 0 { self.flags } else { wide_cas };
+        bytemuck::cast([self.first_word(), lengths, self.cas as u32, fourth, wide_cas].map(u32::to_le))
+    }
+
+    #[inline(always)]
+    pub fn decode(word: impl Fn(usize) -> u32) -> Self {
+        let (first, lengths) = (word(0), word(1));
+        let has_flags = first & HAS_FLAGS != 0;
+        let wide_cas = if first & HAS_WIDE_CAS != 0 { word(3 + usize::from(has_flags)) } else { 0 };
+        Self {
+            marks: Marks((first & (HAS_FLAGS - 1)) as u8),
+            accessed: first >> 8 & ACCESS_MASK,
+            key_len: lengths as u8,
+            inline_len: (lengths >> 8) as u16,
+            flags: if has_flags { word(3) } else { 0 },
+            cas: u64::from(word(2)) | u64::from(lengths >> 24) << 32 | u64::from(wide_cas) << 40,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_field_survives_and_only_rare_ones_cost_bytes() {
+        let cases = [(0, (1 << 40) - 1, 12), (u32::MAX, 5, 16), (0, 1 << 40, 16), (7, u64::MAX, 20)];
+        for (flags, cas, len) in cases {
+            let header = Header {
+                marks: Marks::FETCHED,
+                accessed: ACCESS_MASK,
+                key_len: 250,
+                inline_len: 16_000,
+                flags,
+                cas,
+            };
+            let bytes = &header.encode()[..header.len()];
+            let decoded =
+                Header::decode(|word| u32::from_le_bytes(bytes[4 * word..][..4].try_into().unwrap()));
+            assert_eq!((decoded, bytes.len()), (header, len));
+        }
+    }
+}

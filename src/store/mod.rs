@@ -1,0 +1,165 @@
+//! Items in memory. The store knows no protocol: all of them share its operations, on [`Client`].
+//!
+//! ```text
+//! key ─hash─▶ Index ─slot─▶ locations ─▶ Arena: header, key, value
+//!                       ├─▶ Expiries
+//!                       └─▶ the policy's state
+//! ```
+
+mod arena;
+mod classes;
+mod client;
+mod clock;
+mod counters;
+mod expiries;
+mod header;
+mod index;
+mod items;
+mod maintenance;
+mod operations;
+mod shard;
+#[cfg(test)]
+mod tests;
+mod value;
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use foldhash::quality::RandomState;
+use parking_lot::Mutex;
+
+pub use client::Client;
+pub use clock::{Clock, Expiry, Seconds};
+pub use counters::{Counters, Event, SlabEvent, Tally, Totals};
+pub use maintenance::Maintenance;
+pub use operations::{Adjust, Mode, Put, Refusal};
+pub use shard::Usage;
+pub use value::{LARGEST_INLINE_VALUE, StoredValue, Value};
+
+use crate::policy::Factory;
+use maintenance::Bin;
+use shard::Shard;
+
+pub const LONGEST_KEY: usize = 250;
+/// What memcached adds to a key and a value when it compares them with `-I`.
+const ITEM_SIZE_OVERHEAD: usize = 59;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// Bounds items, index, policy state and the learner together.
+    pub memory: usize,
+    pub item_size: usize,
+    /// When false, a write that needs room fails.
+    pub evict: bool,
+}
+
+impl Limits {
+    /// Enough shards to keep `threads` apart, and few enough that each holds several of the largest
+    /// items and wastes little on part-filled pages.
+    pub fn shards(&self, threads: usize) -> usize {
+        const SMALLEST: usize = 8 << 20;
+        const LARGEST: usize = 256 << 20;
+        let wanted = if threads == 1 { 1 } else { 16 * threads }.max(self.memory.div_ceil(LARGEST));
+        wanted.min(self.memory / SMALLEST.max(4 * self.item_size)).max(1)
+    }
+}
+
+/// A key with its hash.
+#[derive(Clone, Copy)]
+pub struct Key<'a> {
+    pub bytes: &'a [u8],
+    hash: u64,
+}
+
+/// Seeded afresh in each process, so that nobody can choose keys that collide.
+#[derive(Clone, Default)]
+struct Hasher(RandomState);
+
+impl Hasher {
+    #[inline]
+    fn hash(&self, key: &[u8]) -> u64 {
+        let mut hasher = self.0.build_hasher();
+        std::hash::Hasher::write(&mut hasher, key);
+        std::hash::Hasher::finish(&hasher)
+    }
+}
+
+/// Keeps one shard's lock off its neighbour's cache lines.
+#[repr(align(128))]
+struct Padded(Mutex<Shard>);
+
+pub struct Store {
+    shards: Box<[Padded]>,
+    hasher: Hasher,
+    memory_limit: AtomicUsize,
+    item_size_limit: usize,
+    pub clock: Clock,
+}
+
+impl Store {
+    /// The store stays within its limit only while its [`Maintenance`] is run.
+    pub fn new(limits: Limits, shards: usize, policy: Factory) -> (Self, Maintenance) {
+        let (hasher, policy) = (Hasher::default(), Arc::new(policy));
+        let (bin, maintenance) = Bin::new();
+        let shard = |number| {
+            let plan = shard::Plan {
+                number,
+                of: shards,
+                hasher: hasher.clone(),
+                policy: policy.clone(),
+                bin: bin.clone(),
+            };
+            Padded(Mutex::new(Shard::new(plan, limits.memory / shards, limits.evict)))
+        };
+        let store = Self {
+            shards: (0..shards).map(shard).collect(),
+            hasher,
+            memory_limit: limits.memory.into(),
+            item_size_limit: limits.item_size,
+            clock: Clock::new(),
+        };
+        (store, maintenance)
+    }
+
+    #[inline]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        Key { bytes, hash: self.hasher.hash(bytes) }
+    }
+
+    pub fn memory_limit(&self) -> usize {
+        self.memory_limit.load(Ordering::Relaxed)
+    }
+
+    /// Takes effect at the next round of [`Maintenance`]. Fails if a shard could not hold the largest item.
+    pub fn set_memory_limit(&self, bytes: usize) -> Result<(), usize> {
+        let least = self.shards.len() * self.item_size_limit;
+        if bytes < least {
+            return Err(least);
+        }
+        self.memory_limit.store(bytes, Ordering::Relaxed);
+        Ok(())
+    }
+
+    pub fn fits(&self, key_len: usize, value_len: usize) -> bool {
+        key_len + value_len + ITEM_SIZE_OVERHEAD <= self.item_size_limit
+    }
+
+    pub fn usage(&self) -> Usage {
+        let now = self.clock.now();
+        let mut usage = Usage::default();
+        for Padded(shard) in &self.shards {
+            let mut shard = shard.lock();
+            shard.advance_to(now);
+            shard.add_usage(&mut usage);
+        }
+        usage
+    }
+
+    /// Mixes the hash again, so that within a shard all its bits are still uniform.
+    #[inline]
+    fn shard_of(&self, key: Key) -> usize {
+        let mixed = key.hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        ((mixed * self.shards.len() as u64) >> 32) as usize
+    }
+}

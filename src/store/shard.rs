@@ -1,0 +1,266 @@
+//! One share of the cache: single-threaded code in which items and policy change together.
+
+use std::sync::Arc;
+
+use super::arena::measure;
+use super::classes::{SLAB_IDS, slab_id};
+use super::header::{Header, Marks};
+use super::index::MOST_SLOTS;
+use super::items::{Found, INDEX_SHARE, Items, NewItem};
+use super::maintenance::Bin;
+use super::{Expiry, Hasher, Key, Refusal, Seconds, Value};
+use crate::policy::{Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Write, prefix_id};
+
+/// What it takes to make a shard's contents anew.
+pub struct Plan {
+    pub number: usize,
+    pub of: usize,
+    pub hasher: Hasher,
+    pub policy: Arc<Factory>,
+    pub bin: Bin,
+}
+
+/// An item's fields, apart from its key and value.
+#[derive(Clone, Copy)]
+pub struct Attributes {
+    pub flags: u32,
+    pub expiry: Expiry,
+    pub cas: u64,
+    pub marks: Marks,
+}
+
+/// Items that left without being asked to.
+#[derive(Clone, Copy, Default)]
+pub struct Losses {
+    pub evicted: u64,
+    pub evicted_unfetched: u64,
+    pub expired: u64,
+    pub expired_unfetched: u64,
+}
+
+impl Losses {
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            evicted: self.evicted - earlier.evicted,
+            evicted_unfetched: self.evicted_unfetched - earlier.evicted_unfetched,
+            expired: self.expired - earlier.expired,
+            expired_unfetched: self.expired_unfetched - earlier.expired_unfetched,
+        }
+    }
+}
+
+impl std::ops::AddAssign for Losses {
+    fn add_assign(&mut self, other: Self) {
+        self.evicted += other.evicted;
+        self.evicted_unfetched += other.evicted_unfetched;
+        self.expired += other.expired;
+        self.expired_unfetched += other.expired_unfetched;
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Usage {
+    pub items: usize,
+    pub item_memory: usize,
+    pub index_memory: usize,
+    pub policy_memory: usize,
+    pub losses: Losses,
+}
+
+pub struct Shard {
+    pub items: Items,
+    policy: Box<dyn Policy>,
+    misses: RecentMisses,
+    pub budget: usize,
+    evict: bool,
+    last_cas: u64,
+    flush_at: Expiry,
+    losses: Box<[Losses; SLAB_IDS]>,
+    plan: Plan,
+}
+
+impl Shard {
+    pub fn new(plan: Plan, budget: usize, evict: bool) -> Self {
+        Self {
+            items: Items::new(plan.hasher.clone(), 0, budget),
+            policy: (plan.policy)(plan.number),
+            misses: RecentMisses::new((budget / 4096).clamp(256, 1 << 14)),
+            budget,
+            evict,
+            last_cas: plan.number as u64,
+            flush_at: Expiry::NEVER,
+            losses: Box::new([Losses::default(); SLAB_IDS]),
+            plan,
+        }
+    }
+
+    #[inline]
+    pub fn advance_to(&mut self, now: Seconds) {
+        if now > self.items.now {
+            self.items.now = now;
+            self.flush_at(self.flush_at);
+        }
+    }
+
+    /// Empties the shard when `time` comes. A later call replaces an earlier one.
+    pub fn flush_at(&mut self, time: Expiry) {
+        self.flush_at = time;
+        if !time.has_passed(self.items.now) {
+            return;
+        }
+        self.flush_at = Expiry::NEVER;
+        if self.items.count() > 0 {
+            let memory = self.memory();
+            let empty = Items::new(self.plan.hasher.clone(), self.items.now, self.budget);
+            let items = std::mem::replace(&mut self.items, empty);
+            let policy = std::mem::replace(&mut self.policy, (self.plan.policy)(self.plan.number));
+            self.plan.bin.discard((items, policy), memory);
+        }
+    }
+
+    /// Shards count in strides, so no two give out the same number.
+    pub fn next_cas(&mut self) -> u64 {
+        self.last_cas += self.plan.of as u64;
+        self.last_cas
+    }
+
+    /// Finds a live item.
+    #[inline(always)]
+    pub fn find(&mut self, key: Key) -> Option<Found> {
+        let found = self.items.find(key)?;
+        if found.expiry.has_passed(self.items.now) {
+            self.remove(found.slot, Removal::Expired);
+            return None;
+        }
+        Some(found)
+    }
+
+    /// Records that a client used the item.
+    #[inline(always)]
+    pub fn note_hit(&mut self, key: Key, found: &Found) {
+        let size = (self.items.arena.size(found.location) + INDEX_SHARE) as u32;
+        self.policy.hit(found.slot, Hit { hash: key.hash, size }, &self.items);
+        let header = Header {
+            marks: found.header.marks.with(Marks::FETCHED),
+            accessed: self.items.now,
+            ..found.header
+        };
+        // Skipping the write keeps a hot item's cache line shared among cores.
+        if header.first_word() != found.header.first_word() {
+            self.items.arena.write_first_word(found.location, &header);
+        }
+    }
+
+    #[inline]
+    pub fn note_miss(&mut self, key: Key) {
+        self.misses.record(key.hash);
+    }
+
+    /// Stores an item over `old`, which [`Shard::find`] just gave for the key. Returns its class.
+    pub fn write(
+        &mut self,
+        key: Key,
+        old: Option<Slot>,
+        item: Attributes,
+        value: Value,
+    ) -> Result<usize, Refusal> {
+        let header = Header {
+            marks: item.marks,
+            accessed: self.items.now,
+            key_len: key.bytes.len() as u8,
+            inline_len: if let Value::Inline(bytes) = value { bytes.len() as u16 } else { 0 },
+            flags: item.flags,
+            cas: item.cas,
+        };
+        let (class, size) = measure(&header, value);
+        let size = size + INDEX_SHARE;
+        let old = self.make_room(key, old, size)?;
+        let write = Write {
+            hash: key.hash,
+            size: size as u32,
+            prefix: prefix_id(key.bytes),
+            ttl: item.expiry.seconds_left(self.items.now),
+            fills_miss: self.misses.take(key.hash),
+        };
+        let new = NewItem { key, header, value, expiry: item.expiry, class };
+        if let Some(slot) = old {
+            self.policy.overwrite(slot, &write, &self.items);
+            self.items.overwrite(slot, &new);
+        } else {
+            self.policy.insert(&write, &self.items);
+            self.items.insert(&new);
+        }
+        Ok(class)
+    }
+
+    /// Returns the key's slot afterwards: making room renumbers slots, and may take the key itself.
+    fn make_room(&mut self, key: Key, mut old: Option<Slot>, size: usize) -> Result<Option<Slot>, Refusal> {
+        // Bounds one write's work when the limit has just been lowered. Maintenance does the rest.
+        let goal = self.budget.max(self.memory().saturating_sub(size + 256));
+        loop {
+            let needed = size.saturating_sub(old.map_or(0, |slot| self.items.size(slot) as usize));
+            let (memory, count) = (self.memory(), self.items.count());
+            self.items.capacity = (self.budget + self.items.used() as usize).saturating_sub(memory).max(size);
+            if count == 0 || (memory + needed <= goal && count < MOST_SLOTS) {
+                return Ok(old);
+            }
+            if !self.reclaim_expired() && !self.evict_one() {
+                return if needed == 0 { Ok(old) } else { Err(Refusal::OutOfMemory) };
+            }
+            old = old.and_then(|_| self.items.find(key)).map(|found| found.slot);
+        }
+    }
+
+    pub fn remove(&mut self, slot: Slot, why: Removal) {
+        let found = self.items.at(slot);
+        let losses = &mut self.losses[slab_id(found.location.class())];
+        let unfetched = u64::from(!found.header.marks.has(Marks::FETCHED));
+        match why {
+            Removal::Evicted => {
+                *losses += Losses { evicted: 1, evicted_unfetched: unfetched, ..Losses::default() }
+            }
+            Removal::Expired => {
+                *losses += Losses { expired: 1, expired_unfetched: unfetched, ..Losses::default() }
+            }
+            Removal::Deleted => {}
+        }
+        self.policy.remove(slot, why, &self.items);
+        self.items.swap_remove(slot);
+    }
+
+    /// Removes one item that has expired or that the budget has no room for, if there is one.
+    pub fn tidy_one(&mut self) -> bool {
+        self.reclaim_expired() || (self.memory() > self.budget + self.budget / 1024 && self.evict_one())
+    }
+
+    fn reclaim_expired(&mut self) -> bool {
+        let expired = self.items.expiries.take_expired(self.items.now);
+        expired.map(|slot| self.remove(slot, Removal::Expired)).is_some()
+    }
+
+    fn evict_one(&mut self) -> bool {
+        let victim = (self.evict && self.items.count() > 0).then(|| self.policy.victim(&self.items));
+        victim.map(|slot| self.remove(slot, Removal::Evicted)).is_some()
+    }
+
+    fn policy_memory(&self) -> usize {
+        self.policy.memory() + self.misses.memory()
+    }
+
+    fn memory(&self) -> usize {
+        self.items.item_memory() + self.items.index_memory() + self.policy_memory()
+    }
+
+    pub fn add_usage(&self, usage: &mut Usage) {
+        usage.items += self.items.count();
+        usage.item_memory += self.items.item_memory();
+        usage.index_memory += self.items.index_memory();
+        usage.policy_memory += self.policy_memory();
+        self.losses.iter().for_each(|&losses| usage.losses += losses);
+    }
+
+    #[inline]
+    pub fn prefetch_slot(&self, key: Key) -> Option<Slot> {
+        self.items.prefetch_slot(key).inspect(|&slot| self.policy.prefetch(slot))
+    }
+}

@@ -1,0 +1,181 @@
+//! The store against a plain map, on a clock that the test controls.
+
+use std::collections::HashMap;
+
+use super::value::Joined;
+use super::*;
+use crate::learn::Runtime;
+use crate::policy::{self, POLICIES, Settings, Setup};
+
+const MIB: usize = 1 << 20;
+
+struct Rig {
+    store: Store,
+    maintenance: Maintenance,
+    counters: Counters,
+    now: Seconds,
+}
+
+impl Rig {
+    fn new(policy: &str, memory: usize, shards: usize) -> Self {
+        let setup = Setup { settings: &Settings::default(), shards, runtime: &Runtime::inline() };
+        let factory = (policy::find(policy).unwrap().start)(&setup).unwrap();
+        let (store, maintenance) =
+            Store::new(Limits { memory, item_size: memory / 2, evict: true }, shards, factory);
+        Self { store, maintenance, counters: Counters::default(), now: 1 }
+    }
+
+    fn client(&self) -> Client<'_> {
+        Client::new(&self.store, &self.counters, self.now)
+    }
+
+    fn put(&self, key: &[u8], mode: Mode, flags: u32, ttl: u32, value: &[u8]) -> Result<u64, Refusal> {
+        let put = Put { mode, flags, expiry: self.client().expiry(ttl.into()), if_cas: None };
+        self.client().put(self.store.key(key), put, Joined::new(value.len(), [value].into_iter()).value())
+    }
+
+    fn set(&self, key: &str, ttl: u32, len: usize) {
+        self.put(key.as_bytes(), Mode::Set, 0, ttl, &vec![7; len]).unwrap();
+    }
+
+    fn get(&self, key: &[u8]) -> Option<(u32, Vec<u8>)> {
+        let mut client = self.client();
+        client.prefetch([self.store.key(key)].into_iter());
+        client
+            .get(self.store.key(key))
+            .map(|item| (item.flags, item.value.pieces().collect::<Vec<_>>().concat()))
+    }
+
+    fn maintain(&self) {
+        self.maintenance.run(&self.store, self.now, 0);
+    }
+
+    fn memory(&self) -> usize {
+        let usage = self.store.usage();
+        usage.item_memory + usage.index_memory + usage.policy_memory
+    }
+}
+
+#[derive(Clone)]
+struct Expected {
+    flags: u32,
+    value: Vec<u8>,
+    expires: Seconds,
+}
+
+/// With `lossless`, there is room for everything, and so a miss is as wrong as a wrong value.
+fn compare_with_a_map(mut rig: Rig, seed: u64, lossless: bool) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut map: HashMap<Vec<u8>, Expected> = HashMap::new();
+    for step in 0..20_000 {
+        let number = random.usize(..3000) >> random.u32(..4);
+        let key = format!("k{number:0width$}", width = number % 249).into_bytes();
+        let len = if random.u8(..40) == 0 { random.usize(..40_000) } else { random.usize(..600) };
+        let value: Vec<u8> = (step..step + len).map(|byte| (byte % 251) as u8).collect();
+        let (flags, ttl) = (random.u32(..2) * random.u32(..), random.u32(..2) * random.u32(..40));
+        let expires = if ttl == 0 { Seconds::MAX } else { rig.now + ttl };
+
+        let expected = map.get(&key).filter(|item| item.expires > rig.now).cloned();
+        let found = rig.get(&key);
+        if lossless || found.is_some() {
+            assert_eq!(found, expected.clone().map(|item| (item.flags, item.value)), "step {step}");
+        }
+        let old = expected.filter(|_| found.is_some());
+        let mode =
+            [Mode::Set, Mode::Set, Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend][random.usize(..6)];
+        let new = match random.u32(..10_000) {
+            0 => {
+                rig.client().flush(0);
+                map.clear();
+                None
+            }
+            1..100 => {
+                rig.now += 1;
+                if random.bool() {
+                    rig.maintain();
+                }
+                continue;
+            }
+            100..800 => {
+                assert_eq!(rig.client().delete(rig.store.key(&key), None).is_ok(), old.is_some());
+                None
+            }
+            800..1500 => {
+                let expiry = rig.client().expiry(ttl.into());
+                assert_eq!(rig.client().touch(rig.store.key(&key), expiry).is_some(), old.is_some());
+                old.map(|old| Expected { expires, ..old })
+            }
+            _ => {
+                let stored = rig.put(&key, mode, flags, ttl, &value).is_ok();
+                assert_eq!(stored, mode == Mode::Set || (mode == Mode::Add) == old.is_none(), "step {step}");
+                assert!(rig.get(&key).is_some() || !stored);
+                match (mode, old) {
+                    (_, old) if !stored => old,
+                    (Mode::Append, Some(old)) => {
+                        Some(Expected { value: [&old.value[..], &value].concat(), ..old })
+                    }
+                    (Mode::Prepend, Some(old)) => {
+                        Some(Expected { value: [&value[..], &old.value].concat(), ..old })
+                    }
+                    _ => Some(Expected { flags, value, expires }),
+                }
+            }
+        };
+        map.remove(&key);
+        map.extend(new.map(|new| (key, new)));
+        assert!(rig.memory() <= rig.store.memory_limit() + rig.store.memory_limit() / 20, "step {step}");
+    }
+    assert_eq!(rig.store.usage().losses.evicted == 0, lossless);
+}
+
+#[test]
+fn with_room_for_everything_it_is_a_map() {
+    compare_with_a_map(Rig::new("lru", 256 * MIB, 3), 1, true);
+}
+
+#[test]
+fn under_eviction_every_hit_is_the_last_value_written() {
+    for (seed, spec) in (2..).zip(POLICIES) {
+        compare_with_a_map(Rig::new(spec.name, MIB, 1), seed, false);
+    }
+}
+
+#[test]
+fn expired_items_go_before_live_ones() {
+    let mut rig = Rig::new("lru", 4 * MIB, 1);
+    (0..10_000).for_each(|n| rig.set(&format!("old{n}"), n % 2 * 5, 300));
+    rig.now += 5;
+    (0..5000).for_each(|n| rig.set(&format!("new{n}"), 0, 300));
+    assert_eq!(rig.store.usage().losses.evicted, 0);
+    assert!(rig.store.usage().losses.expired > 0);
+    rig.maintain();
+    assert_eq!((rig.store.usage().items, rig.store.usage().losses.expired), (10_000, 5000));
+}
+
+#[test]
+fn a_delayed_flush_takes_what_was_written_before_its_time() {
+    let mut rig = Rig::new("lru", 4 * MIB, 2);
+    rig.client().flush(2);
+    rig.set("before", 0, 1);
+    assert!(rig.get(b"before").is_some());
+    rig.now += 2;
+    rig.set("after", 0, 1);
+    rig.now += 2;
+    assert_eq!((rig.get(b"before").is_some(), rig.get(b"after").is_some()), (false, true));
+}
+
+#[test]
+fn memory_follows_a_change_of_item_size() {
+    let rig = Rig::new("lru", 8 * MIB, 1);
+    (0..200_000).for_each(|n| rig.set(&format!("small{n}"), 0, 20));
+    (0..200).for_each(|n| rig.set(&format!("large{n}"), 0, 60_000));
+    assert!(rig.store.usage().items > 8 * MIB / 60_000 * 9 / 10);
+}
+
+#[test]
+fn the_largest_item_fits_whatever_the_threads() {
+    for (memory, item_size) in [(2, 1), (64, 1), (64, 32), (1024, 100)].map(|(m, i)| (m * MIB, i * MIB)) {
+        let limits = Limits { memory, item_size, evict: true };
+        assert!([1, 4, 64].iter().all(|&threads| memory / limits.shards(threads) >= 2 * item_size));
+    }
+}

@@ -2,6 +2,7 @@
 //! of the cache frees, any other can use at once, and nothing fragments.
 
 mod blob;
+pub mod linear_hash;
 mod page;
 mod paged_vec;
 mod prefetch;

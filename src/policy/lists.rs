@@ -11,18 +11,28 @@ const NONE: u32 = (1 << LIST_SHIFT) - 1;
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Node {
+    /// The next newer slot, below the high three bits of the list's number.
     newer: u32,
-    /// The next older slot, below the number of the list.
-    older_and_list: u32,
+    /// The next older slot, below the low three bits.
+    older: u32,
 }
 
 impl Node {
+    /// Each word is whole in itself, so a neighbour is relinked by a store that waits for no load.
+    fn new(list: usize, newer: u32, older: u32) -> Self {
+        Self { newer: (list as u32 >> 3) << LIST_SHIFT | newer, older: (list as u32) << LIST_SHIFT | older }
+    }
+
+    fn newer(self) -> u32 {
+        self.newer & NONE
+    }
+
     fn older(self) -> u32 {
-        self.older_and_list & NONE
+        self.older & NONE
     }
 
     fn list(self) -> usize {
-        (self.older_and_list >> LIST_SHIFT) as usize
+        ((self.newer >> LIST_SHIFT) << 3 | self.older >> LIST_SHIFT) as usize
     }
 }
 
@@ -34,7 +44,7 @@ struct Ends {
     size: u64,
 }
 
-/// `N` lists, at most eight, each from oldest to newest. Every slot is in exactly one.
+/// `N` lists, at most 64, each from oldest to newest. Every slot is in exactly one.
 /// Each list sums the sizes it is told.
 pub struct Lists<const N: usize> {
     nodes: PagedVec<Node>,
@@ -43,6 +53,7 @@ pub struct Lists<const N: usize> {
 
 impl<const N: usize> Default for Lists<N> {
     fn default() -> Self {
+        const { assert!(N <= 64) };
         Self { nodes: PagedVec::default(), ends: [Ends { newest: NONE, oldest: NONE, len: 0, size: 0 }; N] }
     }
 }
@@ -84,9 +95,10 @@ impl<const N: usize> Lists<N> {
         self.link_newest(slot, list, size);
     }
 
-    pub fn resize(&mut self, slot: Slot, old_size: u32, new_size: u32) {
-        let ends = &mut self.ends[self.nodes[slot].list()];
-        ends.size = ends.size - u64::from(old_size) + u64::from(new_size);
+    /// Makes `slot` the newest of the list it is in, with a new size.
+    pub fn renew(&mut self, slot: Slot, old_size: u32, new_size: u32) {
+        self.unlink(slot, old_size);
+        self.link_newest(slot, self.list_of(slot), new_size);
     }
 
     /// Removes `slot`, renumbers the last slot to it, and returns the list it was in.
@@ -95,7 +107,7 @@ impl<const N: usize> Lists<N> {
         let list = self.nodes.swap_remove(slot).list();
         if slot < self.nodes.len() {
             let moved = self.nodes[slot];
-            self.set_older(moved.list(), moved.newer, slot as u32);
+            self.set_older(moved.list(), moved.newer(), slot as u32);
             self.set_newer(moved.list(), moved.older(), slot as u32);
         }
         list
@@ -106,28 +118,28 @@ impl<const N: usize> Lists<N> {
         let older = std::mem::replace(&mut ends.newest, slot as u32);
         ends.len += 1;
         ends.size += u64::from(size);
-        self.nodes[slot] = Node { newer: NONE, older_and_list: (list as u32) << LIST_SHIFT | older };
+        self.nodes[slot] = Node::new(list, NONE, older);
         self.set_newer(list, older, slot as u32);
     }
 
     fn unlink(&mut self, slot: Slot, size: u32) {
         let node = self.nodes[slot];
-        self.set_older(node.list(), node.newer, node.older());
-        self.set_newer(node.list(), node.older(), node.newer);
+        self.set_older(node.list(), node.newer(), node.older());
+        self.set_newer(node.list(), node.older(), node.newer());
         self.ends[node.list()].len -= 1;
         self.ends[node.list()].size -= u64::from(size);
     }
 
     fn set_older(&mut self, list: usize, of: u32, older: u32) {
         match as_slot(of) {
-            Some(slot) => self.nodes[slot].older_and_list = (list as u32) << LIST_SHIFT | older,
+            Some(slot) => self.nodes[slot].older = Node::new(list, NONE, older).older,
             None => self.ends[list].newest = older,
         }
     }
 
     fn set_newer(&mut self, list: usize, of: u32, newer: u32) {
         match as_slot(of) {
-            Some(slot) => self.nodes[slot].newer = newer,
+            Some(slot) => self.nodes[slot].newer = Node::new(list, newer, NONE).newer,
             None => self.ends[list].oldest = newer,
         }
     }

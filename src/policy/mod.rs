@@ -2,7 +2,11 @@
 //!
 //! The server and the simulator run the same policy code, through [`Policy`].
 
+mod arc;
 mod driver;
+mod ghosts;
+mod hyperbolic;
+mod lfu;
 mod lists;
 mod misses;
 mod queue;
@@ -10,6 +14,7 @@ mod settings;
 mod table;
 #[cfg(test)]
 mod tests;
+mod w_tinylfu;
 
 pub use driver::Driver;
 pub use misses::RecentMisses;
@@ -69,6 +74,11 @@ pub trait Residents {
     fn hash(&self, slot: Slot) -> u64;
     /// Seconds left to live, if the item expires.
     fn ttl(&self, slot: Slot) -> Option<u32>;
+
+    /// How many items of today's mean size would fill the shard. Zero while it is empty.
+    fn count_when_full(&self) -> usize {
+        (self.count() as f64 * self.capacity() as f64 / self.used().max(1) as f64) as usize
+    }
 }
 
 /// The eviction state of one shard. Single-threaded, and never waits.

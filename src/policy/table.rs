@@ -2,7 +2,11 @@
 
 use anyhow::Context;
 
+use super::arc::AdaptiveReplacement;
+use super::hyperbolic::Hyperbolic;
+use super::lfu::Lfu;
 use super::queue::Queue;
+use super::w_tinylfu::WTinyLfu;
 use super::{Policy, Settings};
 use crate::learn::Runtime;
 
@@ -11,6 +15,25 @@ pub const DEFAULT_POLICY: &str = "lru";
 pub const POLICIES: &[Spec] = &[
     Spec { name: "lru", summary: "least recently used", start: |_| plain(Queue::lru) },
     Spec { name: "fifo", summary: "first in, first out", start: |_| plain(Queue::fifo) },
+    Spec { name: "lfu", summary: "least frequently used", start: |_| plain(Lfu::default) },
+    Spec {
+        name: "hyperbolic",
+        summary: "fewest reads for its time in the cache",
+        start: |setup| {
+            let seed = setup.settings.seed;
+            Ok(Box::new(move |shard| Box::new(Hyperbolic::new(seed ^ shard as u64))))
+        },
+    },
+    Spec {
+        name: "arc",
+        summary: "adaptive balance of recency and frequency",
+        start: |_| plain(AdaptiveReplacement::default),
+    },
+    Spec {
+        name: "w-tinylfu",
+        summary: "a small LRU window, then admission by frequency",
+        start: |_| plain(WTinyLfu::default),
+    },
 ];
 
 pub struct Spec {

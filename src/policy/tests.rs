@@ -101,3 +101,42 @@ fn a_prefix_names_a_family_and_never_an_identifier() {
         assert_eq!(prefix_of(key.as_bytes()), prefix.as_bytes());
     }
 }
+
+#[test]
+fn an_overwritten_value_outlasts_its_minimum_stay() {
+    const ITEMS: u64 = 2048;
+    for spec in POLICIES {
+        let mut cache = cache(spec.name, ITEMS);
+        for number in 0..8 * ITEMS {
+            cache.request(key(number % ITEMS), 1);
+        }
+        for round in 0..100 {
+            let mut fresh = (1_000_000 + 100 * round..).map(key);
+            let rewritten = fresh.next().unwrap();
+            for _ in 0..3 {
+                cache.set(rewritten, 1, 0, None);
+                fresh
+                    .by_ref()
+                    .take(minimum_stay(ITEMS as usize) - 1)
+                    .for_each(|hash| cache.set(hash, 1, 0, None));
+                assert!(cache.contains(rewritten), "{}", spec.name);
+            }
+        }
+    }
+}
+
+#[test]
+fn frequency_policies_keep_what_is_read_through_a_scan_and_not_what_is_only_written() {
+    for name in ["lfu", "hyperbolic", "arc", "w-tinylfu"] {
+        let mut cache = cache(name, 1000);
+        for number in (0..20).flat_map(|_| 0..200) {
+            cache.request(key(number), 1);
+            cache.set(key(1000 + number), 1, 0, None);
+        }
+        for number in 10_000..12_000 {
+            cache.request(key(number), 1);
+        }
+        let kept = |first| (first..first + 200).filter(|&number| cache.contains(key(number))).count();
+        assert!(kept(0) > 190 && kept(1000) < 100, "{name}: {} read, {} written", kept(0), kept(1000));
+    }
+}

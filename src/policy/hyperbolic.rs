@@ -1,0 +1,144 @@
+//! Hyperbolic caching (Blankstein, Sen and Freedman, ATC 2017): of a random sample, evicts the item
+//! with the fewest requests for its time in the cache.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use crate::memory::PagedVec;
+
+/// Candidates come in runs of adjacent slots, which share cache lines.
+const RUNS: usize = 8;
+const RUN_LENGTH: usize = 8;
+/// Ages above this are halved, long before the clock could lap them.
+const OLD: u32 = 1 << 30;
+/// `Record::written` wraps, so an old write looks new now and then: at most one time in sixteen.
+const LONGEST_STAY_AFTER_WRITE: usize = 1 << 12;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Record {
+    inserted: u32,
+    /// The clock's low bits at the last write.
+    written: u16,
+    requests: u16,
+}
+
+impl Record {
+    fn age(self, clock: u32) -> u32 {
+        clock.wrapping_sub(self.inserted)
+    }
+
+    /// Makes room in both counters, and keeps their ratio.
+    fn halve(&mut self, clock: u32) {
+        self.inserted = clock.wrapping_sub(self.age(clock) / 2);
+        self.requests = self.requests.div_ceil(2);
+    }
+}
+
+pub struct Hyperbolic {
+    records: PagedVec<Record>,
+    /// Counts inserts, and wraps.
+    clock: u32,
+    /// Looks for old records. It moves down, as items do, so none slips past it.
+    hand: Slot,
+    random: fastrand::Rng,
+}
+
+impl Hyperbolic {
+    pub fn new(seed: u64) -> Self {
+        Self { records: PagedVec::default(), clock: 0, hand: 0, random: fastrand::Rng::with_seed(seed) }
+    }
+
+    fn tick(&mut self) {
+        self.clock = self.clock.wrapping_add(1);
+        self.hand = self.hand.wrapping_sub(1).min(self.records.len() - 1);
+        let record = &mut self.records[self.hand];
+        if record.age(self.clock) > OLD {
+            record.halve(self.clock);
+        }
+    }
+
+    /// Time in the cache for each request. Zero during the stay after an overwrite, and below zero
+    /// during the stay after an insert.
+    fn idleness(&self, slot: Slot, stay: usize) -> f32 {
+        let record = self.records[slot];
+        let since_write = (self.clock as u16).wrapping_sub(record.written);
+        match record.age(self.clock) {
+            age if age as usize <= stay => -1.0,
+            _ if usize::from(since_write) <= stay.min(LONGEST_STAY_AFTER_WRITE) => 0.0,
+            age => age as f32 / f32::from(record.requests),
+        }
+    }
+}
+
+impl Policy for Hyperbolic {
+    fn hit(&mut self, slot: Slot, _: Hit, _: &dyn Residents) {
+        let record = &mut self.records[slot];
+        if record.requests == u16::MAX {
+            record.halve(self.clock);
+        }
+        record.requests += 1;
+    }
+
+    fn insert(&mut self, _: &Write, _: &dyn Residents) {
+        self.records.push(Record { inserted: self.clock, written: self.clock as u16, requests: 1 });
+        self.tick();
+    }
+
+    fn overwrite(&mut self, slot: Slot, _: &Write, _: &dyn Residents) {
+        self.records[slot].written = self.clock as u16;
+    }
+
+    fn victim(&mut self, _: &dyn Residents) -> Slot {
+        let count = self.records.len();
+        let starts: [Slot; RUNS] = std::array::from_fn(|_| self.random.usize(..count));
+        starts.iter().for_each(|&start| self.records.prefetch(start));
+        let mut idlest = (f32::MIN, 0);
+        for start in starts {
+            for slot in (start..count).chain(0..start).take(RUN_LENGTH) {
+                let idleness = self.idleness(slot, minimum_stay(count));
+                if idleness > idlest.0 {
+                    idlest = (idleness, slot);
+                }
+            }
+        }
+        idlest.1
+    }
+
+    fn remove(&mut self, slot: Slot, _: Removal, _: &dyn Residents) {
+        self.records.swap_remove(slot);
+    }
+
+    fn memory(&self) -> usize {
+        self.records.memory()
+    }
+
+    fn prefetch(&self, slot: Slot) {
+        self.records.prefetch(slot);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::Driver;
+    use crate::policy::tests::key;
+
+    #[test]
+    fn the_clock_wraps_unnoticed() {
+        let hits = |clock| {
+            let mut cache = Driver::new(Box::new(Hyperbolic { clock, ..Hyperbolic::new(0) }), 300);
+            let mut random = fastrand::Rng::with_seed(1);
+            (0..20_000).filter(|_| cache.request(key(random.u64(..40) * random.u64(..40)), 1)).count()
+        };
+        assert_eq!(hits(0), hits(u32::MAX - 1000));
+    }
+
+    #[test]
+    fn an_old_record_is_made_younger_at_the_same_rate() {
+        let mut policy = Hyperbolic { clock: 2 * OLD - 1, ..Hyperbolic::new(0) };
+        policy.records.push(Record { inserted: 0, written: 1, requests: 8 });
+        policy.tick();
+        assert_eq!((policy.records[0].age(policy.clock), policy.records[0].requests), (OLD, 4));
+    }
+}

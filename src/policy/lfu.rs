@@ -1,0 +1,65 @@
+//! LFU: evicts the item with the fewest hits since it came in, and of those the least recent.
+
+use super::lists::Lists;
+use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use crate::memory::PagedVec;
+
+/// Each count up to this one has the list of its own number.
+const MOST_HITS: u8 = 62;
+/// Items just written sit out their minimum stay here, whatever their count.
+const FRESH: usize = MOST_HITS as usize + 1;
+
+#[derive(Default)]
+pub struct Lfu {
+    lists: Lists<{ FRESH + 1 }>,
+    hits: PagedVec<u8>,
+}
+
+impl Lfu {
+    fn end_stays(&mut self) {
+        while self.lists.len(FRESH) > minimum_stay(self.hits.len())
+            && let Some(slot) = self.lists.oldest(FRESH)
+        {
+            self.lists.move_to(slot, self.hits[slot].into(), 0);
+        }
+    }
+}
+
+impl Policy for Lfu {
+    fn hit(&mut self, slot: Slot, _: Hit, _: &dyn Residents) {
+        let hits = MOST_HITS.min(self.hits[slot] + 1);
+        self.hits[slot] = hits;
+        if self.lists.list_of(slot) != FRESH {
+            self.lists.move_to(slot, hits.into(), 0);
+        }
+    }
+
+    fn insert(&mut self, _: &Write, _: &dyn Residents) {
+        self.hits.push(0);
+        self.lists.push(FRESH, 0);
+        self.end_stays();
+    }
+
+    fn overwrite(&mut self, slot: Slot, _: &Write, _: &dyn Residents) {
+        self.lists.move_to(slot, FRESH, 0);
+        self.end_stays();
+    }
+
+    fn victim(&mut self, _: &dyn Residents) -> Slot {
+        (0..=FRESH).find_map(|list| self.lists.oldest(list)).expect("there is an item to evict")
+    }
+
+    fn remove(&mut self, slot: Slot, _: Removal, _: &dyn Residents) {
+        self.lists.swap_remove(slot, 0);
+        self.hits.swap_remove(slot);
+    }
+
+    fn memory(&self) -> usize {
+        self.lists.memory() + self.hits.memory()
+    }
+
+    fn prefetch(&self, slot: Slot) {
+        self.lists.prefetch(slot);
+        self.hits.prefetch(slot);
+    }
+}

@@ -15,6 +15,7 @@ mod server;
 mod sketch;
 mod store;
 mod text_file;
+mod trace;
 mod units;
 
 pub use cli::run;

@@ -1,0 +1,160 @@
+//! Generated traces, named as `zipf` or `zipf:keys=1000,alpha=0.8`.
+
+mod key_value;
+mod patterns;
+mod zipf;
+
+use anyhow::{Context, bail, ensure};
+use fastrand::Rng;
+
+use super::{Operation, Record, Records, SizeRange};
+
+/// Makes the request with a given number.
+type Workload = Box<dyn FnMut(u64, &mut Rng) -> Event>;
+
+struct Kind {
+    name: &'static str,
+    /// Those it takes besides `requests`, `keys`, `rate` and `seed`.
+    parameters: &'static [&'static str],
+    start: fn(&Parameters) -> Workload,
+}
+
+const KINDS: &[Kind] = &[
+    Kind { name: "zipf", parameters: &["alpha", "size"], start: patterns::zipf },
+    Kind { name: "uniform", parameters: &["size"], start: patterns::uniform },
+    Kind { name: "scan", parameters: &["alpha", "size"], start: patterns::scan },
+    Kind { name: "loop", parameters: &["size"], start: patterns::cycle },
+    Kind { name: "phases", parameters: &["alpha", "length", "size"], start: patterns::phases },
+    Kind { name: "kv", parameters: &["alpha"], start: key_value::mix },
+];
+
+pub fn names() -> String {
+    KINDS.iter().map(|kind| kind.name).collect::<Vec<_>>().join(", ")
+}
+
+#[derive(Clone, Copy)]
+struct Parameters {
+    requests: u64,
+    keys: u64,
+    alpha: f64,
+    /// Requests in a phase.
+    length: u64,
+    /// Requests in a second.
+    rate: u64,
+    size: Option<SizeRange>,
+    seed: u64,
+}
+
+struct Event {
+    prefix: &'static str,
+    key: u64,
+    operation: Operation,
+    sizes: Option<SizeRange>,
+    ttl: u32,
+}
+
+impl Event {
+    fn read_of(key: u64) -> Self {
+        Self { prefix: "", key, operation: Operation::Read, sizes: None, ttl: 0 }
+    }
+}
+
+#[derive(Clone)]
+pub struct Generator {
+    kind: &'static Kind,
+    parameters: Parameters,
+}
+
+impl Generator {
+    /// `None` if `text` does not start with a generator's name.
+    pub fn parse(text: &str, seed: u64) -> anyhow::Result<Option<Self>> {
+        let (name, assignments) = text.split_once(':').unwrap_or((text, ""));
+        let Some(kind) = KINDS.iter().find(|kind| kind.name.eq_ignore_ascii_case(name)) else {
+            return Ok(None);
+        };
+        let mut parameters = Parameters {
+            requests: 1_000_000,
+            keys: 100_000,
+            alpha: 0.9,
+            length: 0,
+            rate: 1000,
+            size: None,
+            seed,
+        };
+        for assignment in assignments.split(',').filter(|assignment| !assignment.trim().is_empty()) {
+            let (key, value) =
+                assignment.split_once('=').with_context(|| format!("write `{assignment}` as NAME=VALUE"))?;
+            parameters
+                .set(kind, &key.trim().to_ascii_lowercase(), value.trim())
+                .context(assignment.to_owned())?;
+        }
+        if parameters.length == 0 {
+            parameters.length = parameters.requests.div_ceil(8);
+        }
+        Ok(Some(Self { kind, parameters }))
+    }
+
+    pub(super) fn start(&self) -> Box<dyn Records> {
+        let Self { kind, parameters } = *self;
+        let (workload, random) = ((kind.start)(&parameters), Rng::with_seed(parameters.seed));
+        let is_sized = parameters.size.is_some() || !kind.parameters.contains(&"size");
+        Box::new(Running { parameters, workload, random, is_sized, step: 0, key: Vec::new() })
+    }
+}
+
+impl Parameters {
+    fn set(&mut self, kind: &Kind, key: &str, value: &str) -> anyhow::Result<()> {
+        let takes = kind.parameters.contains(&key);
+        match key {
+            "requests" => self.requests = count(value)?,
+            "keys" => self.keys = count(value)?,
+            "rate" => self.rate = count(value)?,
+            "seed" => self.seed = value.parse().context("write a whole number")?,
+            "length" if takes => self.length = count(value)?,
+            "size" if takes => self.size = Some(value.parse()?),
+            "alpha" if takes => {
+                let alpha = value.parse().ok().filter(|alpha| (0.0..=4.0).contains(alpha));
+                self.alpha = alpha.context("write a number from 0 to 4")?;
+            }
+            _ => bail!("`{}` takes requests, keys, rate, seed, {}", kind.name, kind.parameters.join(", ")),
+        }
+        Ok(())
+    }
+}
+
+/// Reads `50000`, `50_000`, `50k`, `2M` or `1e6`.
+fn count(text: &str) -> anyhow::Result<u64> {
+    let number = text.to_ascii_lowercase().replace('_', "").replace('k', "e3").replace('m', "e6");
+    let number: f64 = number.parse().unwrap_or(0.0);
+    ensure!((1.0..=1e12).contains(&number) && number.fract() == 0.0, "write a whole number from 1 to 1e12");
+    Ok(number as u64)
+}
+
+struct Running {
+    parameters: Parameters,
+    workload: Workload,
+    random: Rng,
+    is_sized: bool,
+    step: u64,
+    key: Vec<u8>,
+}
+
+impl Records for Running {
+    fn next(&mut self) -> anyhow::Result<Option<Record<'_>>> {
+        if self.step == self.parameters.requests {
+            return Ok(None);
+        }
+        let Event { prefix, key, operation, sizes, ttl } = (self.workload)(self.step, &mut self.random);
+        let seconds = (self.step / self.parameters.rate) as f64;
+        self.step += 1;
+        self.key.clear();
+        self.key.extend_from_slice(prefix.as_bytes());
+        self.key.extend_from_slice(itoa::Buffer::new().format(key).as_bytes());
+        let size = sizes.or(self.parameters.size).map_or(1, |sizes| sizes.of(key));
+        Ok(Some(Record { key: &self.key, size, operation, seconds, ttl }))
+    }
+
+    fn is_sized(&self) -> bool {
+        self.is_sized
+    }
+}

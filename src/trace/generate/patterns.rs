@@ -1,0 +1,49 @@
+//! Workloads of reads alone, each a sequence of key numbers.
+
+use fastrand::Rng;
+
+use super::zipf::Zipf;
+use super::{Event, Parameters, Workload};
+
+fn reads(mut key: impl FnMut(u64, &mut Rng) -> u64 + 'static) -> Workload {
+    Box::new(move |step, random| Event::read_of(key(step, random)))
+}
+
+pub fn zipf(parameters: &Parameters) -> Workload {
+    let popularity = Zipf::new(parameters.keys, parameters.alpha);
+    reads(move |_, random| popularity.draw(random))
+}
+
+pub fn uniform(&Parameters { keys, .. }: &Parameters) -> Workload {
+    reads(move |_, random| random.u64(..keys))
+}
+
+pub fn cycle(&Parameters { keys, .. }: &Parameters) -> Workload {
+    reads(move |step, _| step % keys)
+}
+
+/// Zipf traffic, broken for one stretch in three by a scan of keys that never return.
+pub fn scan(&Parameters { keys, alpha, .. }: &Parameters) -> Workload {
+    let (popularity, stretch) = (Zipf::new(keys, alpha), keys.div_ceil(5));
+    reads(move |step, random| if step / stretch % 3 == 2 { keys + step } else { popularity.draw(random) })
+}
+
+/// Four regimes in turn, each on keys that no earlier phase used.
+pub fn phases(&Parameters { keys, alpha, length, .. }: &Parameters) -> Workload {
+    let (popularity, hot) = (Zipf::new(keys, alpha), Zipf::new(keys / 8, alpha / 2.0));
+    reads(move |step, random| {
+        let (phase, step) = (step / length, step % length);
+        let key = match phase % 4 {
+            // Frequency: popularity holds still.
+            0 => popularity.draw(random),
+            // Recency: a window slides over the keys, and what it leaves never returns.
+            1 => step / 8 + random.u64(..keys.div_ceil(16)),
+            // A loop.
+            2 => step % keys.div_ceil(4),
+            // A hot set amid a scan.
+            _ if random.bool() => hot.draw(random),
+            _ => keys + step,
+        };
+        phase.wrapping_mul(keys + length).wrapping_add(key)
+    })
+}

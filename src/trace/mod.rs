@@ -1,0 +1,130 @@
+//! Traces: streams of requests, read from a file or generated.
+//!
+//! A [`Source`] names a trace, and opens it as a [`Trace`]. Every format and generator yields the
+//! same [`Record`]s, so a key has the same hash wherever it comes from.
+
+mod generate;
+mod input;
+mod oracle;
+mod sizes;
+mod source;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use anyhow::anyhow;
+
+use crate::policy::{prefix_id, prefix_of};
+
+pub use sizes::SizeRange;
+pub use source::{Format, Source};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    /// A look-aside read: after a miss, the client stores the item.
+    Read,
+    /// A read that stores nothing after a miss, because there is nothing to store.
+    Probe,
+    Set,
+    /// Stores only if the key is absent.
+    Add,
+    /// Stores only if the key is present.
+    Replace,
+    Delete,
+}
+
+impl Operation {
+    pub fn is_read(self) -> bool {
+        matches!(self, Self::Read | Self::Probe)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    /// Uniform in all its bits, and the same in every run.
+    pub hash: u64,
+    /// At least 1, and always 1 in an unsized trace.
+    pub size: u32,
+    pub operation: Operation,
+    /// Since the trace's first request.
+    pub seconds: u32,
+    /// Seconds to live, if this request stores the item.
+    pub ttl: Option<u32>,
+    /// The key's [`prefix_id`].
+    pub prefix: u32,
+}
+
+/// A request as its trace states it.
+struct Record<'a> {
+    key: &'a [u8],
+    size: u32,
+    operation: Operation,
+    seconds: f64,
+    /// 0 if the item does not expire.
+    ttl: u32,
+}
+
+impl<'a> Record<'a> {
+    fn read_of(key: &'a [u8]) -> Self {
+        Self { key, size: 1, operation: Operation::Read, seconds: 0.0, ttl: 0 }
+    }
+}
+
+trait Records {
+    fn next(&mut self) -> anyhow::Result<Option<Record<'_>>>;
+    fn is_sized(&self) -> bool;
+}
+
+/// One pass over a trace. It ends after its first error.
+pub struct Trace {
+    name: String,
+    records: Box<dyn Records>,
+    origin: Option<f64>,
+    prefix: Vec<u8>,
+    ended: bool,
+}
+
+impl Trace {
+    fn new(name: String, records: Box<dyn Records>) -> Self {
+        Self { name, records, origin: None, prefix: Vec::new(), ended: false }
+    }
+
+    /// Whether sizes are bytes. Otherwise every item has size 1.
+    pub fn is_sized(&self) -> bool {
+        self.records.is_sized()
+    }
+
+    /// The [`prefix_of`] the latest request's key.
+    pub fn prefix(&self) -> &[u8] {
+        &self.prefix
+    }
+
+    fn read(&mut self) -> anyhow::Result<Option<Request>> {
+        let Some(record) = self.records.next()? else {
+            return self.origin.map(|_| None).ok_or_else(|| anyhow!("it holds no requests"));
+        };
+        self.prefix.clear();
+        self.prefix.extend_from_slice(prefix_of(record.key));
+        Ok(Some(Request {
+            hash: xxhash_rust::xxh3::xxh3_64(record.key),
+            size: record.size.max(1),
+            operation: record.operation,
+            seconds: (record.seconds - *self.origin.get_or_insert(record.seconds)) as u32,
+            ttl: (record.ttl > 0).then_some(record.ttl),
+            prefix: prefix_id(record.key),
+        }))
+    }
+}
+
+impl Iterator for Trace {
+    type Item = anyhow::Result<Request>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.ended {
+            return None;
+        }
+        let next = self.read().map_err(|error| error.context(self.name.clone())).transpose();
+        self.ended = !matches!(next, Some(Ok(_)));
+        next
+    }
+}

@@ -1,0 +1,139 @@
+//! Names a trace: a file, standard input or a generator.
+
+use std::fmt;
+use std::fs::File;
+use std::io::{self, IsTerminal, Read};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+
+use super::generate::{self, Generator};
+use super::{Records, Trace, input, oracle, text};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    /// One key on each line
+    Keys,
+    /// Time, key and size, with no header
+    TimeKeySize,
+    /// A table whose header names the columns
+    #[value(alias = "tsv")]
+    Csv,
+    /// Twitter's cache traces
+    Twitter,
+    /// The traces of the ARC paper
+    Lis,
+    /// libCacheSim's binary records
+    #[value(alias = "oracleGeneral")]
+    OracleGeneral,
+}
+
+#[derive(Clone)]
+enum Origin {
+    File(PathBuf),
+    Stdin,
+    /// What a pipe held, in a file that has no name.
+    Copy(Arc<File>),
+    Generator(Generator),
+}
+
+#[derive(Clone)]
+pub struct Source {
+    text: String,
+    origin: Origin,
+    format: Option<Format>,
+}
+
+impl Source {
+    /// Reads a path, `-`, or a generator such as `zipf:keys=1000,alpha=0.8`. Without a `format`,
+    /// a file's own is detected. `seed` is for a generator that names none.
+    pub fn parse(text: &str, format: Option<Format>, seed: u64) -> anyhow::Result<Self> {
+        let path = Path::new(text);
+        let origin = if text == "-" {
+            Origin::Stdin
+        } else if path.exists() && !path.is_dir() {
+            Origin::File(path.into())
+        } else if let Some(generator) = Generator::parse(text, seed).with_context(|| text.to_owned())? {
+            Origin::Generator(generator)
+        } else {
+            ensure!(!path.is_dir(), "{text} is a folder: name the traces in it");
+            path.try_exists().with_context(|| text.to_owned())?;
+            bail!("{text}: no such file, and no such generator ({})", generate::names());
+        };
+        Ok(Self { text: text.to_owned(), origin, format })
+    }
+
+    /// The trace's name in results: a file's, without its folder.
+    pub fn name(&self) -> &str {
+        match self.origin {
+            Origin::Generator(_) => &self.text,
+            _ => self.text.rsplit('/').next().unwrap_or(&self.text),
+        }
+    }
+
+    /// The same trace, fit to be opened many times. A pipe is copied to a temporary file.
+    pub fn rereadable(mut self) -> anyhow::Result<Self> {
+        let mut pipe = match &self.origin {
+            Origin::Stdin => stdin()?,
+            Origin::File(path) if !path.is_file() => Box::new(File::open(path).context(self.to_string())?),
+            _ => return Ok(self),
+        };
+        // What is no trace is refused by its start, before it can fill the disk.
+        let mut start = Vec::new();
+        pipe.by_ref().take(input::ENOUGH_TO_DETECT).read_to_end(&mut start).context(self.to_string())?;
+        self.read(Box::new(io::Cursor::new(start.clone()))).context(self.to_string())?;
+        let copy = tempfile::tempfile()
+            .and_then(|mut file| io::copy(&mut start.chain(pipe), &mut file).map(|_| file))
+            .with_context(|| format!("cannot copy {self} to {}", std::env::temp_dir().display()))?;
+        self.origin = Origin::Copy(Arc::new(copy));
+        Ok(self)
+    }
+
+    pub fn open(&self) -> anyhow::Result<Trace> {
+        let records = match &self.origin {
+            Origin::Generator(generator) => Ok(generator.start()),
+            Origin::Stdin => self.read(stdin()?),
+            Origin::Copy(file) => self.read(Box::new(SharedFile { file: Arc::clone(file), offset: 0 })),
+            Origin::File(path) => self.read(Box::new(File::open(path).context(self.to_string())?)),
+        };
+        Ok(Trace::new(self.to_string(), records.context(self.to_string())?))
+    }
+
+    fn read(&self, bytes: Box<dyn Read>) -> anyhow::Result<Box<dyn Records>> {
+        let input = input::decompress(bytes)?;
+        let is_binary =
+            self.format.map_or_else(|| oracle::recognises(input.head()), |f| f == Format::OracleGeneral);
+        if is_binary {
+            return Ok(Box::new(oracle::Reader::new(input.into_reader())));
+        }
+        let named_lis = self.name().split('.').skip(1).any(|ending| ending.eq_ignore_ascii_case("lis"));
+        Ok(Box::new(text::Reader::new(input.into_text()?, self.format, named_lis)?))
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(if self.text == "-" { "standard input" } else { &self.text })
+    }
+}
+
+fn stdin() -> anyhow::Result<Box<dyn Read>> {
+    ensure!(!io::stdin().is_terminal(), "standard input is a terminal: pipe a trace into it");
+    Ok(Box::new(io::stdin()))
+}
+
+/// Reads at an offset of its own, so that threads can share the file.
+struct SharedFile {
+    file: Arc<File>,
+    offset: u64,
+}
+
+impl Read for SharedFile {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.file.read_at(buffer, self.offset)?;
+        self.offset += count as u64;
+        Ok(count)
+    }
+}

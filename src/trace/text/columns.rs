@@ -1,0 +1,147 @@
+//! Which column holds what: by a header's names, or by a format's fixed order.
+
+use anyhow::{Context, ensure};
+use csv::ByteRecord;
+
+use super::values;
+use crate::trace::{Operation, Record};
+use crate::units::{KIB, MIB};
+
+/// Names without case or punctuation. The earlier of two wins.
+#[rustfmt::skip]
+const KEY: &[&str] = &[
+    "key", "cachekey", "anonymizedkey", "objid", "objectid", "object", "obj", "itemid", "item", "hashedhostpathquery",
+    "hashedpathquery", "url", "uri", "path", "lbn", "lba", "block", "offset", "id",
+];
+#[rustfmt::skip]
+const SIZE: &[&str] = &[
+    "size", "objsize", "objectsize", "itemsize", "valuesize", "responsesize", "contentlength", "bytes", "length",
+];
+const TIME: &[&str] = &["time", "timestamp", "ts", "optime", "relativeunix", "seconds", "datetime", "date"];
+const SIZE_UNITS: &[(&str, u64)] =
+    &[("", 1), ("b", 1), ("bytes", 1), ("kb", KIB), ("kib", KIB), ("mb", MIB), ("mib", MIB)];
+const TIME_UNITS: &[(&str, Option<f64>)] =
+    &[("", None), ("utc", None), ("s", Some(1.0)), ("ms", Some(1e3)), ("us", Some(1e6)), ("ns", Some(1e9))];
+
+#[derive(Default)]
+pub struct Columns {
+    /// How many there are.
+    pub width: usize,
+    key: usize,
+    /// Columns with their units, of which the first known size counts.
+    sizes: Vec<(usize, u64)>,
+    key_size: Option<usize>,
+    time: Option<(usize, Option<f64>)>,
+    operation: Option<usize>,
+    ttl: Option<usize>,
+    /// How many requests the row stands for.
+    count: Option<usize>,
+    /// The key is a block's number, and the row's requests are for successive blocks.
+    pub counts_blocks: bool,
+}
+
+impl Columns {
+    pub fn keys() -> Self {
+        Self { width: 1, ..Self::default() }
+    }
+
+    pub fn time_key_size() -> Self {
+        Self { width: 3, time: Some((0, None)), key: 1, sizes: vec![(2, 1)], ..Self::default() }
+    }
+
+    pub fn twitter() -> Self {
+        let (key_size, operation, ttl) = (Some(2), Some(5), Some(6));
+        Self { width: 7, key_size, sizes: vec![(3, 1)], operation, ttl, ..Self::time_key_size() }
+    }
+
+    pub fn lis() -> Self {
+        Self { width: 4, count: Some(1), counts_blocks: true, ..Self::default() }
+    }
+
+    /// `None` unless one of the names is a key's.
+    pub fn from_header(header: &ByteRecord) -> anyhow::Result<Option<Self>> {
+        let names: Vec<String> = header.iter().map(plain_name).collect();
+        let named = |wanted: &str| names.iter().position(|name| name == wanted);
+        let first_of = |wanted: &[&str]| wanted.iter().find_map(|name| named(name));
+        let Some(key) = first_of(KEY) else { return Ok(None) };
+        let columns = Self {
+            width: super::lines::width(header),
+            key,
+            sizes: with_units(&names, SIZE, SIZE_UNITS).collect(),
+            key_size: named("keysize"),
+            time: with_units(&names, TIME, TIME_UNITS).next(),
+            operation: first_of(&["op", "operation", "optype", "command", "cmd"]),
+            ttl: first_of(&["ttl", "ttls", "ttlseconds"]),
+            count: named("opcount"),
+            counts_blocks: false,
+        };
+        for used in columns.sizes.iter().map(|(column, _)| *column).chain([key]) {
+            ensure!(!names[used + 1..].contains(&names[used]), "two columns are named `{}`", names[used]);
+        }
+        Ok(Some(columns))
+    }
+
+    pub fn is_sized(&self) -> bool {
+        !self.sizes.is_empty()
+    }
+
+    pub fn key<'a>(&self, row: &'a ByteRecord) -> &'a [u8] {
+        &row[self.key]
+    }
+
+    /// Returns the row's request, less its key, and how many times it is made.
+    pub fn read(&self, row: &ByteRecord) -> anyhow::Result<(Record<'static>, u32)> {
+        ensure!(
+            row.len() >= self.width && super::lines::width(row) <= self.width,
+            "expected {} fields, but found {}",
+            self.width,
+            row.len()
+        );
+        ensure!(!self.key(row).is_empty(), "the key is empty");
+        let count = |column: Option<usize>, what, default| match column.map(|column| &row[column]) {
+            None | Some(b"") => Ok(default),
+            Some(field) => values::count(field, what),
+        };
+        let mut record = Record::read_of(b"");
+        record.ttl = count(self.ttl, "TTL", 0)?;
+        if let Some((column, per_second)) = self.time {
+            record.seconds = values::seconds(&row[column], per_second)?;
+        }
+        if let Some(column) = self.operation {
+            record.operation = values::operation(&row[column])?;
+        }
+        if self.is_sized() {
+            let known =
+                self.sizes.iter().find_map(|&(column, unit)| values::size(&row[column], unit).transpose());
+            let size = known.transpose()?.or((record.operation == Operation::Delete).then_some(0));
+            let size = size.context("the size is missing")?;
+            // A key-value trace gives no value for a read of a key that does not exist.
+            if size == 0 && self.key_size.is_some() && record.operation == Operation::Read {
+                record.operation = Operation::Probe;
+            }
+            record.size = size.saturating_add(count(self.key_size, "key size", 0)?);
+        }
+        Ok((record, count(self.count, "count", 1)?))
+    }
+}
+
+fn plain_name(field: &[u8]) -> String {
+    field
+        .iter()
+        .filter(|byte| byte.is_ascii_alphanumeric())
+        .map(|byte| byte.to_ascii_lowercase() as char)
+        .collect()
+}
+
+/// The columns called by one of `wanted` and then one of `units`, as in `size_kb`.
+fn with_units<U: Copy>(
+    names: &[String],
+    wanted: &[&str],
+    units: &[(&str, U)],
+) -> impl Iterator<Item = (usize, U)> {
+    wanted.iter().flat_map(move |stem| {
+        units.iter().filter_map(move |&(suffix, unit)| {
+            Some((names.iter().position(|name| name.strip_prefix(stem) == Some(suffix))?, unit))
+        })
+    })
+}

@@ -1,0 +1,129 @@
+//! Text traces. Each format is a table: they differ in their separator and their columns.
+
+mod columns;
+mod detect;
+mod lines;
+mod values;
+
+use std::collections::VecDeque;
+use std::io::Read;
+
+use anyhow::{Context, ensure};
+use csv::ByteRecord;
+
+use super::{Format, Operation, Record, Records};
+use detect::Layout;
+use lines::Lines;
+
+const LINES_TO_DETECT: usize = 64;
+/// The most requests that one row may stand for.
+const LONGEST_RUN: u32 = 1 << 24;
+const REMEMBERED_TTLS: usize = 1 << 20;
+
+#[derive(Default)]
+struct Line {
+    number: u64,
+    text: Vec<u8>,
+}
+
+pub struct Reader {
+    lines: Lines,
+    /// The lines that detection has read ahead.
+    ahead: VecDeque<Line>,
+    layout: Layout,
+    line: Line,
+    row: ByteRecord,
+    /// The row's request, and how many more times it is made.
+    record: Record<'static>,
+    remaining: u32,
+    next_block: u64,
+    block_key: itoa::Buffer,
+    /// Fingerprints and TTLs of written keys. A read states no TTL, yet its fill needs one.
+    written_ttls: Vec<(u32, u32)>,
+}
+
+impl Reader {
+    pub fn new(text: Box<dyn Read>, format: Option<Format>, named_lis: bool) -> anyhow::Result<Self> {
+        let (mut lines, mut ahead, mut text) = (Lines::new(text), Vec::new(), Vec::new());
+        while ahead.len() < LINES_TO_DETECT
+            && let Some(number) = lines.read(&mut text)?
+        {
+            ahead.push(Line { number, text: text.clone() });
+        }
+        let layout = detect::layout(&ahead, format, named_lis)?;
+        Ok(Self {
+            lines,
+            ahead: ahead.split_off(layout.preamble).into(),
+            layout,
+            line: Line::default(),
+            row: ByteRecord::new(),
+            record: Record::read_of(b""),
+            remaining: 0,
+            next_block: 0,
+            block_key: itoa::Buffer::new(),
+            written_ttls: Vec::new(),
+        })
+    }
+
+    fn read_row(&mut self) -> anyhow::Result<()> {
+        let Layout { separator, columns, header, .. } = &self.layout;
+        separator.split(&self.line.text, &mut self.row)?;
+        if lines::width(&self.row) == 0 || (columns.width > 1 && header.as_ref() == Some(&self.row)) {
+            return Ok(());
+        }
+        (self.record, self.remaining) = columns.read(&self.row)?;
+        ensure!(self.remaining <= LONGEST_RUN, "it stands for more than {LONGEST_RUN} requests");
+        if columns.counts_blocks {
+            let key = columns.key(&self.row);
+            self.next_block =
+                values::whole(key).with_context(|| format!("`{}` is no block number", values::shown(key)))?;
+        }
+        self.recall_ttl();
+        Ok(())
+    }
+
+    fn recall_ttl(&mut self) {
+        let Record { operation, ttl, .. } = &mut self.record;
+        if self.written_ttls.is_empty() {
+            if *ttl == 0 || operation.is_read() {
+                return;
+            }
+            self.written_ttls = vec![(0, 0); REMEMBERED_TTLS];
+        }
+        let hash = xxhash_rust::xxh3::xxh3_64(self.layout.columns.key(&self.row));
+        let (entry, fingerprint) =
+            (&mut self.written_ttls[hash as usize % REMEMBERED_TTLS], (hash >> 32) as u32);
+        match operation {
+            Operation::Set | Operation::Add => *entry = (fingerprint, *ttl),
+            _ if *ttl == 0 && entry.0 == fingerprint => *ttl = entry.1,
+            _ => {}
+        }
+    }
+}
+
+impl Records for Reader {
+    fn next(&mut self) -> anyhow::Result<Option<Record<'_>>> {
+        while self.remaining == 0 {
+            if let Some(line) = self.ahead.pop_front() {
+                self.line = line;
+            } else {
+                let Some(number) = self.lines.read(&mut self.line.text)? else { return Ok(None) };
+                self.line.number = number;
+            }
+            self.read_row().with_context(|| format!("line {}", self.line.number))?;
+        }
+        self.remaining -= 1;
+        let key = if self.layout.columns.counts_blocks {
+            let block = self.next_block;
+            self.next_block = block.wrapping_add(1);
+            self.block_key.format(block).as_bytes()
+        } else {
+            self.layout.columns.key(&self.row)
+        };
+        Ok(Some(Record { key, ..self.record }))
+    }
+
+    fn is_sized(&self) -> bool {
+        self.layout.columns.is_sized()
+    }
+}

@@ -1,0 +1,101 @@
+//! Reads one field: a number, a size, a time or an operation.
+
+use anyhow::{Context, bail, ensure};
+use toml::value::{Datetime, Offset};
+
+use crate::trace::Operation;
+use crate::units::parse_bytes;
+
+/// A field, safe to print and not too long.
+pub fn shown(field: &[u8]) -> String {
+    let text = String::from_utf8_lossy(field);
+    text.chars().take(60).map(|character| if character.is_control() { ' ' } else { character }).collect()
+}
+
+pub fn whole(field: &[u8]) -> Option<u64> {
+    let digit = |byte: u8| byte.is_ascii_digit().then(|| u64::from(byte - b'0'));
+    let (&first, rest) = field.split_first()?;
+    rest.iter().try_fold(digit(first)?, |sum, &byte| sum.checked_mul(10)?.checked_add(digit(byte)?))
+}
+
+/// A count, such as `3600` or a spreadsheet's `3600.0`.
+pub fn count(field: &[u8], what: &str) -> anyhow::Result<u32> {
+    whole(without_zero_fraction(field))
+        .and_then(|number| number.try_into().ok())
+        .with_context(|| format!("the {what} `{}` is not a whole number below 2^32", shown(field)))
+}
+
+/// `1.000` is left alone: it may mean a thousand.
+fn without_zero_fraction(field: &[u8]) -> &[u8] {
+    field.strip_suffix(b".0").or_else(|| field.strip_suffix(b".00")).unwrap_or(field)
+}
+
+/// A size in `unit`s, unless it names its own. `None` is a size that the trace calls unknown.
+pub fn size(field: &[u8], unit: u64) -> anyhow::Result<Option<u32>> {
+    let bytes = match whole(field) {
+        Some(number) => number.saturating_mul(unit),
+        None if matches!(field, b"" | b"-" | b"-1") => return Ok(None),
+        None => {
+            let text = shown(field).replace(['\u{a0}', '\u{202f}'], " ");
+            let grouped = text
+                .rsplit_once(['.', ','])
+                .is_some_and(|(_, end)| end.len() == 3 && whole(end.as_bytes()).is_some());
+            ensure!(
+                unit > 1 || !grouped,
+                "the size `{text}` is ambiguous: write it with no thousands separator"
+            );
+            parse_bytes(&text, unit)?
+        }
+    };
+    u32::try_from(bytes)
+        .map(Some)
+        .ok()
+        .with_context(|| format!("the size `{}` is 4 GiB or more", shown(field)))
+}
+
+/// Seconds, from a number or an ISO 8601 date and time. `per_second` is the header's unit.
+pub fn seconds(field: &[u8], per_second: Option<f64>) -> anyhow::Result<f64> {
+    let number =
+        whole(field).map(|number| number as f64).or_else(|| str::from_utf8(field).ok()?.parse().ok());
+    if let Some(number) = number.filter(|number: &f64| number.is_finite()) {
+        // Only a finer unit puts a Unix time beyond the year 5000.
+        let by_magnitude = || [1.0, 1e3, 1e6].into_iter().find(|unit| number < 1e11 * unit).unwrap_or(1e9);
+        return Ok(number / per_second.unwrap_or_else(by_magnitude));
+    }
+    date_time(field).with_context(|| {
+        format!("the time `{}` is neither a number nor a date such as 2024-01-31 09:30:00", shown(field))
+    })
+}
+
+fn date_time(field: &[u8]) -> Option<f64> {
+    let stamp: Datetime =
+        str::from_utf8(field).ok()?.trim_end_matches(" UTC").replace('/', "-").parse().ok()?;
+    let date = stamp.date?;
+    // Years are counted from March, so that a leap day comes last.
+    let (year, month) = (i64::from(date.year) - i64::from(date.month < 3), (i64::from(date.month) + 9) % 12);
+    let days = year * 365 + year / 4 - year / 100 + year / 400 + (153 * month + 2) / 5 + i64::from(date.day);
+    let clock = stamp.time.map_or(0, |time| {
+        i64::from(time.hour) * 3600 + i64::from(time.minute) * 60 + i64::from(time.second.unwrap_or(0))
+    });
+    let zone = if let Some(Offset::Custom { minutes }) = stamp.offset { i64::from(minutes) * 60 } else { 0 };
+    Some((days * 86_400 + clock - zone) as f64)
+}
+
+pub fn operation(field: &[u8]) -> anyhow::Result<Operation> {
+    let is_one_of = |names: &[&str]| names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(field));
+    let is_code = (1..=2).contains(&field.len()) && field.iter().all(u8::is_ascii_hexdigit);
+    // A disk's cache holds the blocks that are written as it does those that are read.
+    Ok(if is_code || is_one_of(&["get", "gets", "get_lease", "head", "read", "write", "r", "w"]) {
+        Operation::Read
+    } else if is_one_of(&["set", "set_lease", "put"]) {
+        Operation::Set
+    } else if is_one_of(&["add"]) {
+        Operation::Add
+    } else if is_one_of(&["replace", "cas", "append", "prepend", "incr", "decr"]) {
+        Operation::Replace
+    } else if is_one_of(&["delete", "del"]) {
+        Operation::Delete
+    } else {
+        bail!("the operation `{}` is not a memcached command, `read` or `write`", shown(field))
+    })
+}

@@ -12,6 +12,7 @@ mod memory;
 mod policy;
 mod protocol;
 mod server;
+mod simulate;
 mod sketch;
 mod store;
 mod text_file;

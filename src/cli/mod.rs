@@ -1,7 +1,9 @@
 //! The command line: one file for each subcommand.
 
 mod policy_args;
+mod report;
 mod serve;
+mod simulate;
 
 use std::process::ExitCode;
 
@@ -24,6 +26,8 @@ struct Cli {
 enum Command {
     /// Serve memcached clients; the same as giving no command
     Serve(Box<Flags>),
+    /// Compare eviction policies on traces
+    Simulate(simulate::Args),
 }
 
 /// Runs the command line of this process, and returns its exit code.
@@ -32,6 +36,7 @@ pub fn run() -> ExitCode {
     let outcome: anyhow::Result<()> = match cli.command {
         None => serve::run(1),
         Some(Command::Serve(_)) => serve::run(2),
+        Some(Command::Simulate(args)) => simulate::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -18,6 +18,7 @@ mod thread;
 pub use feed::{Feed, Link};
 pub use published::{Latest, Published};
 pub use runtime::Runtime;
+pub use thread::cpu_time;
 
 pub trait Learner: Send + 'static {
     type Sample: Send + 'static;

@@ -43,7 +43,8 @@ fn next<J>(jobs: &Receiver<J>) -> Option<J> {
     }
 }
 
-fn cpu_time() -> Duration {
+/// The CPU time that the calling thread has used.
+pub fn cpu_time() -> Duration {
     ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }
 

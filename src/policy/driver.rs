@@ -104,12 +104,17 @@ impl Driver {
     }
 
     /// A look-aside request: a read, and a write if it missed. Returns whether it hit.
-    pub fn request(&mut self, hash: u64, size: u32) -> bool {
+    pub fn look_aside(&mut self, hash: u64, size: u32, prefix: u32, ttl: Option<u32>) -> bool {
         let hit = self.read(hash);
         if !hit {
-            self.insert(&Write { hash, size, prefix: 0, ttl: None, fills_miss: true });
+            self.insert(&Write { hash, size, prefix, ttl, fills_miss: true });
         }
         hit
+    }
+
+    /// [`Self::look_aside`] for an item with no prefix and no TTL.
+    pub fn request(&mut self, hash: u64, size: u32) -> bool {
+        self.look_aside(hash, size, 0, None)
     }
 
     /// Returns whether the read hit.

@@ -8,16 +8,18 @@ mod input;
 mod oracle;
 mod sizes;
 mod source;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod text;
 
 use anyhow::anyhow;
 
-use crate::policy::{prefix_id, prefix_of};
+use crate::policy::{Driver, prefix_id, prefix_of};
 
 pub use sizes::SizeRange;
 pub use source::{Format, Source};
+pub use tally::Tally;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -52,6 +54,24 @@ pub struct Request {
     pub ttl: Option<u32>,
     /// The key's [`prefix_id`].
     pub prefix: u32,
+}
+
+impl Request {
+    /// Does to `cache` what a client would. Returns whether it was a read that hit.
+    #[inline]
+    pub fn play(&self, cache: &mut Driver) -> bool {
+        let &Self { hash, size, prefix, ttl, .. } = self;
+        cache.advance_to(self.seconds);
+        match self.operation {
+            Operation::Read => return cache.look_aside(hash, size, prefix, ttl),
+            Operation::Probe => return cache.get(hash),
+            Operation::Add if cache.contains(hash) => {}
+            Operation::Replace if !cache.contains(hash) => {}
+            Operation::Set | Operation::Add | Operation::Replace => cache.set(hash, size, prefix, ttl),
+            Operation::Delete => cache.delete(hash),
+        }
+        false
+    }
 }
 
 /// A request as its trace states it.

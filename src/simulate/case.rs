@@ -1,0 +1,116 @@
+//! One policy, at one size, over one trace.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use indicatif::ProgressBar;
+
+use super::Plan;
+use super::belady::{Bound, Future};
+use super::workload::Workload;
+use crate::learn::{Runtime, cpu_time};
+use crate::policy::{self, Driver, Setup, Spec};
+use crate::trace::Tally;
+
+/// One of the server's policies, or a bound that knows the future.
+#[derive(Clone, Copy)]
+pub enum Contender {
+    Policy(&'static Spec),
+    Bound(Bound),
+}
+
+impl Contender {
+    pub fn all() -> impl Iterator<Item = Self> {
+        policy::POLICIES.iter().map(Self::Policy).chain([Bound::Belady, Bound::BeladySize].map(Self::Bound))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Policy(spec) => spec.name,
+            Self::Bound(Bound::Belady) => "belady",
+            Self::Bound(Bound::BeladySize) => "belady-size",
+        }
+    }
+
+    pub fn names() -> String {
+        Self::all().map(Self::name).collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl FromStr for Contender {
+    type Err = anyhow::Error;
+
+    fn from_str(name: &str) -> anyhow::Result<Self> {
+        let found = Self::all().find(|contender| contender.name().eq_ignore_ascii_case(name.trim()));
+        found.ok_or_else(|| anyhow!("unknown policy `{name}`: choose from {}", Self::names()))
+    }
+}
+
+pub struct Case<'a> {
+    pub workload: &'a Workload,
+    pub contender: Contender,
+    pub size: u64,
+    pub warmup: u64,
+}
+
+pub struct Outcome {
+    pub trace: String,
+    pub policy: &'static str,
+    pub size: u64,
+    /// What came after the warm-up.
+    pub tally: Tally,
+    pub ns_per_request: f64,
+    /// The most that the policy and its learner took.
+    pub metadata_bytes: usize,
+    pub learner_failures: u64,
+}
+
+impl Case<'_> {
+    pub fn run(&self, plan: &Plan, progress: &ProgressBar) -> anyhow::Result<Outcome> {
+        let (name, runtime) = (self.contender.name(), Runtime::inline());
+        let (policy, future) = match self.contender {
+            Contender::Policy(spec) => {
+                let setup = Setup { settings: &plan.settings, shards: 1, runtime: &runtime };
+                ((spec.start)(&setup).context(name)?(0), None)
+            }
+            Contender::Bound(bound) => {
+                let future = Future::of(self.workload)?;
+                (future.policy(bound, plan.settings.seed), Some(future))
+            }
+        };
+        let mut cache = Driver::new(policy, self.size);
+        let (mut tally, mut played, mut spent, mut metadata_bytes) = (Tally::default(), 0, Duration::ZERO, 0);
+        self.workload.for_each_chunk(|chunk| {
+            let started = cpu_time();
+            for request in chunk {
+                if plan.charge_metadata {
+                    cache.charge_metadata(runtime.memory());
+                }
+                if let Some(future) = &future {
+                    future.move_to(played);
+                }
+                let hit = request.play(&mut cache);
+                if played >= self.warmup {
+                    tally.count(request, hit);
+                }
+                played += 1;
+            }
+            spent += cpu_time().saturating_sub(started);
+            metadata_bytes = metadata_bytes.max(cache.policy_memory() + runtime.memory());
+            progress.inc(chunk.len() as u64);
+        })?;
+        let source = &self.workload.source;
+        ensure!(played == self.workload.requests, "{source} changed while it was read");
+        ensure!(tally.reads > 0, "{source} has no reads to count, so it has no miss ratio");
+        Ok(Outcome {
+            trace: source.name().to_owned(),
+            policy: name,
+            size: self.size,
+            tally,
+            ns_per_request: spent.as_nanos() as f64 / played as f64,
+            metadata_bytes,
+            learner_failures: runtime.counters().failures.get(),
+        })
+    }
+}

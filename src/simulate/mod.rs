@@ -1,0 +1,77 @@
+//! Runs the server's policies over traces.
+
+mod amount;
+mod belady;
+mod case;
+mod workload;
+
+use std::num::NonZeroUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use indicatif::ProgressBar;
+
+use crate::policy::Settings;
+use crate::trace::{SizeRange, Source};
+use case::Case;
+use workload::Workload;
+
+pub use amount::Amount;
+pub use case::{Contender, Outcome};
+
+/// Every trace is run with every size and every policy.
+pub struct Plan {
+    pub sources: Vec<Source>,
+    pub sizes: Vec<Amount>,
+    pub contenders: Vec<Contender>,
+    pub settings: Settings,
+    /// Requests that are played but not counted.
+    pub warmup: Option<Amount>,
+    /// For the items of an unsized trace.
+    pub item_size: Option<SizeRange>,
+    pub charge_metadata: bool,
+    pub jobs: NonZeroUsize,
+}
+
+/// Reads every trace through before any case starts, so that a bad one costs no waiting.
+pub fn run(plan: &Plan, progress: &ProgressBar) -> anyhow::Result<Vec<Outcome>> {
+    let spare = AtomicUsize::new(workload::MOST_KEPT);
+    let workloads =
+        in_parallel(&plan.sources, plan.jobs, |source| Workload::survey(source, plan, &spare, progress))?;
+    let mut cases = Vec::new();
+    for workload in &workloads {
+        let warmup = plan.warmup.map_or(Ok(0), |warmup| workload.warmup(warmup))?;
+        for &size in &plan.sizes {
+            let size = workload.cache_size(size)?;
+            cases.extend(plan.contenders.iter().map(|&contender| Case { workload, contender, size, warmup }));
+        }
+    }
+    progress.reset();
+    progress.set_length(cases.iter().map(|case| case.workload.requests).sum());
+    in_parallel(&cases, plan.jobs, |case| case.run(plan, progress))
+}
+
+/// Maps `inputs` in order. After an error, no more work is started.
+fn in_parallel<I: Sync, O: Send>(
+    inputs: &[I],
+    jobs: NonZeroUsize,
+    work: impl Fn(&I) -> anyhow::Result<O> + Sync,
+) -> anyhow::Result<Vec<O>> {
+    let (next, failed) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let take_one = || {
+        let index = next.fetch_add(1, Relaxed);
+        let output = work(inputs.get(index).filter(|_| !failed.load(Relaxed))?);
+        failed.fetch_or(output.is_err(), Relaxed);
+        Some((index, output))
+    };
+    let mut outputs: Vec<_> = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..jobs.get().min(inputs.len()))
+            .map(|_| scope.spawn(|| std::iter::from_fn(take_one).collect::<Vec<_>>()))
+            .collect();
+        let finished = workers.into_iter().map(|worker| worker.join());
+        finished
+            .flat_map(|outputs| outputs.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    });
+    outputs.sort_by_key(|(index, _)| *index);
+    outputs.into_iter().map(|(_, output)| output).collect()
+}

@@ -1,0 +1,33 @@
+//! Counts hits, the same way in the simulator and over the wire.
+
+use super::Request;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub requests: u64,
+    pub reads: u64,
+    pub misses: u64,
+    read_bytes: u64,
+    missed_bytes: u64,
+}
+
+impl Tally {
+    /// Only a read can hit or miss.
+    pub fn count(&mut self, request: &Request, hit: bool) {
+        self.requests += 1;
+        if request.operation.is_read() {
+            self.reads += 1;
+            self.read_bytes += u64::from(request.size);
+            self.misses += u64::from(!hit);
+            self.missed_bytes += u64::from(!hit) * u64::from(request.size);
+        }
+    }
+
+    pub fn miss_ratio(&self) -> f64 {
+        self.misses as f64 / self.reads as f64
+    }
+
+    pub fn byte_miss_ratio(&self) -> f64 {
+        self.missed_bytes as f64 / self.read_bytes as f64
+    }
+}

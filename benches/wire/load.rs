@@ -1,0 +1,170 @@
+//! A load generator: many connections on one thread, each with one batch in flight.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use mio::net::TcpStream;
+use mio::{Events, Interest, Poll, Token};
+
+use crate::dialect::Dialect;
+
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub dialect: Dialect,
+    pub connections: usize,
+    /// Requests in a batch.
+    pub depth: usize,
+    pub keys_per_get: usize,
+    pub set_share: f32,
+    /// Keys are drawn uniformly from this many.
+    pub keys: usize,
+    pub value_len: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Done {
+    /// Each key of a get counts as one.
+    pub operations: u64,
+    pub hits: u64,
+}
+
+struct Connection {
+    stream: TcpStream,
+    unsent: Vec<u8>,
+    sent: usize,
+    unparsed: Vec<u8>,
+    /// Bytes of a value that are still to come.
+    to_skip: usize,
+    replies_due: usize,
+}
+
+pub struct Generator {
+    load: Load,
+    poll: Poll,
+    connections: Vec<Connection>,
+    random: fastrand::Rng,
+    value: Vec<u8>,
+    buffer: Vec<u8>,
+    done: Done,
+}
+
+impl Generator {
+    pub fn connect(address: SocketAddr, load: Load) -> Result<Self> {
+        let poll = Poll::new()?;
+        let connect = |number| {
+            let stream = std::net::TcpStream::connect(address)?;
+            stream.set_nodelay(true)?;
+            stream.set_nonblocking(true)?;
+            let mut stream = TcpStream::from_std(stream);
+            poll.registry().register(&mut stream, Token(number), Interest::READABLE | Interest::WRITABLE)?;
+            Ok(Connection {
+                stream,
+                unsent: Vec::new(),
+                sent: 0,
+                unparsed: Vec::new(),
+                to_skip: 0,
+                replies_due: 0,
+            })
+        };
+        let connections = (0..load.connections).map(connect).collect::<Result<_>>()?;
+        let (value, buffer) = (vec![b'v'; load.value_len], vec![0; 1 << 18]);
+        Ok(Self {
+            load,
+            poll,
+            connections,
+            random: fastrand::Rng::with_seed(1),
+            value,
+            buffer,
+            done: Done::default(),
+        })
+    }
+
+    /// Each connection sends its next batch as soon as the last is answered.
+    pub fn run_flat_out(&mut self, time: Duration) -> Result<Done> {
+        let (deadline, mut events) = (Instant::now() + time, Events::with_capacity(1024));
+        (0..self.connections.len()).try_for_each(|number| self.send_batch(number))?;
+        let mut busy = self.connections.len();
+        while busy > 0 {
+            self.poll.poll(&mut events, Some(Duration::from_secs(10)))?;
+            ensure!(!events.is_empty(), "the server stopped answering");
+            let is_over = Instant::now() > deadline;
+            for Token(number) in events.iter().map(|event| event.token()) {
+                match self.advance(number)? {
+                    true if is_over => busy -= 1,
+                    true => self.send_batch(number)?,
+                    false => {}
+                }
+            }
+        }
+        Ok(std::mem::take(&mut self.done))
+    }
+
+    fn send_batch(&mut self, number: usize) -> Result<()> {
+        let (load, connection) = (&self.load, &mut self.connections[number]);
+        let mut keys = [0; 64];
+        for _ in 0..load.depth {
+            let is_set = self.random.f32() < load.set_share;
+            let keys = &mut keys[..if is_set { 1 } else { load.keys_per_get }];
+            keys.fill_with(|| self.random.usize(..load.keys));
+            match is_set {
+                true => load.dialect.set(keys[0], &self.value, &mut connection.unsent),
+                false => load.dialect.get(keys, &mut connection.unsent),
+            }
+            self.done.operations += keys.len() as u64;
+        }
+        connection.replies_due += load.depth;
+        connection.send()
+    }
+
+    /// Moves what bytes can be moved, and returns whether that completed the connection's batch.
+    fn advance(&mut self, number: usize) -> Result<bool> {
+        let connection = &mut self.connections[number];
+        connection.send()?;
+        while connection.replies_due > 0 {
+            let kept = connection.unparsed.len();
+            self.buffer[..kept].copy_from_slice(&connection.unparsed);
+            let received = match connection.stream.read(&mut self.buffer[kept..]) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                received => received?,
+            };
+            ensure!(received > 0, "the server closed a connection");
+            self.done.hits += connection.take_replies(&self.buffer[..kept + received], self.load.dialect)?;
+            if connection.replies_due == 0 {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+impl Connection {
+    fn send(&mut self) -> Result<()> {
+        while self.sent < self.unsent.len() {
+            match self.stream.write(&self.unsent[self.sent..]) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
+                sent => self.sent += sent?,
+            }
+        }
+        self.unsent.clear();
+        self.sent = 0;
+        Ok(())
+    }
+
+    /// Returns the hits among them.
+    fn take_replies(&mut self, mut replies: &[u8], dialect: Dialect) -> Result<u64> {
+        let mut hits = 0;
+        loop {
+            let skipped = self.to_skip.min(replies.len());
+            (replies, self.to_skip) = (&replies[skipped..], self.to_skip - skipped);
+            let Some(part) = dialect.next_part(replies)? else { break };
+            self.to_skip = part.len;
+            self.replies_due -= usize::from(part.ends_reply);
+            hits += u64::from(part.is_hit);
+        }
+        self.unparsed.clear();
+        self.unparsed.extend(replies);
+        Ok(hits)
+    }
+}

@@ -10,6 +10,8 @@ use mio::{Events, Interest, Poll, Token};
 
 use crate::dialect::Dialect;
 
+const PATIENCE: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Copy)]
 pub struct Load {
     pub dialect: Dialect,
@@ -87,8 +89,9 @@ impl Generator {
         (0..self.connections.len()).try_for_each(|number| self.send_batch(number))?;
         let mut busy = self.connections.len();
         while busy > 0 {
-            self.poll.poll(&mut events, Some(Duration::from_secs(10)))?;
-            ensure!(!events.is_empty(), "the server stopped answering");
+            // Never sleeping spares the server the cost of waking this thread.
+            self.poll.poll(&mut events, Some(Duration::ZERO))?;
+            ensure!(Instant::now() < deadline + PATIENCE, "the server stopped answering");
             let is_over = Instant::now() > deadline;
             for Token(number) in events.iter().map(|event| event.token()) {
                 match self.advance(number)? {

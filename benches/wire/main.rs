@@ -23,6 +23,9 @@ struct Options {
     /// forecached's policy [default: its own default]
     #[arg(long)]
     policy: Option<String>,
+    /// Run only the loads whose name contains this
+    #[arg(long, default_value = "")]
+    only: String,
     /// How often each load runs; the median is reported
     #[arg(long, default_value_t = 3)]
     rounds: usize,

@@ -78,7 +78,7 @@ pub fn race(entrants: &[(Program, Case)], options: &Options) -> Result<Vec<f64>>
 
 pub fn standard_loads(options: &Options) -> Result<()> {
     print_header(&["thousand operations per CPU second", "memcached", "forecached", "ratio"]);
-    for case in STANDARD {
+    for case in STANDARD.into_iter().filter(|case| case.name.contains(&options.only)) {
         let rates = race(&options.pair().map(|program| (program, case)), options)?;
         println!(
             "| {} | {:.0} | {:.0} | {:.2} |",

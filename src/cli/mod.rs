@@ -4,6 +4,8 @@ mod policy_args;
 mod report;
 mod serve;
 mod simulate;
+#[cfg(feature = "train")]
+mod train;
 
 use std::process::ExitCode;
 
@@ -28,6 +30,10 @@ enum Command {
     Serve(Box<Flags>),
     /// Compare eviction policies on traces
     Simulate(simulate::Args),
+    /// Train a policy's model on traces
+    #[cfg(feature = "train")]
+    #[command(subcommand)]
+    Train(train::Command),
 }
 
 /// Runs the command line of this process, and returns its exit code.
@@ -37,6 +43,8 @@ pub fn run() -> ExitCode {
         None => serve::run(1),
         Some(Command::Serve(_)) => serve::run(2),
         Some(Command::Simulate(args)) => simulate::run(args),
+        #[cfg(feature = "train")]
+        Some(Command::Train(command)) => train::run(command),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -8,7 +8,11 @@
 //! Shards hand samples to one learner, and never wait for it: a full queue drops and counts. The
 //! learner publishes immutable models. In the simulator it runs inline, so a seed fixes the result.
 
+#[cfg(feature = "train")]
+pub mod descent;
 mod feed;
+#[cfg(feature = "train")]
+pub mod onnx;
 mod published;
 mod runtime;
 #[cfg(test)]

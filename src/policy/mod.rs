@@ -2,6 +2,8 @@
 //!
 //! The server and the simulator run the same policy code, through [`Policy`].
 
+#[cfg(feature = "onnx")]
+pub mod alps;
 mod arc;
 mod driver;
 mod ghosts;

@@ -17,7 +17,24 @@ pub struct Settings {
 /// starts.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Tuning {}
+pub struct Tuning {
+    pub alps: AlpsTuning,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct AlpsTuning {
+    /// A frame's requests, for each item in the cache.
+    pub frame_length: u32,
+    /// Keys are sampled so that about this many of them fit in the cache.
+    pub sampled_items: usize,
+}
+
+impl Default for AlpsTuning {
+    fn default() -> Self {
+        Self { frame_length: 10, sampled_items: 1024 }
+    }
+}
 
 impl Tuning {
     /// Reads a config file's sections, with `POLICY.KEY=VALUE` assignments laid over them.

@@ -10,7 +10,7 @@ use super::w_tinylfu::WTinyLfu;
 use super::{Policy, Settings};
 use crate::learn::Runtime;
 
-pub const DEFAULT_POLICY: &str = "lru";
+pub const DEFAULT_POLICY: &str = if cfg!(feature = "onnx") { "alps" } else { "lru" };
 
 pub const POLICIES: &[Spec] = &[
     Spec { name: "lru", summary: "least recently used", start: |_| plain(Queue::lru) },
@@ -33,6 +33,12 @@ pub const POLICIES: &[Spec] = &[
         name: "w-tinylfu",
         summary: "a small LRU window, then admission by frequency",
         start: |_| plain(WTinyLfu::default),
+    },
+    #[cfg(feature = "onnx")]
+    Spec {
+        name: "alps",
+        summary: "a network picks one of five policies for each frame",
+        start: super::alps::start,
     },
 ];
 

@@ -81,7 +81,7 @@ fn least(block: &Block, counters: [(usize, u64); 4]) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sketch::key;
+    use crate::sketch::tests::key;
 
     #[test]
     fn counts_saturate_and_then_fade() {

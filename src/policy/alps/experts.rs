@@ -1,0 +1,29 @@
+//! The five policies that ALPS chooses among. All are kept current, so a switch moves nothing.
+
+use crate::policy::Policy;
+use crate::policy::arc::AdaptiveReplacement;
+use crate::policy::hyperbolic::Hyperbolic;
+use crate::policy::lfu::Lfu;
+use crate::policy::queue::Queue;
+use crate::policy::w_tinylfu::WTinyLfu;
+
+/// An expert's number is its place here, and among the model's outputs.
+pub const NAMES: [&str; COUNT] = ["lru", "lfu", "hyperbolic", "arc", "w-tinylfu"];
+pub const COUNT: usize = 5;
+/// ARC evicts until the first prediction: of the five it is the least often far behind.
+pub const FIRST: usize = 3;
+
+pub fn all(seed: u64) -> [Box<dyn Policy>; COUNT] {
+    [
+        Box::new(Queue::lru()),
+        Box::new(Lfu::default()),
+        Box::new(Hyperbolic::new(seed)),
+        Box::new(AdaptiveReplacement::default()),
+        Box::new(WTinyLfu::default()),
+    ]
+}
+
+/// The expert with the highest score; of equals, the first.
+pub fn best(scores: &[f32]) -> usize {
+    (0..scores.len()).fold(0, |best, expert| if scores[expert] > scores[best] { expert } else { best })
+}

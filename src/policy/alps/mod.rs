@@ -1,0 +1,108 @@
+//! ALPS ("Sketching the Path to Efficiency: Lightweight Learned Cache Replacement"): sketches sum
+//! up each frame of requests, and a network predicts which of five policies suits the next.
+//!
+//! ```text
+//! shard:    request ─▶ all five experts        victim ◀─ the chosen expert
+//!              └─▶ Sampler                                    ▲
+//! learner:            └─▶ Observer ─▶ Frame's features ─▶ Model
+//! ```
+
+mod experts;
+mod frame;
+mod model;
+mod observer;
+mod sampler;
+mod selector;
+#[cfg(test)]
+mod tests;
+#[cfg(feature = "train")]
+pub mod train;
+
+use anyhow::ensure;
+
+use self::model::Model;
+use self::observer::Observer;
+use self::sampler::{Sample, Sampler};
+use self::selector::Selector;
+use super::settings::AlpsTuning;
+use super::{Factory, Hit, Policy, Removal, Residents, Settings, Setup, Slot, Write};
+use crate::learn::{Feed, Latest, Published};
+
+/// Small beside a frame, so that samples waiting in the shards hardly blur its ends.
+const BATCH_SIZE: usize = 32;
+
+pub fn start(setup: &Setup) -> anyhow::Result<Factory> {
+    let (tuning, seed, shards) = (checked(setup.settings)?, setup.settings.seed, setup.shards);
+    let model = Model::load(setup.settings.model.as_deref())?;
+    let observer = Observer::new(shards, tuning.frame_length.into());
+    let choice = Published::new();
+    let link = setup.runtime.start(Selector::new(observer, model, choice.clone(), setup.runtime)?)?;
+    let salt = fastrand::Rng::with_seed(seed).u64(..);
+    Ok(Box::new(move |shard| {
+        Box::new(Alps {
+            experts: experts::all(seed ^ shard as u64),
+            choice: choice.subscribe(),
+            sampler: Sampler::new(shards, tuning.sampled_items, salt),
+            feed: link.feed(shard, BATCH_SIZE),
+        })
+    }))
+}
+
+pub fn checked(settings: &Settings) -> anyhow::Result<AlpsTuning> {
+    let AlpsTuning { frame_length, sampled_items } = settings.tuning.alps;
+    ensure!((1..=1000).contains(&frame_length), "alps.frame-length is {frame_length}: choose from 1 to 1000");
+    ensure!(
+        (64..=65_536).contains(&sampled_items),
+        "alps.sampled-items is {sampled_items}: choose from 64 to 65536"
+    );
+    Ok(settings.tuning.alps)
+}
+
+struct Alps {
+    experts: [Box<dyn Policy>; experts::COUNT],
+    choice: Latest<usize>,
+    sampler: Sampler,
+    feed: Feed<Sample>,
+}
+
+impl Alps {
+    fn observe(&mut self, hash: u64, residents: &dyn Residents) {
+        if let Some(sample) = self.sampler.request(hash, residents) {
+            self.feed.push(sample);
+        }
+    }
+}
+
+impl Policy for Alps {
+    fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
+        self.experts.iter_mut().for_each(|expert| expert.hit(slot, hit, residents));
+        self.observe(hit.hash, residents);
+    }
+
+    fn insert(&mut self, write: &Write, residents: &dyn Residents) {
+        self.experts.iter_mut().for_each(|expert| expert.insert(write, residents));
+        if write.fills_miss {
+            self.observe(write.hash, residents);
+        }
+    }
+
+    fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {
+        self.experts.iter_mut().for_each(|expert| expert.overwrite(slot, write, residents));
+    }
+
+    fn victim(&mut self, residents: &dyn Residents) -> Slot {
+        self.experts[self.choice.get().copied().unwrap_or(experts::FIRST)].victim(residents)
+    }
+
+    fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {
+        self.experts.iter_mut().for_each(|expert| expert.remove(slot, why, residents));
+    }
+
+    fn memory(&self) -> usize {
+        self.experts.iter().map(|expert| expert.memory()).sum::<usize>() + self.feed.memory()
+    }
+
+    fn prefetch(&self, slot: Slot) {
+        self.experts.iter().for_each(|expert| expert.prefetch(slot));
+    }
+}

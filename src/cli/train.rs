@@ -68,7 +68,7 @@ pub fn run(Command::Alps(args): Command) -> anyhow::Result<()> {
         None => Trainer::new(args.width.into(), settings.seed)?,
     };
     let cannot_write = || format!("cannot write {}", args.out.display());
-    let mut draft = draft_beside(&args.out).with_context(cannot_write)?;
+    draft_beside(&args.out).with_context(cannot_write)?;
 
     let (mut training, mut validation) = (Vec::new(), Vec::new());
     let mut random = fastrand::Rng::with_seed(settings.seed);
@@ -91,6 +91,7 @@ pub fn run(Command::Alps(args): Command) -> anyhow::Result<()> {
     let progress = progress_bar("training", args.epochs.into())?;
     trainer.fit(&training, args.epochs.into(), || progress.inc(1))?;
     drop(progress);
+    let mut draft = draft_beside(&args.out).with_context(cannot_write)?;
     draft.write_all(&trainer.model_file()?).with_context(cannot_write)?;
     draft.persist(&args.out).with_context(cannot_write)?;
 

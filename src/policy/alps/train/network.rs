@@ -7,13 +7,16 @@ use tract_onnx::pb::ModelProto;
 use super::label::Example;
 use crate::learn::descent;
 use crate::learn::onnx::{self, Graph};
-use crate::policy::alps::experts::COUNT;
+use crate::policy::alps::experts::{COUNT, FIRST};
 use crate::policy::alps::frame::FEATURES;
 use crate::policy::alps::model::{FORMAT, FORMAT_KEY};
 
 const LAYERS: usize = 3;
 /// Experts whose regrets differ by less than this share the probability.
 const TEMPERATURE: f64 = 0.02;
+/// Added to the regret of all but the first expert. Labels come from experts that run alone, and so
+/// do not show what a switch costs: the new expert inherits items it would not have kept.
+const COST_OF_SWITCHING: f32 = 0.01;
 
 /// Fully connected, with ReLU after each of two hidden layers.
 pub struct Network {
@@ -77,7 +80,12 @@ impl Network {
     /// the least mean regret, not the one that wins most often.
     pub fn loss(&self, examples: &[Example]) -> candle_core::Result<Tensor> {
         let log_chances = candle_nn::ops::log_softmax(&self.scores(examples)?, D::Minus1)?;
-        let costs = (rows(examples, |example| example.regrets)? + (&log_chances * TEMPERATURE)?)?;
+        let regrets = rows::<COUNT>(examples, |example| {
+            std::array::from_fn(|expert| {
+                example.regrets[expert] + if expert == FIRST { 0.0 } else { COST_OF_SWITCHING }
+            })
+        })?;
+        let costs = (regrets + (&log_chances * TEMPERATURE)?)?;
         let weights = rows(examples, |example| [example.weight])?;
         (log_chances.exp()? * costs)?.broadcast_mul(&weights)?.sum_all()
     }

@@ -11,6 +11,7 @@ mod log;
 mod memory;
 mod policy;
 mod protocol;
+mod replay;
 mod server;
 mod simulate;
 mod sketch;

@@ -1,6 +1,7 @@
 //! The command line: one file for each subcommand.
 
 mod policy_args;
+mod replay;
 mod report;
 mod serve;
 mod simulate;
@@ -34,6 +35,8 @@ enum Command {
     #[cfg(feature = "train")]
     #[command(subcommand)]
     Train(train::Command),
+    /// Play a trace against a server, as a look-aside client
+    Replay(replay::Args),
 }
 
 /// Runs the command line of this process, and returns its exit code.
@@ -45,6 +48,7 @@ pub fn run() -> ExitCode {
         Some(Command::Simulate(args)) => simulate::run(args),
         #[cfg(feature = "train")]
         Some(Command::Train(command)) => train::run(command),
+        Some(Command::Replay(args)) => replay::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

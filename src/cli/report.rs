@@ -19,8 +19,9 @@ pub enum Cell {
 }
 
 impl Cell {
+    /// An exact half rounds up, whichever side of it the nearest float lies.
     pub fn ratio(ratio: f64) -> Self {
-        Self::Decimal(ratio, 5)
+        Self::Decimal(ratio + f64::EPSILON, 5)
     }
 
     fn plain(&self) -> String {

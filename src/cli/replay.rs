@@ -1,0 +1,113 @@
+//! `forecached replay`
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use clap::{ArgGroup, value_parser};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::report::{Cell, Output, Row};
+use crate::replay::{self, Items, Options, Report};
+use crate::trace::{Format, SizeRange, Source};
+use crate::units::{GIB, parse_bytes};
+
+#[derive(clap::Args)]
+#[command(group = ArgGroup::new("destination").required(true).args(["server", "to_memtier"]))]
+pub struct Args {
+    /// A file, `-` for standard input, or a generator: zipf, uniform, scan, loop, phases or kv, with
+    /// parameters as in `zipf:keys=100000,requests=1000000,alpha=0.9`
+    trace: String,
+    /// Any server that speaks memcached's text protocol
+    #[arg(long, value_name = "HOST:PORT")]
+    server: Option<String>,
+    /// Write the trace's items for memtier_benchmark's --data-import, in place of playing them
+    #[arg(long, value_name = "FILE")]
+    to_memtier: Option<PathBuf>,
+    /// The file's format [default: detected]
+    #[arg(long, value_enum, ignore_case = true)]
+    format: Option<Format>,
+    /// The size of an unsized trace's values, or a range, such as 32-1024, from which each key draws one
+    #[arg(long, value_name = "BYTES", default_value = "100", alias = "item-size")]
+    value_size: SizeRange,
+    /// Larger values are not sent
+    #[arg(long, value_name = "BYTES", default_value = "1MiB", value_parser = value_limit)]
+    max_value_size: u32,
+    /// Interleave this many copies of the trace, which share no key
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
+    copies: u32,
+    /// The most requests in flight
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u16).range(1..=1024))]
+    pipeline: u16,
+    /// Requests to play before counting
+    #[arg(long, value_name = "REQUESTS", default_value_t = 0)]
+    warmup: u64,
+    /// How long the server may take to accept the connection, or to answer a batch
+    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds)]
+    timeout: Duration,
+    /// Fixes a generator's random choices
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// How to print the results
+    #[arg(long, value_enum, ignore_case = true, default_value_t = Output::Table)]
+    output: Output,
+}
+
+fn value_limit(text: &str) -> anyhow::Result<u32> {
+    let bytes = parse_bytes(text, 1)?;
+    ensure!((1..=GIB).contains(&bytes), "write a size from 1 byte to 1 GiB");
+    Ok(bytes as u32)
+}
+
+fn seconds(text: &str) -> anyhow::Result<Duration> {
+    let seconds =
+        text.trim_end_matches('s').parse().ok().filter(|seconds| (0.001..=86_400.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).context("write a number of seconds from 0.001 to 86400")
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let source = Source::parse(&args.trace, args.format, args.seed)?;
+    let items = Items::new(source.open()?, args.value_size, args.copies);
+    let name = ("trace", Cell::Text(source.name().into()));
+    if let Some(path) = &args.to_memtier {
+        let is_trace =
+            path.canonicalize().is_ok_and(|path| Path::new(&args.trace).canonicalize().ok() == Some(path));
+        ensure!(!is_trace, "--to-memtier would overwrite the trace {source}");
+        let exported = replay::export(items, path, args.max_value_size)?;
+        let counts = [("items", Cell::Count(exported.items)), ("too_large", Cell::Count(exported.too_large))];
+        return args.output.print_row([name].into_iter().chain(counts).collect());
+    }
+    let options = Options {
+        server: args.server.context("name a --server")?,
+        pipeline: args.pipeline.into(),
+        timeout: args.timeout,
+        warmup: args.warmup,
+        max_value_size: args.max_value_size,
+    };
+    let style = ProgressStyle::with_template("{spinner} {human_pos} requests in {elapsed}")?;
+    let report = replay::run(
+        items,
+        &options,
+        &ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear),
+    )?;
+    args.output.print_row([name].into_iter().chain(figures(&report)).collect())
+}
+
+fn figures(Report { tally, refused, elapsed, latency }: &Report) -> Row {
+    let microseconds = |quantile| Cell::Decimal(latency.value_at_quantile(quantile) as f64 / 1e3, 1);
+    vec![
+        ("requests", Cell::Count(tally.requests)),
+        ("hits", Cell::Count(tally.reads - tally.misses)),
+        ("misses", Cell::Count(tally.misses)),
+        ("hit_ratio", Cell::ratio(1.0 - tally.miss_ratio())),
+        ("byte_hit_ratio", Cell::ratio(1.0 - tally.byte_miss_ratio())),
+        ("refused_writes", Cell::Count(*refused)),
+        ("seconds", Cell::Decimal(elapsed.as_secs_f64(), 3)),
+        ("requests_per_second", Cell::Decimal(tally.requests as f64 / elapsed.as_secs_f64(), 0)),
+        ("latency_p50_us", microseconds(0.5)),
+        ("latency_p90_us", microseconds(0.9)),
+        ("latency_p99_us", microseconds(0.99)),
+        ("latency_p999_us", microseconds(0.999)),
+        ("latency_max_us", microseconds(1.0)),
+    ]
+}

@@ -1,0 +1,181 @@
+//! The client's side of the text protocol.
+
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, anyhow, bail, ensure};
+
+use super::Item;
+use crate::trace::Operation;
+
+const BUFFER: usize = 1 << 18;
+const LONGEST_LINE: u64 = 1024;
+/// The protocol reads a longer expiry as a Unix time.
+const LONGEST_RELATIVE_EXPIRY: u32 = 30 * 86_400;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reply {
+    Hit,
+    Miss,
+    Done,
+    Refused,
+}
+
+/// A socket that gives up at a deadline, however slowly the bytes trickle.
+struct Timed {
+    socket: TcpStream,
+    deadline: Instant,
+}
+
+impl Timed {
+    fn check(&self) -> io::Result<()> {
+        if Instant::now() < self.deadline { Ok(()) } else { Err(ErrorKind::TimedOut.into()) }
+    }
+}
+
+impl Read for Timed {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.check().and_then(|()| self.socket.read(buffer))
+    }
+}
+
+impl Write for Timed {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.check().and_then(|()| self.socket.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub struct Client {
+    reader: BufReader<Timed>,
+    writer: BufWriter<Timed>,
+    timeout: Duration,
+    max_value_size: u32,
+    line: Vec<u8>,
+    piece: Vec<u8>,
+}
+
+impl Client {
+    pub fn connect(server: &str, timeout: Duration, max_value_size: u32) -> anyhow::Result<Self> {
+        let mut socket = Err(ErrorKind::AddrNotAvailable.into());
+        for address in server.to_socket_addrs().context("cannot resolve it as HOST:PORT")? {
+            socket = socket.or_else(|_| TcpStream::connect_timeout(&address, timeout));
+        }
+        let socket = socket.context("cannot connect")?;
+        socket.set_nodelay(true)?;
+        socket.set_read_timeout(Some(timeout))?;
+        socket.set_write_timeout(Some(timeout))?;
+        let timed = |socket| Timed { socket, deadline: Instant::now() };
+        Ok(Self {
+            reader: BufReader::with_capacity(BUFFER, timed(socket.try_clone()?)),
+            writer: BufWriter::with_capacity(BUFFER, timed(socket)),
+            timeout,
+            max_value_size,
+            line: Vec::new(),
+            piece: Vec::new(),
+        })
+    }
+
+    /// Sends a batch. All of it must be answered within the timeout.
+    pub fn send<'a>(&mut self, mut items: impl Iterator<Item = &'a Item>) -> anyhow::Result<()> {
+        let deadline = Instant::now() + self.timeout;
+        (self.reader.get_mut().deadline, self.writer.get_mut().deadline) = (deadline, deadline);
+        items.try_for_each(|item| self.write(item)).and_then(|()| self.writer.flush()).map_err(explain)
+    }
+
+    fn write(&mut self, item: &Item) -> io::Result<()> {
+        let (key, size) = (&item.key, item.request.size);
+        let command = match item.request.operation {
+            Operation::Read | Operation::Probe => return write!(self.writer, "get {key}\r\n"),
+            Operation::Set if size <= self.max_value_size => "set",
+            Operation::Add if size <= self.max_value_size => "add",
+            Operation::Replace if size <= self.max_value_size => "replace",
+            // A value too large to send still outdates the old one.
+            _ => return write!(self.writer, "delete {key}\r\n"),
+        };
+        // The flags repeat the size, so that a value cut short is noticed.
+        write!(self.writer, "{command} {key} {size} {} {size}\r\n", expiry(item.request.ttl))?;
+        item.value(size).try_for_each(|piece| self.writer.write_all(piece))?;
+        self.writer.write_all(b"\r\n")
+    }
+
+    /// Reads the reply to the next item that was sent, and checks any value in it.
+    pub fn receive(&mut self, item: &Item) -> anyhow::Result<Reply> {
+        let (operation, too_large) = (item.request.operation, item.request.size > self.max_value_size);
+        self.read_line()?;
+        Ok(match (operation, self.line.as_slice()) {
+            (Operation::Read | Operation::Probe, b"END") => Reply::Miss,
+            (Operation::Read | Operation::Probe, _) => self.check_value(item).map(|()| Reply::Hit)?,
+            (Operation::Delete, b"DELETED" | b"NOT_FOUND") => Reply::Done,
+            (Operation::Delete, _) => bail!(self.unexpected(item)),
+            (_, b"DELETED" | b"NOT_FOUND") if too_large => Reply::Refused,
+            (_, b"STORED") | (Operation::Add | Operation::Replace, b"NOT_STORED") => Reply::Done,
+            (_, line) if line == b"NOT_STORED" || line.starts_with(b"SERVER_ERROR") => Reply::Refused,
+            _ => bail!(self.unexpected(item)),
+        })
+    }
+
+    fn check_value(&mut self, item: &Item) -> anyhow::Result<()> {
+        let (flags, size) = value_header(&self.line, &item.key).with_context(|| self.unexpected(item))?;
+        let wrong = || format!("wrong value for key {}", item.key);
+        ensure!(flags == size, "{}: it has {size} bytes, and its flags say {flags}", wrong());
+        for expected in item.value(size) {
+            self.piece.resize(expected.len(), 0);
+            self.reader.read_exact(&mut self.piece).map_err(explain)?;
+            ensure!(self.piece == expected, "{}: it is not what was stored", wrong());
+        }
+        for expected in ["", "END"] {
+            self.read_line()?;
+            ensure!(self.line == expected.as_bytes(), self.unexpected(item));
+        }
+        Ok(())
+    }
+
+    fn read_line(&mut self) -> anyhow::Result<()> {
+        self.line.clear();
+        let length =
+            (&mut self.reader).take(LONGEST_LINE).read_until(b'\n', &mut self.line).map_err(explain)?;
+        if length == 0 {
+            return Err(explain(ErrorKind::UnexpectedEof.into()));
+        }
+        self.line.truncate(self.line.strip_suffix(b"\r\n").map_or(length, <[u8]>::len));
+        Ok(())
+    }
+
+    fn unexpected(&self, item: &Item) -> String {
+        format!(
+            "unexpected reply `{}` for key {}",
+            self.line[..self.line.len().min(80)].escape_ascii(),
+            item.key
+        )
+    }
+}
+
+/// The flags and the size in `VALUE key flags size`.
+fn value_header(line: &[u8], key: &str) -> Option<(u32, u32)> {
+    let numbers = str::from_utf8(line).ok()?.strip_prefix("VALUE ")?.strip_prefix(key)?.strip_prefix(' ')?;
+    let (flags, size) = numbers.split_once(' ')?;
+    Some((flags.parse().ok()?, size.parse().ok()?))
+}
+
+pub fn expiry(ttl: Option<u32>) -> u64 {
+    match ttl.unwrap_or(0) {
+        ttl @ ..=LONGEST_RELATIVE_EXPIRY => ttl.into(),
+        ttl => (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() + u64::from(ttl))
+            .min(i32::MAX as u64),
+    }
+}
+
+fn explain(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::WouldBlock | ErrorKind::TimedOut => anyhow!("it did not answer within --timeout"),
+        ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
+            anyhow!("it closed the connection")
+        }
+        _ => error.into(),
+    }
+}

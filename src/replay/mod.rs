@@ -1,0 +1,129 @@
+//! Plays a trace against a server, as a look-aside client would.
+
+mod client;
+mod items;
+mod memtier;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use hdrhistogram::Histogram;
+use indicatif::ProgressBar;
+
+use crate::trace::{Operation, Tally};
+use client::{Client, Reply};
+use items::Item;
+
+pub use items::Items;
+pub use memtier::export;
+
+/// The most that is written behind a read. The server may stop reading until its reply is taken,
+/// so the socket's buffers must hold it.
+const MOST_BYTES_BEHIND_A_READ: usize = 32 << 10;
+
+pub struct Options {
+    pub server: String,
+    pub pipeline: usize,
+    pub timeout: Duration,
+    /// Requests that are played but not counted.
+    pub warmup: u64,
+    /// A larger value is not sent.
+    pub max_value_size: u32,
+}
+
+pub struct Report {
+    pub tally: Tally,
+    /// Values that were too large to send, or that the server would not store.
+    pub refused: u64,
+    pub elapsed: Duration,
+    /// From the write of a request's batch to its reply, in nanoseconds.
+    pub latency: Histogram<u64>,
+}
+
+struct Session<'a> {
+    options: &'a Options,
+    client: Client,
+    /// The reads that missed in the last batch. Their writes lead the next.
+    fills: Vec<Item>,
+    batch: Vec<Item>,
+    bytes_behind_a_read: Option<usize>,
+    played: u64,
+    started: Instant,
+    report: Report,
+}
+
+pub fn run(items: Items, options: &Options, progress: &ProgressBar) -> anyhow::Result<Report> {
+    let server = || format!("server {}", options.server);
+    let latency = Histogram::new(3)?;
+    let mut session = Session {
+        options,
+        client: Client::connect(&options.server, options.timeout, options.max_value_size)
+            .with_context(server)?,
+        fills: Vec::new(),
+        batch: Vec::new(),
+        bytes_behind_a_read: None,
+        played: 0,
+        started: Instant::now(),
+        report: Report { tally: Tally::default(), refused: 0, elapsed: Duration::ZERO, latency },
+    };
+    for item in items {
+        let item = item?;
+        if !session.has_room_for(&item) {
+            session.exchange().with_context(server)?;
+            progress.set_position(session.played);
+        }
+        session.add(item);
+    }
+    while !(session.batch.is_empty() && session.fills.is_empty()) {
+        session.exchange().with_context(server)?;
+    }
+    ensure!(session.played > options.warmup, "--warmup leaves none of the {} requests", session.played);
+    Ok(Report { elapsed: session.started.elapsed(), ..session.report })
+}
+
+impl Session<'_> {
+    /// A key that is being read waits for the next batch, and so for its fill. Otherwise one miss
+    /// would count twice.
+    fn has_room_for(&self, item: &Item) -> bool {
+        let is_read_now =
+            |sent: &Item| sent.request.hash == item.request.hash && sent.request.operation == Operation::Read;
+        self.batch.len() < self.options.pipeline
+            && self
+                .bytes_behind_a_read
+                .is_none_or(|bytes| bytes + item.bytes_to_send() <= MOST_BYTES_BEHIND_A_READ)
+            && !self.batch.iter().any(is_read_now)
+    }
+
+    fn add(&mut self, item: Item) {
+        if self.bytes_behind_a_read.is_some() || item.request.operation.is_read() {
+            *self.bytes_behind_a_read.get_or_insert(0) += item.bytes_to_send();
+        }
+        self.batch.push(item);
+    }
+
+    fn exchange(&mut self) -> anyhow::Result<()> {
+        let sent = Instant::now();
+        self.client.send(self.fills.iter().chain(&self.batch))?;
+        for fill in self.fills.drain(..) {
+            let reply = self.client.receive(&fill)?;
+            self.report.refused += u64::from(reply == Reply::Refused && self.played > self.options.warmup);
+        }
+        self.bytes_behind_a_read = None;
+        for mut item in self.batch.drain(..) {
+            let reply = self.client.receive(&item)?;
+            self.played += 1;
+            if self.played <= self.options.warmup {
+                self.started = Instant::now();
+            } else {
+                self.report.tally.count(&item.request, reply == Reply::Hit);
+                self.report.refused += u64::from(reply == Reply::Refused);
+                self.report.latency.record(sent.elapsed().as_nanos() as u64)?;
+            }
+            if item.request.operation == Operation::Read && reply == Reply::Miss {
+                item.request.operation = Operation::Set;
+                self.fills.push(item);
+            }
+        }
+        Ok(())
+    }
+}

@@ -37,6 +37,11 @@ impl<S> Feed<S> {
         }
     }
 
+    /// How many samples the batch holds.
+    pub fn waiting(&self) -> usize {
+        self.batch.len()
+    }
+
     /// Delivers the batch, full or not.
     #[cold]
     pub fn flush(&mut self) {

@@ -7,6 +7,9 @@ pub mod alps;
 mod arc;
 mod driver;
 mod ghosts;
+#[cfg(feature = "gbdt")]
+mod hr_cache;
+mod hr_cache_tuning;
 mod hyperbolic;
 mod lfu;
 mod lists;

@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Context, anyhow};
 use serde::{Deserialize, Serialize};
 
+use super::hr_cache_tuning::HrCacheTuning;
+
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
     /// A model file, for a policy that reads one.
@@ -19,6 +21,7 @@ pub struct Settings {
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Tuning {
     pub alps: AlpsTuning,
+    pub hr_cache: HrCacheTuning,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]

@@ -40,6 +40,12 @@ pub const POLICIES: &[Spec] = &[
         summary: "a network picks one of five policies for each frame",
         start: super::alps::start,
     },
+    #[cfg(feature = "gbdt")]
+    Spec {
+        name: "hr-cache",
+        summary: "boosted trees that learn the hazard-rate order",
+        start: super::hr_cache::start,
+    },
 ];
 
 pub struct Spec {

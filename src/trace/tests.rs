@@ -1,1 +1,196 @@
+use std::collections::HashMap;
+use std::io::Write;
 
+use super::*;
+
+fn open(name: &str, format: Option<Format>) -> Result<Vec<Request>, String> {
+    let requests = Source::parse(name, format, 0).and_then(|source| source.open()?.collect());
+    requests.map_err(|error| format!("{error:#}"))
+}
+
+fn read_as(bytes: impl AsRef<[u8]>, format: Option<Format>) -> Result<Vec<Request>, String> {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(bytes.as_ref()).unwrap();
+    open(file.path().to_str().unwrap(), format)
+}
+
+fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<Request>, String> {
+    read_as(bytes, None)
+}
+
+fn request(key: &str, size: u32, seconds: u32) -> Request {
+    let (hash, prefix) = (xxhash_rust::xxh3::xxh3_64(key.as_bytes()), prefix_id(key.as_bytes()));
+    Request { hash, size, operation: Operation::Read, seconds, ttl: None, prefix }
+}
+
+fn oracle(records: &[(u32, u64, u32)]) -> Vec<u8> {
+    let record = |&(time, key, size): &(u32, u64, u32)| {
+        [&time.to_le_bytes()[..], &key.to_le_bytes(), &size.to_le_bytes(), &[0xff; 8]].concat()
+    };
+    records.iter().flat_map(record).collect()
+}
+
+fn compressed(bytes: &[u8]) -> [Vec<u8>; 3] {
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
+    gzip.write_all(bytes).unwrap();
+    [gzip.finish().unwrap(), liblzma::encode_all(bytes, 1).unwrap(), zstd::encode_all(bytes, 1).unwrap()]
+}
+
+const TABLE: &str = "time,key,size\n100,7,1024\n160,8,10\n";
+const SPELLINGS: &[&str] = &[
+    TABLE,
+    "100 7 1024\n160 8 10",
+    "# a comment\n  100\t7  1024 \r\n\r\n160\t8\t10\r\n",
+    "100,7,1024\r160,8,10\r",
+    "\u{feff}Requests by key, March\n\nSIZE;Key;Time;\n\"1 KiB\"; \"7\" ;100;\n;;;\n10.0;8;160;\n",
+    "sep=,\nid,note,Cache Key,time (ms),Size (bytes)\n1,\"a, \"\"b\"\"\",7,5000,1024\n2,,8,65000,10\n",
+    "timestamp\tobj_id\tobj_size\n2024-02-29 23:59:30\t7\t1k\n2024-03-01T01:00:30.5+01:00\t8\t10\n",
+    "# time key size\n1700000000000 7 1024\n1700000060000 8 10\n",
+    "time,key,size\n100,7,1024\ntime,key,size\n160,8,10\n",
+    "time,op,lbn,objectSize,responseSize\n100,2a,7,1024,5\n160,Read,8,-1,10\n",
+];
+
+#[test]
+fn every_spelling_encoding_and_compression_gives_the_same_requests() {
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
+    let marked = format!("\u{feff}{TABLE}");
+    let others = [
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(TABLE, u16::to_le_bytes),
+        oracle(&[(100, 7, 1024), (160, 8, 10)]),
+    ];
+    for plain in SPELLINGS.iter().map(|text| text.as_bytes().to_vec()).chain(others) {
+        for bytes in compressed(&plain).iter().chain([&plain]) {
+            assert_eq!(
+                read(bytes),
+                Ok(vec![request("7", 1024, 0), request("8", 10, 60)]),
+                "{}",
+                plain.escape_ascii()
+            );
+        }
+    }
+}
+
+#[test]
+fn unsized_formats_give_their_keys() {
+    let keys = |keys: &[&str]| Ok(keys.iter().map(|key| request(key, 1, 0)).collect());
+    assert_eq!(read("user:1\nid\n/a,b\nx\n"), keys(&["user:1", "id", "/a,b", "x"]));
+    assert_eq!(read("Key\n5\n6\n"), keys(&["5", "6"]));
+    assert_eq!(read("10 3 0 0\n4 1 0 1\n"), keys(&["10", "11", "12", "4"]));
+    assert_eq!(read_as("key\na b\n", Some(Format::Keys)), keys(&["key", "a b"]));
+}
+
+#[test]
+fn twitter_has_operations_and_a_fill_takes_the_ttl_of_the_last_write() {
+    let trace = "0,k,4,0,1,get,0\n0,k,4,96,1,set,30\n5,k,4,96,1,gets,0\n6,j,4,6,1,add,0\n6,k,4,1,1,incr,0\n7,k,4,0,1,delete,0";
+    let found: Vec<_> = read(trace).unwrap().iter().map(|it| (it.operation, it.size, it.ttl)).collect();
+    use Operation::*;
+    let ttl = Some(30);
+    assert_eq!(
+        found,
+        [
+            (Probe, 4, None),
+            (Set, 100, ttl),
+            (Read, 100, ttl),
+            (Add, 10, None),
+            (Replace, 5, ttl),
+            (Delete, 4, ttl)
+        ]
+    );
+}
+
+#[test]
+fn an_error_names_the_line_and_the_cause() {
+    let endless = "x".repeat(100_000);
+    for (text, message) in [
+        ("", "holds no requests"),
+        ("time,key,size\n", "holds no requests"),
+        ("1 a 5\r\n\r\n2 b 5\r\n3 c\r\n", "line 4: expected 3 fields, but found 2"),
+        ("key;size\na;1.024\n", "line 2: the size `1.024` is ambiguous"),
+        ("key,size\na,-5\n", "line 2: `-5` is not a size"),
+        ("key,size\na,5GiB\n", "line 2: the size `5GiB` is 4 GiB or more"),
+        ("key,size\na,5\n\"b,5\n", "line 3: a quote is not closed"),
+        ("key,date\na,01/02/2024\n", "line 2: the time `01/02/2024`"),
+        ("key,op\na,frob\n", "line 2: the operation `frob`"),
+        ("key,Key\na,b\n", "line 1: two columns are named `key`"),
+        ("1 2\n3 4\n", "line 1: cannot tell what the fields of `1 2` are"),
+        ("1 2 3 4\n5 6 7 8\n", "line 1: cannot tell"),
+        ("page\n1\n2\n3\n4\n5\n6\n7\n8\n", "line 1: `page` may be a heading or a key"),
+        ("1 4000000000 0 0\n", "line 1: it stands for more than"),
+        ("\x7fELF\0\0\0\0 is a program, and no trace", "neither UTF-8"),
+        (&endless, "line 1: it is longer than"),
+    ] {
+        let error = read(text).unwrap_err();
+        assert!(error.contains(message) && error.contains(".tmp"), "{error}");
+    }
+}
+
+#[test]
+fn a_file_that_is_cut_off_is_an_error() {
+    let text: String = (0..20_000).map(|key| format!("{key}\n")).collect();
+    for whole in compressed(text.as_bytes()).into_iter().chain([oracle(&[(1, 2, 3); 3])]) {
+        for length in [whole.len() - 1, whole.len() / 2] {
+            assert!(read(&whole[..length]).unwrap_err().contains("cut off"));
+        }
+        assert_eq!(read(whole.repeat(2)).unwrap().len(), 2 * read(&whole).unwrap().len());
+    }
+}
+
+#[test]
+fn damage_never_panics() {
+    use clap::ValueEnum;
+    let (mut random, mut refused) = (fastrand::Rng::with_seed(1), 0);
+    for _ in 0..3000 {
+        let mut bytes = random.choice(SPELLINGS).unwrap().as_bytes().to_vec();
+        for _ in 0..random.usize(1..5) {
+            let at = random.usize(..bytes.len());
+            bytes[at] = *random.choice(b",;\t \"\n\r-.09e#\xff").unwrap();
+        }
+        let format = random.choice(Format::value_variants()).copied().filter(|_| random.bool());
+        refused += usize::from(read_as(bytes, format).is_err());
+    }
+    assert!((1000..2900).contains(&refused), "{refused}");
+}
+
+#[test]
+fn a_seed_fixes_a_generator() {
+    for name in ["zipf", "uniform", "scan", "phases", "kv"] {
+        let run = |seed| open(&format!("{name}:requests=2k,seed={seed}"), None).unwrap();
+        assert!(run(1).len() == 2000 && run(1) == run(1) && run(1) != run(2), "{name}");
+        assert_eq!(open(&format!("{name}:requests=9,keys=1"), None).unwrap().len(), 9);
+    }
+    assert_eq!(open("loop:keys=2,requests=3,rate=2,size=5", None), read("0 0 5\n0 1 5\n1 0 5"));
+    for (name, message) in
+        [("zipf:keys=0", "keys=0: write a whole"), ("loop:alpha=1", "takes"), ("zip", "zipf")]
+    {
+        assert!(open(name, None).unwrap_err().contains(message), "{name}");
+    }
+}
+
+#[test]
+fn zipf_has_the_frequencies_of_its_law() {
+    for alpha in [0.0, 0.9, 1.0, 2.0] {
+        let requests = open(&format!("zipf:keys=10,requests=100k,alpha={alpha}"), None).unwrap();
+        let weight = |rank: u32| f64::from(rank + 1).powf(-alpha);
+        for rank in 0..10 {
+            let hash = request(&rank.to_string(), 1, 0).hash;
+            let share = requests.iter().filter(|request| request.hash == hash).count() as f64 / 1e5;
+            assert!(
+                (share - weight(rank) / (0..10).map(weight).sum::<f64>()).abs() < 0.005,
+                "{alpha}, {rank}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_key_value_mix_has_families_with_habits() {
+    let mut reads = HashMap::<u32, u32>::new();
+    for request in open("kv:requests=20k", None).unwrap() {
+        *reads.entry(request.prefix).or_default() += u32::from(request.operation.is_read());
+    }
+    assert_eq!((reads.len(), reads[&prefix_id(b"event:1")]), (8, 0));
+    assert!(reads[&prefix_id(b"user:1")] > 6000);
+}

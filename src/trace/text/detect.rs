@@ -64,7 +64,7 @@ fn columns_of(format: Format) -> Columns {
 }
 
 fn is_comment(line: &[u8]) -> bool {
-    line.starts_with(b"#") || line.starts_with(b"sep=")
+    matches!(line, [b'#'] | [b'#', b' ' | b'#', ..]) || line.starts_with(b"sep=")
 }
 
 fn rows(lines: &[Line], separator: Separator) -> Vec<ByteRecord> {

@@ -83,6 +83,7 @@ fn date_time(field: &[u8]) -> Option<f64> {
 
 pub fn operation(field: &[u8]) -> anyhow::Result<Operation> {
     let is_one_of = |names: &[&str]| names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(field));
+    let field = without_zero_fraction(field);
     let is_code = (1..=2).contains(&field.len()) && field.iter().all(u8::is_ascii_hexdigit);
     // A disk's cache holds the blocks that are written as it does those that are read.
     Ok(if is_code || is_one_of(&["get", "gets", "get_lease", "head", "read", "write", "r", "w"]) {

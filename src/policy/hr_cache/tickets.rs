@@ -1,0 +1,65 @@
+//! Finds the item that a verdict is for, though slots have been renumbered since its request.
+
+use std::collections::VecDeque;
+
+use crate::memory::PagedVec;
+use crate::policy::Slot;
+
+/// A verdict that is more requests late than this is dropped.
+pub const MOST_PENDING: usize = 1 << 14;
+const VOID: u32 = u32::MAX;
+
+pub struct Tickets {
+    /// The slot of each ticket from `oldest` on, unless its item has left or has a newer ticket.
+    pending: VecDeque<u32>,
+    oldest: u32,
+    /// The low bits of each slot's latest ticket.
+    held: PagedVec<u16>,
+}
+
+impl Tickets {
+    pub fn starting_at(first: u32) -> Self {
+        Self { pending: VecDeque::new(), oldest: first, held: PagedVec::default() }
+    }
+
+    pub fn memory(&self) -> usize {
+        self.held.memory() + self.pending.capacity() * size_of::<u32>()
+    }
+
+    /// Gives a ticket to an item, or to the next slot, and voids the one it had.
+    pub fn issue(&mut self, slot: Slot) -> u32 {
+        if slot == self.held.len() {
+            self.held.push(0);
+        }
+        self.redirect(slot, VOID);
+        if self.pending.len() == MOST_PENDING {
+            self.redeem(self.oldest);
+        }
+        let ticket = self.oldest.wrapping_add(self.pending.len() as u32);
+        self.pending.push_back(slot as u32);
+        self.held[slot] = ticket as u16;
+        ticket
+    }
+
+    /// The ticket's item, if it is still good. Verdicts come in order, so earlier tickets lapse.
+    pub fn redeem(&mut self, ticket: u32) -> Option<Slot> {
+        let position = ticket.wrapping_sub(self.oldest) as usize;
+        let slot = *self.pending.get(position)?;
+        self.pending.drain(..=position);
+        self.oldest = ticket.wrapping_add(1);
+        (slot != VOID).then_some(slot as Slot)
+    }
+
+    pub fn swap_remove(&mut self, slot: Slot) {
+        self.redirect(slot, VOID);
+        self.redirect(self.held.len() - 1, slot as u32);
+        self.held.swap_remove(slot);
+    }
+
+    fn redirect(&mut self, slot: Slot, to: u32) {
+        let position = self.held[slot].wrapping_sub(self.oldest as u16);
+        if let Some(entry) = self.pending.get_mut(position.into()).filter(|entry| **entry == slot as u32) {
+            *entry = to;
+        }
+    }
+}

@@ -28,7 +28,13 @@ fn the_kernel_estimate_finds_a_known_hazard_in_spite_of_censoring() {
 
 /// Labels one request at each hundredth tick, by key, in a cache of one item.
 fn labels_of(keys: &[u32], tuning: &HrCacheTuning) -> Vec<bool> {
-    let row = |(&key, index)| Row { key, time: 100 * index, size: 1, is_read: true, features: [0; FEATURES] };
+    let row = |(&key, index): (&u32, u32)| Row {
+        key,
+        time: 100 * index,
+        size: 1,
+        is_read: true,
+        features: [0; FEATURES],
+    };
     let mut rows: Vec<_> = keys.iter().zip(0..).map(row).collect();
     labels::label(&mut rows, 100 * keys.len() as u32, 1.0, tuning)
 }

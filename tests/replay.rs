@@ -1,0 +1,102 @@
+//! `forecached replay`, against a small server of the test's own that can misbehave.
+
+use std::collections::HashMap;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
+use std::process::Command;
+use std::thread;
+
+use serde_json::Value;
+
+type Store = HashMap<String, Vec<u8>>;
+
+fn replay(arguments: &str) -> Result<Value, String> {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_forecached"));
+    let output = command.args(["replay", "--output", "json"]).args(arguments.split(' ')).output().unwrap();
+    serde_json::from_slice(&output.stdout).map_err(|_| String::from_utf8(output.stderr).unwrap())
+}
+
+/// Serves one connection and never evicts. `tamper` sees each reply to a hit.
+fn serve(listener: TcpListener, tamper: fn(&mut Vec<u8>)) -> Store {
+    let (mut socket, mut store) = (listener.accept().unwrap().0, Store::new());
+    socket.set_nodelay(true).unwrap();
+    let (mut reader, mut line) = (BufReader::new(socket.try_clone().unwrap()), String::new());
+    while reader.read_line(&mut line).unwrap_or(0) > 0 {
+        let reply = match line.split_whitespace().collect::<Vec<_>>()[..] {
+            ["get", key] => store.get(key).cloned().map_or(b"END\r\n".into(), |mut reply| {
+                tamper(&mut reply);
+                reply
+            }),
+            ["delete", key] => store.remove(key).map_or("NOT_FOUND\r\n", |_| "DELETED\r\n").into(),
+            ["set", key, flags, _, size] => {
+                let mut value = vec![0; size.parse::<usize>().unwrap() + 2];
+                reader.read_exact(&mut value).unwrap();
+                let header = format!("VALUE {key} {flags} {size}\r\n");
+                store.insert(key.into(), [header.as_bytes(), &value, b"END\r\n"].concat());
+                b"STORED\r\n".into()
+            }
+            _ => panic!("{line}"),
+        };
+        socket.write_all(&reply).ok();
+        line.clear();
+    }
+    store
+}
+
+fn replay_against(tamper: fn(&mut Vec<u8>), arguments: &str) -> (Result<Value, String>, Store) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let server = thread::spawn(move || serve(listener, tamper));
+    (replay(&format!("{arguments} --server {address}")), server.join().unwrap())
+}
+
+#[test]
+fn a_key_misses_once_however_deep_the_pipeline() {
+    let (report, store) = replay_against(|_| {}, "zipf:keys=20,requests=2000 --pipeline 500 --copies 3");
+    let report = report.unwrap();
+    assert_eq!((&report["requests"], &report["misses"], store.len()), (&6000.into(), &60.into(), 60));
+    assert_eq!(report["hit_ratio"], 0.99);
+}
+
+#[test]
+fn keys_keep_their_prefixes() {
+    let (report, store) = replay_against(|_| {}, "kv:requests=2000 --warmup 500");
+    assert_eq!(report.unwrap()["requests"], 1500);
+    assert!(["user:", "event:"].iter().all(|prefix| store.keys().any(|key| key.starts_with(prefix))));
+}
+
+#[test]
+fn large_values_are_checked_and_those_over_the_limit_are_not_sent() {
+    let trace = "loop:keys=10,requests=30 --value-size 900k";
+    assert_eq!(replay_against(|_| {}, trace).0.unwrap()["hits"], 20);
+    let (report, store) = replay_against(|_| {}, &format!("{trace} --max-value-size 1k"));
+    assert!(report.unwrap()["refused_writes"] == 30 && store.is_empty());
+}
+
+#[test]
+fn a_server_that_misbehaves_is_reported() {
+    let error = |tamper| replay_against(tamper, "loop:keys=1,requests=2 --timeout 1").0.unwrap_err();
+    assert!(error(|reply| reply[60] ^= 1).contains("not what was stored"));
+    assert!(error(|reply| reply[8] ^= 1).contains("unexpected reply `VALUE"));
+    assert!(error(|reply| reply.truncate(60)).contains("did not answer within --timeout"));
+    assert!(replay("zipf --server no-port").unwrap_err().contains("HOST:PORT"));
+}
+
+#[test]
+fn the_memtier_file_has_each_key_once_and_survives_a_bad_trace() {
+    let folder = tempfile::tempdir().unwrap();
+    let [items, trace] = ["items.csv", "bad.csv"].map(|name| folder.path().join(name).display().to_string());
+    assert_eq!(
+        replay(&format!("loop:keys=5,requests=20 --value-size 7 --to-memtier {items}")).unwrap()["items"],
+        5
+    );
+    let written = std::fs::read_to_string(&items).unwrap();
+    let rows: Vec<Vec<_>> = written.lines().skip(1).map(|line| line.split(", ").collect()).collect();
+    assert_eq!(rows.len(), 5);
+    assert!(rows.iter().all(|row| (row[3], row[9].len(), row[7], row[8].len()) == ("9", 7, "16", 16)));
+
+    std::fs::write(&trace, "key,size\na,1\nb,many\n").unwrap();
+    assert!(replay(&format!("{trace} --to-memtier {items}")).unwrap_err().contains("line 3"));
+    assert!(replay(&format!("{items} --to-memtier {items}")).unwrap_err().contains("would overwrite"));
+    assert_eq!(std::fs::read_to_string(&items).unwrap(), written);
+}

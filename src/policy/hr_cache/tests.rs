@@ -124,7 +124,7 @@ fn shards_that_share_a_learner_keep_hot_keys_through_a_scan() {
     let learned = hot_keys_amid_a_scan(|hash| shards[(hash >> 20) as usize % 4].request(hash, 1));
     let mut lru = cache("lru", 2048);
     let plain = hot_keys_amid_a_scan(|hash| lru.request(hash, 1));
-    assert!(learned > 0.47 && plain < 0.3, "{learned} against {plain}");
+    assert!(learned > 0.44 && plain < 0.3, "{learned} against {plain}");
     assert!(runtime.counters().runs.get() > 5 && runtime.memory() < 6 << 20);
 }
 

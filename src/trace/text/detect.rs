@@ -37,7 +37,10 @@ pub fn layout(lines: &[Line], format: Option<Format>, named_lis: bool) -> anyhow
     // Keys may start with `#` too.
     let preamble = if preamble == lines.len() || format == Some(Format::Keys) { 0 } else { preamble };
     let lines = &lines[preamble..];
-    let shape = |format| SEPARATORS.into_iter().find(|&separator| has_shape(format, &rows(lines, separator)));
+    let shape = |format| {
+        let fitting = |separator: &Separator| rows_in_shape(format, &rows(lines, *separator));
+        SEPARATORS.into_iter().rev().filter(|separator| fitting(separator) > 0).max_by_key(fitting)
+    };
     let format = match format {
         Some(format) => format,
         None if named_lis => Format::Lis,
@@ -108,12 +111,14 @@ fn with_header(lines: &[Line]) -> anyhow::Result<Option<Layout>> {
     Ok(None)
 }
 
-fn has_shape(format: Format, rows: &[ByteRecord]) -> bool {
+/// How many rows are well-formed in `format`, or 0 unless most are.
+fn rows_in_shape(format: Format, rows: &[ByteRecord]) -> usize {
     let columns = columns_of(format);
     // Other traces have four numbers too, but only here is the third 0 and the last a serial number.
     let is_lis = |row: &ByteRecord| &row[2] == b"0" && row.iter().all(|field| values::whole(field).is_some());
-    mostly(rows, |row| columns.read(row).is_ok() && (format != Format::Lis || is_lis(row)))
-        && (format != Format::Lis || rows.windows(2).all(|pair| pair[0].get(3) != pair[1].get(3)))
+    let fits = |row: &ByteRecord| columns.read(row).is_ok() && (format != Format::Lis || is_lis(row));
+    let is_numbered = format != Format::Lis || rows.windows(2).all(|pair| pair[0].get(3) != pair[1].get(3));
+    if is_numbered && mostly(rows, fits) { rows.iter().filter(|row| fits(row)).count() } else { 0 }
 }
 
 /// The separator that cuts most lines into several fields.

@@ -89,12 +89,12 @@ def test_expired_items_go_without_being_asked_for(server, wire):
 
 
 def test_the_limit_bounds_every_use_of_memory():
-    with Server("-m", "32") as server, server.connect() as wire:
+    with Server("-m", "32", "--policy", "lru") as server, server.connect() as wire:
         for count, size in [(800_000, 10), (2000, 50_000), (100_000, 700)]:
             wire.fill(b"size%d-" % size, count, b"x" * size)
             used = sum(value for name, value in server.metrics().items() if name.startswith("memory_bytes"))
             assert 0.95 < used / (32 << 20) < 1.01
-        assert server.peak_resident_bytes() < (32 + 24) << 20
+        assert server.peak_resident_bytes() < (1.02 * 32 + 16) * 2**20
 
 
 def test_a_long_get_answers_in_order(wire):

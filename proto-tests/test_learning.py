@@ -1,0 +1,36 @@
+"""The learned policies under live traffic, beside the simulator."""
+
+import json
+import subprocess
+
+import pytest
+from harness.server import FORECACHED, Server
+
+TRACE = "phases:keys=40k,length=300k,requests=1200k"
+
+
+def run(*arguments):
+    report = json.loads(subprocess.check_output([FORECACHED, *arguments, "--output", "json"]))
+    return report[0] if isinstance(report, list) else report
+
+
+@pytest.mark.parametrize(("policy", "tolerance"), [("lru", 0.02), ("alps", 0.05), ("hr-cache", 0.05)])
+def test_the_server_misses_as_the_simulator_does(policy, tolerance):
+    with Server("--policy", policy, "-m", "16", "--learner-cpu", "1") as server:
+        live = run("replay", "zipf:keys=300k,requests=600k", "--server", server.address, "--value-size", "1000")
+        metrics = server.metrics()
+    size = str(int(metrics["items"]))
+    simulated = run("simulate", "zipf:keys=300k,requests=600k", "--policy", policy, "--size", size)
+    assert 1 - live["hit_ratio"] == pytest.approx(simulated["miss_ratio"], rel=tolerance)
+    assert metrics["get_misses_total"] == live["misses"]
+    assert metrics["learner_failures_total"] == 0
+    assert (metrics["learner_runs_total"] >= 2) == (policy != "lru")
+
+
+def test_alps_changes_its_expert_with_the_workload():
+    experts = set()
+    with Server("--policy", "alps", "-m", "8", "--learner-cpu", "1") as server:
+        for trace in ["zipf:keys=100k,requests=300k", "loop:keys=12k,requests=300k", TRACE]:
+            run("replay", trace, "--server", server.address, "--value-size", "1000")
+            experts |= {name for name, value in server.metrics().items() if "alps_expert" in name and value}
+    assert len(experts) > 1

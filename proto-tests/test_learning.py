@@ -6,8 +6,6 @@ import subprocess
 import pytest
 from harness.server import FORECACHED, Server
 
-TRACE = "phases:keys=40k,length=300k,requests=1200k"
-
 
 def run(*arguments):
     report = json.loads(subprocess.check_output([FORECACHED, *arguments, "--output", "json"]))
@@ -16,11 +14,12 @@ def run(*arguments):
 
 @pytest.mark.parametrize(("policy", "tolerance"), [("lru", 0.02), ("alps", 0.05), ("hr-cache", 0.05)])
 def test_the_server_misses_as_the_simulator_does(policy, tolerance):
-    with Server("--policy", policy, "-m", "16", "--learner-cpu", "1") as server:
-        live = run("replay", "zipf:keys=300k,requests=600k", "--server", server.address, "--value-size", "1000")
+    trace = "zipf:keys=200k,requests=600k"
+    # With large values the learner's growth hardly changes the number of items.
+    with Server("--policy", policy, "-m", "96", "--learner-cpu", "1") as server:
+        live = run("replay", trace, "--server", server.address, "--value-size", "10000")
         metrics = server.metrics()
-    size = str(int(metrics["items"]))
-    simulated = run("simulate", "zipf:keys=300k,requests=600k", "--policy", policy, "--size", size)
+    simulated = run("simulate", trace, "--policy", policy, "--size", str(int(metrics["items"])))
     assert 1 - live["hit_ratio"] == pytest.approx(simulated["miss_ratio"], rel=tolerance)
     assert metrics["get_misses_total"] == live["misses"]
     assert metrics["learner_failures_total"] == 0
@@ -30,7 +29,28 @@ def test_the_server_misses_as_the_simulator_does(policy, tolerance):
 def test_alps_changes_its_expert_with_the_workload():
     experts = set()
     with Server("--policy", "alps", "-m", "8", "--learner-cpu", "1") as server:
-        for trace in ["zipf:keys=100k,requests=300k", "loop:keys=12k,requests=300k", TRACE]:
+        for trace in [
+            "zipf:keys=100k,requests=300k",
+            "loop:keys=12k,requests=300k",
+            "phases:keys=40k,length=300k,requests=1200k",
+        ]:
             run("replay", trace, "--server", server.address, "--value-size", "1000")
             experts |= {name for name, value in server.metrics().items() if "alps_expert" in name and value}
     assert len(experts) > 1
+
+
+def test_a_wrong_model_file_stops_the_start(tmp_path):
+    (tmp_path / "notes.onnx").write_text("no model")
+    command = [
+        FORECACHED,
+        "-l",
+        "127.0.0.1:0",
+        "--http",
+        "off",
+        "--policy",
+        "alps",
+        "--model",
+        tmp_path / "notes.onnx",
+    ]
+    start = subprocess.run(command, capture_output=True, text=True, timeout=20)
+    assert start.returncode == 1 and "notes.onnx" in start.stderr and "ONNX" in start.stderr

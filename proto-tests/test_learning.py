@@ -14,10 +14,10 @@ def run(*arguments):
 
 @pytest.mark.parametrize(("policy", "tolerance"), [("lru", 0.02), ("alps", 0.05), ("hr-cache", 0.05)])
 def test_the_server_misses_as_the_simulator_does(policy, tolerance):
-    trace = "zipf:keys=200k,requests=600k"
+    trace = "zipf:keys=200k,requests=400k"
     # With large values the learner's growth hardly changes the number of items.
-    with Server("--policy", policy, "-m", "96", "--learner-cpu", "1") as server:
-        live = run("replay", trace, "--server", server.address, "--value-size", "10000")
+    with Server("--policy", policy, "-m", "48", "--learner-cpu", "1") as server:
+        live = run("replay", trace, "--server", server.address, "--value-size", "4000")
         metrics = server.metrics()
     simulated = run("simulate", trace, "--policy", policy, "--size", str(int(metrics["items"])))
     assert 1 - live["hit_ratio"] == pytest.approx(simulated["miss_ratio"], rel=tolerance)

@@ -2,10 +2,13 @@
 
 use std::path::PathBuf;
 
-use crate::policy::{Settings, Tuning};
+use crate::policy::{Objective, Settings, Tuning};
 
 #[derive(clap::Args)]
 pub struct PolicyArgs {
+    /// What policies that weigh sizes should maximise
+    #[arg(long, value_enum, ignore_case = true, default_value_t)]
+    objective: Objective,
     /// Model file to use in place of the policy's own
     #[arg(long, value_name = "FILE")]
     model: Option<PathBuf>,
@@ -20,6 +23,6 @@ pub struct PolicyArgs {
 impl PolicyArgs {
     pub fn settings(&self) -> anyhow::Result<Settings> {
         let tuning = Tuning::resolve(toml::Table::new(), &self.tune)?;
-        Ok(Settings { model: self.model.clone(), seed: self.seed, tuning })
+        Ok(Settings { model: self.model.clone(), objective: self.objective, seed: self.seed, tuning })
     }
 }

@@ -15,7 +15,7 @@ use clap::ArgAction;
 pub use listen::Address;
 pub use values::Http;
 
-use crate::policy::{self, DEFAULT_POLICY, Tuning};
+use crate::policy::{self, DEFAULT_POLICY, Objective, Tuning};
 use crate::store::Limits;
 
 /// Each long flag is also a key of the config file and a `FORECACHED_*` variable.
@@ -49,6 +49,9 @@ pub struct Flags {
     #[arg(long, value_name = "NAME", default_value = DEFAULT_POLICY, value_parser = values::policy)]
     #[arg(help = values::policy_help(), help_heading = OURS)]
     pub policy: String,
+    /// What policies that weigh sizes should maximise
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = OURS)]
+    pub objective: Objective,
     /// Model file to use in place of the policy's own
     #[arg(long, value_name = "FILE", help_heading = OURS)]
     pub model: Option<PathBuf>,
@@ -98,6 +101,7 @@ impl Config {
     pub fn policy_settings(&self) -> policy::Settings {
         policy::Settings {
             model: self.flags.model.clone(),
+            objective: self.flags.objective,
             seed: fastrand::u64(..),
             tuning: self.tuning.clone(),
         }

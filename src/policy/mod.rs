@@ -23,7 +23,7 @@ mod w_tinylfu;
 
 pub use driver::Driver;
 pub use misses::RecentMisses;
-pub use settings::{Settings, Tuning};
+pub use settings::{Objective, Settings, Tuning};
 pub use table::{DEFAULT_POLICY, Factory, POLICIES, Setup, Spec, find};
 
 /// An item's number within its shard.

@@ -11,8 +11,17 @@ use super::hr_cache_tuning::HrCacheTuning;
 pub struct Settings {
     /// A model file, for a policy that reads one.
     pub model: Option<PathBuf>,
+    pub objective: Objective,
     pub seed: u64,
     pub tuning: Tuning,
+}
+
+/// What a policy that weighs sizes should maximise.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Objective {
+    #[default]
+    Hits,
+    Bytes,
 }
 
 /// Each policy's parameters: a section of config.toml apiece. A policy checks their ranges when it

@@ -25,6 +25,7 @@ const KINDS: &[Kind] = &[
     Kind { name: "scan", parameters: &["alpha", "size"], start: patterns::scan },
     Kind { name: "loop", parameters: &["size"], start: patterns::cycle },
     Kind { name: "phases", parameters: &["alpha", "length", "size"], start: patterns::phases },
+    Kind { name: "shift", parameters: &["alpha", "length", "size"], start: patterns::shift },
     Kind { name: "kv", parameters: &["alpha"], start: key_value::mix },
 ];
 

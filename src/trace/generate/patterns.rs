@@ -28,6 +28,12 @@ pub fn scan(&Parameters { keys, alpha, .. }: &Parameters) -> Workload {
     reads(move |step, random| if step / stretch % 3 == 2 { keys + step } else { popularity.draw(random) })
 }
 
+/// Zipf traffic that moves to wholly new keys at the start of each phase.
+pub fn shift(&Parameters { keys, alpha, length, .. }: &Parameters) -> Workload {
+    let popularity = Zipf::new(keys, alpha);
+    reads(move |step, random| (step / length).wrapping_mul(keys + 1).wrapping_add(popularity.draw(random)))
+}
+
 /// Four regimes in turn, each on keys that no earlier phase used.
 pub fn phases(&Parameters { keys, alpha, length, .. }: &Parameters) -> Workload {
     let (popularity, hot) = (Zipf::new(keys, alpha), Zipf::new(keys / 8, alpha / 2.0));

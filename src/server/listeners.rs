@@ -49,13 +49,14 @@ impl Listeners {
         }
         let (mut sockets, mut bound) = (Vec::new(), Vec::new());
         for addresses in hosts {
+            let has_ipv4 = addresses.iter().any(SocketAddr::is_ipv4);
             for &address in &addresses {
                 match bind_tcp(address) {
                     Ok(socket) => sockets.push(socket),
                     Err(_) if bound.contains(&address) => {}
                     // A name often has an IPv6 address on a machine that has no IPv6.
                     Err(error)
-                        if addresses.len() > 1
+                        if has_ipv4
                             && address.is_ipv6()
                             && error.kind() != io::ErrorKind::AddrInUse => {}
                     Err(error) => return Err(error).context(format!("cannot listen on {address}")),

@@ -133,7 +133,8 @@ impl Store {
 
     /// Takes effect at the next round of [`Maintenance`]. Fails if a shard could not hold the largest item.
     pub fn set_memory_limit(&self, bytes: usize) -> Result<(), usize> {
-        let least = self.shards.len() * self.item_size_limit;
+        // The learner may take half of the limit.
+        let least = self.shards.len() * self.item_size_limit * 2;
         if bytes < least {
             return Err(least);
         }

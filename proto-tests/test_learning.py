@@ -12,7 +12,7 @@ def run(*arguments):
     return report[0] if isinstance(report, list) else report
 
 
-@pytest.mark.parametrize(("policy", "tolerance"), [("lru", 0.02), ("alps", 0.05), ("hr-cache", 0.05)])
+@pytest.mark.parametrize(("policy", "tolerance"), [("lru", 0.02), ("forecast", 0.05), ("alps", 0.05), ("hr-cache", 0.05)])
 def test_the_server_misses_as_the_simulator_does(policy, tolerance):
     trace = "zipf:keys=200k,requests=400k"
     # With large values the learner's growth hardly changes the number of items.

@@ -89,7 +89,7 @@ def test_expired_items_go_without_being_asked_for(server, wire):
 
 
 def test_the_limit_bounds_every_use_of_memory():
-    with Server("-m", "32", "--policy", "lru") as server, server.connect() as wire:
+    with Server("-m", "32") as server, server.connect() as wire:
         for count, size in [(800_000, 10), (2000, 50_000), (100_000, 700)]:
             wire.fill(b"size%d-" % size, count, b"x" * size)
             used = sum(value for name, value in server.metrics().items() if name.startswith("memory_bytes"))

@@ -65,6 +65,14 @@ impl<T: Pod> PagedVec<T> {
         (0..self.len).map(|index| &self[index])
     }
 
+    /// The elements from `index` to the end of its page.
+    #[inline]
+    pub fn page_from(&self, index: usize) -> &[T] {
+        let (page, first) = (index / Self::PER_PAGE, index % Self::PER_PAGE);
+        let end = Self::PER_PAGE.min(self.len - page * Self::PER_PAGE);
+        bytemuck::cast_slice(&self.pages[page][first * size_of::<T>()..end * size_of::<T>()])
+    }
+
     /// Starts to load an element. An index out of range is ignored.
     #[inline]
     pub fn prefetch(&self, index: usize) {

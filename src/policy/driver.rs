@@ -146,8 +146,9 @@ impl Driver {
     }
 
     pub fn delete(&mut self, hash: u64) {
-        if let Some(&slot) = self.slots.get(&hash) {
-            self.remove(slot as Slot, Removal::Deleted);
+        match self.slots.get(&hash) {
+            Some(&slot) => self.remove(slot as Slot, Removal::Deleted),
+            None => self.policy.delete_absent(hash),
         }
     }
 
@@ -162,6 +163,7 @@ impl Driver {
         if u64::from(write.size) > self.capacity() {
             return;
         }
+        self.policy.prefetch_absent(write.hash);
         while !self.has_room_for(write.size) {
             if self.items.by_slot.is_empty() {
                 return;

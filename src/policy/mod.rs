@@ -6,6 +6,7 @@
 pub mod alps;
 mod arc;
 mod driver;
+mod forecast;
 mod ghosts;
 #[cfg(feature = "gbdt")]
 mod hr_cache;
@@ -23,7 +24,7 @@ mod w_tinylfu;
 
 pub use driver::Driver;
 pub use misses::RecentMisses;
-pub use settings::{Objective, Settings, Tuning};
+pub use settings::{ForecastTuning, Objective, Settings, Tuning};
 pub use table::{DEFAULT_POLICY, Factory, POLICIES, Setup, Spec, find};
 
 /// An item's number within its shard.
@@ -107,11 +108,17 @@ pub trait Policy: Send {
     /// this policy's own victim: ALPS keeps five policies current and obeys one.
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents);
 
+    /// A client deleted a key that was not cached. Its next read would have missed anyway.
+    fn delete_absent(&mut self, _hash: u64) {}
+
     /// The bytes this state takes now. Asked at every write, so it must be cheap.
     fn memory(&self) -> usize;
 
     /// Starts to load what [`Policy::hit`] will touch.
     fn prefetch(&self, _slot: Slot) {}
+
+    /// Starts to load what [`Policy::insert`] would touch for this key.
+    fn prefetch_absent(&self, _hash: u64) {}
 }
 
 /// How many later inserts a new item outlasts, among `items`. People keep locks and sessions in

@@ -29,6 +29,7 @@ pub enum Objective {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Tuning {
+    pub forecast: ForecastTuning,
     pub alps: AlpsTuning,
     pub hr_cache: HrCacheTuning,
 }
@@ -45,6 +46,38 @@ pub struct AlpsTuning {
 impl Default for AlpsTuning {
     fn default() -> Self {
         Self { frame_length: 10, sampled_items: 1024 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct ForecastTuning {
+    /// Items looked at for each eviction, on average.
+    pub candidates: usize,
+    /// The most evicted keys remembered, for each item.
+    pub ghosts_per_item: usize,
+    /// The most keys that the learner follows.
+    pub sampled_keys: usize,
+    /// The signals that only a server has. Each can be turned off, to see what it gains.
+    pub use_prefix: bool,
+    pub use_ttl: bool,
+    pub use_time_left: bool,
+    pub use_writes: bool,
+    pub use_deletes: bool,
+}
+
+impl Default for ForecastTuning {
+    fn default() -> Self {
+        Self {
+            candidates: 40,
+            ghosts_per_item: 6,
+            sampled_keys: 24_000,
+            use_prefix: true,
+            use_ttl: true,
+            use_time_left: true,
+            use_writes: true,
+            use_deletes: true,
+        }
     }
 }
 

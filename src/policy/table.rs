@@ -10,9 +10,14 @@ use super::w_tinylfu::WTinyLfu;
 use super::{Policy, Settings};
 use crate::learn::Runtime;
 
-pub const DEFAULT_POLICY: &str = if cfg!(feature = "onnx") { "alps" } else { "lru" };
+pub const DEFAULT_POLICY: &str = "forecast";
 
 pub const POLICIES: &[Spec] = &[
+    Spec {
+        name: "forecast",
+        summary: "least likely to earn a hit, by learned hazard curves",
+        start: super::forecast::start,
+    },
     Spec { name: "lru", summary: "least recently used", start: |_| plain(Queue::lru) },
     Spec { name: "fifo", summary: "first in, first out", start: |_| plain(Queue::fifo) },
     Spec { name: "lfu", summary: "least frequently used", start: |_| plain(Lfu::default) },

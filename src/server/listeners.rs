@@ -56,9 +56,7 @@ impl Listeners {
                     Err(_) if bound.contains(&address) => {}
                     // A name often has an IPv6 address on a machine that has no IPv6.
                     Err(error)
-                        if has_ipv4
-                            && address.is_ipv6()
-                            && error.kind() != io::ErrorKind::AddrInUse => {}
+                        if has_ipv4 && address.is_ipv6() && error.kind() != io::ErrorKind::AddrInUse => {}
                     Err(error) => return Err(error).context(format!("cannot listen on {address}")),
                 }
                 bound.push(address);

@@ -37,6 +37,13 @@ impl SpaceSaving {
         &self.counters
     }
 
+    /// How often `key` was seen for certain.
+    pub fn at_least(&self, key: u64) -> u32 {
+        self.positions
+            .get(&key)
+            .map_or(0, |&position| self.counters[position].count - self.counters[position].error)
+    }
+
     pub fn record(&mut self, key: u64) {
         let position = self.positions.get(&key).copied().unwrap_or_else(|| self.take_counter(key));
         let count = self.counters[position].count;

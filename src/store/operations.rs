@@ -169,7 +169,7 @@ impl Client<'_> {
 
     pub fn delete(&mut self, key: Key, if_cas: Option<u64>) -> Result<(), Refusal> {
         let shard = self.locks.shard_of(key);
-        let found = shard.find(key).ok_or(Refusal::NotFound);
+        let found = shard.find(key).ok_or(Refusal::NotFound).inspect_err(|_| shard.note_absent_delete(key));
         let found =
             found.and_then(|found| if found.fails(if_cas) { Err(Refusal::Exists) } else { Ok(found) });
         let found = found.inspect_err(|_| self.counters.count(Event::DeleteMiss))?;

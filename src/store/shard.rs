@@ -156,6 +156,10 @@ impl Shard {
         self.misses.record(key.hash);
     }
 
+    pub fn note_absent_delete(&mut self, key: Key) {
+        self.policy.delete_absent(key.hash);
+    }
+
     /// Stores an item over `old`, which [`Shard::find`] just gave for the key. Returns its class.
     pub fn write(
         &mut self,
@@ -261,6 +265,11 @@ impl Shard {
 
     #[inline]
     pub fn prefetch_slot(&self, key: Key) -> Option<Slot> {
-        self.items.prefetch_slot(key).inspect(|&slot| self.policy.prefetch(slot))
+        let slot = self.items.prefetch_slot(key);
+        match slot {
+            Some(slot) => self.policy.prefetch(slot),
+            None => self.policy.prefetch_absent(key.hash),
+        }
+        slot
     }
 }

@@ -1,0 +1,67 @@
+//! Finds victims as a clock hand does, by sweeping the slots in order.
+//!
+//! It takes the first item whose worth is at or below a bar, and moves the bar so that it looks at
+//! a set number of items for each victim. That costs less than random samples, since memory is read
+//! in order, and chooses better, since two poor items side by side both go.
+
+use super::Record;
+use super::worth::HIGHEST;
+use crate::memory::PagedVec;
+use crate::policy::Slot;
+
+pub struct Hand {
+    next: Slot,
+    bar: f32,
+    candidates: usize,
+}
+
+impl Hand {
+    /// How far one victim moves the bar, on the scale of worth.
+    const STEP: f32 = 0.08;
+    /// Leaps before the worst item seen has to go.
+    const LEAPS: usize = 4;
+
+    pub fn new(candidates: usize) -> Self {
+        Self { next: 0, bar: 0.0, candidates }
+    }
+
+    #[inline(always)]
+    pub fn next_victim(&mut self, records: &PagedVec<Record>, worth: impl Fn(&Record) -> i32) -> Slot {
+        let bar = self.bar as i32;
+        let (mut seen, mut least) = (0, (i32::MAX, 0));
+        'search: for leaps in 0..=Self::LEAPS {
+            // Items that came together lie together, so a fruitless stretch may be a very long one.
+            if leaps > 0 {
+                self.next = (self.next + records.len() * 5 / 13) % records.len();
+            }
+            let end =
+                seen + records.len().min(if leaps == 0 { 3 * self.candidates } else { self.candidates / 2 });
+            while seen < end {
+                let start = if self.next < records.len() { self.next } else { 0 };
+                let run = records.page_from(start);
+                let run = &run[..run.len().min(end - seen)];
+                let found = run.iter().zip(start..).position(|(record, slot)| {
+                    let worth = worth(record);
+                    least = if worth < least.0 { (worth, slot) } else { least };
+                    worth <= bar
+                });
+                let passed = found.map_or(run.len(), |index| index + 1);
+                (self.next, seen) = (start + passed, seen + passed);
+                if found.is_some() {
+                    break 'search;
+                }
+            }
+        }
+        self.move_bar(seen as f32 / self.candidates.min(records.len().div_ceil(2)) as f32, least.0);
+        least.1
+    }
+
+    /// `effort` is the length of the last search, as a share of the wanted length.
+    fn move_bar(&mut self, effort: f32, victim_worth: i32) {
+        const FAR: f32 = 24.0;
+        self.bar += Self::STEP * (effort - 1.0);
+        // A bar that has lost touch with the items catches up faster.
+        let gap = victim_worth.min(HIGHEST) as f32 - self.bar;
+        self.bar += 0.02 * gap.max(0.0) + 0.01 * (gap + FAR).min(0.0);
+    }
+}

@@ -1,9 +1,9 @@
 //! Hyperbolic caching (Blankstein, Sen and Freedman, ATC 2017): of a random sample, evicts the item
-//! with the fewest requests for its time in the cache.
+//! with the fewest requests for its time in the cache and, if hits are the aim, for its size.
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Hit, Objective, Policy, Removal, Residents, Slot, Write, minimum_stay};
 use crate::memory::PagedVec;
 
 /// Candidates come in runs of adjacent slots, which share cache lines.
@@ -42,11 +42,18 @@ pub struct Hyperbolic {
     /// Looks for old records. It moves down, as items do, so none slips past it.
     hand: Slot,
     random: fastrand::Rng,
+    objective: Objective,
 }
 
 impl Hyperbolic {
-    pub fn new(seed: u64) -> Self {
-        Self { records: PagedVec::default(), clock: 0, hand: 0, random: fastrand::Rng::with_seed(seed) }
+    pub fn new(seed: u64, objective: Objective) -> Self {
+        Self {
+            records: PagedVec::default(),
+            clock: 0,
+            hand: 0,
+            random: fastrand::Rng::with_seed(seed),
+            objective,
+        }
     }
 
     fn tick(&mut self) {
@@ -89,14 +96,17 @@ impl Policy for Hyperbolic {
         self.records[slot].written = self.clock as u16;
     }
 
-    fn victim(&mut self, _: &dyn Residents) -> Slot {
+    fn victim(&mut self, residents: &dyn Residents) -> Slot {
         let count = self.records.len();
         let starts: [Slot; RUNS] = std::array::from_fn(|_| self.random.usize(..count));
         starts.iter().for_each(|&start| self.records.prefetch(start));
         let mut idlest = (f32::MIN, 0);
         for start in starts {
             for slot in (start..count).chain(0..start).take(RUN_LENGTH) {
-                let idleness = self.idleness(slot, minimum_stay(count));
+                let mut idleness = self.idleness(slot, minimum_stay(count));
+                if self.objective == Objective::Hits {
+                    idleness *= residents.size(slot).max(1) as f32;
+                }
                 if idleness > idlest.0 {
                     idlest = (idleness, slot);
                 }
@@ -127,7 +137,8 @@ mod tests {
     #[test]
     fn the_clock_wraps_unnoticed() {
         let hits = |clock| {
-            let mut cache = Driver::new(Box::new(Hyperbolic { clock, ..Hyperbolic::new(0) }), 300);
+            let mut cache =
+                Driver::new(Box::new(Hyperbolic { clock, ..Hyperbolic::new(0, Objective::Hits) }), 300);
             let mut random = fastrand::Rng::with_seed(1);
             (0..20_000).filter(|_| cache.request(key(random.u64(..40) * random.u64(..40)), 1)).count()
         };
@@ -136,7 +147,7 @@ mod tests {
 
     #[test]
     fn an_old_record_is_made_younger_at_the_same_rate() {
-        let mut policy = Hyperbolic { clock: 2 * OLD - 1, ..Hyperbolic::new(0) };
+        let mut policy = Hyperbolic { clock: 2 * OLD - 1, ..Hyperbolic::new(0, Objective::Hits) };
         policy.records.push(Record { inserted: 0, written: 1, requests: 8 });
         policy.tick();
         assert_eq!((policy.records[0].age(policy.clock), policy.records[0].requests), (OLD, 4));

@@ -7,7 +7,9 @@ pub mod alps;
 mod arc;
 mod driver;
 mod forecast;
+mod gdsf;
 mod ghosts;
+mod heaps;
 #[cfg(feature = "gbdt")]
 mod hr_cache;
 mod hr_cache_tuning;
@@ -16,7 +18,9 @@ mod lfu;
 mod lists;
 mod misses;
 mod queue;
+mod s3_fifo;
 mod settings;
+mod sieve;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -3,9 +3,12 @@
 use anyhow::Context;
 
 use super::arc::AdaptiveReplacement;
+use super::gdsf::Gdsf;
 use super::hyperbolic::Hyperbolic;
 use super::lfu::Lfu;
 use super::queue::Queue;
+use super::s3_fifo::S3Fifo;
+use super::sieve::Sieve;
 use super::w_tinylfu::WTinyLfu;
 use super::{Policy, Settings};
 use crate::learn::Runtime;
@@ -25,8 +28,8 @@ pub const POLICIES: &[Spec] = &[
         name: "hyperbolic",
         summary: "fewest reads for its time in the cache",
         start: |setup| {
-            let seed = setup.settings.seed;
-            Ok(Box::new(move |shard| Box::new(Hyperbolic::new(seed ^ shard as u64))))
+            let &Settings { seed, objective, .. } = setup.settings;
+            Ok(Box::new(move |shard| Box::new(Hyperbolic::new(seed ^ shard as u64, objective))))
         },
     },
     Spec {
@@ -38,6 +41,24 @@ pub const POLICIES: &[Spec] = &[
         name: "w-tinylfu",
         summary: "a small LRU window, then admission by frequency",
         start: |_| plain(WTinyLfu::default),
+    },
+    Spec {
+        name: "s3-fifo",
+        summary: "a small queue filters what enters the main one",
+        start: |_| plain(S3Fifo::default),
+    },
+    Spec {
+        name: "sieve",
+        summary: "a hand evicts what was not hit since it passed",
+        start: |_| plain(Sieve::default),
+    },
+    Spec {
+        name: "gdsf",
+        summary: "fewest reads for its size, with ageing",
+        start: |setup| {
+            let objective = setup.settings.objective;
+            Ok(Box::new(move |_| Box::new(Gdsf::new(objective))))
+        },
     },
     #[cfg(feature = "onnx")]
     Spec {

@@ -82,6 +82,21 @@ fn a_new_item_outlasts_its_minimum_stay_among_popular_ones() {
 }
 
 #[test]
+fn a_policy_that_weighs_sizes_does_best_at_the_objective_it_is_given() {
+    for name in ["hyperbolic", "gdsf"] {
+        let [for_hits, for_bytes] = [Objective::Hits, Objective::Bytes].map(|objective| {
+            let (mut cache, _) = cache_with(name, 50_000, &Settings { objective, ..Settings::default() });
+            let mut random = fastrand::Rng::with_seed(1);
+            let requests = (0..30_000).map(|_| key(random.u64(..70) * random.u64(..70)));
+            let sized = requests.map(|hash| (hash, 1 << (hash % 11)));
+            let hits = sized.filter(|&(hash, size)| cache.request(hash, size));
+            hits.fold((0, 0), |(hits, bytes), (_, size)| (hits + 1, bytes + size))
+        });
+        assert!(for_hits.0 > for_bytes.0 && for_bytes.1 > for_hits.1, "{name}: {for_hits:?}, {for_bytes:?}");
+    }
+}
+
+#[test]
 fn an_unknown_name_lists_the_known_ones() {
     let message = find("mru").err().unwrap().to_string();
     assert!(POLICIES.iter().all(|spec| message.contains(spec.name)), "{message}");

@@ -1,11 +1,11 @@
 //! The five policies that ALPS chooses among. All are kept current, so a switch moves nothing.
 
-use crate::policy::Policy;
 use crate::policy::arc::AdaptiveReplacement;
 use crate::policy::hyperbolic::Hyperbolic;
 use crate::policy::lfu::Lfu;
 use crate::policy::queue::Queue;
 use crate::policy::w_tinylfu::WTinyLfu;
+use crate::policy::{Objective, Policy};
 
 /// An expert's number is its place here, and among the model's outputs.
 pub const NAMES: [&str; COUNT] = ["lru", "lfu", "hyperbolic", "arc", "w-tinylfu"];
@@ -17,7 +17,8 @@ pub fn all(seed: u64) -> [Box<dyn Policy>; COUNT] {
     [
         Box::new(Queue::lru()),
         Box::new(Lfu::default()),
-        Box::new(Hyperbolic::new(seed)),
+        // The model was trained on experts that do not rank by size.
+        Box::new(Hyperbolic::new(seed, Objective::Bytes)),
         Box::new(AdaptiveReplacement::default()),
         Box::new(WTinyLfu::default()),
     ]

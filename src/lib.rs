@@ -9,6 +9,7 @@ mod http;
 mod learn;
 mod log;
 mod memory;
+mod plot;
 mod policy;
 mod protocol;
 mod replay;

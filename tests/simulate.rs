@@ -88,6 +88,26 @@ fn charged_metadata_takes_room_from_items() {
 }
 
 #[test]
+fn a_plot_has_a_panel_for_each_trace_and_the_bound_that_suits_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let (trace, plot) = (folder.path().join("<a&b>.txt"), folder.path().join("plot.svg"));
+    std::fs::write(&trace, ANOMALY).unwrap();
+    let draw = |flags| {
+        let rows = cases(&format!("{} {flags} --plot {}", trace.display(), plot.display()), "");
+        (rows.len(), std::fs::read_to_string(&plot).unwrap())
+    };
+
+    let (rows, svg) = draw("zipf:requests=2k,size=1-99 --policy lru,fifo");
+    assert_eq!((rows, svg.matches("<g ").count()), (2 * 3 * 8, 2));
+    for text in ["&lt;a&amp;b&gt;.txt", "lru", "fifo", "belady", "belady-size", "Miss ratio"] {
+        assert!(svg.contains(&format!(">{text}</text>")), "{text}");
+    }
+
+    let (rows, svg) = draw("--policy belady --size 1 --objective bytes");
+    assert!(rows == 1 && svg.contains(">Byte miss ratio<") && !svg.contains("NaN"), "{svg}");
+}
+
+#[test]
 fn bad_input_is_named() {
     for (arguments, trace, message) in [
         ("- --policy mru", ANOMALY, "belady-size"),
@@ -96,6 +116,8 @@ fn bad_input_is_named() {
         ("- --size ten%", ANOMALY, "percentage"),
         ("- --charge-metadata", ANOMALY, "--item-size"),
         ("- --warmup 12", ANOMALY, "leaves none of the 12 requests"),
+        ("- --plot plot.png", ANOMALY, ".svg"),
+        ("- --plot missing/plot.svg", ANOMALY, "folder does not exist"),
         ("- -", ANOMALY, "only once"),
         ("missing.txt", "", "missing.txt: no such file"),
         ("-", "key,size\na,1\nb,many\n", "standard input: line 3: `many` is not a size"),

@@ -15,7 +15,7 @@ use crate::units::{GIB, parse_bytes};
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("destination").required(true).args(["server", "to_memtier"]))]
 pub struct Args {
-    /// A file, `-` for standard input, or a generator: zipf, uniform, scan, loop, phases or kv, with
+    /// A file, `-` for standard input, or a generator: zipf, uniform, scan, loop, phases, shift or kv, with
     /// parameters as in `zipf:keys=100000,requests=1000000,alpha=0.9`
     trace: String,
     /// Any server that speaks memcached's text protocol

@@ -1,8 +1,10 @@
 //! `forecached simulate`
 
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
+use clap::builder::{ArgPredicate, PathBufValueParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::policy_args::PolicyArgs;
@@ -11,9 +13,11 @@ use crate::policy::DEFAULT_POLICY;
 use crate::simulate::{self, Amount, Contender, Outcome, Plan};
 use crate::trace::{Format, SizeRange, Source};
 
+const SIZES_OF_A_PLOT: [&str; 8] = ["0.2%", "0.5%", "1%", "2%", "5%", "10%", "20%", "50%"];
+
 #[derive(clap::Args)]
 pub struct Args {
-    /// Files, `-` for standard input, or generators: zipf, uniform, scan, loop, phases and kv, with
+    /// Files, `-` for standard input, or generators: zipf, uniform, scan, loop, phases, shift and kv, with
     /// parameters as in `zipf:keys=100000,requests=1000000,alpha=0.9`
     #[arg(value_name = "TRACE", required = true)]
     traces: Vec<String>,
@@ -22,7 +26,11 @@ pub struct Args {
     policy: Vec<Contender>,
     /// Cache sizes: 2048 (items, or bytes if the trace has sizes), 64MiB, or 10% of the trace's unique bytes
     #[arg(long, value_name = "SIZE,...", value_delimiter = ',', default_value = "1%,10%")]
+    #[arg(default_values_if("plot", ArgPredicate::IsPresent, SIZES_OF_A_PLOT))]
     size: Vec<Amount>,
+    /// Also draw miss ratio against size, with Belady's bound; without --size, at eight sizes from 0.2% to 50%
+    #[arg(long, value_name = "FILE.svg", value_parser = PathBufValueParser::new().try_map(svg_path))]
+    plot: Option<PathBuf>,
     /// How to print the results
     #[arg(long, value_enum, ignore_case = true, default_value_t = Output::Table)]
     output: Output,
@@ -45,6 +53,15 @@ pub struct Args {
     policy_args: PolicyArgs,
 }
 
+/// Checked before the run, which may be long.
+fn svg_path(path: PathBuf) -> anyhow::Result<PathBuf> {
+    let is_svg = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg"));
+    ensure!(is_svg, "a plot is SVG, so end its name in .svg");
+    let folder = path.with_file_name(".");
+    ensure!(folder.is_dir(), "its folder does not exist");
+    Ok(path)
+}
+
 pub fn run(mut args: Args) -> anyhow::Result<()> {
     ensure!(
         args.traces.iter().filter(|trace| *trace == "-").count() <= 1,
@@ -57,6 +74,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         sources: sources.collect::<anyhow::Result<_>>()?,
         sizes: args.size,
         contenders: args.policy,
+        adds_bound: args.plot.is_some(),
         settings,
         warmup: args.warmup,
         item_size: args.item_size,
@@ -68,18 +86,22 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         &plan,
         &ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear),
     )?;
-    for Outcome { trace, policy, learner_failures, .. } in
+    for Outcome { trace, contender, learner_failures, .. } in
         outcomes.iter().filter(|case| case.learner_failures > 0)
     {
+        let policy = contender.name();
         eprintln!("forecached: warning: the learner of {policy} failed {learner_failures} times on {trace}");
     }
-    args.output.print_rows(&outcomes.into_iter().map(row).collect::<Vec<_>>())
+    args.output.print_rows(&outcomes.iter().map(row).collect::<Vec<_>>())?;
+    let Some(path) = args.plot else { return Ok(()) };
+    let plot = simulate::curves(&outcomes, plan.settings.objective);
+    std::fs::write(&path, plot.to_string()).with_context(|| format!("cannot write {}", path.display()))
 }
 
-fn row(outcome: Outcome) -> Row {
+fn row(outcome: &Outcome) -> Row {
     vec![
-        ("trace", Cell::Text(outcome.trace)),
-        ("policy", Cell::Text(outcome.policy.into())),
+        ("trace", Cell::Text(outcome.trace.clone())),
+        ("policy", Cell::Text(outcome.contender.name().into())),
         ("size", Cell::Count(outcome.size)),
         ("requests", Cell::Count(outcome.tally.requests)),
         ("miss_ratio", Cell::ratio(outcome.tally.miss_ratio())),

@@ -56,7 +56,10 @@ pub struct Case<'a> {
 
 pub struct Outcome {
     pub trace: String,
-    pub policy: &'static str,
+    /// Tells apart traces of one name.
+    pub source: String,
+    pub is_sized: bool,
+    pub contender: Contender,
     pub size: u64,
     /// What came after the warm-up.
     pub tally: Tally,
@@ -105,7 +108,9 @@ impl Case<'_> {
         ensure!(tally.reads > 0, "{source} has no reads to count, so it has no miss ratio");
         Ok(Outcome {
             trace: source.name().to_owned(),
-            policy: name,
+            source: source.to_string(),
+            is_sized: self.workload.is_sized,
+            contender: self.contender,
             size: self.size,
             tally,
             ns_per_request: spent.as_nanos() as f64 / played as f64,

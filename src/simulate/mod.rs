@@ -3,6 +3,7 @@
 mod amount;
 mod belady;
 mod case;
+mod curves;
 mod workload;
 
 use std::num::NonZeroUsize;
@@ -10,19 +11,23 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use indicatif::ProgressBar;
 
-use crate::policy::Settings;
+use crate::policy::{Objective, Settings};
 use crate::trace::{SizeRange, Source};
+use belady::Bound;
 use case::Case;
 use workload::Workload;
 
 pub use amount::Amount;
 pub use case::{Contender, Outcome};
+pub use curves::curves;
 
 /// Every trace is run with every size and every policy.
 pub struct Plan {
     pub sources: Vec<Source>,
     pub sizes: Vec<Amount>,
     pub contenders: Vec<Contender>,
+    /// Each trace is also run with the bound that suits it.
+    pub adds_bound: bool,
     pub settings: Settings,
     /// Requests that are played but not counted.
     pub warmup: Option<Amount>,
@@ -30,6 +35,16 @@ pub struct Plan {
     pub item_size: Option<SizeRange>,
     pub charge_metadata: bool,
     pub jobs: NonZeroUsize,
+}
+
+impl Plan {
+    fn contenders_on(&self, workload: &Workload) -> Vec<Contender> {
+        // Plain Belady ignores sizes, so a policy that weighs them can have more hits.
+        let weighs_sizes = workload.is_sized && self.settings.objective == Objective::Hits;
+        let bound = Contender::Bound(if weighs_sizes { Bound::BeladySize } else { Bound::Belady });
+        let is_added = self.adds_bound && self.contenders.iter().all(|named| named.name() != bound.name());
+        self.contenders.iter().copied().chain(is_added.then_some(bound)).collect()
+    }
 }
 
 /// Reads every trace through before any case starts, so that a bad one costs no waiting.
@@ -40,9 +55,10 @@ pub fn run(plan: &Plan, progress: &ProgressBar) -> anyhow::Result<Vec<Outcome>> 
     let mut cases = Vec::new();
     for workload in &workloads {
         let warmup = plan.warmup.map_or(Ok(0), |warmup| workload.warmup(warmup))?;
+        let contenders = plan.contenders_on(workload);
         for &size in &plan.sizes {
             let size = workload.cache_size(size)?;
-            cases.extend(plan.contenders.iter().map(|&contender| Case { workload, contender, size, warmup }));
+            cases.extend(contenders.iter().map(|&contender| Case { workload, contender, size, warmup }));
         }
     }
     progress.reset();

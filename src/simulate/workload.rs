@@ -16,7 +16,7 @@ pub const MOST_KEPT: usize = (512 << 20) / size_of::<[Request; CHUNK]>();
 pub struct Workload {
     pub source: Source,
     pub requests: u64,
-    is_sized: bool,
+    pub is_sized: bool,
     item_size: Option<SizeRange>,
     /// Each key at its first size. Counted only if a size is a percentage.
     unique_bytes: u64,

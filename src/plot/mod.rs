@@ -1,0 +1,138 @@
+//! Draws miss ratio against cache size, as SVG.
+
+mod axis;
+mod pen;
+
+use std::fmt::{self, Display, Formatter};
+
+use axis::{Axis, Tick};
+use pen::Pens;
+
+const PANEL_WIDTH: f64 = 440.0;
+const PANEL_HEIGHT: f64 = 320.0;
+/// The edges of a panel's plotting area.
+const LEFT: f64 = 64.0;
+const RIGHT: f64 = PANEL_WIDTH - 28.0;
+const TOP: f64 = 38.0;
+const BOTTOM: f64 = PANEL_HEIGHT - 52.0;
+const LEGEND_ROW: f64 = 22.0;
+const LEGEND_COLUMN: f64 = 125.0;
+const LONGEST_TITLE: usize = 46;
+
+/// The picture has its own background, so it is readable even where the dark scheme is ignored.
+const STYLE: &str = "\
+svg { color: #1f2328 } .page { fill: #ffffff } text { fill: currentColor }
+@media (prefers-color-scheme: dark) { svg { color: #e6edf3 } .page { fill: #0d1117 } }";
+
+/// Displays as an SVG document.
+pub struct Plot {
+    /// What the ratios are.
+    pub measure: &'static str,
+    pub panels: Vec<Panel>,
+}
+
+pub struct Panel {
+    pub title: String,
+    /// Otherwise sizes count items.
+    pub is_in_bytes: bool,
+    pub lines: Vec<Line>,
+}
+
+pub struct Line {
+    pub name: &'static str,
+    pub is_bound: bool,
+    /// Sizes, rising from at least 1, with their ratios.
+    pub points: Vec<(u64, f64)>,
+}
+
+impl Display for Plot {
+    fn fmt(&self, svg: &mut Formatter) -> fmt::Result {
+        let pens = Pens::for_lines(self.panels.iter().flat_map(|panel| &panel.lines));
+        let columns = match self.panels.len() {
+            count @ 1..=3 => count,
+            4 => 2,
+            _ => 3,
+        };
+        let width = columns as f64 * PANEL_WIDTH;
+        let legend_columns = ((width - LEFT) / LEGEND_COLUMN) as usize;
+        let legend_height = LEGEND_ROW * pens.iter().len().div_ceil(legend_columns) as f64 + 10.0;
+        let height = legend_height + PANEL_HEIGHT * self.panels.len().div_ceil(columns) as f64;
+
+        write!(svg, r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" "#)?;
+        writeln!(svg, r#"viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="12">"#)?;
+        writeln!(svg, "<title>{} against cache size</title>\n<style>\n{STYLE}\n</style>", self.measure)?;
+        writeln!(svg, r#"<rect class="page" width="{width}" height="{height}" rx="6"/>"#)?;
+        for (index, pen) in pens.iter().enumerate() {
+            let x = LEFT + LEGEND_COLUMN * (index % legend_columns) as f64;
+            let y = LEGEND_ROW * (index / legend_columns + 1) as f64;
+            pen.stroke(svg, &[(x, y), (x + 28.0, y)])?;
+            pen.mark(svg, &[(x + 14.0, y)])?;
+            text(svg, (x + 35.0, y + 4.0), "", pen.name)?;
+        }
+        for (index, panel) in self.panels.iter().enumerate() {
+            let x = PANEL_WIDTH * (index % columns) as f64;
+            let y = legend_height + PANEL_HEIGHT * (index / columns) as f64;
+            writeln!(svg, r#"<g transform="translate({x} {y})">"#)?;
+            panel.draw(svg, self.measure, &pens)?;
+            writeln!(svg, "</g>")?;
+        }
+        writeln!(svg, "</svg>")
+    }
+}
+
+impl Panel {
+    fn draw(&self, svg: &mut Formatter, measure: &str, pens: &Pens) -> fmt::Result {
+        const CENTRED: &str = r#" text-anchor="middle""#;
+        let points = || self.lines.iter().flat_map(|line| &line.points);
+        let sizes = Axis::of_sizes(points().map(|point| point.0 as f64), self.is_in_bytes, LEFT..RIGHT);
+        let ratios = Axis::of_ratios(points().map(|point| point.1), BOTTOM..TOP);
+
+        text(svg, (LEFT, TOP - 14.0), r#" font-size="13" font-weight="bold""#, &shortened(&self.title))?;
+        for Tick { value, label } in &sizes.ticks {
+            let x = sizes.position(*value);
+            grid_line(svg, format_args!("M{x:.1} {TOP}V{BOTTOM}"))?;
+            text(svg, (x, BOTTOM + 18.0), CENTRED, label)?;
+        }
+        for Tick { value, label } in &ratios.ticks {
+            let y = ratios.position(*value);
+            grid_line(svg, format_args!("M{LEFT} {y:.1}H{RIGHT}"))?;
+            text(svg, (LEFT - 8.0, y + 4.0), r#" text-anchor="end""#, label)?;
+        }
+        let size_name = if self.is_in_bytes { "Cache size" } else { "Cache size in items" };
+        text(svg, (LEFT.midpoint(RIGHT), BOTTOM + 38.0), CENTRED, size_name)?;
+        let upright = format!(r#"{CENTRED} transform="rotate(-90)""#);
+        text(svg, (-TOP.midpoint(BOTTOM), 20.0), &upright, measure)?;
+
+        // In reverse, so that the first to be named lies on top.
+        for pen in pens.iter().rev() {
+            for line in self.lines.iter().filter(|line| line.name == pen.name) {
+                let place = |&(size, ratio)| (sizes.position(size as f64), ratios.position(ratio));
+                let places: Vec<_> = line.points.iter().map(place).collect();
+                pen.stroke(svg, &places)?;
+                pen.mark(svg, &places)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn grid_line(svg: &mut Formatter, path: fmt::Arguments) -> fmt::Result {
+    writeln!(svg, r#"<path d="{path}" stroke="currentColor" opacity="0.15"/>"#)
+}
+
+fn text(svg: &mut Formatter, (x, y): (f64, f64), attributes: &str, content: &str) -> fmt::Result {
+    let is_forbidden = |letter: char| letter.is_control() || matches!(letter, '\u{fffe}' | '\u{ffff}');
+    let escaped = content.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    let escaped = escaped.replace(is_forbidden, "\u{fffd}");
+    writeln!(svg, r#"<text x="{x:.1}" y="{y:.1}"{attributes}>{escaped}</text>"#)
+}
+
+/// Cuts out the middle, since names that are alike tend to differ at an end.
+fn shortened(title: &str) -> String {
+    let letters: Vec<char> = title.chars().collect();
+    if letters.len() <= LONGEST_TITLE {
+        return title.to_owned();
+    }
+    let (start, end) = (&letters[..LONGEST_TITLE / 2], &letters[letters.len() + 1 - LONGEST_TITLE / 2..]);
+    start.iter().chain(&['…']).chain(end).collect()
+}

@@ -1,6 +1,8 @@
 //! Runs forecached and memcached side by side on loopback, and prints the tables of
 //! docs/benchmarks.md.
 
+#[path = "../common/mod.rs"]
+mod common;
 mod dialect;
 mod load;
 mod memory;
@@ -11,7 +13,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, ValueEnum};
 
-use server::Program;
+use common::server::Program;
 
 #[derive(Parser)]
 struct Options {
@@ -62,13 +64,4 @@ fn main() -> anyhow::Result<()> {
         }
     }
     Ok(())
-}
-
-fn print_header(columns: &[&str]) {
-    println!("| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
-}
-
-fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
 }

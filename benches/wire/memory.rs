@@ -2,15 +2,16 @@
 
 use anyhow::Result;
 
+use crate::Options;
+use crate::common::print_header;
+use crate::common::server::Program;
 use crate::dialect::KEY_LEN;
-use crate::server::Program;
-use crate::{Options, print_header};
 
 const MEBIBYTES: usize = 256;
 
 /// Writes well over the limit, so that the policy's histories are full too.
 fn resident_bytes_per_item(program: &Program, value_len: usize) -> Result<f64> {
-    let server = program.start(MEBIBYTES)?;
+    let server = program.start_pinned(MEBIBYTES)?;
     server.fill(0..3 * (MEBIBYTES << 20) / (KEY_LEN + value_len + 40), value_len)?;
     Ok(server.peak_resident_mebibytes()? * f64::from(1 << 20) / server.stat("curr_items")?)
 }

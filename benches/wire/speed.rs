@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+use crate::Options;
+use crate::common::server::{Program, Server};
+use crate::common::{median, print_header};
 use crate::dialect::Dialect;
 use crate::load::{Generator, Load};
-use crate::server::{Program, Server};
-use crate::{Options, median, print_header};
 
 #[derive(Clone, Copy)]
 pub struct Case {
@@ -49,7 +50,7 @@ pub struct Running {
 
 impl Running {
     pub fn start(program: &Program, case: &Case) -> Result<Self> {
-        let server = program.start(case.mebibytes)?;
+        let server = program.start_pinned(case.mebibytes)?;
         server.fill(0..case.load.keys, case.load.value_len)?;
         let mut generator = Generator::connect(server.address, case.load)?;
         ensure!(generator.run_flat_out(Duration::from_millis(500))?.hits > 0, "no get hit");

@@ -1,0 +1,54 @@
+//! Runs `forecached` as a user would, and reads its results.
+
+use std::ffi::OsStr;
+use std::fmt::Display;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use crate::common::server::FORECACHED;
+
+#[derive(Clone, Copy, Deserialize)]
+pub struct Outcome {
+    pub size: u64,
+    pub miss_ratio: f64,
+    pub byte_miss_ratio: f64,
+    pub ns_per_request: f64,
+}
+
+pub fn run<T: DeserializeOwned>(subcommand: &str, trace: impl AsRef<OsStr>, flags: &str) -> Result<T> {
+    let mut command = Command::new(FORECACHED);
+    command.arg(subcommand).arg(trace).args(flags.split_whitespace()).args(["--output", "json"]);
+    let output = command.stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "{command:?} failed");
+    Ok(serde_json::from_slice(&output.stdout)?)
+}
+
+/// For each size, the outcome of each policy.
+pub fn simulate(
+    trace: impl AsRef<OsStr>,
+    sizes: impl IntoIterator<Item: Display>,
+    policies: &[&str],
+    flags: &str,
+) -> Result<Vec<Vec<Outcome>>> {
+    let sizes: Vec<_> = sizes.into_iter().map(|size| size.to_string()).collect();
+    // The policy under test may also be one that it is compared with.
+    let mut distinct = policies.to_vec();
+    distinct.sort_unstable();
+    distinct.dedup();
+    let flags = format!("--size {} --policy {} {flags}", sizes.join(","), distinct.join(","));
+    let outcomes: Vec<Outcome> = run("simulate", trace, &flags)?;
+    let place = |policy: &&str| distinct.partition_point(|name| name < policy);
+    let as_asked = |row: &[Outcome]| policies.iter().map(|policy| row[place(policy)]).collect();
+    Ok(outcomes.chunks(distinct.len()).map(as_asked).collect())
+}
+
+/// Every policy and bound of this build: `simulate` lists them when it is given none that it knows.
+pub fn policies() -> Result<Vec<String>> {
+    let output = Command::new(FORECACHED).args(["simulate", "zipf", "--policy", "?"]).output()?;
+    let message = String::from_utf8(output.stderr)?;
+    let names = message.lines().find_map(|line| line.split_once("choose from "));
+    Ok(names.context("simulate lists no policies")?.1.split(", ").map(str::to_owned).collect())
+}

@@ -1,0 +1,98 @@
+//! Misses over the wire, at the same `-m` as memcached and at less.
+
+use std::path::Path;
+
+use anyhow::Result;
+use serde::Deserialize;
+
+use crate::cli::{self, simulate};
+use crate::common::print_header;
+use crate::common::server::Program;
+use crate::peers::Trace;
+
+const TRACES: [&str; 3] = ["web07", "oltp", "scarab"];
+const VALUE_SIZES: &str = "32-1024";
+const MEBIBYTES: usize = 64;
+/// Copies are added until their values take this many times the memory.
+const OVERLOAD: u64 = 3;
+/// How finely the smallest `-m` is searched for.
+const STEP: usize = 2;
+
+#[derive(Deserialize)]
+struct Replayed {
+    requests: u64,
+    misses: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Run {
+    mebibytes: usize,
+    miss_ratio: f64,
+    peak_resident: f64,
+}
+
+fn replay(program: &Program, mebibytes: usize, trace: &Trace, copies: u64) -> Result<Run> {
+    let server = program.start(mebibytes, &[])?;
+    let flags =
+        format!("--server {} --copies {copies} --value-size {VALUE_SIZES} --pipeline 256", server.address);
+    let Replayed { requests, misses } = cli::run("replay", &trace.path, &flags)?;
+    let miss_ratio = misses as f64 / requests as f64;
+    Ok(Run { mebibytes, miss_ratio, peak_resident: server.peak_resident_mebibytes()? })
+}
+
+/// Bisects below a run that is good enough already.
+fn smallest_match(mut enough: Run, miss_ratio: f64, run_at: impl Fn(usize) -> Result<Run>) -> Result<Run> {
+    let mut too_little = 0;
+    while enough.mebibytes - too_little > STEP {
+        match run_at(too_little.midpoint(enough.mebibytes))? {
+            run if run.miss_ratio <= miss_ratio => enough = run,
+            run => too_little = run.mebibytes,
+        }
+    }
+    Ok(enough)
+}
+
+pub fn against_memcached(traces: &[Trace], policy: &str, memcached: &Path) -> Result<()> {
+    let (memcached, forecached) =
+        (Program::Memcached(memcached.into()), Program::Forecached(Some(policy.into())));
+    println!("Against {}, both at `-m {MEBIBYTES}`.\n", memcached.version()?);
+    print_header(&[
+        "trace",
+        "copies",
+        "unique MiB",
+        "memcached's miss ratio",
+        "forecached's",
+        "ratio",
+        "memcached's peak resident MiB",
+        "forecached's",
+        "smallest `-m` that matches",
+        "its peak resident MiB",
+    ]);
+    for name in TRACES {
+        let Some(trace) = traces.iter().find(|trace| trace.name == name) else {
+            eprintln!("{name} is not in peers.csv, so it is left out");
+            continue;
+        };
+        let unique_bytes =
+            simulate(&trace.path, ["100%"], &["fifo"], &format!("--item-size {VALUE_SIZES}"))?[0][0].size;
+        let copies = ((OVERLOAD * MEBIBYTES as u64) << 20).div_ceil(unique_bytes);
+        let run_at = |mebibytes| replay(&forecached, mebibytes, trace, copies);
+        let (theirs, ours) = (replay(&memcached, MEBIBYTES, trace, copies)?, run_at(MEBIBYTES)?);
+        let smallest = if ours.miss_ratio <= theirs.miss_ratio {
+            let run = smallest_match(ours, theirs.miss_ratio, run_at)?;
+            format!("{} | {:.0}", run.mebibytes, run.peak_resident)
+        } else {
+            format!("over {MEBIBYTES} | –")
+        };
+        println!(
+            "| {name} | {copies} | {} | {:.4} | {:.4} | {:.3} | {:.0} | {:.0} | {smallest} |",
+            (copies * unique_bytes) >> 20,
+            theirs.miss_ratio,
+            ours.miss_ratio,
+            ours.miss_ratio / theirs.miss_ratio,
+            theirs.peak_resident,
+            ours.peak_resident
+        );
+    }
+    Ok(())
+}

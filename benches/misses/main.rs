@@ -1,0 +1,74 @@
+//! Counts misses on a folder of traces, on generated traffic and over the wire, and prints the tables
+//! of docs/benchmarks.md.
+
+mod cli;
+#[path = "../common/mod.rs"]
+mod common;
+mod generated;
+mod live;
+mod peers;
+mod traces;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+
+#[derive(Parser)]
+struct Options {
+    /// Traces, and peers.csv with other implementations' results on them, in the columns trace, size,
+    /// policy, miss_ratio and byte_miss_ratio
+    folder: PathBuf,
+    /// The tables to make [default: all]
+    tables: Vec<Table>,
+    /// The policy under test
+    #[arg(long, default_value = "forecast")]
+    policy: String,
+    /// The memcached to compare with
+    #[arg(long, default_value = "memcached")]
+    memcached: PathBuf,
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Table {
+    /// Misses against the best peer of each case, and against LRU
+    Peers,
+    /// Misses against LRU on generated patterns
+    Patterns,
+    /// Missed bytes with `--objective bytes`, against S3-FIFO
+    Bytes,
+    /// Misses with 200-byte items and metadata charged, against `s3-fifo`
+    Charged,
+    /// Time per request in `simulate`, against `lru`
+    Time,
+    /// What each of the signals that only a server has gains on the `kv` generator
+    Signals,
+    /// Misses over the wire, against memcached
+    Memcached,
+    /// Every policy, relative to `lru`
+    Policies,
+}
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    let (policy, traces) = (&options.policy, peers::read(&options.folder)?);
+    for table in if options.tables.is_empty() { Table::value_variants() } else { &options.tables } {
+        let title = table.to_possible_value().and_then(|value| value.get_help().cloned());
+        println!("### {}\n", title.unwrap_or_default());
+        match table {
+            Table::Peers => traces::against_the_best_peer(&traces, policy)?,
+            Table::Patterns => generated::patterns(policy)?,
+            Table::Bytes => traces::missed_bytes(&traces, policy)?,
+            Table::Charged => traces::with_metadata_charged(&traces, policy)?,
+            Table::Time => generated::time_per_request(policy)?,
+            Table::Signals => generated::signals(policy)?,
+            Table::Memcached => live::against_memcached(&traces, policy, &options.memcached)?,
+            Table::Policies => traces::every_policy(&traces)?,
+        }
+        println!();
+    }
+    Ok(())
+}

@@ -95,7 +95,12 @@ impl Config {
     }
 
     pub fn limits(&self) -> Limits {
-        Limits { memory: self.flags.memory_limit, item_size: self.flags.max_item_size, evict: true }
+        Limits {
+            memory: self.flags.memory_limit,
+            item_size: self.flags.max_item_size,
+            evict: true,
+            cas: true,
+        }
     }
 
     pub fn policy_settings(&self) -> policy::Settings {

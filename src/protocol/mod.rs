@@ -4,6 +4,7 @@
 //! values that arrive in pieces, batches, and stopping when the client does not read.
 
 mod binary;
+mod detail;
 mod output;
 mod session;
 #[cfg(test)]
@@ -26,6 +27,8 @@ pub trait Host {
     /// `None` if there is no such group. The general statistics are the group with no name.
     fn stats(&self, group: &[u8]) -> Option<Stats>;
     fn reset_stats(&self);
+    /// Whether clients may list keys and prefixes.
+    fn allows_dumps(&self) -> bool;
     fn set_verbosity(&self, level: u32);
 }
 

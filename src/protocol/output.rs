@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::sync::Arc;
 
+use super::text::Dump;
 use crate::memory::Blob;
 use crate::store::StoredValue;
 
@@ -20,6 +21,8 @@ pub struct Output {
     bytes_sent: usize,
     /// Of the first large value.
     large_sent: usize,
+    /// A reply that is still being made. Later requests wait for it.
+    pub(super) dump: Option<Box<Dump>>,
 }
 
 impl Output {
@@ -30,7 +33,7 @@ impl Output {
 
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.bytes.len() >= MOST_COPIED || self.shared >= MOST_SHARED
+        self.bytes.len() >= MOST_COPIED || self.shared >= MOST_SHARED || self.dump.is_some()
     }
 
     #[inline(always)]

@@ -78,6 +78,10 @@ enum Awaited {
 impl<D: Dialect> Reader<D> {
     #[inline]
     fn answer(&mut self, input: &mut &[u8], context: &mut Context) -> Pause {
+        if let Some(dump) = context.output.dump.take() {
+            context.output.dump = dump.advance(context).map(Box::new);
+            return Pause::OutputFull;
+        }
         loop {
             let skipped = self.to_skip.min(input.len());
             (*input, self.to_skip) = (&input[skipped..], self.to_skip - skipped);
@@ -86,6 +90,9 @@ impl<D: Dialect> Reader<D> {
                 _ if self.upload.is_some() => self.continue_upload(input, context),
                 _ => self.answer_batch(input, context),
             };
+            if context.output.dump.is_some() {
+                return Pause::OutputFull;
+            }
             if let Some(pause) = pause {
                 return pause;
             }

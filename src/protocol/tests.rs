@@ -15,6 +15,10 @@ impl Host for NoHost {
 
     fn reset_stats(&self) {}
 
+    fn allows_dumps(&self) -> bool {
+        true
+    }
+
     fn set_verbosity(&self, _: u32) {}
 }
 
@@ -22,7 +26,8 @@ impl Host for NoHost {
 fn converse(input: &[u8], mut cut: impl FnMut() -> usize) -> Vec<u8> {
     let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
     let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
-    let (store, _) = Store::new(Limits { memory: 64 << 20, item_size: 100_000, evict: true }, 2, factory);
+    let (store, _) =
+        Store::new(Limits { memory: 64 << 20, item_size: 100_000, evict: true, cas: true }, 2, factory);
     let (mut session, mut output, counters) = (Session::default(), Output::default(), Counters::default());
     let (mut start, mut end, mut replies) = (0, 0, Vec::new());
     loop {
@@ -60,6 +65,8 @@ fn text_request(random: &mut fastrand::Rng) -> Vec<u8> {
         3 => format!("incr k{key} 5 noreply\n").into(),
         4 => format!("delete k{key}\r\n").into(),
         5 => format!("gat 0{}  \r\n", format!(" k{key} k1").repeat(20)).into(),
+        6 => [format!("ms k{key} {} k O1 MP N9\r\n", value.len()).as_bytes(), &value, b"\r\nmg k1 v s f\r\n"]
+            .concat(),
         _ => format!("get k{key} k2\r\n").into(),
     }
 }

@@ -12,6 +12,7 @@ mod connection;
 mod connections;
 mod listeners;
 pub mod process;
+mod slab_stats;
 mod stats;
 mod threads;
 mod traffic;

@@ -10,7 +10,7 @@ use crate::log;
 use crate::protocol::{Host, MEMCACHED_VERSION, Stats};
 use crate::store::{Clock, Event, SlabEvent};
 
-fn rows<const N: usize>(rows: [(&str, &dyn Display); N]) -> Stats {
+pub(super) fn rows<const N: usize>(rows: [(&str, &dyn Display); N]) -> Stats {
     rows.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
 }
 
@@ -20,6 +20,9 @@ impl Host for Server {
             b"" => Some(self.general_stats()),
             b"settings" => Some(self.settings()),
             b"conns" => Some(self.connection_stats()),
+            b"items" => Some(self.item_stats()),
+            b"slabs" => Some(self.slab_stats()),
+            b"sizes" => Some(self.size_stats()),
             _ => None,
         }
     }
@@ -27,6 +30,11 @@ impl Host for Server {
     fn reset_stats(&self) {
         let mut reset_at = self.reset_at.lock();
         *reset_at = Some(self.figures());
+        self.store.detail.clear();
+    }
+
+    fn allows_dumps(&self) -> bool {
+        true
     }
 
     fn set_verbosity(&self, level: u32) {
@@ -35,7 +43,7 @@ impl Host for Server {
 }
 
 impl Server {
-    fn figures_since_reset(&self) -> Figures {
+    pub(super) fn figures_since_reset(&self) -> Figures {
         let reset_at = self.reset_at.lock();
         reset_at.iter().fold(self.figures(), Figures::since)
     }
@@ -65,6 +73,7 @@ impl Server {
             ("cmd_set", &total(SlabEvent::Set)),
             ("cmd_flush", &count(Event::Flush)),
             ("cmd_touch", &(total(SlabEvent::TouchHit) + count(Event::TouchMiss))),
+            ("cmd_meta", &count(Event::Inspect)),
             ("get_hits", &total(SlabEvent::GetHit)),
             ("get_misses", &count(Event::GetMiss)),
             ("delete_misses", &count(Event::DeleteMiss)),

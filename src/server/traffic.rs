@@ -70,6 +70,9 @@ impl Figures {
     pub fn since(mut self, earlier: &Self) -> Self {
         self.operations = self.operations.since(&earlier.operations);
         self.usage.losses = self.usage.losses.since(earlier.usage.losses);
+        for (losses, &earlier) in self.usage.losses_by_slab.iter_mut().zip(&earlier.usage.losses_by_slab) {
+            *losses = losses.since(earlier);
+        }
         self.bytes_read -= earlier.bytes_read;
         self.bytes_written -= earlier.bytes_written;
         self.accepted -= earlier.accepted;

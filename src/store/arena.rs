@@ -84,6 +84,14 @@ impl Arena {
         self.used / PAGE_SIZE * size_of::<Page>() + self.classes_in_use * PAGE_SIZE / 2
     }
 
+    /// A class, a size and how many items have it, for all the sizes in use.
+    pub fn sizes(&self) -> impl Iterator<Item = (usize, usize, usize)> {
+        let inline =
+            (0..LARGE).map(|class| (class, chunk_size(class), self.classes[class].len() / chunk_size(class)));
+        let large = self.large_values.iter().map(|blob| (LARGE, large_size(blob), 1));
+        inline.chain(large).filter(|&(_, _, count)| count > 0)
+    }
+
     #[inline]
     pub fn size(&self, location: Location) -> usize {
         match location.class() {

@@ -50,6 +50,11 @@ impl<'s> Client<'s> {
     }
 
     #[inline]
+    pub fn now(&self) -> Seconds {
+        self.locks.now
+    }
+
+    #[inline]
     pub fn expiry(&self, exptime: i64) -> Expiry {
         Expiry::from_exptime(exptime, self.locks.now)
     }

@@ -32,6 +32,7 @@ pub enum Event {
     Stored,
     TooLarge,
     NoMemory,
+    Inspect,
     Flush,
 }
 

@@ -23,6 +23,12 @@ pub struct Marks(u8);
 impl Marks {
     /// Read since it was written.
     pub const FETCHED: Self = Self(1);
+    /// Invalidated, and served until it is refilled.
+    pub const STALE: Self = Self(2);
+    /// A client has been told to refill it.
+    pub const WON: Self = Self(4);
+    /// Its key was sent in base64.
+    pub const BINARY_KEY: Self = Self(8);
 
     pub fn has(self, mark: Self) -> bool {
         self.0 & mark.0 != 0
@@ -30,6 +36,14 @@ impl Marks {
 
     pub fn with(self, mark: Self) -> Self {
         Self(self.0 | mark.0)
+    }
+
+    pub fn without(self, mark: Self) -> Self {
+        Self(self.0 & !mark.0)
+    }
+
+    pub fn only(self, mark: Self) -> Self {
+        Self(self.0 & mark.0)
     }
 }
 
@@ -46,6 +60,11 @@ pub struct Header {
 }
 
 impl Header {
+    #[inline]
+    pub fn idle_for(&self, now: Seconds) -> Seconds {
+        now.wrapping_sub(self.accessed) & ACCESS_MASK
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         SHORTEST_HEADER + 4 * (usize::from(self.flags != 0) + usize::from(self.cas >> 40 != 0))

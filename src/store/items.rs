@@ -69,6 +69,10 @@ impl Items {
         Found { slot, location, header: self.arena.header(location), expiry: self.expiries.get(slot) }
     }
 
+    pub fn class_at(&self, slot: Slot) -> usize {
+        self.locations[slot].class()
+    }
+
     pub fn insert(&mut self, item: &NewItem) {
         let slot = self.locations.len();
         self.locations.push(self.arena.push(item.class, &item.header, item.key.bytes, item.value));

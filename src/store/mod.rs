@@ -11,13 +11,16 @@ mod classes;
 mod client;
 mod clock;
 mod counters;
+mod detail;
 mod expiries;
 mod header;
 mod index;
 mod items;
+mod leases;
 mod maintenance;
 mod operations;
 mod shard;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod value;
@@ -32,12 +35,15 @@ use parking_lot::Mutex;
 pub use client::Client;
 pub use clock::{Clock, Expiry, Seconds};
 pub use counters::{Counters, Event, SlabEvent, Tally, Totals};
+pub use leases::{Fetch, Fetched, Retire};
 pub use maintenance::Maintenance;
 pub use operations::{Adjust, Mode, Put, Refusal};
 pub use shard::Usage;
+pub use survey::{Cursor, Description};
 pub use value::{LARGEST_INLINE_VALUE, StoredValue, Value};
 
 use crate::policy::Factory;
+use detail::Detail;
 use maintenance::Bin;
 use shard::Shard;
 
@@ -52,6 +58,8 @@ pub struct Limits {
     pub item_size: usize,
     /// When false, a write that needs room fails.
     pub evict: bool,
+    /// When false, every item's CAS number is zero.
+    pub cas: bool,
 }
 
 impl Limits {
@@ -95,6 +103,7 @@ pub struct Store {
     memory_limit: AtomicUsize,
     item_size_limit: usize,
     pub clock: Clock,
+    pub detail: Detail,
 }
 
 impl Store {
@@ -110,7 +119,7 @@ impl Store {
                 policy: policy.clone(),
                 bin: bin.clone(),
             };
-            Padded(Mutex::new(Shard::new(plan, limits.memory / shards, limits.evict)))
+            Padded(Mutex::new(Shard::new(plan, limits)))
         };
         let store = Self {
             shards: (0..shards).map(shard).collect(),
@@ -118,6 +127,7 @@ impl Store {
             memory_limit: limits.memory.into(),
             item_size_limit: limits.item_size,
             clock: Clock::new(),
+            detail: Detail::new(),
         };
         (store, maintenance)
     }

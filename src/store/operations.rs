@@ -1,6 +1,7 @@
 //! The operations that every protocol shares, with memcached's rules for each.
 
 use super::classes::slab_id;
+use super::detail::PrefixCounts;
 use super::header::Marks;
 use super::items::Found;
 use super::shard::{Attributes, Shard};
@@ -24,6 +25,12 @@ pub enum Mode {
     Prepend,
 }
 
+impl Mode {
+    pub fn joins(self) -> bool {
+        matches!(self, Self::Append | Self::Prepend)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Put {
     pub mode: Mode,
@@ -31,6 +38,34 @@ pub struct Put {
     pub expiry: Expiry,
     /// Store only over the item that has this CAS number.
     pub if_cas: Option<u64>,
+    /// With an older number than the item's, store all the same, and mark the item stale.
+    pub accept_stale: bool,
+    pub new_cas: Option<u64>,
+    /// An append or a prepend creates a missing item.
+    pub vivify: bool,
+    pub binary_key: bool,
+}
+
+impl Put {
+    #[inline(always)]
+    pub fn new(mode: Mode, flags: u32, expiry: Expiry) -> Self {
+        Self {
+            mode,
+            flags,
+            expiry,
+            if_cas: None,
+            accept_stale: false,
+            new_cas: None,
+            vivify: false,
+            binary_key: false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Stored {
+    pub cas: u64,
+    pub len: usize,
 }
 
 /// An increment or a decrement.
@@ -41,6 +76,22 @@ pub struct Adjust {
     pub if_cas: Option<u64>,
     /// What a missing counter starts as.
     pub initial: Option<(u64, Expiry)>,
+    pub touch: Option<Expiry>,
+    pub new_cas: Option<u64>,
+    pub binary_key: bool,
+}
+
+impl Adjust {
+    pub fn new(up: bool, by: u64) -> Self {
+        Self { up, by, if_cas: None, initial: None, touch: None, new_cas: None, binary_key: false }
+    }
+}
+
+pub struct Counter {
+    pub number: u64,
+    pub cas: u64,
+    /// `None` if it was just created.
+    pub expiry_before: Option<Expiry>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,21 +118,32 @@ impl Found {
 
 impl Shard {
     #[inline(always)]
-    fn item(&self, found: &Found) -> Item<'_> {
+    pub(super) fn item(&self, found: &Found) -> Item<'_> {
         let (len, value) = self.items.arena.value(found.location, &found.header);
         Item { flags: found.header.flags, cas: found.header.cas, len, value }
     }
 
-    fn fresh_attributes(&mut self, flags: u32, expiry: Expiry) -> Attributes {
-        Attributes { flags, expiry, cas: self.next_cas(), marks: Marks::default() }
+    #[inline]
+    pub(super) fn fresh_attributes(
+        &mut self,
+        flags: u32,
+        expiry: Expiry,
+        cas: Option<u64>,
+        binary_key: bool,
+    ) -> Attributes {
+        let marks = if binary_key { Marks::BINARY_KEY } else { Marks::default() };
+        Attributes { flags, expiry, cas: self.next_cas(cas), marks }
     }
 }
 
 impl Client<'_> {
     #[inline(always)]
     pub fn get(&mut self, key: Key) -> Option<Item<'_>> {
+        let detail = &self.store().detail;
         let shard = self.locks.shard_of(key);
-        let Some(found) = shard.find(key) else {
+        let found = shard.find(key);
+        detail.count_get(key, found.is_some());
+        let Some(found) = found else {
             shard.note_miss(key);
             self.counters.count(Event::GetMiss);
             return None;
@@ -107,21 +169,26 @@ impl Client<'_> {
         Some(shard.item(&found))
     }
 
-    /// Returns the item's new CAS number.
     #[inline]
-    pub fn put(&mut self, key: Key, put: Put, value: Value) -> Result<u64, Refusal> {
+    pub fn put(&mut self, key: Key, put: Put, value: Value) -> Result<Stored, Refusal> {
         let (store, counters) = (self.store(), self.counters);
         let shard = self.locks.shard_of(key);
         let old = shard.find(key);
-        let joins = matches!(put.mode, Mode::Append | Mode::Prepend);
+        store.detail.count(key, PrefixCounts { sets: 1, ..PrefixCounts::default() });
+        let checks = put.if_cas.filter(|_| matches!(put.mode, Mode::Set | Mode::Replace));
+        let outdated = old
+            .filter(|old| put.accept_stale && checks.is_some_and(|cas| (1..old.header.cas).contains(&cas)));
         let refusal = match (put.mode, &old) {
             (Mode::Add, Some(_)) => Some(Refusal::NotStored),
-            (_, Some(old)) if old.fails(put.if_cas) => Some(Refusal::Exists),
-            (Mode::Set | Mode::Replace, None) if put.if_cas.is_some() => Some(Refusal::NotFound),
-            (Mode::Replace | Mode::Append | Mode::Prepend, None) => Some(Refusal::NotStored),
+            // Zero never matches, not even while CAS is off and every item has it.
+            (_, Some(old)) if (old.fails(put.if_cas) || checks == Some(0)) && outdated.is_none() => {
+                Some(Refusal::Exists)
+            }
+            (_, None) if checks.is_some() => Some(Refusal::NotFound),
+            (Mode::Replace | Mode::Append | Mode::Prepend, None) if !put.vivify => Some(Refusal::NotStored),
             _ => None,
         };
-        if put.if_cas.is_some() && matches!(put.mode, Mode::Set | Mode::Replace) {
+        if checks.is_some() {
             match (&old, refusal) {
                 (Some(old), None) => counters.count_in(old.slab(), SlabEvent::CasHit),
                 (Some(old), Some(_)) => counters.count_in(old.slab(), SlabEvent::CasBadValue),
@@ -134,7 +201,12 @@ impl Client<'_> {
         }
 
         let joined;
-        let (attributes, value) = if let Some(old) = old.filter(|_| joins) {
+        let mut attributes = shard.fresh_attributes(put.flags, put.expiry, put.new_cas, put.binary_key);
+        if let Some(old) = outdated {
+            attributes.marks = attributes.marks.with(Marks::STALE).with(old.header.marks.only(Marks::WON));
+            attributes.expiry = old.expiry;
+        }
+        let value = if let Some(old) = old.filter(|_| put.mode.joins()) {
             let item = shard.item(&old);
             let len = item.len + value.len();
             if !store.fits(key.bytes.len(), len) {
@@ -145,15 +217,16 @@ impl Client<'_> {
                 Mode::Append => Joined::new(len, item.value.pieces().chain(value.pieces())),
                 _ => Joined::new(len, value.pieces().chain(item.value.pieces())),
             };
-            (shard.fresh_attributes(old.header.flags, old.expiry), joined.value())
+            (attributes.flags, attributes.expiry) = (old.header.flags, old.expiry);
+            joined.value()
         } else {
-            (shard.fresh_attributes(put.flags, put.expiry), value)
+            value
         };
         let written = shard.write(key, old.map(|old| old.slot), attributes, value);
         let class = written.map_err(|refusal| self.refuse(key, put, refusal))?;
         counters.count_in(slab_id(class), SlabEvent::Set);
         counters.count(Event::Stored);
-        Ok(attributes.cas)
+        Ok(Stored { cas: attributes.cas, len: value.len() })
     }
 
     /// Turns down a value that cannot be held. After a `set`, the old value would be stale, so it goes.
@@ -168,21 +241,33 @@ impl Client<'_> {
     }
 
     pub fn delete(&mut self, key: Key, if_cas: Option<u64>) -> Result<(), Refusal> {
-        let shard = self.locks.shard_of(key);
-        let found = shard.find(key).ok_or(Refusal::NotFound).inspect_err(|_| shard.note_absent_delete(key));
-        let found =
-            found.and_then(|found| if found.fails(if_cas) { Err(Refusal::Exists) } else { Ok(found) });
-        let found = found.inspect_err(|_| self.counters.count(Event::DeleteMiss))?;
+        let found = self.find_to_delete(key, if_cas)?;
         self.counters.count_in(found.slab(), SlabEvent::DeleteHit);
-        shard.remove(found.slot, Removal::Deleted);
+        self.locks.shard_of(key).remove(found.slot, Removal::Deleted);
         Ok(())
     }
 
-    /// Returns the counter's new value and CAS number. It wraps going up, and stops at zero going down.
-    pub fn adjust(&mut self, key: Key, adjust: Adjust) -> Result<(u64, u64), Refusal> {
+    /// The shard stays locked, so what is found holds.
+    pub(super) fn find_to_delete(&mut self, key: Key, if_cas: Option<u64>) -> Result<Found, Refusal> {
+        self.store().detail.count(key, PrefixCounts { deletes: 1, ..PrefixCounts::default() });
+        let shard = self.locks.shard_of(key);
+        let refusal = match shard.find(key) {
+            Some(found) if !found.fails(if_cas) => return Ok(found),
+            Some(_) => Refusal::Exists,
+            None => {
+                shard.note_absent_delete(key);
+                Refusal::NotFound
+            }
+        };
+        self.counters.count(Event::DeleteMiss);
+        Err(refusal)
+    }
+
+    /// A counter wraps going up, and stops at zero going down.
+    pub fn adjust(&mut self, key: Key, adjust: Adjust) -> Result<Counter, Refusal> {
         let shard = self.locks.shard_of(key);
         let old = shard.find(key);
-        let (number, width, attributes) = if let Some(old) = &old {
+        let (number, width, flags, expiry) = if let Some(old) = &old {
             let item = shard.item(old);
             if item.len > 0 && old.fails(adjust.if_cas) {
                 return Err(Refusal::Exists);
@@ -193,7 +278,7 @@ impl Client<'_> {
                 .count_in(old.slab(), if adjust.up { SlabEvent::IncrHit } else { SlabEvent::DecrHit });
             let number =
                 if adjust.up { number.wrapping_add(adjust.by) } else { number.saturating_sub(adjust.by) };
-            (number, width, shard.fresh_attributes(old.header.flags, old.expiry))
+            (number, width, old.header.flags, adjust.touch.unwrap_or(old.expiry))
         } else {
             shard.note_miss(key);
             let Some((number, expiry)) = adjust.initial else {
@@ -201,15 +286,17 @@ impl Client<'_> {
                 return Err(Refusal::NotFound);
             };
             self.counters.count(Event::Stored);
-            (number, 0, shard.fresh_attributes(0, expiry))
+            (number, 0, 0, expiry)
         };
+        let mut attributes = shard.fresh_attributes(flags, expiry, adjust.new_cas, adjust.binary_key);
+        attributes.marks = old.map_or(attributes.marks, |old| old.header.marks);
         // As in memcached, a number that gets shorter is padded with spaces.
         let mut digits = itoa::Buffer::new();
         let digits = digits.format(number);
         let padded = (digits.len() < width).then(|| format!("{digits:width$}"));
         let value = Value::Inline(padded.as_deref().unwrap_or(digits).as_bytes());
         shard.write(key, old.map(|old| old.slot), attributes, value)?;
-        Ok((number, attributes.cas))
+        Ok(Counter { number, cas: attributes.cas, expiry_before: old.map(|old| old.expiry) })
     }
 
     /// Empties the cache after `delay`, an `exptime`; at once if it is not positive.

@@ -8,7 +8,7 @@ use super::header::{Header, Marks};
 use super::index::MOST_SLOTS;
 use super::items::{Found, INDEX_SHARE, Items, NewItem};
 use super::maintenance::Bin;
-use super::{Expiry, Hasher, Key, Refusal, Seconds, Value};
+use super::{Expiry, Hasher, Key, Limits, Refusal, Seconds, Value};
 use crate::policy::{Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Write, prefix_id};
 
 /// What it takes to make a shard's contents anew.
@@ -65,6 +65,7 @@ pub struct Usage {
     pub index_memory: usize,
     pub policy_memory: usize,
     pub losses: Losses,
+    pub losses_by_slab: Vec<Losses>,
 }
 
 pub struct Shard {
@@ -73,6 +74,7 @@ pub struct Shard {
     misses: RecentMisses,
     pub budget: usize,
     evict: bool,
+    cas: bool,
     last_cas: u64,
     flush_at: Expiry,
     losses: Box<[Losses; SLAB_IDS]>,
@@ -80,13 +82,15 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub fn new(plan: Plan, budget: usize, evict: bool) -> Self {
+    pub fn new(plan: Plan, limits: Limits) -> Self {
+        let budget = limits.memory / plan.of;
         Self {
             items: Items::new(plan.hasher.clone(), 0, budget),
             policy: (plan.policy)(plan.number),
             misses: RecentMisses::new((budget / 4096).clamp(256, 1 << 14)),
             budget,
-            evict,
+            evict: limits.evict,
+            cas: limits.cas,
             last_cas: plan.number as u64,
             flush_at: Expiry::NEVER,
             losses: Box::new([Losses::default(); SLAB_IDS]),
@@ -118,10 +122,11 @@ impl Shard {
         }
     }
 
-    /// Shards count in strides, so no two give out the same number.
-    pub fn next_cas(&mut self) -> u64 {
+    /// Shards count in strides, so no two give out the same number. A client may choose one.
+    #[inline]
+    pub fn next_cas(&mut self, chosen: Option<u64>) -> u64 {
         self.last_cas += self.plan.of as u64;
-        self.last_cas
+        if self.cas { chosen.unwrap_or(self.last_cas) } else { 0 }
     }
 
     /// Finds a live item.
@@ -260,7 +265,11 @@ impl Shard {
         usage.item_memory += self.items.item_memory();
         usage.index_memory += self.items.index_memory();
         usage.policy_memory += self.policy_memory();
-        self.losses.iter().for_each(|&losses| usage.losses += losses);
+        usage.losses_by_slab.resize(SLAB_IDS, Losses::default());
+        for (total, &losses) in usage.losses_by_slab.iter_mut().zip(&*self.losses) {
+            *total += losses;
+            usage.losses += losses;
+        }
     }
 
     #[inline]

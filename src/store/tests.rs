@@ -21,7 +21,7 @@ impl Rig {
         let setup = Setup { settings: &Settings::default(), shards, runtime: &Runtime::inline() };
         let factory = (policy::find(policy).unwrap().start)(&setup).unwrap();
         let (store, maintenance) =
-            Store::new(Limits { memory, item_size: memory / 2, evict: true }, shards, factory);
+            Store::new(Limits { memory, item_size: memory / 2, evict: true, cas: true }, shards, factory);
         Self { store, maintenance, counters: Counters::default(), now: 1 }
     }
 
@@ -29,8 +29,15 @@ impl Rig {
         Client::new(&self.store, &self.counters, self.now)
     }
 
-    fn put(&self, key: &[u8], mode: Mode, flags: u32, ttl: u32, value: &[u8]) -> Result<u64, Refusal> {
-        let put = Put { mode, flags, expiry: self.client().expiry(ttl.into()), if_cas: None };
+    fn put(
+        &self,
+        key: &[u8],
+        mode: Mode,
+        flags: u32,
+        ttl: u32,
+        value: &[u8],
+    ) -> Result<operations::Stored, Refusal> {
+        let put = Put::new(mode, flags, self.client().expiry(ttl.into()));
         self.client().put(self.store.key(key), put, Joined::new(value.len(), [value].into_iter()).value())
     }
 
@@ -175,7 +182,7 @@ fn memory_follows_a_change_of_item_size() {
 #[test]
 fn the_largest_item_fits_whatever_the_threads() {
     for (memory, item_size) in [(2, 1), (64, 1), (64, 32), (1024, 100)].map(|(m, i)| (m * MIB, i * MIB)) {
-        let limits = Limits { memory, item_size, evict: true };
+        let limits = Limits { memory, item_size, evict: true, cas: true };
         assert!([1, 4, 64].iter().all(|&threads| memory / limits.shards(threads) >= 2 * item_size));
     }
 }

@@ -62,6 +62,13 @@ pub enum StoredValue<'a> {
 }
 
 impl<'a> StoredValue<'a> {
+    pub(super) fn detach(self) -> Joined {
+        match self {
+            Self::Inline(pieces) => Joined::Inline(pieces.flatten().copied().collect()),
+            Self::Large(blob) => Joined::Large(Arc::clone(blob)),
+        }
+    }
+
     pub fn pieces(self) -> Pieces<'a> {
         match self {
             Self::Inline(pieces) => pieces,

@@ -3,7 +3,7 @@
 use super::Request;
 use super::opcodes::Command;
 use super::reply::{Reply, Status, send_error};
-use crate::protocol::{Context, Flow, MEMCACHED_VERSION, Payload};
+use crate::protocol::{Context, Flow, MEMCACHED_VERSION, Payload, detail};
 use crate::store::{Adjust, Mode, Put, Refusal};
 
 /// As a counter's expiry, this means "do not create it".
@@ -21,12 +21,12 @@ pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flo
             // With a CAS number, `add` is a check-and-set like the others.
             let mode = if mode == Mode::Add && if_cas.is_some() { Mode::Replace } else { mode };
             let expiry = client.expiry(request.extra_u32(4).into());
-            let put = Put { mode, flags: request.extra_u32(0), expiry, if_cas };
+            let put = Put { if_cas, ..Put::new(mode, request.extra_u32(0), expiry) };
             let stored = match payload {
                 Payload::Value(value) => client.put(key, put, value),
                 _ => Err(client.refuse(key, put, Refusal::TooLarge)),
             };
-            stored.map(|cas| (cas, &[][..])).map_err(|refusal| match (refusal, mode) {
+            stored.map(|stored| (stored.cas, &[][..])).map_err(|refusal| match (refusal, mode) {
                 (Refusal::NotStored, Mode::Add) => Status::Exists,
                 (Refusal::NotStored, Mode::Replace) => Status::NotFound,
                 _ => refusal.into(),
@@ -35,10 +35,10 @@ pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flo
         Command::Adjust { up } => {
             let exptime = Some(request.extra_u32(16)).filter(|&exptime| exptime != NO_INITIAL_VALUE);
             let initial = exptime.map(|exptime| (request.extra_u64(8), client.expiry(exptime.into())));
-            match client.adjust(key, Adjust { up, by: request.extra_u64(0), if_cas, initial }) {
-                Ok((number, cas)) => {
-                    counter = number.to_be_bytes();
-                    Ok((cas, &counter))
+            match client.adjust(key, Adjust { if_cas, initial, ..Adjust::new(up, request.extra_u64(0)) }) {
+                Ok(adjusted) => {
+                    counter = adjusted.number.to_be_bytes();
+                    Ok((adjusted.cas, &counter))
                 }
                 Err(refusal) => Err(refusal.into()),
             }
@@ -97,11 +97,21 @@ fn retrieve(
 /// Sends a packet for each statistic. The caller's empty one ends them.
 #[cold]
 fn stats(request: &Request, context: &mut Context) -> Result<(), Status> {
-    if request.key.bytes == b"reset" {
-        context.host().reset_stats();
-        return Ok(());
-    }
-    for (name, value) in context.host().stats(request.key.bytes).ok_or(Status::NotFound)? {
+    let stats = match request.key.bytes {
+        b"reset" => {
+            context.host().reset_stats();
+            Vec::new()
+        }
+        [b'd', b'e', b't', b'a', b'i', b'l', b' ', action @ ..] if context.host.allows_dumps() => {
+            let dump = detail::carry_out(action, context.client.store()).ok_or(Status::NotFound)?;
+            if !dump.is_empty() {
+                Reply { key: b"detailed", ..Reply::default() }.send(request, &dump, context.output);
+            }
+            Vec::new()
+        }
+        group => context.host().stats(group).ok_or(Status::NotFound)?,
+    };
+    for (name, value) in stats {
         Reply { key: name.as_bytes(), ..Reply::default() }.send(request, value.as_bytes(), context.output);
     }
     Ok(())

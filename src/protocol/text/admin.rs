@@ -1,8 +1,9 @@
 //! The commands that name no key.
 
 use super::BAD_FORMAT;
+use super::dump::{Dump, Style};
 use super::words::{Words, exptime, unsigned};
-use crate::protocol::{Context, Flow, MEMCACHED_VERSION};
+use crate::protocol::{Context, Flow, MEMCACHED_VERSION, detail};
 
 #[cold]
 pub fn answer(line: &[u8], context: &mut Context) -> Flow {
@@ -28,6 +29,47 @@ pub fn answer(line: &[u8], context: &mut Context) -> Flow {
             context.host().reset_stats();
             "RESET"
         }
+        [b"stats", b"detail" | b"cachedump", ..] | [b"lru_crawler", b"metadump" | b"mgdump", _]
+            if !context.host.allows_dumps() =>
+        {
+            &match words[1] {
+                b"metadump" => "ERROR metadump not allowed".into(),
+                b"mgdump" => "ERROR key dump not allowed".into(),
+                group => format!("CLIENT_ERROR stats {} not allowed", group.escape_ascii()),
+            }
+        }
+        [b"stats", b"detail", ref action @ ..] => {
+            match detail::carry_out(&action.concat(), context.client.store()) {
+                Some(report) if report.is_empty() => "OK",
+                Some(report) => {
+                    context.output.put(&report);
+                    return Flow::Continue;
+                }
+                None => "CLIENT_ERROR usage: stats detail on|off|dump",
+            }
+        }
+        [b"stats", b"cachedump", slab, most_rows, ..] => match unsigned::<u32>(slab).zip(unsigned(most_rows))
+        {
+            None => BAD_FORMAT,
+            Some((64.., _)) => "CLIENT_ERROR Illegal slab id",
+            Some((slab, 0)) => return start_dump(Style::Items, 1 << slab, usize::MAX, context),
+            Some((slab, most_rows)) => return start_dump(Style::Items, 1 << slab, most_rows, context),
+        },
+        [b"stats", b"cachedump", ..] => "CLIENT_ERROR bad command line",
+        [b"lru_crawler", action @ (b"metadump" | b"mgdump" | b"crawl"), slabs] => {
+            match (slab_set(slabs), action) {
+                (None, _) => "BADCLASS invalid class id",
+                // Expired items are always being reclaimed.
+                (_, b"crawl") => "OK",
+                (Some(slabs), b"mgdump") => return start_dump(Style::Gets, slabs, usize::MAX, context),
+                (Some(slabs), _) => return start_dump(Style::Metadata, slabs, usize::MAX, context),
+            }
+        }
+        // These tune what forecached does not have.
+        [b"lru_crawler", b"enable" | b"disable"]
+        | [b"lru_crawler", b"sleep" | b"tocrawl", _]
+        | [b"slabs", b"automove" | b"reassign", _, ..]
+        | [b"lru", b"tune" | b"mode" | b"temp_ttl", _, ..] => "OK",
         [b"stats"] => stats(b"", context),
         [b"stats", group, ..] => stats(group, context),
         _ => "ERROR",
@@ -35,6 +77,22 @@ pub fn answer(line: &[u8], context: &mut Context) -> Flow {
     if !noreply {
         context.output.put(reply.as_bytes()).put(b"\r\n");
     }
+    Flow::Continue
+}
+
+/// A bit for each slab id in a list.
+fn slab_set(list: &[u8]) -> Option<u64> {
+    if matches!(list, b"all" | b"hash") {
+        return Some(u64::MAX);
+    }
+    let slabs = list
+        .split(|&byte| byte == b',')
+        .map(|slab| unsigned::<u32>(slab).filter(|slab| (1..64).contains(slab)));
+    slabs.map(|slab| Some(1 << slab?)).try_fold(0, |set, slab: Option<u64>| Some(set | slab?))
+}
+
+fn start_dump(style: Style, slabs: u64, most_rows: usize, context: &mut Context) -> Flow {
+    context.output.dump = Some(Box::new(Dump::new(style, slabs, most_rows)));
     Flow::Continue
 }
 

@@ -1,6 +1,6 @@
 //! Carries out the commands that name a key.
 
-use super::{Command, Request, Retrieval, admin};
+use super::{Command, Request, Retrieval, admin, meta};
 use crate::protocol::{Context, Flow, Payload};
 use crate::store::{Adjust, Key, Put, Refusal};
 
@@ -17,25 +17,27 @@ pub fn answer(request: Request, payload: Payload, context: &mut Context) -> Flow
             return Flow::Continue;
         }
         (Command::Store { mode, flags, exptime, if_cas }, Some(key)) => {
-            let put = Put { mode, flags, expiry: client.expiry(exptime), if_cas };
+            let put = Put { if_cas, ..Put::new(mode, flags, client.expiry(exptime)) };
             match payload {
                 Payload::Value(value) => client.put(key, put, value).map_or_else(wording, |_| "STORED"),
                 Payload::TooLarge => wording(client.refuse(key, put, Refusal::TooLarge)),
                 Payload::BadEnd | Payload::None => "CLIENT_ERROR bad data chunk",
             }
         }
-        (Command::Adjust { up, by }, Some(key)) => {
-            match client.adjust(key, Adjust { up, by, if_cas: None, initial: None }) {
-                Ok((number, _)) => digits.format(number),
-                Err(refusal) => wording(refusal),
-            }
-        }
+        (Command::Adjust { up, by }, Some(key)) => match client.adjust(key, Adjust::new(up, by)) {
+            Ok(counter) => digits.format(counter.number),
+            Err(refusal) => wording(refusal),
+        },
         (Command::Touch { exptime }, Some(key)) => {
             client.touch(key, client.expiry(exptime)).map_or("NOT_FOUND", |_| "TOUCHED")
         }
         (Command::Delete, Some(key)) => client.delete(key, None).map_or_else(wording, |()| "DELETED"),
+        (Command::Meta(verb, words), Some(key)) => {
+            meta::answer(verb, key, words, payload, context);
+            return Flow::Continue;
+        }
         (Command::Admin(line), _) => return admin::answer(line, context),
-        (Command::Reject(error), _) => error,
+        (Command::Say(line), _) => line,
         (Command::Close(error), _) => {
             output.put(error.as_bytes()).put(b"\r\n");
             return Flow::Close;
@@ -62,7 +64,7 @@ fn retrieve(key: Key, retrieval: Retrieval, Context { client, output, .. }: &mut
     output.put(b"\r\n").value(item.value).put(b"\r\n");
 }
 
-fn wording(refusal: Refusal) -> &'static str {
+pub fn wording(refusal: Refusal) -> &'static str {
     match refusal {
         Refusal::NotStored => "NOT_STORED",
         Refusal::Exists => "EXISTS",

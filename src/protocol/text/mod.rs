@@ -1,9 +1,13 @@
-//! The text protocol.
+//! The text protocol: the classic commands, and the meta commands.
 
 mod admin;
 mod answer;
+mod dump;
+mod meta;
 mod parse;
 mod words;
+
+pub use dump::Dump;
 
 use super::{Context, Dialect, Flow, Frame, Payload};
 use crate::store::{Key, Mode, Store};
@@ -52,9 +56,12 @@ enum Command<'a> {
         exptime: i64,
     },
     Delete,
+    /// With the words after the key, or after the length of the value.
+    Meta(meta::Verb, &'a [u8]),
     /// Any command that names no key, with its whole line.
     Admin(&'a [u8]),
-    Reject(&'static str),
+    /// A reply that needs no work: mostly an error.
+    Say(&'static str),
     /// An error after which the next request cannot be found.
     Close(&'static str),
 }

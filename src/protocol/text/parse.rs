@@ -1,5 +1,6 @@
 //! Command lines to requests.
 
+use super::meta::Verb;
 use super::words::{Words, exptime, unsigned};
 use super::{BAD_FORMAT, Command, Request, Retrieval, Text};
 use crate::protocol::{Body, Frame};
@@ -42,9 +43,15 @@ impl Text {
                         self.line_left = line.len() as u32;
                         self.next_key(line, words.rest().as_ptr().addr() - line.as_ptr().addr(), store)
                     }
-                    Err(error) => keyless(Command::Reject(error), line.len()),
+                    Err(error) => keyless(Command::Say(error), line.len()),
                 });
             }
+            b"mg" => return Some(meta(Verb::Get, words, line.len(), store)),
+            b"ms" => return Some(meta(Verb::Set, words, line.len(), store)),
+            b"md" => return Some(meta(Verb::Delete, words, line.len(), store)),
+            b"ma" => return Some(meta(Verb::Arithmetic, words, line.len(), store)),
+            b"me" => return Some(meta(Verb::Debug, words, line.len(), store)),
+            b"mn" => return Some(keyless(Command::Say("MN"), line.len())),
             b"set" => storage(Mode::Set, false, words, store, &mut body),
             b"add" => storage(Mode::Add, false, words, store, &mut body),
             b"replace" => storage(Mode::Replace, false, words, store, &mut body),
@@ -64,7 +71,7 @@ impl Text {
         // A line of the wrong shape is always answered, and `noreply` alone is a key.
         let noreply = !matches!(parsed, Err("ERROR")) && arguments.ends_in_noreply() && arguments.count() > 1;
         let (key, command) =
-            parsed.map_or_else(|error| (None, Command::Reject(error)), |(key, command)| (Some(key), command));
+            parsed.map_or_else(|error| (None, Command::Say(error)), |(key, command)| (Some(key), command));
         Some(Frame { request: Request { key, command, noreply }, head_len: line.len(), body })
     }
 
@@ -144,7 +151,7 @@ fn storage<'a>(
 ) -> Parsed<'a> {
     let [key, flags, time, len] = arguments(&mut words, 1 + usize::from(has_cas))?;
     let if_cas = if has_cas { Some(words.next().ok_or("ERROR")?) } else { None };
-    let len = unsigned::<usize>(len).filter(|&len| len <= i32::MAX as usize - 2).ok_or(BAD_FORMAT)?;
+    let len = value_len(len).ok_or(BAD_FORMAT)?;
     // Once the length is known, the value of a bad line is never mistaken for commands.
     *body = Body::Skip(len + 2);
     let (flags, exptime) = unsigned(flags).zip(exptime(time)).ok_or(BAD_FORMAT)?;
@@ -152,6 +159,31 @@ fn storage<'a>(
     let key = checked_key(key, store)?;
     *body = Body::Value(len);
     Ok((key, Command::Store { mode, flags, exptime, if_cas }))
+}
+
+#[inline(always)]
+fn value_len(word: &[u8]) -> Option<usize> {
+    unsigned(word).filter(|&len| len <= i32::MAX as usize - 2)
+}
+
+#[inline(always)]
+fn meta<'a>(verb: Verb, mut words: Words<'a>, head_len: usize, store: &Store) -> Frame<Request<'a>> {
+    let Some(key) = words.next() else { return keyless(Command::Say("ERROR"), head_len) };
+    let len = match (verb == Verb::Set).then(|| words.next().and_then(value_len)) {
+        Some(None) => return keyless(Command::Say(BAD_FORMAT), head_len),
+        len => len.flatten(),
+    };
+    match checked_key(key, store) {
+        Ok(key) => {
+            let request =
+                Request { key: Some(key), command: Command::Meta(verb, words.rest()), noreply: false };
+            Frame { request, head_len, body: len.map_or(Body::None, Body::Value) }
+        }
+        Err(error) => Frame {
+            body: len.map_or(Body::None, |len| Body::Skip(len + 2)),
+            ..keyless(Command::Say(error), head_len)
+        },
+    }
 }
 
 fn key_and_number<'a>(

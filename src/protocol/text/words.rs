@@ -14,6 +14,12 @@ impl<'a> Words<'a> {
         Self { rest: skip_spaces(line) }
     }
 
+    /// Words whose line end is already gone.
+    #[inline(always)]
+    pub fn resume(rest: &'a [u8]) -> Self {
+        Self { rest }
+    }
+
     /// From the next word to the end of the line.
     #[inline(always)]
     pub fn rest(&self) -> &'a [u8] {

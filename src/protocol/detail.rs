@@ -1,0 +1,23 @@
+//! `stats detail`, which both dialects word alike.
+
+use crate::store::Store;
+
+/// Returns what to report, which is nothing for `on` and `off`; `None` if there is no such action.
+pub fn carry_out(action: &[u8], store: &Store) -> Option<Vec<u8>> {
+    let mut report = Vec::new();
+    match action {
+        b"on" | b"off" => store.detail.turn(action == b"on"),
+        b"dump" => {
+            for (prefix, counts) in store.detail.all() {
+                let counts = format!(
+                    " get {} hit {} set {} del {}\r\n",
+                    counts.gets, counts.hits, counts.sets, counts.deletes
+                );
+                report.extend([b"PREFIX ", &prefix[..], counts.as_bytes()].concat());
+            }
+            report.extend(b"END\r\n");
+        }
+        _ => return None,
+    }
+    Some(report)
+}

@@ -1,0 +1,138 @@
+//! The flags of a meta command: each a letter, and for some an argument.
+
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+
+use crate::protocol::text::BAD_FORMAT;
+use crate::protocol::text::words::{Words, exptime, unsigned};
+
+const MOST_FLAGS: u32 = 18;
+const LONGEST_OPAQUE: usize = 32;
+const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
+
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new()
+        .with_decode_allow_trailing_bits(true)
+        .with_decode_padding_mode(DecodePaddingMode::RequireCanonical),
+);
+
+pub fn decode_key(word: &[u8]) -> Option<Vec<u8>> {
+    BASE64.decode(word).ok().filter(|key| !key.is_empty())
+}
+
+pub fn encode_key(key: &[u8]) -> Vec<u8> {
+    BASE64.encode(key).into_bytes()
+}
+
+pub struct Flags<'a> {
+    pub words: Words<'a>,
+    /// A bit for each letter that was given.
+    given: u64,
+    pub mode: Option<u8>,
+    pub client_flags: u32,
+    pub delta: u64,
+    pub initial: u64,
+    if_cas: u64,
+    new_cas: u64,
+    ttl: i64,
+    vivify: i64,
+    recache: i64,
+}
+
+const fn bit(letter: u8) -> u64 {
+    1 << (letter % 64)
+}
+
+impl<'a> Flags<'a> {
+    #[inline(always)]
+    pub fn new(words: Words<'a>) -> Self {
+        Self {
+            words,
+            given: 0,
+            mode: None,
+            client_flags: 0,
+            delta: 1,
+            initial: 0,
+            if_cas: 0,
+            new_cas: 0,
+            ttl: 0,
+            vivify: 0,
+            recache: 0,
+        }
+    }
+
+    /// As in memcached, every command takes every flag, and ignores those it has no use for.
+    #[inline(always)]
+    pub fn read(&mut self) -> Result<(), &'static str> {
+        for word in self.words.clone() {
+            let (letter, argument) = (word[0], &word[1..]);
+            match letter {
+                b'b' | b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v' | b'x' | b'I' => {}
+                // Hints for proxies.
+                b'P' | b'L' => {}
+                b'O' if word.len() > LONGEST_OPAQUE => return Err("CLIENT_ERROR opaque token too long"),
+                b'O' => {}
+                b'M' => self.mode = Some(argument.first().copied().unwrap_or(b' ')),
+                b'T' => self.ttl = exptime(argument).ok_or(BAD_TOKEN)?,
+                b'N' => self.vivify = exptime(argument).ok_or(BAD_TOKEN)?,
+                b'R' => self.recache = exptime(argument).ok_or(BAD_TOKEN)?,
+                b'F' => self.client_flags = unsigned(argument).ok_or(BAD_FORMAT)?,
+                b'C' => self.if_cas = unsigned(argument).ok_or(BAD_TOKEN)?,
+                b'E' => self.new_cas = unsigned(argument).ok_or(BAD_TOKEN)?,
+                b'D' => self.delta = unsigned(argument).ok_or("CLIENT_ERROR invalid numeric delta value")?,
+                b'J' => {
+                    self.initial = unsigned(argument).ok_or("CLIENT_ERROR invalid numeric initial value")?
+                }
+                _ => return Err("CLIENT_ERROR invalid flag"),
+            }
+            if self.has(letter) {
+                return Err("CLIENT_ERROR duplicate flag");
+            }
+            self.given |= bit(letter);
+        }
+        if self.given.count_ones() > MOST_FLAGS {
+            Err("CLIENT_ERROR options flags are too long")
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline(always)]
+    pub fn has(&self, letter: u8) -> bool {
+        self.given & bit(letter) != 0
+    }
+
+    /// Whether any flag asks for something on the reply's line.
+    #[inline(always)]
+    pub fn wants_returns(&self) -> bool {
+        const RETURNS: u64 =
+            bit(b'c') | bit(b'f') | bit(b'h') | bit(b'k') | bit(b'l') | bit(b's') | bit(b't') | bit(b'O');
+        self.given & RETURNS != 0
+    }
+
+    /// Flags act in the order they are given.
+    pub fn precedes(&self, first: u8, second: u8) -> bool {
+        self.words.clone().skip_while(|word| word[0] != first).any(|word| word[0] == second)
+    }
+
+    /// The argument of `T`, `N` or `R`.
+    #[inline(always)]
+    pub fn exptime(&self, letter: u8) -> Option<i64> {
+        self.has(letter).then_some(match letter {
+            b'T' => self.ttl,
+            b'N' => self.vivify,
+            _ => self.recache,
+        })
+    }
+
+    #[inline(always)]
+    pub fn if_cas(&self) -> Option<u64> {
+        self.has(b'C').then_some(self.if_cas)
+    }
+
+    #[inline(always)]
+    pub fn new_cas(&self) -> Option<u64> {
+        self.has(b'E').then_some(self.new_cas)
+    }
+}

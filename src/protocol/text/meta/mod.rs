@@ -1,0 +1,197 @@
+//! The meta commands: a key, and then flags that say what to do and what to return.
+
+mod flags;
+mod reply;
+
+use super::answer::wording;
+use super::words::Words;
+use crate::protocol::{Context, Payload};
+use crate::store::{Adjust, Expiry, Fetch, Key, Mode, Put, Refusal, Retire};
+use flags::Flags;
+pub use flags::encode_key;
+use reply::Reply;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verb {
+    Get,
+    Set,
+    Delete,
+    Arithmetic,
+    Debug,
+}
+
+/// One meta command, with its flags read.
+struct Meta<'a> {
+    key: Key<'a>,
+    flags: &'a Flags<'a>,
+}
+
+type Outcome = Result<(), &'static str>;
+
+#[inline]
+pub fn answer(verb: Verb, key: Key, words: &[u8], payload: Payload, context: &mut Context) {
+    if let Err(error) = carry_out(verb, key, Words::resume(words), payload, context) {
+        context.output.put(error.as_bytes()).put(b"\r\n");
+    }
+}
+
+#[inline(always)]
+fn carry_out(verb: Verb, key: Key, words: Words, payload: Payload, context: &mut Context) -> Outcome {
+    let reword =
+        |error| if verb == Verb::Arithmetic { "CLIENT_ERROR invalid or duplicate flag" } else { error };
+    let mut flags = Flags::new(words);
+    flags.read().map_err(reword)?;
+    let decoded;
+    let mut key = key;
+    if flags.has(b'b') {
+        decoded = flags::decode_key(key.bytes).ok_or(reword("CLIENT_ERROR error decoding key"))?;
+        key = context.client.store().key(&decoded);
+    }
+    let meta = Meta { key, flags: &flags };
+    match verb {
+        Verb::Get => meta.get(context),
+        Verb::Set => meta.set(payload, context),
+        Verb::Delete => meta.delete(context),
+        Verb::Arithmetic => meta.arithmetic(context),
+        Verb::Debug => meta.debug(context),
+    }
+}
+
+impl Meta<'_> {
+    #[inline(always)]
+    fn get(&self, Context { client, output, .. }: &mut Context) -> Outcome {
+        let (flags, now) = (self.flags, client.now());
+        let expiry = |flag| flags.exptime(flag).map(|exptime| client.expiry(exptime));
+        let (touch, vivify, recache) = (expiry(b'T'), expiry(b'N'), expiry(b'R'));
+        let fetch = Fetch {
+            is_use: !flags.has(b'u'),
+            touch,
+            vivify: vivify.map(|vivify| touch.filter(|_| flags.precedes(b'N', b'T')).unwrap_or(vivify)),
+            recache,
+            recache_after_touch: recache.is_some() && flags.precedes(b'T', b'R'),
+            new_cas: flags.new_cas(),
+            binary_key: flags.has(b'b'),
+        };
+        let Some(found) = client.fetch(self.key, &fetch) else {
+            if !flags.has(b'q') {
+                Reply::new(self, now).send(b"EN", output);
+            }
+            return Ok(());
+        };
+        // A client that names the CAS number it holds is spared an unchanged value.
+        let with_value = flags.has(b'v') && flags.if_cas() != Some(found.item.cas);
+        let reply =
+            Reply { expiry: Some(found.expiry_before), created: found.created, ..Reply::new(self, now) };
+        reply.send_item(found, with_value, output);
+        Ok(())
+    }
+
+    #[inline]
+    fn set(&self, payload: Payload, Context { client, output, .. }: &mut Context) -> Outcome {
+        let flags = self.flags;
+        let mode = match flags.mode {
+            None | Some(b'S') => Mode::Set,
+            Some(b'E') => Mode::Add,
+            Some(b'A') => Mode::Append,
+            Some(b'P') => Mode::Prepend,
+            Some(b'R') => Mode::Replace,
+            Some(_) => return Err("CLIENT_ERROR invalid mode for ms M token"),
+        };
+        let vivify = flags.exptime(b'N').filter(|_| mode.joins());
+        let put = Put {
+            if_cas: flags.if_cas().filter(|&cas| cas != 0 || !mode.joins()),
+            new_cas: flags.new_cas(),
+            vivify: vivify.is_some(),
+            accept_stale: flags.has(b'I'),
+            binary_key: flags.has(b'b'),
+            ..Put::new(mode, flags.client_flags, client.expiry(vivify.or(flags.exptime(b'T')).unwrap_or(0)))
+        };
+        let value = match payload {
+            Payload::Value(value) => value,
+            // memcached drops the old value whatever the mode.
+            Payload::TooLarge => {
+                return Err(wording(client.refuse(
+                    self.key,
+                    Put::new(Mode::Set, 0, put.expiry),
+                    Refusal::TooLarge,
+                )));
+            }
+            Payload::BadEnd | Payload::None => return Err("CLIENT_ERROR bad data chunk"),
+        };
+        let stored = client.put(self.key, put, value);
+        let (cas, len) = stored.map_or((0, value.len()), |stored| (stored.cas, stored.len));
+        Reply { cas: Some(cas), len: Some(len), ..Reply::new(self, 0) }.send_outcome(stored.map(drop), output)
+    }
+
+    fn delete(&self, Context { client, output, .. }: &mut Context) -> Outcome {
+        let flags = self.flags;
+        let expiry = flags.exptime(b'T').map(|exptime| client.expiry(exptime));
+        let outcome = if flags.has(b'I') || flags.has(b'x') {
+            let empty = flags.has(b'x').then_some(flags.client_flags);
+            let retire = Retire {
+                if_cas: flags.if_cas(),
+                new_cas: flags.new_cas(),
+                expiry,
+                empty,
+                mark_stale: flags.has(b'I'),
+            };
+            client.retire(self.key, retire)
+        } else {
+            client.delete(self.key, flags.if_cas())
+        };
+        Reply::new(self, 0).send_outcome(outcome, output)
+    }
+
+    fn arithmetic(&self, Context { client, output, .. }: &mut Context) -> Outcome {
+        let (flags, now) = (self.flags, client.now());
+        let up = match flags.mode {
+            None | Some(b'I' | b'+') => true,
+            Some(b'D' | b'-') => false,
+            Some(_) => return Err("CLIENT_ERROR invalid mode for ma M token"),
+        };
+        let expiry = |flag| flags.exptime(flag).map(|exptime| client.expiry(exptime));
+        let touch = expiry(b'T');
+        let first_expiry = |vivify| touch.filter(|_| flags.precedes(b'N', b'T')).unwrap_or(vivify);
+        let adjust = Adjust {
+            if_cas: flags.if_cas().filter(|&cas| cas != 0),
+            initial: expiry(b'N').map(|vivify| (flags.initial, first_expiry(vivify))),
+            touch,
+            new_cas: flags.new_cas(),
+            binary_key: flags.has(b'b'),
+            ..Adjust::new(up, flags.delta)
+        };
+        let counter = match client.adjust(self.key, adjust) {
+            Ok(counter) => counter,
+            Err(refusal) => return Reply::new(self, now).send_outcome(Err(refusal), output),
+        };
+        let expiry = Some(counter.expiry_before.unwrap_or(Expiry::NEVER));
+        let reply = Reply {
+            cas: Some(counter.cas),
+            expiry,
+            created: counter.expiry_before.is_none(),
+            ..Reply::new(self, now)
+        };
+        if flags.has(b'q') || !flags.has(b'v') {
+            return reply.send_outcome(Ok(()), output);
+        }
+        let digits = counter.number.to_string();
+        reply.send(format!("VA {}", digits.len()).as_bytes(), output);
+        output.put(digits.as_bytes()).put(b"\r\n");
+        Ok(())
+    }
+
+    #[cold]
+    fn debug(&self, Context { client, output, .. }: &mut Context) -> Outcome {
+        let now = client.now();
+        let Some(item) = client.inspect(self.key) else { return Err("EN") };
+        let (ttl, fetched) =
+            (item.expiry.seconds_left(now).map_or(-1, i64::from), if item.fetched { "yes" } else { "no" });
+        output.put(b"ME ").put(&if item.binary_key { encode_key(&item.key) } else { item.key });
+        let facts = format!(
+            " exp={ttl} la={} cas={} fetch={fetched} cls={} size={}\r\n",
+            item.idle, item.cas, item.slab, item.size
+        );
+        output.put(facts.as_bytes());
+        Ok(())
+    }
+}

@@ -1,0 +1,110 @@
+//! A meta reply's line: a code, and then what the flags asked for, in their order.
+
+use super::flags::encode_key;
+use super::{Meta, Outcome};
+use crate::protocol::Output;
+use crate::protocol::text::answer::wording;
+use crate::store::{Expiry, Fetched, Refusal, Seconds};
+
+/// A flag whose fact is `None` is left out.
+pub struct Reply<'a> {
+    pub meta: &'a Meta<'a>,
+    pub now: Seconds,
+    pub cas: Option<u64>,
+    pub len: Option<usize>,
+    /// As it was before this command's flags changed it.
+    pub expiry: Option<Expiry>,
+    pub created: bool,
+}
+
+impl<'a> Reply<'a> {
+    #[inline(always)]
+    pub fn new(meta: &'a Meta<'a>, now: Seconds) -> Self {
+        Self { meta, now, cas: None, len: None, expiry: None, created: false }
+    }
+
+    #[inline(always)]
+    pub fn send(&self, code: &[u8], output: &mut Output) {
+        self.put_returns(None, output.put(code));
+        output.put(b"\r\n");
+    }
+
+    /// The quiet flag holds back only a success.
+    #[inline]
+    pub fn send_outcome(&self, outcome: Result<(), Refusal>, output: &mut Output) -> Outcome {
+        match outcome {
+            Ok(()) if self.meta.flags.has(b'q') => {}
+            Ok(()) => self.send(b"HD", output),
+            Err(Refusal::NotStored) => self.send(b"NS", output),
+            Err(Refusal::Exists) => self.send(b"EX", output),
+            Err(Refusal::NotFound) => self.send(b"NF", output),
+            Err(refusal) => return Err(wording(refusal)),
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn send_item(self, found: Fetched, with_value: bool, output: &mut Output) {
+        match with_value {
+            true => output.put(b"VA ").number(found.item.len),
+            false => output.put(b"HD"),
+        };
+        Self { cas: Some(found.item.cas), len: Some(found.item.len), ..self }
+            .put_returns(Some(&found), output);
+        for (applies, flag) in [(found.already_won, b" Z"), (found.stale, b" X"), (found.won, b" W")] {
+            if applies {
+                output.put(flag);
+            }
+        }
+        output.put(b"\r\n");
+        if with_value {
+            output.value(found.item.value).put(b"\r\n");
+        }
+    }
+
+    #[inline(always)]
+    fn put_returns(&self, found: Option<&Fetched>, output: &mut Output) {
+        if self.meta.flags.wants_returns() {
+            self.put_each_return(found, output);
+        }
+    }
+
+    fn put_each_return(&self, found: Option<&Fetched>, output: &mut Output) {
+        let (Meta { key, flags }, mut expiry) = (self.meta, self.expiry);
+        for word in flags.words.clone() {
+            let number = match word[0] {
+                b'c' => self.cas,
+                b's' => self.len.map(|len| len as u64),
+                b'f' => found.map(|found| found.item.flags.into()),
+                b'l' => found.map(|found| found.idle.into()),
+                b'h' => found.map(|found| found.fetched_before.into()),
+                b't' if expiry == Some(Expiry::NEVER) => {
+                    output.put(b" t-1");
+                    continue;
+                }
+                b't' => expiry.and_then(|expiry| expiry.seconds_left(self.now)).map(u64::from),
+                letter @ (b'T' | b'N') if letter == b'T' || self.created => {
+                    expiry = expiry
+                        .and(flags.exptime(letter))
+                        .map(|exptime| Expiry::from_exptime(exptime, self.now));
+                    continue;
+                }
+                b'O' => {
+                    output.put(b" ").put(word);
+                    continue;
+                }
+                b'k' => {
+                    match found.map_or(flags.has(b'b'), |found| found.binary_key || flags.has(b'b')) {
+                        true => output.put(b" k").put(&encode_key(key.bytes)).put(b" b"),
+                        false => output.put(b" k").put(key.bytes),
+                    };
+                    continue;
+                }
+                _ => None,
+            };
+            if let Some(number) = number {
+                output.put(&[b' ', word[0]]).number(number);
+            }
+        }
+    }
+}

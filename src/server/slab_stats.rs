@@ -1,0 +1,72 @@
+//! `stats items`, `slabs` and `sizes`. Size classes stand in for memcached's slab classes.
+
+use super::Server;
+use super::stats::rows;
+use crate::memory::PAGE_SIZE;
+use crate::protocol::Stats;
+use crate::store::SlabEvent;
+
+const EVENTS: [(&str, SlabEvent); 8] = [
+    ("get_hits", SlabEvent::GetHit),
+    ("cmd_set", SlabEvent::Set),
+    ("delete_hits", SlabEvent::DeleteHit),
+    ("incr_hits", SlabEvent::IncrHit),
+    ("decr_hits", SlabEvent::DecrHit),
+    ("cas_hits", SlabEvent::CasHit),
+    ("cas_badval", SlabEvent::CasBadValue),
+    ("touch_hits", SlabEvent::TouchHit),
+];
+
+fn under(prefix: String, stats: Stats) -> impl Iterator<Item = (String, String)> {
+    stats.into_iter().map(move |(name, value)| (format!("{prefix}:{name}"), value))
+}
+
+impl Server {
+    pub(super) fn item_stats(&self) -> Stats {
+        let (mut stats, losses) = (Stats::new(), self.figures_since_reset().usage.losses_by_slab);
+        for (id, slab) in self.store.slabs().iter().enumerate().filter(|(_, slab)| slab.items > 0) {
+            let figures = rows([
+                ("number", &slab.items),
+                ("mem_requested", &slab.bytes),
+                ("evicted", &losses[id].evicted),
+                ("reclaimed", &losses[id].expired),
+                ("expired_unfetched", &losses[id].expired_unfetched),
+                ("evicted_unfetched", &losses[id].evicted_unfetched),
+            ]);
+            stats.extend(under(format!("items:{id}"), figures));
+        }
+        stats
+    }
+
+    pub(super) fn slab_stats(&self) -> Stats {
+        let (mut stats, slabs) = (Stats::new(), self.store.slabs());
+        let operations = self.figures_since_reset().operations;
+        let mut active = 0;
+        for (id, slab) in slabs.iter().enumerate().skip(1) {
+            // An emptied slab stays listed, because exporters add up the slabs' commands.
+            if slab.items == 0 && operations.in_slab(id, SlabEvent::Set) == 0 {
+                continue;
+            }
+            let mut figures = rows([
+                ("chunk_size", &slab.chunk_size),
+                ("total_pages", &slab.bytes.div_ceil(PAGE_SIZE)),
+                ("total_chunks", &slab.items),
+                ("used_chunks", &slab.items),
+                // Classes are kept dense.
+                ("free_chunks", &0),
+                ("free_chunks_end", &0),
+            ]);
+            figures
+                .extend(EVENTS.map(|(name, event)| (name.into(), operations.in_slab(id, event).to_string())));
+            stats.extend(under(id.to_string(), figures));
+            active += 1;
+        }
+        let bytes: usize = slabs.iter().map(|slab| slab.bytes).sum();
+        stats.extend(rows([("active_slabs", &active), ("total_malloced", &bytes)]));
+        stats
+    }
+
+    pub(super) fn size_stats(&self) -> Stats {
+        self.store.sizes(32).iter().map(|(size, count)| (size.to_string(), count.to_string())).collect()
+    }
+}

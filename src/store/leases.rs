@@ -1,0 +1,131 @@
+//! Reads that can hand one client the right to refill an item, and the invalidation that starts it.
+
+use super::header::{Header, Marks};
+use super::operations::Item;
+use super::shard::Attributes;
+use super::{Client, Event, Expiry, Key, Refusal, Seconds, SlabEvent, Value};
+
+pub struct Fetch {
+    /// Whether the read counts for the policy, the fetched mark and the time of last access.
+    pub is_use: bool,
+    pub touch: Option<Expiry>,
+    /// A miss leaves an empty item with this expiry, and wins the right to fill it.
+    pub vivify: Option<Expiry>,
+    /// An item that expires before this is won.
+    pub recache: Option<Expiry>,
+    pub recache_after_touch: bool,
+    /// For an item that this creates.
+    pub new_cas: Option<u64>,
+    pub binary_key: bool,
+}
+
+pub struct Fetched<'a> {
+    pub item: Item<'a>,
+    pub expiry_before: Expiry,
+    pub idle: Seconds,
+    pub fetched_before: bool,
+    pub binary_key: bool,
+    pub created: bool,
+    pub stale: bool,
+    /// This client is to refill the item.
+    pub won: bool,
+    /// Another client is.
+    pub already_won: bool,
+}
+
+/// A delete that leaves the item in place.
+pub struct Retire {
+    pub if_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+    pub expiry: Option<Expiry>,
+    /// Drops the value, and gives the item these flags.
+    pub empty: Option<u32>,
+    pub mark_stale: bool,
+}
+
+impl Client<'_> {
+    #[inline(always)]
+    pub fn fetch(&mut self, key: Key, fetch: &Fetch) -> Option<Fetched<'_>> {
+        let (counters, now, detail) = (self.counters, self.now(), &self.store().detail);
+        let shard = self.locks.shard_of(key);
+        let mut found = shard.find(key);
+        let created = found.is_none();
+        detail.count_get(key, !created);
+        if created {
+            shard.note_miss(key);
+            if let Some(expiry) = fetch.vivify {
+                let attributes = shard.fresh_attributes(0, expiry, fetch.new_cas, fetch.binary_key);
+                // One that is born expired is still this client's to win.
+                found = shard
+                    .write(key, None, attributes, Value::Inline(b""))
+                    .ok()
+                    .and_then(|_| shard.items.find(key));
+            }
+        }
+        let Some(mut found) = found else {
+            counters.count(Event::GetMiss);
+            return None;
+        };
+
+        let (before, expiry_before) = (found.header, if created { Expiry::NEVER } else { found.expiry });
+        if let Some(expiry) = fetch.touch.filter(|_| !created) {
+            shard.items.expiries.set(found.slot, expiry);
+        }
+        let (stale, already_won) = (before.marks.has(Marks::STALE), before.marks.has(Marks::WON));
+        let judged = fetch.touch.filter(|_| fetch.recache_after_touch).unwrap_or(found.expiry);
+        let is_due = fetch.recache.is_some_and(|limit| limit != Expiry::NEVER && judged < limit);
+        let won = created || (!already_won && (stale || is_due));
+        if won {
+            found.header.marks = before.marks.with(Marks::WON);
+            shard.items.arena.write_first_word(found.location, &found.header);
+        }
+        if fetch.is_use {
+            shard.note_hit(key, &found);
+        }
+        let item = shard.item(&found);
+        counters.count_in(
+            found.slab(),
+            if fetch.touch.is_some() { SlabEvent::TouchHit } else { SlabEvent::GetHit },
+        );
+        counters.add(Event::BytesHit, if fetch.touch.is_some() { 0 } else { item.len as u64 });
+        Some(Fetched {
+            item,
+            expiry_before,
+            idle: before.idle_for(now),
+            fetched_before: before.marks.has(Marks::FETCHED),
+            binary_key: before.marks.has(Marks::BINARY_KEY),
+            created,
+            stale,
+            won,
+            already_won,
+        })
+    }
+
+    pub fn retire(&mut self, key: Key, retire: Retire) -> Result<(), Refusal> {
+        let old = self.find_to_delete(key, retire.if_cas)?;
+        let shard = self.locks.shard_of(key);
+        let Header { flags, cas, marks, .. } = old.header;
+        let mut attributes = match retire.empty {
+            Some(flags) => {
+                let marks = marks.only(Marks::BINARY_KEY);
+                Attributes {
+                    flags,
+                    expiry: retire.expiry.unwrap_or(Expiry::NEVER),
+                    cas: retire.new_cas.unwrap_or(cas),
+                    marks,
+                }
+            }
+            None => Attributes { flags, expiry: retire.expiry.unwrap_or(old.expiry), cas, marks },
+        };
+        if retire.mark_stale {
+            attributes.cas = shard.next_cas(retire.new_cas);
+            attributes.marks = attributes.marks.with(Marks::STALE).without(Marks::WON);
+        } else {
+            self.counters.count_in(old.slab(), SlabEvent::DeleteHit);
+        }
+        // A new CAS number can lengthen the header, so the item is written again.
+        let kept = retire.empty.is_none().then(|| shard.item(&old).value.detach());
+        let value = kept.as_ref().map_or(Value::Inline(b""), |kept| kept.value());
+        shard.write(key, Some(old.slot), attributes, value).map(drop)
+    }
+}

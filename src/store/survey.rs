@@ -1,0 +1,129 @@
+//! Looking at items without using them: for `stats`, and for dumps.
+
+use std::collections::BTreeMap;
+
+use super::classes::{CHUNK_SIZES, LARGE, SLAB_IDS, slab_id};
+use super::header::Marks;
+use super::items::{Found, Items};
+use super::{Client, Expiry, Key, Padded, Seconds, Store};
+use crate::policy::Residents;
+
+/// All that is known of an item but its value.
+pub struct Description {
+    pub key: Vec<u8>,
+    pub flags: u32,
+    pub cas: u64,
+    pub expiry: Expiry,
+    pub idle: Seconds,
+    pub fetched: bool,
+    pub binary_key: bool,
+    pub slab: usize,
+    pub value_len: usize,
+    /// The memory that it takes.
+    pub size: usize,
+}
+
+impl Items {
+    fn describe(&self, found: &Found) -> Description {
+        let Found { location, header, expiry, .. } = *found;
+        Description {
+            key: self.arena.key(location, &header).into_owned(),
+            flags: header.flags,
+            cas: header.cas,
+            expiry,
+            idle: header.idle_for(self.now),
+            fetched: header.marks.has(Marks::FETCHED),
+            binary_key: header.marks.has(Marks::BINARY_KEY),
+            slab: found.slab(),
+            value_len: self.arena.value(location, &header).0,
+            size: self.arena.size(location),
+        }
+    }
+}
+
+/// A place in a walk over all items, which may pause while the cache changes.
+///
+/// It goes down the slots, and a removal only ever moves an item down. So it meets every item that
+/// stays for the whole walk, and may meet one twice.
+#[derive(Default)]
+pub struct Cursor {
+    shard: usize,
+    unvisited: Option<usize>,
+}
+
+impl Client<'_> {
+    pub fn inspect(&mut self, key: Key) -> Option<Description> {
+        self.counters.count(super::Event::Inspect);
+        let shard = self.locks.shard_of(key);
+        shard.find(key).map(|found| shard.items.describe(&found))
+    }
+
+    /// Takes up to `steps` more, and describes the live items of the wanted slabs. `None` at the end.
+    pub fn walk(
+        &mut self,
+        cursor: &mut Cursor,
+        steps: usize,
+        wanted: impl Fn(usize) -> bool,
+    ) -> Option<Vec<Description>> {
+        if cursor.shard == self.store().shards.len() {
+            return None;
+        }
+        let items = &self.locks.shard(cursor.shard).items;
+        let end = cursor.unvisited.unwrap_or(usize::MAX).min(items.count());
+        let start = end.saturating_sub(steps);
+        *cursor = if start == 0 {
+            Cursor { shard: cursor.shard + 1, unvisited: None }
+        } else {
+            Cursor { unvisited: Some(start), ..*cursor }
+        };
+        let found = (start..end)
+            .rev()
+            .filter(|&slot| wanted(slab_id(items.class_at(slot))))
+            .map(|slot| items.at(slot));
+        Some(
+            found
+                .filter(|found| !found.expiry.has_passed(items.now))
+                .map(|found| items.describe(&found))
+                .collect(),
+        )
+    }
+}
+
+/// What one slab id holds, over all shards.
+#[derive(Clone, Copy, Default)]
+pub struct Slab {
+    pub items: usize,
+    pub bytes: usize,
+    /// The most that one of them may take; for large values, the most that one does.
+    pub chunk_size: usize,
+}
+
+impl Store {
+    /// By slab id.
+    pub fn slabs(&self) -> Vec<Slab> {
+        let mut slabs = vec![Slab::default(); SLAB_IDS];
+        for class in 0..LARGE {
+            slabs[slab_id(class)].chunk_size = CHUNK_SIZES[class].into();
+        }
+        for Padded(shard) in &self.shards {
+            for (class, size, count) in shard.lock().items.arena.sizes() {
+                let slab = &mut slabs[slab_id(class)];
+                slab.items += count;
+                slab.bytes += size * count;
+                slab.chunk_size = slab.chunk_size.max(size);
+            }
+        }
+        slabs
+    }
+
+    /// How many items there are of each size, rounded up to a multiple of `step`.
+    pub fn sizes(&self, step: usize) -> BTreeMap<usize, usize> {
+        let mut sizes = BTreeMap::new();
+        for Padded(shard) in &self.shards {
+            for (_, size, count) in shard.lock().items.arena.sizes() {
+                *sizes.entry(size.next_multiple_of(step)).or_default() += count;
+            }
+        }
+        sizes
+    }
+}

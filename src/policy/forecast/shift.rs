@@ -8,7 +8,9 @@ use super::clock::{AGES, Ticks, age, bucket, bucket_start};
 /// A window ends when this share of the capacity has been inserted.
 const WINDOWS_PER_CAPACITY: usize = 16;
 /// Regrets needed before acting, and for each read of the old items that may be lost.
-const ENOUGH_REGRETS: u32 = 16;
+const ENOUGH_REGRETS: u32 = 64;
+/// A window in which regrets are under this share of the inserts clears the evidence.
+const FEW_REGRETS: u64 = 32;
 
 #[derive(Default)]
 pub struct ShiftWatch {
@@ -49,8 +51,11 @@ impl ShiftWatch {
     fn end_window(&mut self, now: Ticks) {
         self.window_ends.rotate_left(1);
         self.window_ends[WINDOWS_PER_CAPACITY - 1] = Some(now);
-        if self.regretted < self.inserted / 2 {
+        if self.regretted < self.inserted / FEW_REGRETS {
             (self.reads, self.regrets) = ([0; AGES], 0);
+        } else if self.regretted < self.inserted / 2 {
+            // Some regrets are normal, so this may go on for good, and a shift must still show.
+            self.reads.iter_mut().chain([&mut self.regrets]).for_each(|count| *count -= *count / 8);
         }
         self.stale_before = self.reach().map(|age| now.wrapping_sub(age));
         (self.inserted, self.regretted) = (0, 0);

@@ -2,7 +2,7 @@
 # Servers are unpacked under target/, because installing them would start them as services.
 
 tools=$PWD/target/test-tools
-installed=(libmemcached-tools libevent-2.1-7 libsasl2-2 python3-venv)
+installed=(libmemcached-tools libevent-2.1-7 libsasl2-2 openssl perl php-cli php-memcached python3-venv ruby ruby-dalli)
 unpacked=(memcached prometheus)
 
 as_root() { if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi; }
@@ -22,4 +22,4 @@ if [ "$(cat "$tools/contents" 2>/dev/null)" != "$wanted" ] || ! command -v memcc
     "$tools/python/bin/pip" install -q --disable-pip-version-check -r proto-tests/requirements.txt
     echo "$wanted" >"$tools/contents"
 fi
-export PATH=$tools/python/bin:$tools/usr/bin:$tools/usr/sbin:$PATH
+export PATH=$tools/python/bin:$tools/usr/bin:$tools/usr/sbin:$tools/usr/share/memcached/scripts:$PATH

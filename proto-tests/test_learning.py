@@ -4,7 +4,7 @@ import json
 import subprocess
 
 import pytest
-from harness.server import FORECACHED, Server
+from harness.server import FORECACHED, Server, failed_start
 
 
 def run(*arguments):
@@ -12,7 +12,9 @@ def run(*arguments):
     return report[0] if isinstance(report, list) else report
 
 
-@pytest.mark.parametrize(("policy", "tolerance"), [("lru", 0.02), ("forecast", 0.05), ("alps", 0.05), ("hr-cache", 0.05)])
+@pytest.mark.parametrize(
+    ("policy", "tolerance"), [("lru", 0.02), ("forecast", 0.05), ("alps", 0.05), ("hr-cache", 0.05)]
+)
 def test_the_server_misses_as_the_simulator_does(policy, tolerance):
     trace = "zipf:keys=200k,requests=400k"
     # With large values the learner's growth hardly changes the number of items.
@@ -41,16 +43,5 @@ def test_alps_changes_its_expert_with_the_workload():
 
 def test_a_wrong_model_file_stops_the_start(tmp_path):
     (tmp_path / "notes.onnx").write_text("no model")
-    command = [
-        FORECACHED,
-        "-l",
-        "127.0.0.1:0",
-        "--http",
-        "off",
-        "--policy",
-        "alps",
-        "--model",
-        tmp_path / "notes.onnx",
-    ]
-    start = subprocess.run(command, capture_output=True, text=True, timeout=20)
-    assert start.returncode == 1 and "notes.onnx" in start.stderr and "ONNX" in start.stderr
+    message = failed_start("--policy", "alps", "--model", tmp_path / "notes.onnx")
+    assert "notes.onnx" in message and "ONNX" in message

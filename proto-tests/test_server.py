@@ -7,16 +7,8 @@ import threading
 from pathlib import Path
 
 import pytest
-from harness.server import FORECACHED, Server, free_port, wait_until
+from harness.server import Server, failed_start, wait_until
 from harness.wire import Packet, numbered
-
-
-def failed_start(*flags):
-    run = subprocess.run(
-        [FORECACHED, "-p", str(free_port()), *flags], capture_output=True, text=True, timeout=20
-    )
-    assert run.returncode != 0
-    return run.stderr
 
 
 def test_without_an_address_it_serves_loopback_and_says_so(server):
@@ -25,7 +17,7 @@ def test_without_an_address_it_serves_loopback_and_says_so(server):
     assert "loopback only" in server.log()
 
 
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1])
 def test_a_signal_stops_it_cleanly(server, wire, stop):
     assert wire.set(b"a", b"1") == b"STORED"
     server.process.send_signal(stop)
@@ -44,7 +36,7 @@ def test_a_taken_default_http_port_is_a_warning():
 
 def test_a_start_that_cannot_work_names_the_cause(server):
     assert server.address in failed_start("--http", server.address)
-    assert server.address in failed_start("-l", server.address, "--http", "off")
+    assert server.address in failed_start("-l", server.address)
     assert "lru, fifo" in failed_start("--policy", "mru")
     assert "missing.toml" in failed_start("--config", "missing.toml")
 
@@ -118,3 +110,14 @@ def test_root_becomes_the_user_it_is_given():
     with Server("-u", "nobody") as server:
         owner = Path(f"/proc/{server.process.pid}/status").read_text().split("Uid:")[1].split()[0]
         assert owner != "0"
+
+
+def test_an_old_clients_delete_with_a_time_deletes(wire):
+    for last in [b"60", b"60 noreplY", b"noreplY"]:
+        wire.set(b"a", b"1")
+        assert wire.ask(b"delete a " + last) == b"DELETED"
+
+
+def test_the_largest_binary_expiry_is_far_in_the_future(wire):
+    assert wire.exchange(Packet(0x01, b"a", bytes(4) + b"\xff" * 4, b"1")).status == 0
+    assert wire.exchange(Packet(0x00, b"a")).value == b"1"

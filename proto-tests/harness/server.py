@@ -30,12 +30,20 @@ def wait_until(condition: Callable[[], object], seconds: float = 20) -> None:
         time.sleep(0.01)
 
 
+def failed_start(*flags: str | Path) -> str:
+    """What forecached says as it refuses to start."""
+    command: list[str | Path] = [FORECACHED, "-p", str(free_port()), "--http", "off", *flags]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=20)
+    assert run.returncode != 0 and "panicked" not in run.stderr, run.stderr
+    return run.stderr
+
+
 class Server:
-    def __init__(self, *flags: str, program: str = FORECACHED, http: bool = True) -> None:
+    def __init__(self, *flags: str | Path, program: str = FORECACHED, http: bool = True) -> None:
         self.port, self.http_port = free_port(), free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.is_ours = program == FORECACHED
-        command = [program, "-p", str(self.port)]
+        command: list[str | Path] = [program, "-p", str(self.port)]
         if not self.is_ours:
             command += ["-l", "127.0.0.1", "-u", "root"]
         elif http:
@@ -66,8 +74,8 @@ class Server:
     def log(self) -> str:
         return Path(self._log.name).read_text()
 
-    def connect(self) -> Wire:
-        return Wire(socket.create_connection(("127.0.0.1", self.port), timeout=20))
+    def connect(self, port: int | None = None) -> Wire:
+        return Wire(socket.create_connection(("127.0.0.1", port or self.port), timeout=20))
 
     def stats(self, group: str = "") -> dict[str, str]:
         with self.connect() as wire:

@@ -8,6 +8,7 @@ mod simulate;
 #[cfg(feature = "train")]
 mod train;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -19,6 +20,9 @@ use crate::config::Flags;
 #[command(name = "forecached", version, args_conflicts_with_subcommands = true)]
 #[command(args_override_self = true, infer_long_args = true)]
 struct Cli {
+    /// Print the licence
+    #[arg(short = 'i', long)]
+    license: bool,
     #[command(flatten)]
     serve: Flags,
     #[command(subcommand)]
@@ -43,6 +47,9 @@ enum Command {
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
     let outcome: anyhow::Result<()> = match cli.command {
+        None if cli.license => {
+            std::io::stdout().write_all(include_bytes!("../../LICENSE")).map_err(Into::into)
+        }
         None => serve::run(1),
         Some(Command::Serve(_)) => serve::run(2),
         Some(Command::Simulate(args)) => simulate::run(args),

@@ -1,5 +1,7 @@
 //! The server's settings: flags, environment and file, into one checked [`Config`].
 
+mod extended;
+mod flags;
 mod layers;
 mod listen;
 #[cfg(test)]
@@ -9,72 +11,24 @@ mod values;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
-use clap::ArgAction;
+use anyhow::{Context, bail, ensure};
 
-pub use listen::Address;
+pub use extended::{Extended, TlsOptions};
+pub use flags::Flags;
+pub use listen::{Address, Port, Security};
 pub use values::Http;
 
-use crate::policy::{self, DEFAULT_POLICY, Objective, Tuning};
+use crate::policy::{self, Tuning};
+use crate::protocol::{Protocol, Rules};
 use crate::store::Limits;
-
-/// Each long flag is also a key of the config file and a `FORECACHED_*` variable.
-#[derive(clap::Args, Clone, Debug, PartialEq)]
-pub struct Flags {
-    /// TCP port to listen on
-    #[arg(short, long, value_name = "PORT", default_value = "11211", value_parser = values::port)]
-    pub port: u16,
-    /// Addresses to listen on, each with an optional port; may be repeated [default: loopback only]
-    #[arg(short, long, value_name = "HOST[:PORT],...", value_delimiter = ',')]
-    pub listen: Vec<Address>,
-    /// Memory for items, index and policy together, in MiB or with a unit
-    #[arg(short, long, value_name = "SIZE", default_value = "64", value_parser = values::memory_limit)]
-    pub memory_limit: usize,
-    /// Most connections at once
-    #[arg(short, long, value_name = "N", default_value = "1024", value_parser = values::count::<10_000_000>)]
-    pub conn_limit: usize,
-    /// Threads that serve connections
-    #[arg(short, long, value_name = "N", default_value = "4", value_parser = values::count::<1024>)]
-    pub threads: usize,
-    /// Largest item, in bytes or with a unit
-    #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = values::item_size)]
-    pub max_item_size: usize,
-    /// User to become, when started as root
-    #[arg(short, long, value_name = "NAME", value_parser = values::text)]
-    pub user: Option<String>,
-    /// Log more; may be repeated
-    #[arg(short, long, action = ArgAction::Count)]
-    pub verbose: u8,
-
-    #[arg(long, value_name = "NAME", default_value = DEFAULT_POLICY, value_parser = values::policy)]
-    #[arg(help = values::policy_help(), help_heading = OURS)]
-    pub policy: String,
-    /// What policies that weigh sizes should maximise
-    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = OURS)]
-    pub objective: Objective,
-    /// Model file to use in place of the policy's own
-    #[arg(long, value_name = "FILE", help_heading = OURS)]
-    pub model: Option<PathBuf>,
-    /// Set a policy's parameter, as named in config.toml; may be repeated
-    #[arg(long, value_name = "POLICY.KEY=VALUE", help_heading = OURS)]
-    pub tune: Vec<String>,
-    /// Share of one core that the learner may use
-    #[arg(long, value_name = "SHARE", default_value = "0.25", value_parser = values::share, help_heading = OURS)]
-    pub learner_cpu: f64,
-    /// Where to serve /metrics and /healthz [default: 127.0.0.1:9151, if it is free]
-    #[arg(long, value_name = "ADDR|off", help_heading = OURS)]
-    pub http: Option<Http>,
-    /// TOML file of settings. Flags win over FORECACHED_* variables, which win over the file
-    #[arg(long, value_name = "FILE", help_heading = OURS)]
-    pub config: Option<PathBuf>,
-}
-
-const OURS: &str = "Options that memcached lacks";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub flags: Flags,
+    pub extended: Extended,
     pub tuning: Tuning,
+    /// Set if clients must log in.
+    pub password_file: Option<PathBuf>,
 }
 
 impl Config {
@@ -85,21 +39,76 @@ impl Config {
             Some(file) => format!("{} or --tune", file.display()),
             None => "--tune".to_owned(),
         })?;
+        let extended = Extended::parse(&flags.extended)?;
+        let sasl_file = variables.iter().find(|(name, _)| flags.enable_sasl && name == "MEMCACHED_SASL_PWDB");
+        let password_file = flags.auth_file.clone().or(sasl_file.map(|(_, path)| path.into()));
+        let config = Self { flags, extended, tuning, password_file };
+        config.check()?;
+        Ok(config)
+    }
+
+    /// Finds the settings that are right alone, and wrong together.
+    fn check(&self) -> anyhow::Result<()> {
+        let flags = &self.flags;
         ensure!(
             flags.max_item_size <= flags.memory_limit / 2,
             "max-item-size (-I) is {} bytes, but may be at most half of memory-limit (-m), which is {}",
             flags.max_item_size,
             flags.memory_limit
         );
-        Ok(Self { flags, tuning })
+        ensure!(
+            self.password_file.is_some() || !flags.enable_sasl,
+            "enable-sasl (-S) needs a file of user:password lines: name it with -Y or MEMCACHED_SASL_PWDB. \
+             A database made by saslpasswd2 cannot be read"
+        );
+        for address in &flags.listen {
+            self.protocol(address.protocol)?;
+            ensure!(
+                flags.enable_ssl || address.security.is_none(),
+                "listen (-l): notls:, btls: and mtls: need enable-ssl (-Z)"
+            );
+        }
+        ensure!(
+            flags.enable_ssl || self.extended.tls == TlsOptions::default(),
+            "the ssl_* options of -o need enable-ssl (-Z); without it the traffic would be in the clear"
+        );
+        self.protocol(None).map(drop)
+    }
+
+    /// What a listener speaks, if it asks for this itself. A login leaves only its own protocol.
+    pub fn protocol(&self, asked: Option<Protocol>) -> anyhow::Result<Protocol> {
+        let flags = &self.flags;
+        Ok(match (asked.unwrap_or(flags.protocol), flags.enable_sasl, flags.auth_file.is_some()) {
+            (Protocol::Ascii, true, _) => bail!("enable-sasl (-S) needs the binary protocol, not ascii"),
+            (Protocol::Binary, false, true) => {
+                bail!("auth-file (-Y) needs the ascii protocol; for the binary one, add enable-sasl (-S)")
+            }
+            (_, true, _) => Protocol::Binary,
+            (_, false, true) => Protocol::Ascii,
+            (protocol, false, false) => protocol,
+        })
+    }
+
+    /// The options that were given, and have no effect.
+    pub fn unused(&self) -> Vec<&'static str> {
+        self.flags.unused.given().chain(self.extended.unused.iter().copied()).collect()
     }
 
     pub fn limits(&self) -> Limits {
         Limits {
             memory: self.flags.memory_limit,
             item_size: self.flags.max_item_size,
-            evict: true,
-            cas: true,
+            evict: !self.flags.disable_evictions,
+            cas: !self.flags.disable_cas,
+        }
+    }
+
+    pub fn rules(&self) -> Rules {
+        Rules {
+            flush: !self.flags.disable_flush_all,
+            dumps: !self.flags.disable_dumping,
+            shutdown: self.flags.enable_shutdown,
+            sasl: self.flags.enable_sasl,
         }
     }
 

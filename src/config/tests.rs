@@ -16,7 +16,7 @@ fn flags_win_over_variables_which_win_over_the_file() {
     let variables = [("FORECACHED_PORT", "2"), ("FORECACHED_THREADS", "2"), ("FORECACHED_LISTEN", "::1,a:2")];
     let file = "port = 3\nthreads = 3\nconn_limit = 3\nverbose = 2\nlisten = ['b']";
     let flags = load(&["-p", "1"], &variables, file).unwrap().flags;
-    assert_eq!((flags.port, flags.threads, flags.conn_limit, flags.verbose), (1, 2, 3, 2));
+    assert_eq!((flags.port.0, flags.threads, flags.conn_limit, flags.verbose), (1, 2, 3, 2));
     let listen: Vec<_> = flags.listen.iter().map(|address| (address.host.as_str(), address.port)).collect();
     assert_eq!(listen, [("::1", None), ("a", Some(2))]);
 }
@@ -32,7 +32,8 @@ fn the_sample_file_shows_every_key_with_its_default() {
     let parameters = toml::Table::try_from(Tuning::default()).unwrap();
     let parameters =
         parameters.values().flat_map(|section| section.as_table().unwrap().keys().map(String::as_str));
-    for key in command.get_arguments().filter_map(|flag| flag.get_long()).chain(parameters) {
+    let flags = command.get_arguments().filter(|flag| flag.get_help().is_some());
+    for key in flags.filter_map(|flag| flag.get_long()).chain(parameters) {
         let is_shown =
             sample.lines().any(|line| line.trim_start_matches("# ").starts_with(&format!("{key} = ")));
         assert!(is_shown || ["config", "tune"].contains(&key), "{key}");
@@ -53,6 +54,17 @@ fn a_mistake_is_named_with_what_is_allowed() {
         (load(&["-m", "lots"], &[], ""), ["--memory-limit", "MiB"]),
         (load(&["-m", "2", "-I", "2m"], &[], ""), ["max-item-size", "half"]),
         (load(&["--http", "9151"], &[], ""), ["--http", "HOST:PORT"]),
+        (load(&["-U", "11211"], &[], ""), ["--udp-port", "does not serve UDP"]),
+        (load(&["-o", "modern,ext_path=/a:1G"], &[], ""), ["ext_path", "no external storage"]),
+        (load(&["-o", "proxy_config=a.lua"], &[], ""), ["proxy_config", "no proxy"]),
+        (load(&["-o", "modem"], &[], ""), ["modem", "no such option"]),
+        (load(&[], &[], "extended = ['idle_timeout=1m']"), ["idle_timeout", "seconds"]),
+        (load(&["-o", "ssl_key=a.pem"], &[], ""), ["ssl_", "-Z"]),
+        (load(&["-l", "mtls:localhost"], &[], ""), ["mtls:", "-Z"]),
+        (load(&["-S"], &[], ""), ["-S", "MEMCACHED_SASL_PWDB"]),
+        (load(&["-SYa", "-l", "proto[ascii]:localhost"], &[], ""), ["-S", "binary"]),
+        (load(&["-Ya", "-B", "binary"], &[], ""), ["-Y", "ascii"]),
+        (load(&["-a", "0788"], &[], ""), ["--unix-mask", "octal"]),
     ];
     for (result, expected) in cases {
         let message = result.unwrap_err();
@@ -76,5 +88,11 @@ fn the_variables_of_a_kubernetes_service_are_not_settings() {
         ("FORECACHED_SERVICE_HOST", "192.0.2.1"),
         ("FORECACHED_PORT_11211_TCP_PROTO", "tcp"),
     ];
-    assert_eq!(load(&[], &variables, "").unwrap().flags.port, 11211);
+    assert_eq!(load(&[], &variables, "").unwrap().flags.port.0, 11211);
+}
+
+#[test]
+fn a_prefix_that_is_unique_in_memcached_works() {
+    let long = load(&["--port=1", "--conn-limit=2", "--threads=3", "--memory-limit=4"], &[], "").unwrap();
+    assert_eq!(load(&["--po=1", "--con=2", "--t=3", "--memory-l=4"], &[], ""), Ok(long));
 }

@@ -2,12 +2,14 @@
 //!
 //! Values are trimmed, because deployment charts pass `-m 64` as one argument.
 
+use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::Address;
 use crate::policy::{self, POLICIES};
+use crate::protocol::Protocol;
 use crate::units::{GIB, KIB, MIB, parse_bytes};
 
 pub fn text(value: &str) -> Result<String> {
@@ -16,6 +18,35 @@ pub fn text(value: &str) -> Result<String> {
 
 pub fn port(value: &str) -> Result<u16> {
     value.trim().parse().ok().context("a port is a number from 0 to 65535")
+}
+
+pub fn udp_port(value: &str) -> Result<u16> {
+    ensure!(port(value)? == 0, "forecached does not serve UDP; give 0, or leave the option out");
+    Ok(0)
+}
+
+pub fn path(value: &str) -> Result<PathBuf> {
+    ensure!(!value.trim().is_empty(), "it must name a file");
+    Ok(value.trim().into())
+}
+
+pub fn permissions(value: &str) -> Result<u32> {
+    let bits = u32::from_str_radix(value.trim(), 8).ok().filter(|&bits| bits <= 0o777);
+    bits.context("it must be octal, from 0 to 777")
+}
+
+pub fn delimiter(value: &str) -> Result<u8> {
+    let [byte] = *value.trim().as_bytes() else { bail!("it must be one ASCII character") };
+    Ok(byte)
+}
+
+pub fn protocol(value: &str) -> Result<Protocol> {
+    Ok(match value.trim().to_ascii_lowercase().as_str() {
+        "auto" | "negotiating" => Protocol::Auto,
+        "ascii" => Protocol::Ascii,
+        "binary" => Protocol::Binary,
+        _ => bail!("it must be auto, ascii or binary"),
+    })
 }
 
 pub fn count<const MOST: usize>(value: &str) -> Result<usize> {

@@ -4,7 +4,7 @@
 use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
 use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
 
-use crate::server::{Figures, LATENCY_BUCKETS, Server, latency_bound};
+use crate::server::{Figures, Incident, LATENCY_BUCKETS, Server, latency_bound};
 use crate::store::{Event, SlabEvent};
 
 struct Scrape(Registry);
@@ -90,12 +90,23 @@ fn add_contents(scrape: &Scrape, Figures { usage, .. }: &Figures, server: &Serve
 fn add_connections(scrape: &Scrape, figures: &Figures, server: &Server) -> Result<()> {
     scrape.gauge("connections", "Open connections.", server.connections.open.len())?;
     scrape.gauge("connections_limit", "The most connections at once.", server.connections.limit)?;
-    scrape.counter("connections_accepted_total", "Connections accepted.", figures.accepted)?;
+    scrape.counter(
+        "connections_accepted_total",
+        "Connections accepted.",
+        figures.count(Incident::Accepted),
+    )?;
     scrape.counter(
         "connections_rejected_total",
         "Connections turned away at the limit.",
-        figures.rejected,
+        figures.count(Incident::Rejected),
     )?;
+    scrape.counter(
+        "login_failures_total",
+        "Logins that were refused.",
+        figures.count(Incident::FailedLogin),
+    )?;
+    let handshakes = figures.count(Incident::FailedHandshake);
+    scrape.counter("tls_handshake_failures_total", "TLS handshakes that failed or timed out.", handshakes)?;
     scrape.counter("read_bytes_total", "Bytes read from clients.", figures.bytes_read)?;
     scrape.counter("written_bytes_total", "Bytes written to clients.", figures.bytes_written)
 }

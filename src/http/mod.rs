@@ -32,9 +32,11 @@ pub fn bind(setting: Option<&Http>) -> anyhow::Result<Option<std::net::TcpListen
         Some(Http::At(address)) => {
             let found = address.resolve(DEFAULT_ADDRESS.port())?.into_iter().min_by_key(SocketAddr::is_ipv6);
             let address = found.with_context(|| format!("`{}` has no address", address.host))?;
-            bind_tcp(address).map(Some).with_context(|| format!("cannot serve HTTP on {address}"))
+            bind_tcp(address, MOST_CONNECTIONS)
+                .map(Some)
+                .with_context(|| format!("cannot serve HTTP on {address}"))
         }
-        None => Ok(bind_tcp(DEFAULT_ADDRESS)
+        None => Ok(bind_tcp(DEFAULT_ADDRESS, MOST_CONNECTIONS)
             .inspect_err(|error| {
                 tracing::warn!(
                     "no metrics: cannot serve HTTP on {DEFAULT_ADDRESS}: {error}; choose another with --http"

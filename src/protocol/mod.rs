@@ -1,11 +1,12 @@
 //! memcached's protocols: bytes to commands, and outcomes to bytes. Nothing here knows a socket.
 //!
-//! A [`Dialect`] parses one request's head, and answers it. The [`Session`] does what all share:
-//! values that arrive in pieces, batches, and stopping when the client does not read.
+//! A [`Dialect`] parses one request's head, and answers it. The [`reader`] does what all share,
+//! and the [`Session`] picks the dialect.
 
 mod binary;
 mod detail;
 mod output;
+mod reader;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,9 @@ use crate::store::{Client, Key, Store, Value};
 /// Clients check this, so it is the memcached release whose protocol we follow.
 pub const MEMCACHED_VERSION: &str = "1.6.45";
 
+/// A user and a password together. A value this long fits under the smallest `-I`.
+pub const LONGEST_CREDENTIALS: usize = 900;
+
 /// Names and values, in order.
 pub type Stats = Vec<(String, String)>;
 
@@ -27,9 +31,31 @@ pub trait Host {
     /// `None` if there is no such group. The general statistics are the group with no name.
     fn stats(&self, group: &[u8]) -> Option<Stats>;
     fn reset_stats(&self);
-    /// Whether clients may list keys and prefixes.
-    fn allows_dumps(&self) -> bool;
+    fn rules(&self) -> Rules;
     fn set_verbosity(&self, level: u32);
+    /// Whether the password is the user's.
+    fn log_in(&self, user: &[u8], password: &[u8]) -> bool;
+    fn refresh_certificates(&self) -> anyhow::Result<()>;
+    fn shut_down(&self);
+}
+
+/// What clients are allowed.
+#[derive(Clone, Copy)]
+pub struct Rules {
+    pub flush: bool,
+    /// Listing keys and prefixes.
+    pub dumps: bool,
+    pub shutdown: bool,
+    pub sasl: bool,
+}
+
+/// What a listener speaks. The meta commands are part of `Ascii`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    /// The first byte decides.
+    Auto,
+    Ascii,
+    Binary,
 }
 
 /// All that a request is answered with.
@@ -92,5 +118,6 @@ enum Payload<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Flow {
     Continue,
+    LoggedIn,
     Close,
 }

@@ -15,9 +15,19 @@ impl Host for NoHost {
 
     fn reset_stats(&self) {}
 
-    fn allows_dumps(&self) -> bool {
-        true
+    fn rules(&self) -> Rules {
+        Rules { flush: true, dumps: true, shutdown: false, sasl: false }
     }
+
+    fn log_in(&self, _: &[u8], _: &[u8]) -> bool {
+        false
+    }
+
+    fn refresh_certificates(&self) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    fn shut_down(&self) {}
 
     fn set_verbosity(&self, _: u32) {}
 }
@@ -28,7 +38,8 @@ fn converse(input: &[u8], mut cut: impl FnMut() -> usize) -> Vec<u8> {
     let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
     let (store, _) =
         Store::new(Limits { memory: 64 << 20, item_size: 100_000, evict: true, cas: true }, 2, factory);
-    let (mut session, mut output, counters) = (Session::default(), Output::default(), Counters::default());
+    let (mut session, mut output, counters) =
+        (Session::new(Protocol::Auto, false), Output::default(), Counters::default());
     let (mut start, mut end, mut replies) = (0, 0, Vec::new());
     loop {
         let mut unread = &input[start..end];

@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::io::poll_read_buf;
 
 use super::buffers::{self, INPUT, OUTPUT};
-use super::connections::Seat;
+use super::connections::{Seat, State};
 use super::traffic::Traffic;
 use crate::protocol::{self, Output, Pause, Session};
 use crate::store::Client;
@@ -33,24 +33,37 @@ struct Connection<'a, S> {
     pause: Pause,
 }
 
-pub async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, seat: &Seat) -> io::Result<()> {
+pub async fn serve(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    session: Session,
+    seat: &Seat,
+) -> io::Result<()> {
     let mut connection = Connection {
         stream,
         seat,
         traffic: seat.traffic(),
-        session: Session::default(),
+        session,
         input: Vec::new(),
         answered: 0,
         output: Output::default(),
         pause: Pause::NeedsInput,
     };
+    let timeout = seat.server.config.extended.idle_timeout;
+    let mut idle = (timeout > 0).then(|| Box::pin(seat.idle_for(timeout)));
     loop {
         let is_open = poll_fn(|task| {
             let polled = connection.poll_turns(task);
             connection.give_back_buffers();
-            polled
+            seat.peer.set_state(connection.state());
+            match &mut idle {
+                Some(idle) if polled.is_pending() => idle.as_mut().poll(task).map(|()| Ok(false)),
+                _ => polled,
+            }
         });
         if !is_open.await? {
+            // TLS says goodbye, if that needs no waiting.
+            poll_fn(|task| Poll::Ready(Pin::new(&mut connection.stream).poll_shutdown(task).is_ready()))
+                .await;
             return Ok(());
         }
         tokio::task::yield_now().await;
@@ -111,6 +124,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             self.output.advance(sent);
         }
         Pin::new(&mut self.stream).poll_flush(task)
+    }
+
+    fn state(&self) -> State {
+        match (self.output.is_empty(), self.answered == self.input.len()) {
+            (false, _) => State::Writing,
+            (true, false) => State::Reading,
+            (true, true) => State::Waiting,
+        }
     }
 
     fn give_back_buffers(&mut self) {

@@ -1,56 +1,110 @@
 //! Who is connected.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use dashmap::DashMap;
+use parking_lot::Mutex;
 
 use super::Server;
 use super::traffic::Traffic;
-use crate::store::{Seconds, Tally};
+use crate::store::Seconds;
 
 pub struct Peer {
     pub address: String,
+    pub listener: Arc<str>,
     last_request: AtomicU32,
+    state: AtomicU8,
+}
+
+#[derive(Clone, Copy)]
+pub enum State {
+    Waiting,
+    /// In the middle of a request.
+    Reading,
+    Answering,
+    Writing,
 }
 
 impl Peer {
+    /// By memcached's name for it.
+    pub fn state(&self) -> &'static str {
+        ["conn_waiting", "conn_nread", "conn_parse_cmd", "conn_mwrite"][usize::from(self.state.load(Relaxed))]
+    }
+
+    pub fn set_state(&self, state: State) {
+        self.state.store(state as u8, Relaxed);
+    }
+
     pub fn idle_for(&self, now: Seconds) -> Seconds {
-        now.saturating_sub(self.last_request.load(Ordering::Relaxed))
+        now.saturating_sub(self.last_request.load(Relaxed))
     }
 }
 
+/// What happens too seldom for a shared count to make threads contend.
+#[derive(Clone, Copy)]
+pub enum Incident {
+    Accepted,
+    Rejected,
+    /// For a place under the limit.
+    Waited,
+    Login,
+    FailedLogin,
+    FailedHandshake,
+    IdleTooLong,
+}
+
+pub const INCIDENTS: usize = Incident::IdleTooLong as usize + 1;
+
 pub struct Connections {
     pub open: DashMap<u64, Arc<Peer>>,
+    pub listeners: Mutex<Vec<Arc<str>>>,
     pub limit: usize,
-    /// Only the main thread counts these.
-    pub accepted: Tally,
-    pub rejected: Tally,
+    incidents: [AtomicU64; INCIDENTS],
 }
 
 impl Connections {
     pub fn new(limit: usize) -> Self {
-        Self { open: DashMap::new(), limit, accepted: Tally::default(), rejected: Tally::default() }
+        Self { open: DashMap::new(), listeners: Mutex::default(), limit, incidents: Default::default() }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.open.len() >= self.limit
+    }
+
+    pub fn count(&self, incident: Incident) {
+        self.incidents[incident as usize].fetch_add(1, Relaxed);
+    }
+
+    pub fn incidents(&self) -> [u64; INCIDENTS] {
+        self.incidents.each_ref().map(|count| count.load(Relaxed))
     }
 }
 
 /// A connection's place under the limit, given up when it is dropped.
 pub struct Seat {
     pub server: Arc<Server>,
+    pub peer: Arc<Peer>,
     number: u64,
-    peer: Arc<Peer>,
 }
 
 impl Server {
-    pub(super) fn admit(self: &Arc<Self>, address: String) -> Option<Seat> {
+    /// Only the main thread calls this.
+    pub(super) fn admit(self: &Arc<Self>, address: String, listener: Arc<str>) -> Option<Seat> {
         let connections = &self.connections;
-        if connections.open.len() >= connections.limit {
-            connections.rejected.add(1);
+        if connections.is_full() {
+            connections.count(Incident::Rejected);
             return None;
         }
-        connections.accepted.add(1);
-        let number = connections.accepted.get();
-        let peer = Arc::new(Peer { address, last_request: self.store.clock.now().into() });
+        connections.count(Incident::Accepted);
+        let number = connections.incidents()[Incident::Accepted as usize];
+        let peer = Arc::new(Peer {
+            address,
+            listener,
+            last_request: self.store.clock.now().into(),
+            state: AtomicU8::default(),
+        });
         connections.open.insert(number, Arc::clone(&peer));
         Some(Seat { server: Arc::clone(self), number, peer })
     }
@@ -67,7 +121,16 @@ impl Seat {
     }
 
     pub fn note_request(&self, now: Seconds) {
-        self.peer.last_request.store(now, Ordering::Relaxed);
+        self.peer.last_request.store(now, Relaxed);
+        self.peer.set_state(State::Answering);
+    }
+
+    /// Ends once nothing has come for more than `limit`.
+    pub async fn idle_for(&self, limit: Seconds) {
+        while let Some(left) = limit.checked_sub(self.peer.idle_for(self.server.store.clock.now())) {
+            tokio::time::sleep(Duration::from_secs(left.max(1).into())).await;
+        }
+        self.server.connections.count(Incident::IdleTooLong);
     }
 }
 

@@ -1,22 +1,20 @@
-//! Listening sockets, and dealing their connections out to the workers.
+//! Listening sockets.
 
-use std::io::{self, Write};
+use std::fs::Permissions;
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
-use std::sync::Arc;
-use std::time::Duration;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
 
-use anyhow::{Context, ensure};
-use socket2::{Domain, Socket, Type};
-use tokio::runtime::Handle;
+use anyhow::{Context, Result, ensure};
+use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{Server, Threads, connection};
-use crate::config::Flags;
+use super::daemon::Temporary;
+use crate::config::{Config, Security};
+use crate::protocol::Protocol;
 
-/// Accepting fails when file descriptors run out. Trying again at once would spin.
-pub const ACCEPT_RETRY: Duration = Duration::from_millis(50);
-const BACKLOG: i32 = 1024;
-
-pub fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+pub fn bind_tcp(address: SocketAddr, backlog: usize) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
@@ -27,79 +25,94 @@ pub fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_keepalive(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
+    socket.listen(backlog as i32)?;
     Ok(socket.into())
 }
 
-pub struct Listeners {
-    sockets: Vec<TcpListener>,
-    is_default: bool,
+pub struct Listener {
+    pub(super) socket: Socket,
+    pub(super) protocol: Protocol,
+    pub(super) security: Option<Security>,
+    /// The path of a Unix socket.
+    pub(super) file: Option<Temporary>,
 }
 
-impl Listeners {
-    pub fn bind(flags: &Flags) -> anyhow::Result<Self> {
-        let mut hosts =
-            flags.listen.iter().map(|host| host.resolve(flags.port)).collect::<Result<Vec<_>, _>>()?;
-        if hosts.is_empty() {
-            ensure!(flags.port != 0, "port (-p) 0 turns TCP off, which leaves nothing to listen on");
-            hosts.push(vec![
-                (Ipv4Addr::LOCALHOST, flags.port).into(),
-                (Ipv6Addr::LOCALHOST, flags.port).into(),
-            ]);
+impl Listener {
+    /// As in memcached, there are none beside a Unix socket.
+    pub fn bind_all_tcp(config: &Config) -> Result<Vec<Self>> {
+        let flags = &config.flags;
+        if flags.unix_socket.is_some() {
+            return Ok(Vec::new());
         }
-        let (mut sockets, mut bound) = (Vec::new(), Vec::new());
-        for addresses in hosts {
-            let has_ipv4 = addresses.iter().any(SocketAddr::is_ipv4);
+        let port =
+            || flags.port.to_bind().context("port (-p) 0 turns TCP off, which leaves nothing to listen on");
+        let mut hosts = Vec::new();
+        for host in &flags.listen {
+            hosts.push((host.resolve(host.port.map_or_else(port, Ok)?)?, host.protocol, host.security));
+        }
+        if hosts.is_empty() {
+            tracing::info!("serving loopback only; to serve other machines, name an address with -l");
+            let loopback = vec![(Ipv4Addr::LOCALHOST, port()?).into(), (Ipv6Addr::LOCALHOST, port()?).into()];
+            hosts.push((loopback, None, None));
+        }
+        let (mut listeners, mut bound) = (Vec::new(), Vec::new());
+        for (addresses, protocol, security) in hosts {
+            let (has_ipv4, protocol) =
+                (addresses.iter().any(SocketAddr::is_ipv4), config.protocol(protocol)?);
             for &address in &addresses {
-                match bind_tcp(address) {
-                    Ok(socket) => sockets.push(socket),
-                    Err(_) if bound.contains(&address) => {}
+                match bind_tcp(address, flags.listen_backlog) {
+                    Ok(socket) => {
+                        listeners.push(Self { socket: socket.into(), protocol, security, file: None })
+                    }
+                    Err(_) if bound.contains(&(address, protocol, security)) => {}
                     // A name often has an IPv6 address on a machine that has no IPv6.
                     Err(error)
                         if has_ipv4 && address.is_ipv6() && error.kind() != io::ErrorKind::AddrInUse => {}
                     Err(error) => return Err(error).context(format!("cannot listen on {address}")),
                 }
-                bound.push(address);
+                bound.push((address, protocol, security));
             }
         }
-        Ok(Self { sockets, is_default: flags.listen.is_empty() })
+        Ok(listeners)
     }
 
-    /// Spawns a task for each socket.
-    pub fn accept_for(self, server: &Arc<Server>, threads: &Threads) -> io::Result<()> {
-        if self.is_default {
-            tracing::info!("serving loopback only; to serve other machines, name an address with -l");
+    /// Replaces a socket that a crash left behind, and nothing else.
+    pub fn bind_unix(path: &Path, config: &Config) -> Result<Self> {
+        let bind = || {
+            if let Ok(found) = std::fs::symlink_metadata(path) {
+                ensure!(found.file_type().is_socket(), "a file that is no socket is there");
+                ensure!(UnixStream::connect(path).is_err(), "another server listens there");
+                std::fs::remove_file(path)?;
+            }
+            let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+            socket.set_nonblocking(true)?;
+            socket.bind(&SockAddr::unix(path)?)?;
+            let file = Some(Temporary(path.to_owned()));
+            // Nobody can connect until it listens.
+            std::fs::set_permissions(path, Permissions::from_mode(config.flags.unix_mask))?;
+            socket.listen(config.flags.listen_backlog as i32)?;
+            Ok(Self { socket, protocol: config.protocol(None)?, security: Some(Security::Plain), file })
+        };
+        bind().with_context(|| format!("cannot listen on {}", path.display()))
+    }
+
+    /// The address, as people write it.
+    pub fn name(&self) -> String {
+        match (&self.file, self.socket.local_addr().ok().and_then(|address| address.as_socket())) {
+            (Some(Temporary(path)), _) => path.display().to_string(),
+            (None, address) => address.map(|address| address.to_string()).unwrap_or_default(),
         }
-        for socket in self.sockets {
-            tracing::info!("listening on {}", socket.local_addr()?);
-            tokio::spawn(accept(
-                tokio::net::TcpListener::from_std(socket)?,
-                server.clone(),
-                threads.workers.clone(),
-            ));
-        }
-        Ok(())
     }
 }
 
-async fn accept(listener: tokio::net::TcpListener, server: Arc<Server>, workers: Vec<Handle>) {
-    loop {
-        let accepted = listener.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer)));
-        let Ok((mut stream, peer)) = accepted.inspect_err(|error| tracing::debug!("cannot accept: {error}"))
-        else {
-            tokio::time::sleep(ACCEPT_RETRY).await;
-            continue;
-        };
-        let Some(seat) = server.admit(format!("tcp:{peer}")) else {
-            stream.write_all(b"ERROR Too many open connections\r\n").ok();
-            continue;
-        };
-        workers[seat.worker()].spawn(async move {
-            let served = async { connection::serve(tokio::net::TcpStream::from_std(stream)?, &seat).await };
-            match served.await {
-                Ok(()) => tracing::trace!("{peer} left"),
-                Err(error) => tracing::debug!("{peer}: {error}"),
-            }
-        });
-    }
+/// Test suites of clients start memcached with `-p -1`, and read its ports from such a file.
+pub fn write_port_file(path: &Path, listeners: &[Listener]) -> Result<()> {
+    let addresses = listeners.iter().filter_map(|listener| listener.socket.local_addr().ok()?.as_socket());
+    let line = |address: SocketAddr| {
+        format!("TCP INET{}: {}\n", if address.is_ipv6() { "6" } else { "" }, address.port())
+    };
+    let unfinished = path.with_added_extension("lck");
+    std::fs::write(&unfinished, addresses.map(line).collect::<String>())
+        .and_then(|()| std::fs::rename(&unfinished, path))
+        .with_context(|| format!("MEMCACHED_PORT_FILENAME: cannot write {}", path.display()))
 }

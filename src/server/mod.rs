@@ -7,22 +7,33 @@
 //! learner       takes samples from the shards, and publishes models to them
 //! ```
 
+mod accept;
 mod buffers;
 mod connection;
 mod connections;
+pub mod daemon;
+mod host;
 mod listeners;
+mod passwords;
 pub mod process;
+mod secrets;
+mod settings;
 mod slab_stats;
 mod stats;
 mod threads;
+mod tls;
 mod traffic;
 
 use std::sync::Arc;
 
 use anyhow::Context;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
-pub use listeners::{ACCEPT_RETRY, Listeners, bind_tcp};
+pub use accept::ACCEPT_RETRY;
+pub use connections::Incident;
+pub use listeners::{Listener, bind_tcp, write_port_file};
+pub use secrets::Secrets;
 pub use threads::{Threads, runtime};
 pub use traffic::{Figures, LATENCY_BUCKETS, latency_bound};
 
@@ -38,6 +49,9 @@ pub struct Server {
     pub store: Store,
     pub learner: learn::Runtime,
     pub connections: Connections,
+    pub secrets: Secrets,
+    /// Notified when a client asks the server to stop.
+    pub shutdown: Notify,
     /// One for each worker.
     traffic: Box<[Traffic]>,
     /// The figures at the last `stats reset`. Prometheus's counters never go back.
@@ -45,13 +59,17 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(config: Config) -> anyhow::Result<(Arc<Self>, Threads)> {
+    pub fn start(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Threads)> {
         let flags = &config.flags;
         let learner = learn::Runtime::background(flags.learner_cpu);
         let shards = config.limits().shards(flags.threads);
         let setup = policy::Setup { settings: &config.policy_settings(), shards, runtime: &learner };
         let factory = (policy::find(&flags.policy)?.start)(&setup)?;
         let (store, maintenance) = Store::new(config.limits(), shards, factory);
+        if let Some(delimiter) = flags.prefix_delimiter {
+            store.detail.set_delimiter(delimiter);
+            store.detail.turn(true);
+        }
         tracing::info!(
             "forecached {}: policy {}, {} MiB in {shards} shards, {} threads",
             env!("CARGO_PKG_VERSION"),
@@ -62,6 +80,8 @@ impl Server {
         let server = Arc::new(Self {
             store,
             learner,
+            secrets,
+            shutdown: Notify::new(),
             connections: Connections::new(flags.conn_limit),
             traffic: (0..flags.threads).map(|_| Traffic::default()).collect(),
             reset_at: Mutex::new(None),

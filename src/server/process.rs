@@ -1,9 +1,12 @@
 //! The process itself: its user, its limits and its signals.
 
 use anyhow::Context;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use nix::unistd::{Uid, User, setgid, setuid};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::config::Flags;
 
 /// As in memcached, only root changes its user.
 pub fn become_user(name: Option<&str>) -> anyhow::Result<()> {
@@ -21,8 +24,19 @@ pub fn become_user(name: Option<&str>) -> anyhow::Result<()> {
     setgid(user.gid).and_then(|()| setuid(user.uid)).with_context(|| format!("cannot become user `{name}`"))
 }
 
+/// Must come before the change of user, which takes away the right to raise them.
+pub fn raise_limits(flags: &Flags) {
+    allow_connections(flags.conn_limit);
+    if flags.enable_coredumps {
+        raise_limit(Resource::RLIMIT_CORE);
+    }
+    if flags.lock_memory {
+        raise_limit(Resource::RLIMIT_MEMLOCK);
+    }
+}
+
 /// Raises the limit on open files as far as `connections` need and the system allows.
-pub fn allow_connections(connections: usize) {
+fn allow_connections(connections: usize) {
     const OTHER_FILES: u64 = 256;
     let wanted = connections as u64 + OTHER_FILES;
     let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
@@ -32,13 +46,56 @@ pub fn allow_connections(connections: usize) {
     }
 }
 
-/// Starts to watch now; the future gives the name of the signal that came.
-pub fn stop_signal() -> std::io::Result<impl Future<Output = &'static str>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
+fn raise_limit(resource: Resource) {
+    setrlimit(resource, RLIM_INFINITY, RLIM_INFINITY)
+        .or_else(|_| getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard)))
+        .ok();
+}
+
+/// Locks pages as they are touched.
+pub fn lock_memory(memory_limit: usize) {
+    let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE;
+    #[cfg(target_os = "linux")]
+    let flags = flags | MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
+    // Under too low a limit it must be this call that fails, and not a later allocation. So it is
+    // made while as much address space is reserved as the server may come to use.
+    let mut reserved = Vec::<u8>::new();
+    reserved.try_reserve_exact(memory_limit + (1 << 30)).ok();
+    if let Err(error) = mlockall(flags) {
+        tracing::warn!("lock-memory (-k) has no effect: {error}; raise `ulimit -l`");
+    }
+    drop(std::hint::black_box(reserved));
+}
+
+pub struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    user: Signal,
+    hang_up: Signal,
+}
+
+pub enum Order {
+    /// With the cause.
+    Stop(&'static str),
+    Reload,
+}
+
+impl Signals {
+    pub fn watch() -> std::io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            user: signal(SignalKind::user_defined1())?,
+            hang_up: signal(SignalKind::hangup())?,
+        })
+    }
+
+    pub async fn next(&mut self) -> Order {
         tokio::select! {
-            _ = terminate.recv() => "SIGTERM",
-            _ = interrupt.recv() => "SIGINT",
+            _ = self.terminate.recv() => Order::Stop("SIGTERM"),
+            _ = self.interrupt.recv() => Order::Stop("SIGINT"),
+            _ = self.user.recv() => Order::Stop("SIGUSR1"),
+            _ = self.hang_up.recv() => Order::Reload,
         }
-    })
+    }
 }

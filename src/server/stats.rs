@@ -5,41 +5,12 @@ use std::fmt::Display;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
 
-use super::{Figures, Server};
-use crate::log;
-use crate::protocol::{Host, MEMCACHED_VERSION, Stats};
+use super::{Figures, Incident, Server};
+use crate::protocol::{MEMCACHED_VERSION, Stats};
 use crate::store::{Clock, Event, SlabEvent};
 
 pub(super) fn rows<const N: usize>(rows: [(&str, &dyn Display); N]) -> Stats {
     rows.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
-}
-
-impl Host for Server {
-    fn stats(&self, group: &[u8]) -> Option<Stats> {
-        match group {
-            b"" => Some(self.general_stats()),
-            b"settings" => Some(self.settings()),
-            b"conns" => Some(self.connection_stats()),
-            b"items" => Some(self.item_stats()),
-            b"slabs" => Some(self.slab_stats()),
-            b"sizes" => Some(self.size_stats()),
-            _ => None,
-        }
-    }
-
-    fn reset_stats(&self) {
-        let mut reset_at = self.reset_at.lock();
-        *reset_at = Some(self.figures());
-        self.store.detail.clear();
-    }
-
-    fn allows_dumps(&self) -> bool {
-        true
-    }
-
-    fn set_verbosity(&self, level: u32) {
-        log::set_verbosity(level);
-    }
 }
 
 impl Server {
@@ -48,7 +19,7 @@ impl Server {
         reset_at.iter().fold(self.figures(), Figures::since)
     }
 
-    fn general_stats(&self) -> Stats {
+    pub(super) fn general_stats(&self) -> Stats {
         let figures = self.figures_since_reset();
         let (usage, losses) = (&figures.usage, figures.usage.losses);
         let count = |event| figures.operations.get(event);
@@ -56,7 +27,7 @@ impl Server {
         let cpu = getrusage(UsageWho::RUSAGE_SELF).ok();
         let seconds =
             |time: Option<TimeVal>| time.map(|time| format!("{}.{:06}", time.tv_sec(), time.tv_usec()));
-        rows([
+        let mut stats = rows([
             ("pid", &std::process::id()),
             ("uptime", &self.store.clock.now()),
             ("time", &Clock::unix_now()),
@@ -67,8 +38,8 @@ impl Server {
             ("rusage_system", &seconds(cpu.map(|cpu| cpu.system_time())).unwrap_or_default()),
             ("max_connections", &self.connections.limit),
             ("curr_connections", &self.connections.open.len()),
-            ("total_connections", &figures.accepted),
-            ("rejected_connections", &figures.rejected),
+            ("total_connections", &figures.count(Incident::Accepted)),
+            ("rejected_connections", &figures.count(Incident::Rejected)),
             ("cmd_get", &(total(SlabEvent::GetHit) + count(Event::GetMiss))),
             ("cmd_set", &total(SlabEvent::Set)),
             ("cmd_flush", &count(Event::Flush)),
@@ -76,6 +47,7 @@ impl Server {
             ("cmd_meta", &count(Event::Inspect)),
             ("get_hits", &total(SlabEvent::GetHit)),
             ("get_misses", &count(Event::GetMiss)),
+            ("get_expired", &losses.met_expired),
             ("delete_misses", &count(Event::DeleteMiss)),
             ("delete_hits", &total(SlabEvent::DeleteHit)),
             ("incr_misses", &count(Event::IncrMiss)),
@@ -89,9 +61,17 @@ impl Server {
             ("touch_misses", &count(Event::TouchMiss)),
             ("store_too_large", &count(Event::TooLarge)),
             ("store_no_memory", &count(Event::NoMemory)),
+            ("auth_cmds", &figures.count(Incident::Login)),
+            ("auth_errors", &figures.count(Incident::FailedLogin)),
+            ("idle_kicks", &figures.count(Incident::IdleTooLong)),
             ("bytes_read", &figures.bytes_read),
             ("bytes_written", &figures.bytes_written),
             ("limit_maxbytes", &self.store.memory_limit()),
+            (
+                "accepting_conns",
+                &u8::from(!(self.config.extended.waits_at_limit && self.connections.is_full())),
+            ),
+            ("listen_disabled_num", &figures.count(Incident::Waited)),
             ("threads", &self.config.flags.threads),
             ("bytes", &usage.item_memory),
             ("hash_bytes", &usage.index_memory),
@@ -101,33 +81,37 @@ impl Server {
             ("evicted_unfetched", &losses.evicted_unfetched),
             ("evictions", &losses.evicted),
             ("reclaimed", &losses.expired),
-        ])
+        ]);
+        if let Some(tls) = &*self.secrets.tls.load() {
+            stats.extend(rows([
+                ("ssl_handshake_errors", &figures.count(Incident::FailedHandshake)),
+                ("time_since_server_cert_refresh", &tls.loaded.elapsed().as_secs()),
+            ]));
+        }
+        stats
     }
 
-    fn settings(&self) -> Stats {
-        let flags = &self.config.flags;
-        rows([
-            ("maxbytes", &self.store.memory_limit()),
-            ("maxconns", &flags.conn_limit),
-            ("tcpport", &flags.port),
-            ("udpport", &0),
-            ("verbosity", &log::verbosity()),
-            ("evictions", &"on"),
-            ("num_threads", &flags.threads),
-            ("cas_enabled", &"yes"),
-            ("item_size_max", &flags.max_item_size),
-            ("forecached_policy", &flags.policy),
-        ])
-    }
-
-    fn connection_stats(&self) -> Stats {
+    pub(super) fn connection_stats(&self) -> Stats {
         let now = self.store.clock.now();
-        let describe = |number: &u64, peer: &super::connections::Peer| {
+        let describe = |number: u64, peer: &super::connections::Peer| {
             rows([
                 (&format!("{number}:addr"), &peer.address),
+                (&format!("{number}:listen_addr"), &peer.listener),
+                (&format!("{number}:state"), &peer.state()),
                 (&format!("{number}:secs_since_last_cmd"), &peer.idle_for(now)),
             ])
         };
-        self.connections.open.iter().flat_map(|entry| describe(entry.key(), entry.value())).collect()
+        let mut stats = Stats::new();
+        for (number, address) in self.connections.listeners.lock().iter().enumerate() {
+            stats.extend(rows([
+                (&format!("{number}:addr"), address),
+                (&format!("{number}:state"), &"conn_listening"),
+            ]));
+        }
+        let listeners = stats.len() as u64 / 2;
+        stats.extend(
+            self.connections.open.iter().flat_map(|entry| describe(listeners + entry.key(), entry.value())),
+        );
+        stats
     }
 }

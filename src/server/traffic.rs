@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Server;
+use super::connections::{INCIDENTS, Incident};
 use crate::store::{Counters, Tally, Totals, Usage};
 
 /// The last bucket has no bound.
@@ -41,8 +42,7 @@ pub struct Figures {
     pub usage: Usage,
     pub bytes_read: u64,
     pub bytes_written: u64,
-    pub accepted: u64,
-    pub rejected: u64,
+    incidents: [u64; INCIDENTS],
     pub latency: [u64; LATENCY_BUCKETS],
     pub latency_sum: Duration,
 }
@@ -57,8 +57,7 @@ impl Server {
             usage: self.store.usage(),
             bytes_read: sum(&|traffic| &traffic.bytes_read),
             bytes_written: sum(&|traffic| &traffic.bytes_written),
-            accepted: self.connections.accepted.get(),
-            rejected: self.connections.rejected.get(),
+            incidents: self.connections.incidents(),
             latency: std::array::from_fn(|bucket| sum(&|traffic| &traffic.latency[bucket])),
             latency_sum: Duration::from_nanos(sum(&|traffic| &traffic.latency_nanos)),
         }
@@ -66,6 +65,10 @@ impl Server {
 }
 
 impl Figures {
+    pub fn count(&self, incident: Incident) -> u64 {
+        self.incidents[incident as usize]
+    }
+
     /// Takes what `stats` counts back to an earlier moment.
     pub fn since(mut self, earlier: &Self) -> Self {
         self.operations = self.operations.since(&earlier.operations);
@@ -75,8 +78,7 @@ impl Figures {
         }
         self.bytes_read -= earlier.bytes_read;
         self.bytes_written -= earlier.bytes_written;
-        self.accepted -= earlier.accepted;
-        self.rejected -= earlier.rejected;
+        self.incidents = std::array::from_fn(|kind| self.incidents[kind] - earlier.incidents[kind]);
         self
     }
 }

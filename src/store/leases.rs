@@ -16,7 +16,6 @@ pub struct Fetch {
     pub recache_after_touch: bool,
     /// For an item that this creates.
     pub new_cas: Option<u64>,
-    pub binary_key: bool,
 }
 
 pub struct Fetched<'a> {
@@ -54,7 +53,7 @@ impl Client<'_> {
         if created {
             shard.note_miss(key);
             if let Some(expiry) = fetch.vivify {
-                let attributes = shard.fresh_attributes(0, expiry, fetch.new_cas, fetch.binary_key);
+                let attributes = shard.fresh_attributes(0, expiry, fetch.new_cas);
                 // One that is born expired is still this client's to win.
                 found = shard
                     .write(key, None, attributes, Value::Inline(b""))
@@ -106,15 +105,12 @@ impl Client<'_> {
         let shard = self.locks.shard_of(key);
         let Header { flags, cas, marks, .. } = old.header;
         let mut attributes = match retire.empty {
-            Some(flags) => {
-                let marks = marks.only(Marks::BINARY_KEY);
-                Attributes {
-                    flags,
-                    expiry: retire.expiry.unwrap_or(Expiry::NEVER),
-                    cas: retire.new_cas.unwrap_or(cas),
-                    marks,
-                }
-            }
+            Some(flags) => Attributes {
+                flags,
+                expiry: retire.expiry.unwrap_or(Expiry::NEVER),
+                cas: retire.new_cas.unwrap_or(cas),
+                marks: Marks::default(),
+            },
             None => Attributes { flags, expiry: retire.expiry.unwrap_or(old.expiry), cas, marks },
         };
         if retire.mark_stale {

@@ -78,12 +78,11 @@ pub struct Adjust {
     pub initial: Option<(u64, Expiry)>,
     pub touch: Option<Expiry>,
     pub new_cas: Option<u64>,
-    pub binary_key: bool,
 }
 
 impl Adjust {
     pub fn new(up: bool, by: u64) -> Self {
-        Self { up, by, if_cas: None, initial: None, touch: None, new_cas: None, binary_key: false }
+        Self { up, by, if_cas: None, initial: None, touch: None, new_cas: None }
     }
 }
 
@@ -124,15 +123,8 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn fresh_attributes(
-        &mut self,
-        flags: u32,
-        expiry: Expiry,
-        cas: Option<u64>,
-        binary_key: bool,
-    ) -> Attributes {
-        let marks = if binary_key { Marks::BINARY_KEY } else { Marks::default() };
-        Attributes { flags, expiry, cas: self.next_cas(cas), marks }
+    pub(super) fn fresh_attributes(&mut self, flags: u32, expiry: Expiry, cas: Option<u64>) -> Attributes {
+        Attributes { flags, expiry, cas: self.next_cas(cas), marks: Marks::default() }
     }
 }
 
@@ -201,7 +193,10 @@ impl Client<'_> {
         }
 
         let joined;
-        let mut attributes = shard.fresh_attributes(put.flags, put.expiry, put.new_cas, put.binary_key);
+        let mut attributes = shard.fresh_attributes(put.flags, put.expiry, put.new_cas);
+        if put.binary_key {
+            attributes.marks = Marks::BINARY_KEY;
+        }
         if let Some(old) = outdated {
             attributes.marks = attributes.marks.with(Marks::STALE).with(old.header.marks.only(Marks::WON));
             attributes.expiry = old.expiry;
@@ -217,7 +212,8 @@ impl Client<'_> {
                 Mode::Append => Joined::new(len, item.value.pieces().chain(value.pieces())),
                 _ => Joined::new(len, value.pieces().chain(item.value.pieces())),
             };
-            (attributes.flags, attributes.expiry) = (old.header.flags, old.expiry);
+            (attributes.flags, attributes.expiry, attributes.marks) =
+                (old.header.flags, old.expiry, Marks::default());
             joined.value()
         } else {
             value
@@ -288,11 +284,12 @@ impl Client<'_> {
             self.counters.count(Event::Stored);
             (number, 0, 0, expiry)
         };
-        let mut attributes = shard.fresh_attributes(flags, expiry, adjust.new_cas, adjust.binary_key);
-        attributes.marks = old.map_or(attributes.marks, |old| old.header.marks);
-        // As in memcached, a number that gets shorter is padded with spaces.
+        let mut attributes = shard.fresh_attributes(flags, expiry, adjust.new_cas);
+        // As in memcached, a number that gets shorter is padded, and one that gets longer is a new item.
         let mut digits = itoa::Buffer::new();
         let digits = digits.format(number);
+        attributes.marks =
+            old.filter(|_| digits.len() <= width).map_or(attributes.marks, |old| old.header.marks);
         let padded = (digits.len() < width).then(|| format!("{digits:width$}"));
         let value = Value::Inline(padded.as_deref().unwrap_or(digits).as_bytes());
         shard.write(key, old.map(|old| old.slot), attributes, value)?;

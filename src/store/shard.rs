@@ -36,6 +36,8 @@ pub struct Losses {
     pub evicted_unfetched: u64,
     pub expired: u64,
     pub expired_unfetched: u64,
+    /// Those that a request came upon before the sweep did.
+    pub met_expired: u64,
 }
 
 impl Losses {
@@ -45,6 +47,7 @@ impl Losses {
             evicted_unfetched: self.evicted_unfetched - earlier.evicted_unfetched,
             expired: self.expired - earlier.expired,
             expired_unfetched: self.expired_unfetched - earlier.expired_unfetched,
+            met_expired: self.met_expired - earlier.met_expired,
         }
     }
 }
@@ -55,6 +58,7 @@ impl std::ops::AddAssign for Losses {
         self.evicted_unfetched += other.evicted_unfetched;
         self.expired += other.expired;
         self.expired_unfetched += other.expired_unfetched;
+        self.met_expired += other.met_expired;
     }
 }
 
@@ -134,6 +138,7 @@ impl Shard {
     pub fn find(&mut self, key: Key) -> Option<Found> {
         let found = self.items.find(key)?;
         if found.expiry.has_passed(self.items.now) {
+            self.losses[found.slab()].met_expired += 1;
             self.remove(found.slot, Removal::Expired);
             return None;
         }

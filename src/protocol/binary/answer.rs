@@ -1,8 +1,8 @@
 //! Carries out binary requests.
 
-use super::Request;
 use super::opcodes::Command;
 use super::reply::{Reply, Status, send_error};
+use super::{Request, login};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, Payload, detail};
 use crate::store::{Adjust, Mode, Put, Refusal};
 
@@ -44,6 +44,7 @@ pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flo
             }
         }
         Command::Delete => client.delete(key, if_cas).map(|()| (0, &[][..])).map_err(Status::from),
+        Command::Flush if !context.host.rules().flush => Err(Status::AuthFailure),
         Command::Flush => {
             client.flush(request.extra_u32(0).into());
             Ok((0, &[]))
@@ -51,6 +52,15 @@ pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flo
         Command::Noop | Command::Quit => Ok((0, &[])),
         Command::Version => Ok((0, MEMCACHED_VERSION.as_bytes())),
         Command::Stat => stats(request, context).map(|()| (0, &[][..])),
+        Command::SaslMechanisms | Command::SaslAuth | Command::SaslStep if !context.host.rules().sasl => {
+            Err(Status::UnknownCommand)
+        }
+        Command::SaslMechanisms => Ok((0, b"PLAIN")),
+        // The client has logged in before. A failure must not leave it so.
+        Command::SaslAuth if login::authenticate(request, payload, context) => return Flow::Continue,
+        Command::SaslAuth => return Flow::Close,
+        // PLAIN has no second step.
+        Command::SaslStep => Err(Status::AuthFailure),
         Command::Unknown => Err(Status::UnknownCommand),
         Command::Close(Some(status)) => Err(status),
         Command::Close(None) => return Flow::Close,
@@ -102,7 +112,7 @@ fn stats(request: &Request, context: &mut Context) -> Result<(), Status> {
             context.host().reset_stats();
             Vec::new()
         }
-        [b'd', b'e', b't', b'a', b'i', b'l', b' ', action @ ..] if context.host.allows_dumps() => {
+        [b'd', b'e', b't', b'a', b'i', b'l', b' ', action @ ..] if context.host.rules().dumps => {
             let dump = detail::carry_out(action, context.client.store()).ok_or(Status::NotFound)?;
             if !dump.is_empty() {
                 Reply { key: b"detailed", ..Reply::default() }.send(request, &dump, context.output);

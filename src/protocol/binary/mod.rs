@@ -1,8 +1,11 @@
 //! The binary protocol.
 
 mod answer;
+mod login;
 mod opcodes;
 mod reply;
+
+pub use login::Login;
 
 use super::{Body, Context, Dialect, Flow, Frame, Payload};
 use crate::store::{Key, LONGEST_KEY, Store};
@@ -81,7 +84,10 @@ impl Dialect for Binary {
             return refuse(Some(Status::InvalidArguments));
         }
         let (head, key) = input.get(..HEADER_LEN + extras_len + key_len)?.split_at(HEADER_LEN + extras_len);
-        let body = if matches!(command, Command::Store(_)) { Body::Value(value_len) } else { Body::None };
+        let body = match command {
+            Command::Store(_) | Command::SaslAuth => Body::Value(value_len),
+            _ => Body::Skip(value_len),
+        };
         let request = Request { head, key: store.key(key), command, quiet };
         Some(Frame { request, head_len: head.len() + key_len, body })
     }

@@ -20,6 +20,9 @@ pub enum Command {
     Version,
     Stat,
     Quit,
+    SaslMechanisms,
+    SaslAuth,
+    SaslStep,
     Unknown,
     /// A malformed request, after which the next one cannot be found.
     Close(Option<Status>),
@@ -47,6 +50,9 @@ pub fn decode(opcode: u8) -> (Command, bool) {
         0x0b => Command::Version,
         0x10 => Command::Stat,
         0x1c => Command::Touch,
+        0x20 => Command::SaslMechanisms,
+        0x21 => Command::SaslAuth,
+        0x22 => Command::SaslStep,
         _ => Command::Unknown,
     };
     (command, matches!(opcode, 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24))
@@ -63,7 +69,10 @@ impl Command {
             Self::Store(_) => extras_len == 8 && has_key,
             Self::Adjust { .. } => extras_len == 20 && has_key && !has_value,
             Self::Flush => matches!(extras_len, 0 | 4) && !has_key && !has_value,
-            Self::Noop | Self::Version | Self::Quit => extras_len == 0 && !has_key && !has_value,
+            Self::SaslAuth | Self::SaslStep => extras_len == 0 && has_key,
+            Self::Noop | Self::Version | Self::Quit | Self::SaslMechanisms => {
+                extras_len == 0 && !has_key && !has_value
+            }
             Self::Stat => extras_len == 0 && !has_value,
             Self::Unknown | Self::Close(_) => true,
         }

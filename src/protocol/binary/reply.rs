@@ -16,6 +16,7 @@ pub enum Status {
     InvalidArguments = 0x04,
     NotStored = 0x05,
     NotANumber = 0x06,
+    AuthFailure = 0x20,
     UnknownCommand = 0x81,
     OutOfMemory = 0x82,
 }
@@ -30,6 +31,7 @@ impl Status {
             Self::InvalidArguments => "Invalid arguments",
             Self::NotStored => "Not stored.",
             Self::NotANumber => "Non-numeric server-side value for incr or decr",
+            Self::AuthFailure => "Auth failure.",
             Self::UnknownCommand => "Unknown command",
             Self::OutOfMemory => "Out of memory",
         }

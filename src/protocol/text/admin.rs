@@ -10,11 +10,13 @@ pub fn answer(line: &[u8], context: &mut Context) -> Flow {
     let mut words: Vec<&[u8]> = Words::new(line).collect();
     let takes_noreply = matches!(words.first(), Some(&(b"flush_all" | b"verbosity" | b"cache_memlimit")));
     let noreply = takes_noreply && words.pop_if(|word| *word == b"noreply").is_some();
+    let rules = context.host.rules();
     let reply = match words[..] {
         [b"quit", ..] => return Flow::Close,
         // A web page can make a browser send commands here, behind an HTTP request line.
         [_, .., last] if last.starts_with(b"HTTP/") => return Flow::Close,
         [b"version", ..] => &format!("VERSION {MEMCACHED_VERSION}"),
+        [b"flush_all", ..] if !rules.flush => "CLIENT_ERROR flush_all not allowed",
         [b"flush_all"] => flush(b"0", context),
         [b"flush_all", delay] | [b"flush_all", delay, _] => flush(delay, context),
         [b"verbosity", level] | [b"verbosity", level, _] => unsigned(level).map_or(BAD_FORMAT, |level| {
@@ -24,13 +26,22 @@ pub fn answer(line: &[u8], context: &mut Context) -> Flow {
         [b"cache_memlimit", mebibytes] | [b"cache_memlimit", mebibytes, _] => {
             &set_memory_limit(mebibytes, context)
         }
-        [b"shutdown", ..] => "ERROR: shutdown not enabled",
+        [b"shutdown", ..] if !rules.shutdown => "SERVER_ERROR: shutdown not enabled",
+        [b"shutdown"] | [b"shutdown", b"graceful"] => {
+            context.host().shut_down();
+            return Flow::Close;
+        }
+        [b"shutdown", ..] => "CLIENT_ERROR invalid shutdown mode",
+        [b"refresh_certs"] => &match context.host().refresh_certificates() {
+            Ok(()) => "OK".into(),
+            Err(error) => format!("SERVER_ERROR {error:#}").replace(['\r', '\n'], " "),
+        },
         [b"stats", b"reset", ..] => {
             context.host().reset_stats();
             "RESET"
         }
         [b"stats", b"detail" | b"cachedump", ..] | [b"lru_crawler", b"metadump" | b"mgdump", _]
-            if !context.host.allows_dumps() =>
+            if !rules.dumps =>
         {
             &match words[1] {
                 b"metadump" => "ERROR metadump not allowed".into(),
@@ -65,6 +76,7 @@ pub fn answer(line: &[u8], context: &mut Context) -> Flow {
                 (Some(slabs), _) => return start_dump(Style::Metadata, slabs, usize::MAX, context),
             }
         }
+        [b"slabs", b"automove", level, ..] if unsigned::<u32>(level).is_none() => BAD_FORMAT,
         // These tune what forecached does not have.
         [b"lru_crawler", b"enable" | b"disable"]
         | [b"lru_crawler", b"sleep" | b"tocrawl", _]

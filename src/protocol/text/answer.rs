@@ -39,7 +39,7 @@ pub fn answer(request: Request, payload: Payload, context: &mut Context) -> Flow
         (Command::Admin(line), _) => return admin::answer(line, context),
         (Command::Say(line), _) => line,
         (Command::Close(error), _) => {
-            output.put(error.as_bytes()).put(b"\r\n");
+            output.put(error.as_bytes());
             return Flow::Close;
         }
         (_, None) => "ERROR",

@@ -3,11 +3,13 @@
 mod admin;
 mod answer;
 mod dump;
+mod login;
 mod meta;
 mod parse;
 mod words;
 
 pub use dump::Dump;
+pub use login::Login;
 
 use super::{Context, Dialect, Flow, Frame, Payload};
 use crate::store::{Key, Mode, Store};
@@ -62,7 +64,7 @@ enum Command<'a> {
     Admin(&'a [u8]),
     /// A reply that needs no work: mostly an error.
     Say(&'static str),
-    /// An error after which the next request cannot be found.
+    /// An error, with its line end, after which the next request cannot be found.
     Close(&'static str),
 }
 

@@ -6,7 +6,7 @@ use super::{BAD_FORMAT, Command, Request, Retrieval, Text};
 use crate::protocol::{Body, Frame};
 use crate::store::{Key, LONGEST_KEY, Mode, Store};
 
-const LONGEST_LINE: usize = 8 << 10;
+const LONGEST_LINE: usize = 2 << 10;
 /// Room for 16,000 keys of the greatest length.
 const LONGEST_RETRIEVAL: usize = 4 << 20;
 const BAD_EXPTIME: &str = "CLIENT_ERROR invalid exptime argument";
@@ -27,8 +27,10 @@ impl Text {
     ) -> Option<Frame<Request<'a>>> {
         let end = memchr::memchr(b'\n', &input[seen..]).map(|end| seen + end + 1);
         let line = &input[..end.unwrap_or(input.len())];
-        if line.len() > LONGEST_LINE && is_too_long(line) {
-            return Some(keyless(Command::Close("CLIENT_ERROR line too long"), line.len()));
+        if line.len() > LONGEST_LINE
+            && let Some(refusal) = refuse_long(line)
+        {
+            return Some(keyless(Command::Close(refusal), line.len()));
         }
         end?;
 
@@ -46,6 +48,7 @@ impl Text {
                     Err(error) => keyless(Command::Say(error), line.len()),
                 });
             }
+            b"" => return Some(keyless(Command::Say(BAD_FORMAT), line.len())),
             b"mg" => return Some(meta(Verb::Get, words, line.len(), store)),
             b"ms" => return Some(meta(Verb::Set, words, line.len(), store)),
             b"md" => return Some(meta(Verb::Delete, words, line.len(), store)),
@@ -68,8 +71,8 @@ impl Text {
             b"delete" => delete(words, store),
             _ => return Some(keyless(Command::Admin(line), line.len())),
         };
-        // A line of the wrong shape is always answered, and `noreply` alone is a key.
-        let noreply = !matches!(parsed, Err("ERROR")) && arguments.ends_in_noreply() && arguments.count() > 1;
+        // `noreply` alone is a key.
+        let noreply = arguments.ends_in_noreply() && arguments.count() > 1;
         let (key, command) =
             parsed.map_or_else(|error| (None, Command::Say(error)), |(key, command)| (Some(key), command));
         Some(Frame { request: Request { key, command, noreply }, head_len: line.len(), body })
@@ -78,9 +81,9 @@ impl Text {
     /// Checks every key first, because one that is too long fails the whole retrieval.
     #[inline(always)]
     fn start_retrieval(&mut self, name: &[u8], words: &mut Words) -> Result<(), &'static str> {
-        let touch = if name[1] == b'a' { Some(words.next().ok_or("ERROR")?) } else { None };
+        let touch = if name[1] == b'a' { Some(words.next().ok_or(BAD_FORMAT)?) } else { None };
         if words.rest().is_empty() {
-            return Err("ERROR");
+            return Err(BAD_FORMAT);
         }
         let touch = touch.map(|word| exptime(word).ok_or(BAD_EXPTIME)).transpose()?;
         if has_long_word(words.rest()) {
@@ -110,9 +113,15 @@ impl Text {
 }
 
 #[cold]
-fn is_too_long(line: &[u8]) -> bool {
-    let name = Words::new(&line[..LONGEST_LINE]).next();
-    !matches!(name, Some(b"get" | b"gets" | b"gat" | b"gats")) || line.len() > LONGEST_RETRIEVAL
+fn refuse_long(line: &[u8]) -> Option<&'static str> {
+    const TOO_LONG: &str = "CLIENT_ERROR line too long\r\n";
+    let start = &line[..LONGEST_LINE];
+    match Words::new(start).next() {
+        Some(b"get" | b"gets" | b"gat" | b"gats") => (line.len() > LONGEST_RETRIEVAL).then_some(TOO_LONG),
+        _ if has_long_word(start) => Some(TOO_LONG),
+        // As in memcached, a line that only runs on is closed without a word.
+        _ => Some(""),
+    }
 }
 
 /// Hops from each word's start to the last space that the longest key could reach.
@@ -138,7 +147,7 @@ fn arguments<'a, const N: usize>(
 ) -> Result<[&'a [u8]; N], &'static str> {
     let arguments = std::array::from_fn(|_| words.next().unwrap_or_default());
     let is_whole = arguments.last().is_some_and(|last: &&[u8]| !last.is_empty());
-    if is_whole && words.clone().nth(optional).is_none() { Ok(arguments) } else { Err("ERROR") }
+    if is_whole && words.clone().nth(optional).is_none() { Ok(arguments) } else { Err(BAD_FORMAT) }
 }
 
 #[inline(always)]
@@ -150,7 +159,7 @@ fn storage<'a>(
     body: &mut Body,
 ) -> Parsed<'a> {
     let [key, flags, time, len] = arguments(&mut words, 1 + usize::from(has_cas))?;
-    let if_cas = if has_cas { Some(words.next().ok_or("ERROR")?) } else { None };
+    let if_cas = has_cas.then(|| words.next().unwrap_or_default());
     let len = value_len(len).ok_or(BAD_FORMAT)?;
     // Once the length is known, the value of a bad line is never mistaken for commands.
     *body = Body::Skip(len + 2);
@@ -168,7 +177,7 @@ fn value_len(word: &[u8]) -> Option<usize> {
 
 #[inline(always)]
 fn meta<'a>(verb: Verb, mut words: Words<'a>, head_len: usize, store: &Store) -> Frame<Request<'a>> {
-    let Some(key) = words.next() else { return keyless(Command::Say("ERROR"), head_len) };
+    let Some(key) = words.next() else { return keyless(Command::Say(BAD_FORMAT), head_len) };
     let len = match (verb == Verb::Set).then(|| words.next().and_then(value_len)) {
         Some(None) => return keyless(Command::Say(BAD_FORMAT), head_len),
         len => len.flatten(),

@@ -70,7 +70,6 @@ impl Meta<'_> {
             recache,
             recache_after_touch: recache.is_some() && flags.precedes(b'T', b'R'),
             new_cas: flags.new_cas(),
-            binary_key: flags.has(b'b'),
         };
         let Some(found) = client.fetch(self.key, &fetch) else {
             if !flags.has(b'q') {
@@ -157,7 +156,6 @@ impl Meta<'_> {
             initial: expiry(b'N').map(|vivify| (flags.initial, first_expiry(vivify))),
             touch,
             new_cas: flags.new_cas(),
-            binary_key: flags.has(b'b'),
             ..Adjust::new(up, flags.delta)
         };
         let counter = match client.adjust(self.key, adjust) {
@@ -186,7 +184,11 @@ impl Meta<'_> {
         let Some(item) = client.inspect(self.key) else { return Err("EN") };
         let (ttl, fetched) =
             (item.expiry.seconds_left(now).map_or(-1, i64::from), if item.fetched { "yes" } else { "no" });
-        output.put(b"ME ").put(&if item.binary_key { encode_key(&item.key) } else { item.key });
+        output.put(b"ME ").put(&if item.binary_key || self.flags.has(b'b') {
+            encode_key(&item.key)
+        } else {
+            item.key
+        });
         let facts = format!(
             " exp={ttl} la={} cas={} fetch={fetched} cls={} size={}\r\n",
             item.idle, item.cas, item.slab, item.size

@@ -1,0 +1,118 @@
+"""-Z, with certificates made by the openssl command."""
+
+import shutil
+import ssl
+import subprocess
+
+import bmemcached
+import pytest
+from harness.server import Server, failed_start, free_port
+from harness.wire import Wire
+from pymemcache.client.base import Client
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("certificates")
+    signed = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:false -addext subjectAltName=IP:127.0.0.1"
+    for name, more in [
+        ("ca", ""),
+        ("server", signed),
+        ("renewed", signed),
+        ("client", signed),
+        ("other", ""),
+    ]:
+        command = f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key {more}"
+        subprocess.run([*command.split(), "-out", f"{name}.crt"], cwd=folder, capture_output=True, check=True)
+    return folder
+
+
+def tls_flags(files, *options):
+    return "-Z", "-o", ",".join([f"ssl_chain_cert={files}/server.crt,ssl_key={files}/server.key", *options])
+
+
+def context(files, identity=None, newest=ssl.TLSVersion.TLSv1_3):
+    context = ssl.create_default_context(cafile=files / "ca.crt")
+    context.maximum_version = newest
+    if identity:
+        context.load_cert_chain(files / f"{identity}.crt", files / f"{identity}.key")
+    return context
+
+
+def connect(server, context, port=None):
+    plain = server.connect(port)
+    plain.reader.close()
+    return Wire(context.wrap_socket(plain.socket, server_hostname="127.0.0.1"))
+
+
+def is_served(server, context, port=None):
+    try:
+        with connect(server, context, port) as wire:
+            wire.send(b"mn\r\n")
+            return wire.reader.readline() == b"MN\r\n"
+    except (ssl.SSLError, ConnectionError):
+        return False
+
+
+def test_real_clients(files, tmp_path):
+    large = bytes(range(256)) * 3500
+    with Server(*tls_flags(files)) as server:
+        client = Client(server.address, tls_context=context(files))
+        assert client.set("large", large, noreply=False) and client.get("large") == large
+        assert client.get_many(["large"] * 20 + ["none"]) == {"large": large}
+    (tmp_path / "users").write_text("ann:secret")
+    with Server(*tls_flags(files), "-S", "-Y", tmp_path / "users") as server:
+        client = bmemcached.Client([server.address], "ann", "secret", tls_context=context(files))
+        assert client.set("a", "1") and client.get("a") == "1"
+
+
+def test_a_plain_client_is_refused_and_counted(files):
+    with Server(*tls_flags(files)) as server, server.connect() as plain:
+        plain.send(b"version\r\n")
+        assert b"VERSION" not in plain.reader.read()
+        assert connect(server, context(files)).stats()["ssl_handshake_errors"] == "1"
+
+
+@pytest.mark.parametrize(("mode", "served"), [(0, "111"), (1, "110"), (2, "010"), (3, "010")])
+def test_client_certificates(files, mode, served):
+    with Server(*tls_flags(files, f"ssl_verify_mode={mode},ssl_ca_cert={files}/ca.crt")) as server:
+        outcomes = [is_served(server, context(files, identity)) for identity in (None, "client", "other")]
+        assert outcomes == [digit == "1" for digit in served]
+
+
+def test_each_address_has_its_own_security(files):
+    plain, mutual = free_port(), free_port()
+    addresses = f"notls:127.0.0.1:{plain},mtls:127.0.0.1:{mutual},127.0.0.1"
+    with Server(*tls_flags(files, f"ssl_ca_cert={files}/ca.crt"), "-l", addresses) as server:
+        assert is_served(server, context(files)) and server.connect(plain).ask(b"mn") == b"MN"
+        assert [is_served(server, context(files, who), mutual) for who in (None, "client")] == [False, True]
+
+
+def test_versions_ciphers_and_sessions(files):
+    older = context(files, newest=ssl.TLSVersion.TLSv1_2)
+    with Server(*tls_flags(files, "ssl_min_version=3")) as server:
+        assert is_served(server, context(files)) and not is_served(server, older)
+    with Server(*tls_flags(files, "ssl_ciphers=ECDHE+CHACHA20", "ssl_session_cache")) as server:
+        first = connect(server, older).socket
+        assert first.cipher()[0] == "ECDHE-RSA-CHACHA20-POLY1305"
+        again = older.wrap_socket(server.connect().socket, server_hostname="127.0.0.1", session=first.session)
+        assert again.session_reused
+
+
+def test_refresh_certs(files, tmp_path):
+    def served_name():
+        return connect(server, context(files)).socket.getpeercert()["subject"][0][0][1]
+
+    shutil.copytree(files, tmp_path, dirs_exist_ok=True)
+    with Server(*tls_flags(tmp_path)) as server, connect(server, context(files)) as wire:
+        shutil.copy(files / "renewed.crt", tmp_path / "server.crt")
+        assert b"server.key" in wire.ask(b"refresh_certs") and served_name() == "server"
+        shutil.copy(files / "renewed.key", tmp_path / "server.key")
+        assert wire.ask(b"refresh_certs") == b"OK" and served_name() == "renewed"
+
+
+def test_what_is_missing_is_named(files):
+    assert "ssl_chain_cert" in failed_start("-Z")
+    assert "private key" in failed_start("-Z", "-o", f"ssl_chain_cert={files}/server.crt")
+    assert "no certificate" in failed_start("-Z", "-o", f"ssl_chain_cert={files}/server.key")
+    assert "ssl_ca_cert" in failed_start(*tls_flags(files, "ssl_verify_mode=2"))

@@ -1,0 +1,164 @@
+//! Every flag of the server. Those that memcached has go by its names.
+
+use std::path::PathBuf;
+
+use clap::ArgAction;
+
+use super::{Address, Http, Port, values};
+use crate::policy::{DEFAULT_POLICY, Objective};
+use crate::protocol::Protocol;
+
+/// Each long flag is also a key of the config file and a `FORECACHED_*` variable.
+#[derive(clap::Args, Clone, Debug, PartialEq)]
+pub struct Flags {
+    /// TCP port to listen on; 0 for none, -1 for any that is free
+    #[arg(short, long, value_name = "PORT", default_value = "11211", allow_negative_numbers = true)]
+    // The aliases are prefixes that are unique among memcached's options, but not among ours.
+    #[arg(alias = "po")]
+    pub port: Port,
+    /// Addresses to listen on, each with an optional port; may be repeated [default: loopback only]
+    #[arg(short, long, value_name = "HOST[:PORT],...", value_delimiter = ',')]
+    pub listen: Vec<Address>,
+    /// Memory for items, index and policy together, in MiB or with a unit
+    #[arg(short, long, value_name = "SIZE", default_value = "64", value_parser = values::memory_limit)]
+    pub memory_limit: usize,
+    /// Most connections at once
+    #[arg(short, long, value_name = "N", default_value = "1024", value_parser = values::count::<10_000_000>)]
+    #[arg(aliases = ["c", "co", "con"])]
+    pub conn_limit: usize,
+    /// Threads that serve connections
+    #[arg(short, long, value_name = "N", default_value = "4", value_parser = values::count::<1024>)]
+    #[arg(alias = "t")]
+    pub threads: usize,
+    /// Largest item, in bytes or with a unit
+    #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = values::item_size)]
+    pub max_item_size: usize,
+    /// User to become, when started as root
+    #[arg(short, long, value_name = "NAME", value_parser = values::text)]
+    pub user: Option<String>,
+    /// Log more; may be repeated
+    #[arg(short, long, action = ArgAction::Count)]
+    pub verbose: u8,
+    /// Listen on this Unix socket, in place of TCP
+    #[arg(short = 's', long, value_name = "FILE", value_parser = values::path)]
+    pub unix_socket: Option<PathBuf>,
+    /// The Unix socket's permissions, in octal
+    #[arg(short = 'a', long, value_name = "MASK", default_value = "700", value_parser = values::permissions)]
+    pub unix_mask: u32,
+    /// Connections that may wait to be accepted
+    #[arg(short = 'b', long, value_name = "N", default_value = "1024", value_parser = values::count::<1_000_000>)]
+    pub listen_backlog: usize,
+    /// The protocol to speak: auto, ascii or binary
+    #[arg(short = 'B', long, value_name = "NAME", default_value = "auto", value_parser = values::protocol)]
+    pub protocol: Protocol,
+    /// Run in the background
+    #[arg(short, long)]
+    pub daemon: bool,
+    /// Write the process's id to this file
+    #[arg(short = 'P', long, value_name = "FILE", value_parser = values::path)]
+    pub pidfile: Option<PathBuf>,
+    /// Keep all memory from being swapped out
+    #[arg(short = 'k', long)]
+    pub lock_memory: bool,
+    /// Raise the limit on core files
+    #[arg(short = 'r', long)]
+    pub enable_coredumps: bool,
+    /// Allow the shutdown command
+    #[arg(short = 'A', long)]
+    pub enable_shutdown: bool,
+    /// Refuse writes when memory is full, in place of evicting
+    #[arg(short = 'M', long)]
+    pub disable_evictions: bool,
+    /// Give items no CAS numbers
+    #[arg(short = 'C', long)]
+    pub disable_cas: bool,
+    /// Refuse flush_all
+    #[arg(short = 'F', long)]
+    pub disable_flush_all: bool,
+    /// Refuse the commands that list keys and prefixes
+    #[arg(short = 'X', long)]
+    pub disable_dumping: bool,
+    /// Turn on `stats detail`, with this character after each key's prefix
+    #[arg(short = 'D', long, value_name = "CHAR", value_parser = values::delimiter)]
+    pub prefix_delimiter: Option<u8>,
+    /// Require a login, by the text protocol, as one of this file's user:password lines
+    #[arg(short = 'Y', long, value_name = "FILE", value_parser = values::path)]
+    pub auth_file: Option<PathBuf>,
+    /// Require a SASL PLAIN login, as a user of -Y or of the file named by MEMCACHED_SASL_PWDB
+    #[arg(short = 'S', long)]
+    pub enable_sasl: bool,
+    /// Serve TLS, with the ssl_* options of -o
+    #[arg(short = 'Z', long)]
+    pub enable_ssl: bool,
+    /// More options: idle_timeout=SECONDS, no_maxconns_fast, ssl_chain_cert=FILE, ssl_key=FILE,
+    /// ssl_keyformat, ssl_ca_cert=FILE, ssl_verify_mode=0..3, ssl_min_version, ssl_ciphers,
+    /// ssl_session_cache. Those that tune slabs or the LRU have no effect
+    #[arg(short = 'o', long, value_name = "NAME[=VALUE],...", value_delimiter = ',')]
+    pub extended: Vec<String>,
+    /// Must be 0: there is no UDP
+    #[arg(short = 'U', long, value_name = "PORT", default_value = "0", value_parser = values::udp_port)]
+    pub udp_port: u16,
+
+    #[arg(long, value_name = "NAME", default_value = DEFAULT_POLICY, value_parser = values::policy)]
+    #[arg(help = values::policy_help(), help_heading = OURS)]
+    pub policy: String,
+    /// What policies that weigh sizes should maximise
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = OURS)]
+    pub objective: Objective,
+    /// Model file to use in place of the policy's own
+    #[arg(long, value_name = "FILE", help_heading = OURS)]
+    pub model: Option<PathBuf>,
+    /// Set a policy's parameter, as named in config.toml; may be repeated
+    #[arg(long, value_name = "POLICY.KEY=VALUE", help_heading = OURS)]
+    pub tune: Vec<String>,
+    /// Share of one core that the learner may use
+    #[arg(long, value_name = "SHARE", default_value = "0.25", value_parser = values::share, help_heading = OURS)]
+    pub learner_cpu: f64,
+    /// Where to serve /metrics and /healthz [default: 127.0.0.1:9151, if it is free]
+    #[arg(long, value_name = "ADDR|off", help_heading = OURS)]
+    pub http: Option<Http>,
+    /// TOML file of settings. Flags win over FORECACHED_* variables, which win over the file
+    #[arg(long, value_name = "FILE", help_heading = OURS)]
+    pub config: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub unused: Unused,
+}
+
+// These tune what forecached does not have.
+#[derive(clap::Args, Clone, Debug, PartialEq)]
+#[command(next_help_heading = UNUSED)]
+pub struct Unused {
+    #[arg(short = 'f', long, value_name = "FACTOR")]
+    slab_growth_factor: Option<String>,
+    #[arg(short = 'n', long, value_name = "BYTES")]
+    slab_min_size: Option<String>,
+    #[arg(short = 'R', long, value_name = "N", value_parser = values::count::<1_000_000_000>)]
+    max_reqs_per_event: Option<usize>,
+    #[arg(short = 'N', long, value_name = "N")]
+    napi_ids: Option<String>,
+    #[arg(short = 'L', long)]
+    enable_largepages: bool,
+    #[arg(short = 'W', long)]
+    disable_watch: bool,
+    #[arg(short = 'e', long, value_name = "FILE")]
+    memory_file: Option<String>,
+}
+
+impl Unused {
+    pub fn given(&self) -> impl Iterator<Item = &'static str> {
+        let flags = [
+            ("-f", self.slab_growth_factor.is_some()),
+            ("-n", self.slab_min_size.is_some()),
+            ("-R", self.max_reqs_per_event.is_some()),
+            ("-N", self.napi_ids.is_some()),
+            ("-L", self.enable_largepages),
+            ("-W", self.disable_watch),
+            ("-e", self.memory_file.is_some()),
+        ];
+        flags.into_iter().filter_map(|(name, is_given)| is_given.then_some(name))
+    }
+}
+
+const UNUSED: &str = "Accepted, and without effect";
+const OURS: &str = "Options that memcached lacks";

@@ -1,0 +1,62 @@
+//! SASL PLAIN (RFC 4616), and the binary protocol before a login.
+
+use super::opcodes::Command;
+use super::reply::{Reply, Status, send_error};
+use super::{Binary, Request};
+use crate::protocol::{Body, Context, Dialect, Flow, Frame, LONGEST_CREDENTIALS, Payload};
+use crate::store::{Key, Store, Value};
+
+#[derive(Clone, Copy, Default)]
+pub struct Login;
+
+impl Dialect for Login {
+    type Request<'a> = Request<'a>;
+    const VALUE_END: &'static [u8] = b"";
+
+    fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Request<'a>>> {
+        let mut frame = Binary.parse(input, seen, store)?;
+        let is_allowed = match (frame.request.command, frame.body) {
+            (Command::SaslAuth, Body::Value(len)) => len <= LONGEST_CREDENTIALS,
+            (Command::SaslMechanisms | Command::SaslStep | Command::Version | Command::Close(_), _) => true,
+            _ => false,
+        };
+        if !is_allowed {
+            (frame.request.command, frame.body) = (Command::Close(Some(Status::AuthFailure)), Body::None);
+        }
+        Some(frame)
+    }
+
+    fn key<'a>(_: &Self::Request<'a>) -> Option<Key<'a>> {
+        None
+    }
+
+    #[inline(never)]
+    fn answer(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
+        match request.command {
+            Command::SaslAuth if authenticate(&request, payload, context) => Flow::LoggedIn,
+            Command::SaslAuth => Flow::Continue,
+            _ => Binary::answer(request, payload, context),
+        }
+    }
+}
+
+/// Answers a SASL request, and returns whether its credentials hold.
+#[cold]
+pub fn authenticate(request: &Request, payload: Payload, context: &mut Context) -> bool {
+    let message = match (request.key.bytes, payload) {
+        (b"PLAIN", Payload::Value(Value::Inline(message))) => message,
+        _ => &[],
+    };
+    // The first part is whom to act as. All users have the same rights, so it changes nothing.
+    let (user, password) = match message.split(|&byte| byte == 0).collect::<Vec<_>>()[..] {
+        [_, user, password] => (user, password),
+        _ => Default::default(),
+    };
+    let is_valid = context.host().log_in(user, password);
+    if is_valid {
+        Reply::default().send(request, b"Authenticated", context.output);
+    } else {
+        send_error(request, Status::AuthFailure, context.output);
+    }
+    is_valid
+}

@@ -1,0 +1,115 @@
+//! Takes a listener's connections, and deals them out to the workers.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::Socket;
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::runtime::Handle;
+use tokio_rustls::TlsAcceptor;
+
+use super::connections::{Incident, Seat};
+use super::{Listener, Server, Threads, connection};
+use crate::protocol::Session;
+
+/// Accepting fails when file descriptors run out. Trying again at once would spin.
+pub const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+
+enum Incoming {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl Incoming {
+    /// The stream leaves this thread's runtime, to join a worker's.
+    async fn next(&self) -> io::Result<(Socket, Option<SocketAddr>)> {
+        Ok(match self {
+            Self::Tcp(listener) => {
+                let (stream, peer) = listener.accept().await?;
+                (stream.into_std()?.into(), Some(peer))
+            }
+            Self::Unix(listener) => (listener.accept().await?.0.into_std()?.into(), None),
+        })
+    }
+}
+
+impl Listener {
+    /// Spawns a task that accepts until the runtime is dropped.
+    pub fn accept_for(self, server: &Arc<Server>, threads: &Threads) -> io::Result<()> {
+        let (name, server, workers) = (self.name(), Arc::clone(server), threads.workers.clone());
+        let incoming = match self.file {
+            Some(_) => Incoming::Unix(UnixListener::from_std(self.socket.try_clone()?.into())?),
+            None => Incoming::Tcp(TcpListener::from_std(self.socket.try_clone()?.into())?),
+        };
+        tracing::info!("listening on {name}");
+        tokio::spawn(async move { self.accept(&incoming, &server, &workers).await });
+        Ok(())
+    }
+
+    async fn accept(&self, incoming: &Incoming, server: &Arc<Server>, workers: &[Handle]) {
+        let (is_unix, name) = (self.file.is_some(), self.name());
+        let kind = |is_ipv6| {
+            if is_unix {
+                "unix"
+            } else if is_ipv6 {
+                "tcp6"
+            } else {
+                "tcp"
+            }
+        };
+        let listener: Arc<str> = format!("{}:{name}", kind(name.starts_with('['))).into();
+        server.connections.listeners.lock().push(Arc::clone(&listener));
+        loop {
+            let Ok((stream, peer)) =
+                incoming.next().await.inspect_err(|error| tracing::debug!("cannot accept: {error}"))
+            else {
+                tokio::time::sleep(ACCEPT_RETRY).await;
+                continue;
+            };
+            if server.config.extended.waits_at_limit && server.connections.is_full() {
+                server.connections.count(Incident::Waited);
+                while server.connections.is_full() {
+                    tokio::time::sleep(ACCEPT_RETRY).await;
+                }
+            }
+            let peer = peer.map_or(listener.to_string(), |peer| format!("{}:{peer}", kind(peer.is_ipv6())));
+            let tls = server.secrets.tls.load().as_ref().and_then(|tls| tls.acceptor(self.security));
+            let Some(seat) = server.admit(peer, Arc::clone(&listener)) else {
+                if tls.is_none() {
+                    stream.send(b"ERROR Too many open connections\r\n").ok();
+                }
+                continue;
+            };
+            let session = Session::new(self.protocol, server.config.password_file.is_some());
+            workers[seat.worker()].spawn(async move {
+                let served = match tls {
+                    // Boxed, so that a plain connection's task has no room for TLS.
+                    Some(tls) => Box::pin(serve_tls(stream, tls, session, &seat)).await,
+                    None => serve_plain(stream, is_unix, session, &seat).await,
+                };
+                match served {
+                    Ok(()) => tracing::trace!("{} left", seat.peer.address),
+                    Err(error) => tracing::debug!("{}: {error}", seat.peer.address),
+                }
+            });
+        }
+    }
+}
+
+async fn serve_plain(stream: Socket, is_unix: bool, session: Session, seat: &Seat) -> io::Result<()> {
+    if is_unix {
+        connection::serve(UnixStream::from_std(stream.into())?, session, seat).await
+    } else {
+        connection::serve(TcpStream::from_std(stream.into())?, session, seat).await
+    }
+}
+
+async fn serve_tls(stream: Socket, tls: TlsAcceptor, session: Session, seat: &Seat) -> io::Result<()> {
+    let handshake = tokio::time::timeout(HANDSHAKE_LIMIT, tls.accept(TcpStream::from_std(stream.into())?));
+    let stream = (handshake.await.unwrap_or_else(|elapsed| Err(elapsed.into())))
+        .inspect_err(|_| seat.server.connections.count(Incident::FailedHandshake))?;
+    connection::serve(stream, session, seat).await
+}

@@ -1,0 +1,53 @@
+//! What the server does for the protocols.
+
+use super::{Incident, Server};
+use crate::log;
+use crate::protocol::{Host, Rules, Stats};
+
+impl Host for Server {
+    fn stats(&self, group: &[u8]) -> Option<Stats> {
+        match group {
+            b"" => Some(self.general_stats()),
+            b"settings" => Some(self.settings()),
+            b"conns" => Some(self.connection_stats()),
+            b"items" => Some(self.item_stats()),
+            b"slabs" => Some(self.slab_stats()),
+            b"sizes" => Some(self.size_stats()),
+            _ => None,
+        }
+    }
+
+    fn reset_stats(&self) {
+        let mut reset_at = self.reset_at.lock();
+        *reset_at = Some(self.figures());
+        self.store.detail.clear();
+    }
+
+    fn rules(&self) -> Rules {
+        self.config.rules()
+    }
+
+    fn set_verbosity(&self, level: u32) {
+        log::set_verbosity(level);
+    }
+
+    fn log_in(&self, user: &[u8], password: &[u8]) -> bool {
+        let is_valid =
+            self.secrets.passwords.load().as_ref().is_some_and(|known| known.admit(user, password));
+        self.connections.count(Incident::Login);
+        if !is_valid {
+            // Not even the user is logged: people type passwords there.
+            tracing::debug!("a login failed");
+            self.connections.count(Incident::FailedLogin);
+        }
+        is_valid
+    }
+
+    fn refresh_certificates(&self) -> anyhow::Result<()> {
+        self.secrets.load_certificates(&self.config)
+    }
+
+    fn shut_down(&self) {
+        self.shutdown.notify_one();
+    }
+}

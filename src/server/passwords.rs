@@ -1,0 +1,95 @@
+//! Who may log in.
+
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use ring::digest::{self, Digest, SHA256};
+use subtle::{Choice, ConstantTimeEq};
+
+use crate::protocol::LONGEST_CREDENTIALS;
+use crate::text_file;
+
+/// Only digests are kept, so a comparison takes the same time whatever the lengths.
+pub struct Passwords(Vec<Digest>);
+
+fn digest(user: &[u8], password: &[u8]) -> Digest {
+    digest::digest(&SHA256, &[&user.len().to_le_bytes(), user, password].concat())
+}
+
+impl Passwords {
+    /// No error quotes the file.
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        // For memcached's SASL library, a user is written with the machine's name after it.
+        let realm = format!("@{}", nix::unistd::gethostname().unwrap_or_default().display());
+        let mut digests = Vec::new();
+        for (line, number) in text_file::read(path)?.lines().zip(1..) {
+            if line.trim().is_empty() || line.trim_start().starts_with('#') {
+                continue;
+            }
+            let place = || format!("{}, line {number}", path.display());
+            let (user, password) = (line.split_once(':'))
+                .filter(|(user, password)| !user.is_empty() && !password.is_empty())
+                .with_context(|| format!("{}: write user:password", place()))?;
+            ensure!(
+                !user.contains(char::is_whitespace) && !user.starts_with('"'),
+                "{}: write user:password, with no quotes, and no space in or around the user",
+                place()
+            );
+            ensure!(
+                line.len() < LONGEST_CREDENTIALS,
+                "{}: the limit is {LONGEST_CREDENTIALS} bytes",
+                place()
+            );
+            if password.trim() != password {
+                tracing::warn!("{}: the space around the password is part of it", place());
+            }
+            let names = [Some(user), user.strip_suffix(&realm)].into_iter().flatten();
+            digests.extend(names.map(|name| digest(name.as_bytes(), password.as_bytes())));
+        }
+        ensure!(!digests.is_empty(), "{} has no user:password line, so nobody could log in", path.display());
+        Ok(Self(digests))
+    }
+
+    pub fn admit(&self, user: &[u8], password: &[u8]) -> bool {
+        let given = digest(user, password);
+        self.0
+            .iter()
+            .fold(Choice::from(0), |found, known| found | known.as_ref().ct_eq(given.as_ref()))
+            .into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: impl AsRef<[u8]>) -> Result<Passwords, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        Passwords::read(file.path()).map_err(|error| format!("{error:#}"))
+    }
+
+    #[test]
+    fn a_file_means_the_same_however_it_was_saved() {
+        let text = "\u{feff}# users\r\n\r\nann:a b:c\r\nbob:sésame";
+        for bytes in [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_be_bytes).collect()] {
+            let passwords = read(bytes).unwrap();
+            let admit =
+                |(user, password): (&str, &str)| passwords.admit(user.as_bytes(), password.as_bytes());
+            assert_eq!([("ann", "a b:c"), ("bob", "sésame")].map(admit), [true; 2]);
+            assert_eq!(
+                [("ann", "sésame"), ("anna", " b:c"), ("bob", "sésam"), ("", "")].map(admit),
+                [false; 4]
+            );
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_placed_and_not_quoted() {
+        for line in ["ann;secret", ":secret", "secret:", "ann : secret", "\"ann\":\"secret\""] {
+            let message = read(format!("bob:x\n{line}\n")).err().unwrap();
+            assert!(message.contains("line 2") && !message.contains("secret"), "{message}");
+        }
+        assert!(read("\n").err().unwrap().contains("nobody"));
+    }
+}

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fmt::Display;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -43,12 +43,4 @@ pub fn simulate(
     let place = |policy: &&str| distinct.partition_point(|name| name < policy);
     let as_asked = |row: &[Outcome]| policies.iter().map(|policy| row[place(policy)]).collect();
     Ok(outcomes.chunks(distinct.len()).map(as_asked).collect())
-}
-
-/// Every policy and bound of this build: `simulate` lists them when it is given none that it knows.
-pub fn policies() -> Result<Vec<String>> {
-    let output = Command::new(FORECACHED).args(["simulate", "zipf", "--policy", "?"]).output()?;
-    let message = String::from_utf8(output.stderr)?;
-    let names = message.lines().find_map(|line| line.split_once("choose from "));
-    Ok(names.context("simulate lists no policies")?.1.split(", ").map(str::to_owned).collect())
 }

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use crate::cli::{self, simulate};
-use crate::common::print_header;
+use crate::cli::simulate;
+use crate::common::{policy_names, print_header};
 use crate::peers::Trace;
 
 const ITEM_BYTES: u64 = 200;
@@ -125,7 +125,7 @@ pub fn with_metadata_charged(traces: &[Trace], policy: &str) -> Result<()> {
 }
 
 pub fn every_policy(traces: &[Trace]) -> Result<()> {
-    let names = cli::policies()?;
+    let names = [policy_names()?, vec!["belady".into(), "belady-size".into()]].concat();
     let policies: Vec<_> = names.iter().map(String::as_str).collect();
     let with_lru = [&policies[..], &["lru"]].concat();
     let mut misses = vec![Means::default(); policies.len()];

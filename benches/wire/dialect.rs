@@ -1,10 +1,13 @@
 //! Writes requests and counts replies, in each protocol.
 
-use std::io::Write;
-
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 pub const KEY_LEN: usize = 20;
+const BINARY_HEADER_LEN: usize = 24;
+const GET: u8 = 0x00;
+const SET: u8 = 0x01;
+const GET_QUIETLY: u8 = 0x09;
+const NOOP: u8 = 0x0a;
 
 fn key(number: usize) -> [u8; KEY_LEN] {
     let mut key = *b"key:0000000000000000";
@@ -17,6 +20,8 @@ fn key(number: usize) -> [u8; KEY_LEN] {
 #[derive(Clone, Copy)]
 pub enum Dialect {
     Text,
+    Binary,
+    Meta,
 }
 
 /// The first part of some replies.
@@ -27,45 +32,78 @@ pub struct Part {
     pub is_hit: bool,
 }
 
+fn put(out: &mut Vec<u8>, parts: &[&[u8]]) {
+    parts.iter().for_each(|part| out.extend_from_slice(part));
+}
+
+fn packet(out: &mut Vec<u8>, opcode: u8, extras: &[u8], key: &[u8], value: &[u8]) {
+    let body_len = ((extras.len() + key.len() + value.len()) as u32).to_be_bytes();
+    let start = [0x80, opcode, 0, key.len() as u8, extras.len() as u8, 0, 0, 0];
+    put(out, &[&start, &body_len, &[0; 12], extras, key, value]);
+}
+
 impl Dialect {
-    pub fn quiet_set(number: usize, value: &[u8], out: &mut Vec<u8>) {
-        text_set(number, value, " noreply", out);
+    pub fn quiet_set(number: usize, exptime: u32, value: &[u8], out: &mut Vec<u8>) {
+        let rest = format!(" 0 {exptime} {} noreply\r\n", value.len());
+        put(out, &[b"set ", &key(number), rest.as_bytes(), value, b"\r\n"]);
     }
 
     pub fn set(self, number: usize, value: &[u8], out: &mut Vec<u8>) {
-        text_set(number, value, "", out);
+        let mut len = itoa::Buffer::new();
+        let len = len.format(value.len()).as_bytes();
+        match self {
+            Self::Text => put(out, &[b"set ", &key(number), b" 0 0 ", len, b"\r\n", value, b"\r\n"]),
+            Self::Meta => put(out, &[b"ms ", &key(number), b" ", len, b"\r\n", value, b"\r\n"]),
+            Self::Binary => packet(out, SET, &[0; 8], &key(number), value),
+        }
     }
 
-    /// One request for all the keys, with one reply.
+    /// One request for all the keys, with one reply. For several, binary and meta clients send quiet
+    /// gets and then a no-op.
     pub fn get(self, numbers: &[usize], out: &mut Vec<u8>) {
-        out.extend(b"get");
-        for &number in numbers {
-            out.push(b' ');
-            out.extend(key(number));
+        let keys = numbers.iter().map(|&number| key(number));
+        match (self, numbers) {
+            (Self::Text, _) => {
+                out.extend(b"get");
+                keys.for_each(|key| put(out, &[b" ", &key]));
+                out.extend(b"\r\n");
+            }
+            (Self::Meta, &[number]) => put(out, &[b"mg ", &key(number), b" v\r\n"]),
+            (Self::Meta, _) => {
+                keys.for_each(|key| put(out, &[b"mg ", &key, b" v q k\r\n"]));
+                out.extend(b"mn\r\n");
+            }
+            (Self::Binary, &[number]) => packet(out, GET, &[], &key(number), &[]),
+            (Self::Binary, _) => {
+                keys.for_each(|key| packet(out, GET_QUIETLY, &[], &key, &[]));
+                packet(out, NOOP, &[], &[], &[]);
+            }
         }
-        out.extend(b"\r\n");
     }
 
     /// `None` if more bytes are needed to tell. An error reply fails the benchmark.
     pub fn next_part(self, replies: &[u8]) -> Result<Option<Part>> {
+        if let Self::Binary = self {
+            let Some(header) = replies.first_chunk::<BINARY_HEADER_LEN>() else { return Ok(None) };
+            let (opcode, status) = (header[1], header[7]);
+            ensure!(status <= 1, "the server answered with status {status}");
+            let len = BINARY_HEADER_LEN
+                + u32::from_be_bytes([header[8], header[9], header[10], header[11]]) as usize;
+            let is_hit = status == 0 && matches!(opcode, GET | GET_QUIETLY);
+            return Ok(Some(Part { len, ends_reply: opcode != GET_QUIETLY, is_hit }));
+        }
         let Some(end) = memchr::memchr(b'\n', replies) else { return Ok(None) };
         let (line, len) = (replies[..end].trim_ascii_end(), end + 1);
-        let last_number = || {
-            let digits = line.rsplit(|&byte| byte == b' ').next().unwrap_or_default();
-            digits.iter().fold(0, |number, digit| number * 10 + usize::from(digit & 0xf))
+        let mut words = line.split(|&byte| byte == b' ');
+        let value = |digits: Option<&[u8]>, ends_reply| {
+            let push = |number, digit: &u8| number * 10 + usize::from(digit & 0xf);
+            Part { len: len + digits.unwrap_or_default().iter().fold(0, push) + 2, ends_reply, is_hit: true }
         };
-        Ok(Some(match line {
-            [b'V', b'A', b'L', ..] => Part { len: len + last_number() + 2, ends_reply: false, is_hit: true },
-            b"END" | b"STORED" => Part { len, ends_reply: true, is_hit: false },
+        Ok(Some(match words.next().unwrap_or_default() {
+            b"VALUE" => value(words.next_back(), false),
+            b"VA" => value(words.next(), words.next().is_none()),
+            b"END" | b"STORED" | b"EN" | b"HD" | b"MN" => Part { len, ends_reply: true, is_hit: false },
             _ => bail!("the server answered {}", line.escape_ascii()),
         }))
     }
-}
-
-fn text_set(number: usize, value: &[u8], noreply: &str, out: &mut Vec<u8>) {
-    out.extend(b"set ");
-    out.extend(key(number));
-    write!(out, " 0 0 {}{noreply}\r\n", value.len()).expect("a vector takes any write");
-    out.extend(value);
-    out.extend(b"\r\n");
 }

@@ -1,5 +1,6 @@
 //! A load generator: many connections on one thread, each with one batch in flight.
 
+use std::collections::VecDeque;
 use std::io::{ErrorKind, Read, Write};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -102,6 +103,34 @@ impl Generator {
             }
         }
         Ok(std::mem::take(&mut self.done))
+    }
+
+    /// Sends `rate` batches a second, whether or not earlier ones are answered, and returns how long
+    /// after it was due each was answered.
+    pub fn run_at(&mut self, rate: f64, time: Duration) -> Result<Vec<Duration>> {
+        let (start, mut events) = (Instant::now(), Events::with_capacity(1024));
+        let (total, mut sent) = ((rate * time.as_secs_f64()) as usize, 0);
+        let (mut due, mut latencies) =
+            (vec![VecDeque::new(); self.connections.len()], Vec::with_capacity(total));
+        while latencies.len() < total {
+            ensure!(start.elapsed() < time + PATIENCE, "the server stopped answering");
+            let next = start + Duration::from_secs_f64(sent as f64 / rate);
+            if sent < total && next <= Instant::now() {
+                let number = sent % self.connections.len();
+                due[number].push_back(next);
+                self.send_batch(number)?;
+                sent += 1;
+            }
+            self.poll.poll(&mut events, Some(Duration::ZERO))?;
+            for Token(number) in events.iter().map(|event| event.token()) {
+                self.advance(number)?;
+                let answered =
+                    due[number].len() - self.connections[number].replies_due.div_ceil(self.load.depth);
+                latencies.extend(due[number].drain(..answered).map(|due| due.elapsed()));
+            }
+        }
+        self.done = Done::default();
+        Ok(latencies)
     }
 
     fn send_batch(&mut self, number: usize) -> Result<()> {

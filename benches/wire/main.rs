@@ -4,6 +4,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod dialect;
+mod latency;
 mod load;
 mod memory;
 mod server;
@@ -12,6 +13,7 @@ mod speed;
 use std::path::PathBuf;
 
 use clap::{Parser, ValueEnum};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use common::server::Program;
 
@@ -41,8 +43,26 @@ struct Options {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Table {
+    /// The four usual loads, against memcached
     Speed,
+    /// Large values, against memcached
+    Large,
+    /// The binary and meta protocols, against text
+    Protocols,
+    /// Latency at half of memcached's peak rate
+    Latency,
+    /// Latency during work that could stall requests
+    Pauses,
+    /// More items, more connections, and an idle server
+    Scale,
+    /// Two threads against one, without sockets
+    Threads,
+    /// The usual loads with every policy
+    Policies,
+    /// Items in the same resident memory
     Memory,
+    /// Misses and memory when value sizes change
+    Shifts,
 }
 
 impl Options {
@@ -55,11 +75,21 @@ impl Options {
 fn main() -> anyhow::Result<()> {
     let options = Options::parse();
     server::pin_load()?;
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     println!("Against {}.", options.pair()[0].version()?);
     for table in if options.tables.is_empty() { Table::value_variants() } else { &options.tables } {
         println!();
         match table {
-            Table::Speed => speed::standard_loads(&options)?,
+            Table::Speed => speed::against_memcached(&speed::STANDARD, &options)?,
+            Table::Large => speed::against_memcached(&speed::LARGE, &options)?,
+            Table::Protocols => speed::protocols(&options)?,
+            Table::Latency => latency::at_half_of_peak(&options)?,
+            Table::Pauses => latency::pauses(&options)?,
+            Table::Scale => speed::scale(&options)?,
+            Table::Threads => speed::threads(&options)?,
+            Table::Policies => speed::policies(&options)?,
+            Table::Shifts => memory::shifts(&options)?,
             Table::Memory => memory::items_per_mebibyte(&options)?,
         }
     }

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
+use std::process::Command;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -27,6 +28,16 @@ fn pin(core: usize) -> Result<()> {
 pub fn pin_load() -> Result<()> {
     ensure!(CORES.len() >= 2, "the benchmark needs two cores");
     pin(CORES[CORES.len() - 1])
+}
+
+/// Runs a command on the server's core and the load's.
+pub fn on_both_cores(command: &mut Command) -> Result<Vec<u8>> {
+    let mut both = CpuSet::new();
+    [CORES[0], CORES[CORES.len() - 1]].into_iter().try_for_each(|core| both.set(core))?;
+    sched_setaffinity(Pid::this(), &both)?;
+    let output = command.output();
+    pin_load()?;
+    Ok(output?.stdout)
 }
 
 impl Program {
@@ -57,11 +68,11 @@ impl Server {
     }
 
     /// Stores an item under each key.
-    pub fn fill(&self, keys: impl IntoIterator<Item = usize>, value_len: usize) -> Result<()> {
+    pub fn fill(&self, keys: impl IntoIterator<Item = usize>, value_len: usize, exptime: u32) -> Result<()> {
         let (mut stream, mut requests) = (TcpStream::connect(self.address)?, Vec::new());
         let value = vec![b'v'; value_len];
         for key in keys {
-            Dialect::quiet_set(key, &value, &mut requests);
+            Dialect::quiet_set(key, exptime, &value, &mut requests);
             if requests.len() > 1 << 16 {
                 stream.write_all(&requests)?;
                 requests.clear();

@@ -1,14 +1,16 @@
 //! Operations for each second of the server's CPU time.
 
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
 use crate::Options;
-use crate::common::server::{Program, Server};
+use crate::common::server::{FORECACHED, Program, Server};
 use crate::common::{median, print_header};
 use crate::dialect::Dialect;
 use crate::load::{Generator, Load};
+use crate::server::on_both_cores;
 
 #[derive(Clone, Copy)]
 pub struct Case {
@@ -42,6 +44,19 @@ pub const STANDARD: [Case; 4] = [
     },
 ];
 
+pub const LARGE: [Case; 2] = [
+    Case {
+        name: "100 KB values, 10% sets",
+        load: Load { keys: 3000, value_len: 100_000, ..ONE_AT_A_TIME },
+        mebibytes: 1024,
+    },
+    Case {
+        name: "1 MB values, 10% sets",
+        load: Load { keys: 300, value_len: 1_000_000, ..ONE_AT_A_TIME },
+        mebibytes: 1024,
+    },
+];
+
 /// A filled server, with its load connected and warmed up.
 pub struct Running {
     pub server: Server,
@@ -51,9 +66,9 @@ pub struct Running {
 impl Running {
     pub fn start(program: &Program, case: &Case) -> Result<Self> {
         let server = program.start_pinned(case.mebibytes)?;
-        server.fill(0..case.load.keys, case.load.value_len)?;
+        server.fill(0..case.load.keys, case.load.value_len, 0)?;
         let mut generator = Generator::connect(server.address, case.load)?;
-        ensure!(generator.run_flat_out(Duration::from_millis(500))?.hits > 0, "no get hit");
+        ensure!(generator.run_flat_out(Duration::from_millis(300))?.hits > 0, "no get hit");
         Ok(Self { server, generator })
     }
 
@@ -77,17 +92,95 @@ pub fn race(entrants: &[(Program, Case)], options: &Options) -> Result<Vec<f64>>
     Ok(rates.into_iter().map(median).collect())
 }
 
-pub fn standard_loads(options: &Options) -> Result<()> {
+pub fn against_memcached(cases: &[Case], options: &Options) -> Result<()> {
     print_header(&["thousand operations per CPU second", "memcached", "forecached", "ratio"]);
-    for case in STANDARD.into_iter().filter(|case| case.name.contains(&options.only)) {
+    for &case in cases.iter().filter(|case| case.name.contains(&options.only)) {
         let rates = race(&options.pair().map(|program| (program, case)), options)?;
         println!(
-            "| {} | {:.0} | {:.0} | {:.2} |",
+            "| {} | {:.1} | {:.1} | {:.2} |",
             case.name,
             rates[0] / 1e3,
             rates[1] / 1e3,
             rates[1] / rates[0]
         );
+    }
+    Ok(())
+}
+
+/// The pipelined loads, where parsing shows most.
+pub fn protocols(options: &Options) -> Result<()> {
+    let [_, ours] = options.pair();
+    print_header(&["rate, relative to the text protocol", "binary", "meta"]);
+    for case in &STANDARD[1..] {
+        let speaking = |dialect| (ours.clone(), Case { load: Load { dialect, ..case.load }, ..*case });
+        let rates = race(&[Dialect::Text, Dialect::Binary, Dialect::Meta].map(speaking), options)?;
+        println!("| {} | {:.2} | {:.2} |", case.name, rates[1] / rates[0], rates[2] / rates[0]);
+    }
+    Ok(())
+}
+
+pub fn scale(options: &Options) -> Result<()> {
+    let [_, ours] = options.pair();
+    print_header(&[
+        "cost per operation, relative to the usual load",
+        "ten times the items",
+        "10,000 connections",
+    ]);
+    for case in &STANDARD[..2] {
+        let more_items =
+            Case { load: Load { keys: 10 * case.load.keys, ..case.load }, mebibytes: 4096, ..*case };
+        let more_connections = Case { load: Load { connections: 10_000, ..case.load }, ..*case };
+        let rates = race(&[*case, more_items, more_connections].map(|case| (ours.clone(), case)), options)?;
+        println!("| {} | {:.2} | {:.2} |", case.name, rates[0] / rates[1], rates[0] / rates[2]);
+    }
+
+    let server = ours.start_pinned(64)?;
+    server.fill(0..1000, 100, 0)?;
+    let resident = server.peak_resident_mebibytes()?;
+    let mut idle =
+        Generator::connect(server.address, Load { connections: 10_000, keys: 1000, ..ONE_AT_A_TIME })?;
+    idle.run_flat_out(Duration::ZERO)?;
+    let (each, before) =
+        ((server.peak_resident_mebibytes()? - resident) * f64::from(1 << 20) / 1e4, server.cpu_time()?);
+    std::thread::sleep(Duration::from_secs(2));
+    let busy = (server.cpu_time()? - before).as_secs_f64() / 2.0;
+    println!(
+        "\nAn idle connection takes {each:.0} bytes, and with 10,000 of them the server uses {:.2}% of a core.",
+        busy * 100.0
+    );
+    Ok(())
+}
+
+pub fn policies(options: &Options) -> Result<()> {
+    let names = crate::common::policy_names()?;
+    let mut rows = vec![String::new(); names.len()];
+    for case in STANDARD {
+        let entrants: Vec<_> =
+            names.iter().map(|name| (Program::Forecached(Some(name.clone())), case)).collect();
+        let rates = race(&entrants, options)?;
+        let lru = rates[names.iter().position(|name| name == "lru").unwrap_or_default()];
+        rows.iter_mut().zip(rates).for_each(|(row, rate)| *row += &format!(" {:.2} |", rate / lru));
+    }
+    print_header(&[&["rate, relative to `lru`"][..], &STANDARD.map(|case| case.name)].concat());
+    names.iter().zip(rows).for_each(|(name, row)| println!("| `{name}` |{row}"));
+    Ok(())
+}
+
+pub fn threads(options: &Options) -> Result<()> {
+    let rate = |threads: usize, hot_share: f64| -> Result<f64> {
+        let flags = format!("bench-store --threads {threads} --hot-share {hot_share} --milliseconds 700");
+        Ok(String::from_utf8(on_both_cores(Command::new(FORECACHED).args(flags.split(' ')))?)?
+            .trim()
+            .parse()?)
+    };
+    print_header(&["million operations a second", "one thread", "two", "ratio"]);
+    for (name, hot_share) in
+        [("uniform keys", 0.0), ("half of requests to one key", 0.5), ("all to one key", 1.0)]
+    {
+        let rounds = (0..options.rounds.max(1)).map(|_| Ok([rate(1, hot_share)?, rate(2, hot_share)?]));
+        let rounds: Vec<_> = rounds.collect::<Result<_>>()?;
+        let [one, two] = [0, 1].map(|column| median(rounds.iter().map(|round| round[column]).collect()));
+        println!("| {name} | {:.1} | {:.1} | {:.2} |", one / 1e6, two / 1e6, two / one);
     }
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! The command line: one file for each subcommand.
 
+mod bench_store;
 mod policy_args;
 mod replay;
 mod report;
@@ -31,6 +32,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    #[command(hide = true)]
+    BenchStore(bench_store::Args),
     /// Serve memcached clients; the same as giving no command
     Serve(Box<Flags>),
     /// Compare eviction policies on traces
@@ -51,6 +54,7 @@ pub fn run() -> ExitCode {
             std::io::stdout().write_all(include_bytes!("../../LICENSE")).map_err(Into::into)
         }
         None => serve::run(1),
+        Some(Command::BenchStore(args)) => bench_store::run(&args),
         Some(Command::Serve(_)) => serve::run(2),
         Some(Command::Simulate(args)) => simulate::run(args),
         #[cfg(feature = "train")]

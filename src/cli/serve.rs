@@ -6,7 +6,7 @@ use crate::config::Config;
 use crate::server::daemon::{self, Daemon};
 use crate::server::process::{self, Order, Signals};
 use crate::server::{self, Listener, Secrets, Server};
-use crate::{http, log};
+use crate::{http, log, memory};
 
 /// `skip` counts the arguments that come before the flags.
 pub fn run(skip: usize) -> anyhow::Result<()> {
@@ -38,6 +38,7 @@ pub fn run(skip: usize) -> anyhow::Result<()> {
     runtime.block_on(async {
         let signals = Signals::watch().context("cannot watch for signals")?;
         let (server, threads) = Server::start(config, secrets)?;
+        memory::release_startup_pages();
         if flags.lock_memory {
             process::lock_memory(flags.memory_limit);
         }

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use super::{PAGE_SIZE, Page};
+use super::{PAGE_SIZE, Page, Prefetches};
+
+const CACHE_LINE: usize = 64;
 
 #[derive(Default)]
 pub struct Blob {
@@ -53,6 +55,13 @@ impl Blob {
     #[inline(always)]
     pub fn page_from_mut(&mut self, offset: usize) -> &mut [u8] {
         &mut self.pages[offset / PAGE_SIZE][offset % PAGE_SIZE..]
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, range: Range<usize>, soon: &mut Prefetches) {
+        for line in range.start / CACHE_LINE..range.end.div_ceil(CACHE_LINE) {
+            soon.add(&self.pages[line * CACHE_LINE / PAGE_SIZE], line * CACHE_LINE);
+        }
     }
 
     #[inline]

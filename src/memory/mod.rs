@@ -6,8 +6,10 @@ pub mod linear_hash;
 mod page;
 mod paged_vec;
 mod prefetch;
+mod program;
 
 pub use blob::{Blob, Pieces};
 pub use page::{PAGE_SIZE, Page, release_idle_pages};
 pub use paged_vec::PagedVec;
-pub use prefetch::prefetch;
+pub use prefetch::Prefetches;
+pub use program::release_startup_pages;

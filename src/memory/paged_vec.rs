@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use bytemuck::Pod;
 
-use super::{PAGE_SIZE, Page, prefetch};
+use super::{PAGE_SIZE, Page, Prefetches};
 
 pub struct PagedVec<T> {
     pages: Vec<Page>,
@@ -73,11 +73,11 @@ impl<T: Pod> PagedVec<T> {
         bytemuck::cast_slice(&self.pages[page][first * size_of::<T>()..end * size_of::<T>()])
     }
 
-    /// Starts to load an element. An index out of range is ignored.
+    /// Asks for an element. An index out of range is ignored.
     #[inline]
-    pub fn prefetch(&self, index: usize) {
+    pub fn prefetch(&self, index: usize, soon: &mut Prefetches) {
         if index < self.len {
-            prefetch(&self[index]);
+            soon.add(&self.pages[index / Self::PER_PAGE], index % Self::PER_PAGE * size_of::<T>());
         }
     }
 }

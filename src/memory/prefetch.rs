@@ -1,15 +1,39 @@
-//! A hint that lets cache misses overlap.
+//! Lets cache misses overlap.
 #![allow(unsafe_code)]
 
-/// Starts to load `value` into the processor's cache, without waiting for it.
-#[inline(always)]
-pub fn prefetch<T>(value: &T) {
-    let address = std::ptr::from_ref(value).cast::<i8>();
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch has no effect that a program can observe, and SSE is part of x86-64.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
+use arrayvec::ArrayVec;
+
+use super::{PAGE_SIZE, Page};
+
+/// Memory that will soon be read.
+///
+/// Addresses are gathered under locks, and loaded together afterwards: taking a lock waits for the
+/// loads before it, which would make them run one at a time.
+#[derive(Default)]
+pub struct Prefetches(ArrayVec<*const u8, 160>);
+
+impl Prefetches {
+    /// Brings what `gather` adds into the processor's cache.
+    #[inline(always)]
+    pub fn of(gather: impl FnOnce(&mut Self)) {
+        let mut soon = Self::default();
+        gather(&mut soon);
+        for &address in &soon.0 {
+            // A real load, because a busy processor drops most prefetch instructions.
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: the address lies in a page of the pool, and those stay mapped for good. Another
+            // thread may be writing there, but the byte is discarded and the compiler never sees it.
+            unsafe {
+                std::arch::asm!("movzx {0:e}, byte ptr [{0}]", inout(reg) address => _, options(nostack, readonly, preserves_flags));
+            }
+            #[cfg(not(target_arch = "x86_64"))]
+            let _ = address;
+        }
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
+
+    /// When there is no more room, the hint is dropped.
+    #[inline(always)]
+    pub fn add(&mut self, page: &Page, offset: usize) {
+        self.0.try_push(&page[offset % PAGE_SIZE]).ok();
+    }
 }

@@ -3,6 +3,7 @@
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use crate::memory::Prefetches;
 
 /// Requested once: the paper's T1, and B1 among the ghosts.
 const RECENT: usize = 0;
@@ -78,7 +79,7 @@ impl Policy for AdaptiveReplacement {
         self.items.memory() + self.ghosts.memory()
     }
 
-    fn prefetch(&self, slot: Slot) {
-        self.items.prefetch(slot);
+    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        self.items.prefetch(slot, soon);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::PagedVec;
+use crate::memory::{PagedVec, Prefetches};
 
 /// Each count up to this one has the list of its own number.
 const MOST_HITS: u8 = 62;
@@ -58,8 +58,8 @@ impl Policy for Lfu {
         self.lists.memory() + self.hits.memory()
     }
 
-    fn prefetch(&self, slot: Slot) {
-        self.lists.prefetch(slot);
-        self.hits.prefetch(slot);
+    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        self.lists.prefetch(slot, soon);
+        self.hits.prefetch(slot, soon);
     }
 }

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::Slot;
-use crate::memory::PagedVec;
+use crate::memory::{PagedVec, Prefetches};
 
 const LIST_SHIFT: u32 = 29;
 const NONE: u32 = (1 << LIST_SHIFT) - 1;
@@ -79,8 +79,8 @@ impl<const N: usize> Lists<N> {
         self.nodes.memory()
     }
 
-    pub fn prefetch(&self, slot: Slot) {
-        self.nodes.prefetch(slot);
+    pub fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        self.nodes.prefetch(slot, soon);
     }
 
     /// Adds the next slot, as the newest of `list`.

@@ -31,12 +31,18 @@ pub use misses::RecentMisses;
 pub use settings::{ForecastTuning, Objective, Settings, Tuning};
 pub use table::{DEFAULT_POLICY, Factory, POLICIES, Setup, Spec, find};
 
+use arrayvec::ArrayVec;
+
+use crate::memory::Prefetches;
+
 /// An item's number within its shard.
 ///
 /// Slots are dense, like the indices of a `Vec`: an insert takes the next number, and a removal
 /// moves the last item into the hole. So a policy keeps its per-item state in a `PagedVec`, and
 /// mirrors each change with `push` or `swap_remove`.
 pub type Slot = usize;
+
+pub type LinedUp = ArrayVec<Slot, 16>;
 
 /// A read that found its item.
 #[derive(Clone, Copy, Debug)]
@@ -108,6 +114,12 @@ pub trait Policy: Send {
     /// While all items are of one size, none goes before [`minimum_stay`] later inserts.
     fn victim(&mut self, residents: &dyn Residents) -> Slot;
 
+    /// The slots that [`Policy::victim`] has just lined up for its next calls, if it chooses ahead.
+    /// The store loads them together.
+    fn lined_up(&self) -> LinedUp {
+        ArrayVec::new()
+    }
+
     /// An item leaves, and the last one moves into its slot. Any item may be evicted, not only
     /// this policy's own victim: ALPS keeps five policies current and obeys one.
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents);
@@ -118,11 +130,11 @@ pub trait Policy: Send {
     /// The bytes this state takes now. Asked at every write, so it must be cheap.
     fn memory(&self) -> usize;
 
-    /// Starts to load what [`Policy::hit`] will touch.
-    fn prefetch(&self, _slot: Slot) {}
+    /// Asks for what [`Policy::hit`] will touch.
+    fn prefetch(&self, _slot: Slot, _soon: &mut Prefetches) {}
 
-    /// Starts to load what [`Policy::insert`] would touch for this key.
-    fn prefetch_absent(&self, _hash: u64) {}
+    /// Asks for what [`Policy::insert`] would touch for this key.
+    fn prefetch_absent(&self, _hash: u64, _soon: &mut Prefetches) {}
 }
 
 /// How many later inserts a new item outlasts, among `items`. People keep locks and sessions in

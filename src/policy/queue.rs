@@ -2,6 +2,7 @@
 
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write};
+use crate::memory::Prefetches;
 
 pub struct Queue {
     order: Lists<1>,
@@ -46,7 +47,7 @@ impl Policy for Queue {
         self.order.memory()
     }
 
-    fn prefetch(&self, slot: Slot) {
-        self.order.prefetch(slot);
+    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        self.order.prefetch(slot, soon);
     }
 }

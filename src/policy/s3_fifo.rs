@@ -4,7 +4,7 @@
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::PagedVec;
+use crate::memory::{PagedVec, Prefetches};
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
@@ -112,8 +112,8 @@ impl Policy for S3Fifo {
         self.queues.memory() + self.hits.memory() + self.ghosts.memory()
     }
 
-    fn prefetch(&self, slot: Slot) {
-        self.hits.prefetch(slot);
+    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        self.hits.prefetch(slot, soon);
     }
 }
 

@@ -3,6 +3,7 @@
 
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use crate::memory::Prefetches;
 use crate::sketch::TinyLfu;
 
 const WINDOW: usize = 0;
@@ -106,7 +107,7 @@ impl Policy for WTinyLfu {
         self.lists.memory() + self.frequencies.memory()
     }
 
-    fn prefetch(&self, slot: Slot) {
-        self.lists.prefetch(slot);
+    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        self.lists.prefetch(slot, soon);
     }
 }

@@ -9,7 +9,7 @@ use bytemuck::{Pod, Zeroable};
 use super::classes::{CHUNK_SIZES, CLASSES, LARGE, class_for};
 use super::header::Header;
 use super::{StoredValue, Value};
-use crate::memory::{Blob, PAGE_SIZE, Page, prefetch};
+use crate::memory::{Blob, PAGE_SIZE, Page, Prefetches};
 
 /// A class, and a chunk's number within it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -190,13 +190,10 @@ impl Arena {
         (len, StoredValue::Inline(self.classes[location.class()].pieces(start..start + len)))
     }
 
-    /// Starts to load an item's first cache lines. The processor follows a longer one by itself.
-    #[inline]
-    pub fn prefetch(&self, location: Location) {
-        let page = self.classes[location.class()].page_from(location.offset());
-        let last = page.len().min(chunk_size(location.class())).min(256) - 1;
-        for offset in [0, 64, 128, 192, 255] {
-            prefetch(&page[last.min(offset)]);
-        }
+    /// Asks for an item's first cache lines. The processor follows a longer one by itself.
+    #[inline(always)]
+    pub fn prefetch(&self, location: Location, soon: &mut Prefetches) {
+        let (start, len) = (location.offset(), chunk_size(location.class()).min(256));
+        self.classes[location.class()].prefetch(start..start + len, soon);
     }
 }

@@ -1,9 +1,11 @@
 //! One thread's way into the store, for one batch of requests.
 
+use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
 
 use super::shard::Shard;
 use super::{Counters, Expiry, Key, Seconds, Store};
+use crate::memory::Prefetches;
 
 /// Holds the last shard's lock until another is needed, so a run of keys in one shard locks once.
 pub(super) struct Locks<'s> {
@@ -37,7 +39,7 @@ pub struct Client<'s> {
 }
 
 impl<'s> Client<'s> {
-    /// The most keys that [`Client::prefetch`] looks at.
+    /// The most keys that [`Client::prefetch`] takes.
     pub const BATCH: usize = 32;
 
     /// No other thread may write to `counters`.
@@ -67,18 +69,26 @@ impl<'s> Client<'s> {
     /// A lookup is three cache misses, each waiting for the last. Taking a batch through them one
     /// step at a time lets the misses of different keys overlap.
     #[inline]
-    pub fn prefetch<'k>(&mut self, keys: impl Iterator<Item = Key<'k>> + Clone) {
-        let mut slots = [None; Self::BATCH];
-        for key in keys.clone() {
-            self.locks.shard_of(key).items.prefetch_bucket(key);
-        }
-        for (key, slot) in keys.clone().zip(&mut slots) {
-            *slot = self.locks.shard_of(key).prefetch_slot(key);
-        }
-        for (key, slot) in keys.zip(slots) {
-            if let Some(slot) = slot {
-                self.locks.shard_of(key).items.prefetch_item(slot);
+    pub fn prefetch<'k>(&mut self, keys: impl Iterator<Item = Key<'k>>) {
+        let store = self.store();
+        let mut lookups: ArrayVec<_, { Client::BATCH }> =
+            keys.map(|key| (store.shard_of(key), key.hash, None)).collect();
+        Prefetches::of(|soon| {
+            for &(shard, hash, _) in &lookups {
+                self.locks.shard(shard).items.prefetch_bucket(hash, soon);
             }
-        }
+        });
+        Prefetches::of(|soon| {
+            for (shard, hash, slot) in &mut lookups {
+                *slot = self.locks.shard(*shard).prefetch_slot(*hash, soon);
+            }
+        });
+        Prefetches::of(|soon| {
+            for &(shard, _, slot) in &lookups {
+                if let Some(slot) = slot {
+                    self.locks.shard(shard).items.prefetch_item(slot, soon);
+                }
+            }
+        });
     }
 }

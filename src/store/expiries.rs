@@ -2,7 +2,7 @@
 //! a cache without TTLs pays nothing.
 
 use super::{Expiry, Seconds};
-use crate::memory::{PAGE_SIZE, Page, prefetch};
+use crate::memory::{PAGE_SIZE, Page, Prefetches};
 use crate::policy::Slot;
 
 const PER_BLOCK: usize = PAGE_SIZE / size_of::<Seconds>();
@@ -61,8 +61,10 @@ impl Expiries {
     }
 
     #[inline]
-    pub fn prefetch(&self, slot: Slot) {
-        self.time(slot).inspect(|time| prefetch(*time));
+    pub fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        if let Some(Some(block)) = self.blocks.get(slot / PER_BLOCK) {
+            soon.add(&block.page, slot * size_of::<Seconds>());
+        }
     }
 
     #[inline]

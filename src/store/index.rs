@@ -5,7 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::memory::PagedVec;
+use crate::memory::{PagedVec, Prefetches, linear_hash};
 use crate::policy::Slot;
 
 const SLOT_BITS: u32 = 24;
@@ -77,8 +77,8 @@ impl Index {
     }
 
     #[inline]
-    pub fn prefetch(&self, hash: u64) {
-        self.homes.prefetch(self.home(hash));
+    pub fn prefetch(&self, hash: u64, soon: &mut Prefetches) {
+        self.homes.prefetch(self.home(hash), soon);
     }
 
     /// Offers each slot that may hold this hash to `check`, until it accepts one.
@@ -102,7 +102,7 @@ impl Index {
         self.place(self.home(hash), entry(hash, slot));
         self.len += 1;
         if self.len > self.homes.len() * GROW_ABOVE {
-            let entries = self.drain(sibling(self.homes.len()));
+            let entries = self.drain(linear_hash::parent(self.homes.len()));
             self.homes.push(Bucket::zeroed());
             entries.iter().for_each(|&entry| self.place(self.home(hash_of(slot_in(entry))), entry));
             self.moving = entries;
@@ -120,16 +120,14 @@ impl Index {
         if self.len < last * SHRINK_BELOW {
             let entries = self.drain(last);
             self.homes.pop();
-            entries.iter().for_each(|&entry| self.place(sibling(last), entry));
+            entries.iter().for_each(|&entry| self.place(linear_hash::parent(last), entry));
             self.moving = entries;
         }
     }
 
     #[inline(always)]
     fn home(&self, hash: u64) -> usize {
-        let mask = self.homes.len().next_power_of_two() - 1;
-        let home = hash as usize & mask;
-        if home < self.homes.len() { home } else { home & mask >> 1 }
+        linear_hash::bucket(hash as u32, self.homes.len())
     }
 
     #[inline]
@@ -200,11 +198,6 @@ impl Index {
         self.bucket(link).next = bucket.next;
         bucket.entries
     }
-}
-
-/// The older bucket that this one splits from and merges into: its number without the top bit.
-fn sibling(home: usize) -> usize {
-    home - (1 << home.ilog2())
 }
 
 #[cfg(test)]

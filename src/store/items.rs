@@ -5,7 +5,7 @@ use super::expiries::Expiries;
 use super::header::Header;
 use super::index::Index;
 use super::{Expiry, Hasher, Key, Seconds, Value};
-use crate::memory::PagedVec;
+use crate::memory::{PagedVec, Prefetches};
 use crate::policy::{Residents, Slot};
 
 /// An item's usual share of the index and the slot table. Policies count it into the item's size.
@@ -113,24 +113,29 @@ impl Items {
         }
     }
 
-    #[inline]
-    pub fn prefetch_bucket(&self, key: Key) {
-        self.index.prefetch(key.hash);
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: u64, soon: &mut Prefetches) {
+        self.index.prefetch(hash, soon);
     }
 
     /// Returns the slot that most likely holds the key.
-    #[inline]
-    pub fn prefetch_slot(&self, key: Key) -> Option<Slot> {
-        let slot = self.index.find(key.hash, Some)?;
-        self.locations.prefetch(slot);
-        self.expiries.prefetch(slot);
+    #[inline(always)]
+    pub fn prefetch_slot(&self, hash: u64, soon: &mut Prefetches) -> Option<Slot> {
+        let slot = self.index.find(hash, Some)?;
+        self.prefetch_location(slot, soon);
         Some(slot)
     }
 
-    #[inline]
-    pub fn prefetch_item(&self, slot: Slot) {
+    #[inline(always)]
+    pub fn prefetch_location(&self, slot: Slot, soon: &mut Prefetches) {
+        self.locations.prefetch(slot, soon);
+        self.expiries.prefetch(slot, soon);
+    }
+
+    #[inline(always)]
+    pub fn prefetch_item(&self, slot: Slot, soon: &mut Prefetches) {
         if slot < self.locations.len() {
-            self.arena.prefetch(self.locations[slot]);
+            self.arena.prefetch(self.locations[slot], soon);
         }
     }
 }

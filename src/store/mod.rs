@@ -67,7 +67,8 @@ impl Limits {
     /// items and wastes little on part-filled pages.
     pub fn shards(&self, threads: usize) -> usize {
         const SMALLEST: usize = 8 << 20;
-        const LARGEST: usize = 256 << 20;
+        /// Even the smallest items cannot use up the slots of a shard this large.
+        const LARGEST: usize = 512 << 20;
         let wanted = if threads == 1 { 1 } else { 16 * threads }.max(self.memory.div_ceil(LARGEST));
         wanted.min(self.memory / SMALLEST.max(4 * self.item_size)).max(1)
     }

@@ -9,6 +9,7 @@ use super::index::MOST_SLOTS;
 use super::items::{Found, INDEX_SHARE, Items, NewItem};
 use super::maintenance::Bin;
 use super::{Expiry, Hasher, Key, Limits, Refusal, Seconds, Value};
+use crate::memory::Prefetches;
 use crate::policy::{Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Write, prefix_id};
 
 /// What it takes to make a shard's contents anew.
@@ -253,8 +254,28 @@ impl Shard {
     }
 
     fn evict_one(&mut self) -> bool {
-        let victim = (self.evict && self.items.count() > 0).then(|| self.policy.victim(&self.items));
-        victim.map(|slot| self.remove(slot, Removal::Evicted)).is_some()
+        if !self.evict || self.items.count() == 0 {
+            return false;
+        }
+        let (victim, mut coming) = (self.policy.victim(&self.items), self.policy.lined_up());
+        if !coming.is_empty() {
+            coming.try_push(victim).ok();
+            self.prefetch_victims(&coming);
+        }
+        self.remove(victim, Removal::Evicted);
+        true
+    }
+
+    /// An eviction goes from the slot to the item, and from its key to the index and the policy.
+    fn prefetch_victims(&self, slots: &[Slot]) {
+        Prefetches::of(|soon| slots.iter().for_each(|&slot| self.items.prefetch_location(slot, soon)));
+        Prefetches::of(|soon| slots.iter().for_each(|&slot| self.items.prefetch_item(slot, soon)));
+        Prefetches::of(|soon| {
+            for hash in slots.iter().map(|&slot| self.items.hash(slot)) {
+                self.items.prefetch_bucket(hash, soon);
+                self.policy.prefetch_absent(hash, soon);
+            }
+        });
     }
 
     fn policy_memory(&self) -> usize {
@@ -277,12 +298,12 @@ impl Shard {
         }
     }
 
-    #[inline]
-    pub fn prefetch_slot(&self, key: Key) -> Option<Slot> {
-        let slot = self.items.prefetch_slot(key);
+    #[inline(always)]
+    pub fn prefetch_slot(&self, hash: u64, soon: &mut Prefetches) -> Option<Slot> {
+        let slot = self.items.prefetch_slot(hash, soon);
         match slot {
-            Some(slot) => self.policy.prefetch(slot),
-            None => self.policy.prefetch_absent(key.hash),
+            Some(slot) => self.policy.prefetch(slot, soon),
+            None => self.policy.prefetch_absent(hash, soon),
         }
         slot
     }

@@ -27,6 +27,7 @@ use self::selector::Selector;
 use super::settings::AlpsTuning;
 use super::{Factory, Hit, Policy, Removal, Residents, Settings, Setup, Slot, Write};
 use crate::learn::{Feed, Latest, Published};
+use crate::memory::Prefetches;
 
 /// Small beside a frame, so that samples waiting in the shards hardly blur its ends.
 const BATCH_SIZE: usize = 32;
@@ -102,7 +103,7 @@ impl Policy for Alps {
         self.experts.iter().map(|expert| expert.memory()).sum::<usize>() + self.feed.memory()
     }
 
-    fn prefetch(&self, slot: Slot) {
-        self.experts.iter().for_each(|expert| expert.prefetch(slot));
+    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        self.experts.iter().for_each(|expert| expert.prefetch(slot, soon));
     }
 }

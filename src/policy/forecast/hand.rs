@@ -4,15 +4,20 @@
 //! a set number of items for each victim. That costs less than random samples, since memory is read
 //! in order, and chooses better, since two poor items side by side both go.
 
+use arrayvec::ArrayVec;
+
 use super::Record;
 use super::worth::HIGHEST;
 use crate::memory::PagedVec;
-use crate::policy::Slot;
+use crate::policy::{LinedUp, Slot};
 
 pub struct Hand {
     next: Slot,
     bar: f32,
     candidates: usize,
+    /// Victims chosen ahead, each with its record then. One whose record has changed is spared.
+    line: ArrayVec<(Slot, Record), 16>,
+    is_line_new: bool,
 }
 
 impl Hand {
@@ -22,11 +27,33 @@ impl Hand {
     const LEAPS: usize = 4;
 
     pub fn new(candidates: usize) -> Self {
-        Self { next: 0, bar: 0.0, candidates }
+        Self { next: 0, bar: 0.0, candidates, line: ArrayVec::new(), is_line_new: false }
     }
 
     #[inline(always)]
     pub fn next_victim(&mut self, records: &PagedVec<Record>, worth: impl Fn(&Record) -> i32) -> Slot {
+        self.is_line_new = false;
+        loop {
+            while let Some((slot, record)) = self.line.pop() {
+                if slot < records.len() && records[slot] == record {
+                    return slot;
+                }
+            }
+            // In a small cache the choices would soon be out of date, and memory is close anyway.
+            for _ in 0..(records.len() / 2048).clamp(1, self.line.capacity()) {
+                let slot = self.sweep(records, &worth);
+                self.line.push((slot, records[slot]));
+            }
+            self.is_line_new = true;
+        }
+    }
+
+    pub fn lined_up(&self) -> LinedUp {
+        self.line.iter().take_while(|_| self.is_line_new).map(|&(slot, _)| slot).collect()
+    }
+
+    #[inline(always)]
+    fn sweep(&mut self, records: &PagedVec<Record>, worth: impl Fn(&Record) -> i32) -> Slot {
         let bar = self.bar as i32;
         let (mut seen, mut least) = (0, (i32::MAX, 0));
         'search: for leaps in 0..=Self::LEAPS {

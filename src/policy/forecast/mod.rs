@@ -21,9 +21,9 @@ use std::sync::Arc;
 use anyhow::ensure;
 use bytemuck::{Pod, Zeroable};
 
-use super::{Factory, ForecastTuning, Hit, Objective, Policy, Removal, Residents, Setup, Slot, Write};
+use super::{Factory, ForecastTuning, Hit, LinedUp, Objective, Policy, Removal, Residents, Setup, Slot, Write};
 use crate::learn::{Feed, Latest, Published};
-use crate::memory::PagedVec;
+use crate::memory::{PagedVec, Prefetches};
 use class::{Class, Past, Rate};
 use clock::{Clock, LAP, SharedTime, Ticks};
 use ghosts::Ghosts;
@@ -72,7 +72,7 @@ fn start_at(setup: &Setup, time: Arc<SharedTime>) -> anyhow::Result<Factory> {
 }
 
 /// All that is kept for an item.
-#[derive(Clone, Copy, Pod, Zeroable)]
+#[derive(Clone, Copy, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 struct Record {
     accessed: Ticks,
@@ -259,6 +259,10 @@ impl Policy for Forecast {
         self.hand.next_victim(&self.records, |record| appraiser.worth(record))
     }
 
+    fn lined_up(&self) -> LinedUp {
+ self.hand.lined_up()
+}
+
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {
         let record = self.records.swap_remove(slot);
         match why {
@@ -279,12 +283,12 @@ impl Policy for Forecast {
         self.records.memory() + self.ghosts.memory() + self.feed.memory()
     }
 
-    fn prefetch(&self, slot: Slot) {
-        self.records.prefetch(slot);
+    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        self.records.prefetch(slot, soon);
     }
 
-    fn prefetch_absent(&self, hash: u64) {
-        self.ghosts.prefetch(hash);
+    fn prefetch_absent(&self, hash: u64, soon: &mut Prefetches) {
+        self.ghosts.prefetch(hash, soon);
     }
 }
 

@@ -8,6 +8,7 @@ use super::model::{Model, TRAINING_BYTES_PER_ROW};
 use super::window::Window;
 use super::{Access, labels};
 use crate::learn::{Learner, Progress};
+use crate::memory::Prefetches;
 use crate::policy::hr_cache_tuning::HrCacheTuning;
 
 /// A window whose keys all fit in the cache ends at this many requests for each item it could hold.
@@ -80,7 +81,7 @@ impl Learner for Judge {
         let cache = Mailbox::total_extent(self.mailboxes.iter().map(Arc::as_ref));
         let keys = (cache.items as f64 * self.tuning.history) as usize;
         self.history.fit(keys, cache.items_when_full.saturating_mul(HALF_LIFE), self.now);
-        accesses.iter().for_each(|access| self.history.prefetch(access.hash));
+        Prefetches::of(|soon| accesses.iter().for_each(|access| self.history.prefetch(access.hash, soon)));
         self.averse.clear();
         for access in accesses {
             self.now = self.now.wrapping_add(1);

@@ -6,7 +6,7 @@ use super::Access;
 use super::mailbox::Mailbox;
 use super::tickets::Tickets;
 use crate::learn::Feed;
-use crate::memory::PagedVec;
+use crate::memory::{PagedVec, Prefetches};
 use crate::policy::lists::Lists;
 use crate::policy::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 
@@ -85,7 +85,7 @@ impl Policy for Queues {
         self.order.memory() + self.tickets.memory() + self.written.memory() + self.feed.memory()
     }
 
-    fn prefetch(&self, slot: Slot) {
-        self.order.prefetch(slot);
+    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+        self.order.prefetch(slot, soon);
     }
 }

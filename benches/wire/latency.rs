@@ -1,0 +1,82 @@
+//! Latency at a fixed rate, timed from when each request was due, so that a stall counts against
+//! every request it holds up.
+
+use std::io::Write;
+use std::net::TcpStream;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::Options;
+use crate::common::server::Program;
+use crate::common::{median, print_header};
+use crate::load::{Generator, Load};
+use crate::speed::{Case, Running, STANDARD};
+
+const QUANTILES: [f64; 4] = [0.5, 0.99, 0.999, 1.0];
+const COLUMNS: [&str; 5] = ["microseconds", "p50", "p99", "p99.9", "most"];
+
+fn quantiles(generator: &mut Generator, rate: f64, seconds: f64) -> Result<[f64; 4]> {
+    let mut latencies = generator.run_at(rate, Duration::from_secs_f64(seconds))?;
+    latencies.sort_unstable();
+    Ok(QUANTILES.map(|share| latencies[((latencies.len() - 1) as f64 * share) as usize].as_secs_f64() * 1e6))
+}
+
+fn print_row(name: &str, [p50, p99, p999, most]: [f64; 4]) {
+    println!("| {name} | {p50:.0} | {p99:.0} | {p999:.0} | {most:.0} |");
+}
+
+pub fn at_half_of_peak(options: &Options) -> Result<()> {
+    let [theirs, ours] = options.pair().map(|program| Running::start(&program, &STANDARD[0]));
+    let mut running = [theirs?, ours?];
+    let rate = running[0].generator.run_flat_out(Duration::from_secs(1))?.operations as f64 / 2.0;
+    let mut rounds = [Vec::new(), Vec::new()];
+    for _ in 0..options.rounds.max(1) {
+        for (running, rounds) in running.iter_mut().zip(&mut rounds) {
+            rounds.push(quantiles(&mut running.generator, rate, options.seconds)?);
+        }
+    }
+    println!("At {rate:.0} requests a second.\n");
+    print_header(&COLUMNS);
+    for (name, rounds) in ["memcached", "forecached"].into_iter().zip(rounds) {
+        print_row(
+            name,
+            std::array::from_fn(|column| median(rounds.iter().map(|round| round[column]).collect())),
+        );
+    }
+    Ok(())
+}
+
+/// Work that could stall requests, beside a quiet spell for comparison.
+pub fn pauses(options: &Options) -> Result<()> {
+    const RATE: f64 = 20_000.0;
+    let pipelined = |keys, set_share| Load { depth: 16, keys, set_share, ..STANDARD[0].load };
+    let measure = |program: &Program, event: &str| -> Result<[f64; 4]> {
+        let (load, mebibytes) = match event {
+            "index growth" => (pipelined(1 << 40, 1.0), 1024),
+            "evictions and new models" => (pipelined(1_000_000, 0.5), 32),
+            _ => (STANDARD[0].load, 1024),
+        };
+        let Case { load: filled, .. } = STANDARD[0];
+        let server = program.start_pinned(mebibytes)?;
+        server.fill(
+            0..filled.keys,
+            filled.value_len,
+            if event == "a million items expire" { 2 } else { 0 },
+        )?;
+        if event == "`flush_all`" {
+            TcpStream::connect(server.address)?.write_all(b"flush_all 2 noreply\r\n")?;
+        }
+        let rate = if load.depth > 1 { RATE / 2.0 } else { RATE };
+        quantiles(&mut Generator::connect(server.address, load)?, rate, 3.0)
+    };
+    print_header(&COLUMNS);
+    for event in
+        ["nothing", "index growth", "a million items expire", "`flush_all`", "evictions and new models"]
+    {
+        for (name, program) in ["memcached", "forecached"].into_iter().zip(options.pair()) {
+            print_row(&format!("{event}: {name}"), measure(&program, event)?);
+        }
+    }
+    Ok(())
+}

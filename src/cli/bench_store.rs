@@ -1,0 +1,67 @@
+//! The server without its sockets, for the wire benchmark's table of threads. Not for users.
+
+use std::time::{Duration, Instant};
+
+use crate::config::Config;
+use crate::protocol::{Context, Output, Protocol, Session};
+use crate::server::{Secrets, Server};
+use crate::store::{Client, Counters};
+
+const KEYS: usize = 1_000_000;
+const DEPTH: usize = 16;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[arg(long)]
+    threads: u64,
+    /// Of all requests, those to one key
+    #[arg(long)]
+    hot_share: f64,
+    #[arg(long)]
+    milliseconds: u64,
+}
+
+fn request(key: usize, is_set: bool) -> String {
+    match is_set {
+        true => format!("set key:{key:016} 0 0 100\r\n{:100}\r\n", ""),
+        false => format!("get key:{key:016}\r\n"),
+    }
+}
+
+/// Answers each batch as a connection would, and returns how many there were.
+fn answer<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) -> usize {
+    let (mut session, mut output) = (Session::new(Protocol::Ascii, false), Output::default());
+    let counters = Counters::default();
+    let answer = |batch: &B| {
+        let client = Client::new(&server.store, &counters, server.store.clock.now());
+        session.answer(&mut batch.as_ref(), &mut Context { client, host: server, output: &mut output });
+        output.advance(output.bytes.len());
+    };
+    batches.inspect(answer).count()
+}
+
+/// Prints operations a second, on pipelines with 10% sets. The store is that of `-t 2`.
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let config = Config::load(&["-m", "1024", "-t", "2"].map(Into::into), &[])?;
+    let (server, threads) = Server::start(config, Secrets::default())?;
+    answer(&server, (0..KEYS).map(|key| request(key, true)));
+    let load = |seed| -> Vec<String> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut next = || {
+            let key = if random.f64() < args.hot_share { 0 } else { random.usize(..KEYS) };
+            request(key, random.u8(..10) == 0)
+        };
+        (0..KEYS / DEPTH).map(|_| (0..DEPTH).map(|_| next()).collect()).collect()
+    };
+    let loads: Vec<_> = (0..args.threads).map(load).collect();
+    let (start, time) = (Instant::now(), Duration::from_millis(args.milliseconds));
+    let batches: usize = std::thread::scope(|scope| {
+        let work =
+            |load: &[String]| answer(&server, load.iter().cycle().take_while(|_| start.elapsed() < time));
+        let running: Vec<_> = loads.iter().map(|load| scope.spawn(move || work(load))).collect();
+        running.into_iter().filter_map(|thread| thread.join().ok()).sum()
+    });
+    println!("{:.0}", (batches * DEPTH) as f64 / start.elapsed().as_secs_f64());
+    threads.stop();
+    Ok(())
+}

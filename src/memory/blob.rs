@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::page::adjoining;
 use super::{PAGE_SIZE, Page, Prefetches};
 
 const CACHE_LINE: usize = 64;
@@ -64,10 +65,27 @@ impl Blob {
         }
     }
 
+    /// The bytes from `offset` on, in as few slices as can be. The kernel copies long ones faster.
+    pub fn runs_from(&self, mut offset: usize) -> impl Iterator<Item = &[u8]> {
+        std::iter::from_fn(move || {
+            let left = self.len.checked_sub(offset).filter(|&left| left > 0)?;
+            let run = &adjoining(&self.pages[offset / PAGE_SIZE..])[offset % PAGE_SIZE..];
+            offset += run.len();
+            Some(&run[..run.len().min(left)])
+        })
+    }
+
     #[inline]
     pub fn pieces(&self, range: Range<usize>) -> Pieces<'_> {
         debug_assert!(range.end <= self.len);
         Pieces { blob: self, range }
+    }
+}
+
+impl Drop for Blob {
+    /// Last page first, so that the pool hands them out again in order.
+    fn drop(&mut self) {
+        self.pages.reverse();
     }
 }
 
@@ -114,6 +132,7 @@ mod tests {
             let start = random.usize(..=plain.len());
             let range = start..random.usize(start..=plain.len());
             assert_eq!(blob.pieces(range.clone()).collect::<Vec<_>>().concat(), plain[range]);
+            assert_eq!(blob.runs_from(start).collect::<Vec<_>>().concat(), plain[start..]);
         }
     }
 }

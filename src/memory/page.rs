@@ -116,6 +116,21 @@ impl Page {
     }
 }
 
+/// The bytes of the first of `pages`, and of each after it that adjoins the last.
+#[inline]
+pub fn adjoining(pages: &[Page]) -> &[u8] {
+    let Some(first) = pages.first() else { return &[] };
+    let start = first.0.addr().get();
+    let count = pages
+        .iter()
+        .zip(0..)
+        .take_while(|(page, index)| page.0.addr().get() == start + index * PAGE_SIZE)
+        .count();
+    // SAFETY: the range is exactly those pages, all borrowed here. Each mapping ends in an unused
+    // gap, so pages that adjoin lie in the same one.
+    unsafe { std::slice::from_raw_parts(std::ptr::with_exposed_provenance(start), count * PAGE_SIZE) }
+}
+
 impl Drop for Page {
     fn drop(&mut self) {
         POOL.lock().idle.push(self.0.as_ptr().expose_provenance());

@@ -12,12 +12,20 @@ pub fn release_startup_pages() {
         let first = libc::getauxval(libc::AT_PHDR) as usize;
         let count = libc::getauxval(libc::AT_PHNUM) as usize;
         let page = libc::getauxval(libc::AT_PAGESZ) as usize;
-        let headers = std::slice::from_raw_parts::<libc::Elf64_Phdr>(std::ptr::with_exposed_provenance(first), count);
+        let headers =
+            std::slice::from_raw_parts::<libc::Elf64_Phdr>(std::ptr::with_exposed_provenance(first), count);
         let Some(own) = headers.iter().find(|header| header.p_type == libc::PT_PHDR) else { return };
-        for segment in headers.iter().filter(|header| header.p_type == libc::PT_LOAD && header.p_flags & libc::PF_W == 0) {
+        for segment in
+            headers.iter().filter(|header| header.p_type == libc::PT_LOAD && header.p_flags & libc::PF_W == 0)
+        {
             let start = first - own.p_vaddr as usize + segment.p_vaddr as usize;
-            let (start, end) = (start.next_multiple_of(page), (start + segment.p_filesz as usize) / page * page);
-            libc::madvise(std::ptr::without_provenance_mut(start), end.saturating_sub(start), libc::MADV_DONTNEED);
+            let (start, end) =
+                (start.next_multiple_of(page), (start + segment.p_filesz as usize) / page * page);
+            libc::madvise(
+                std::ptr::without_provenance_mut(start),
+                end.saturating_sub(start),
+                libc::MADV_DONTNEED,
+            );
         }
     }
 }

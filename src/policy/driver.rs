@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use foldhash::fast::FixedState;
 
 use super::{Hit, Policy, RecentMisses, Removal, Residents, Slot, Write};
-use crate::memory::Prefetches;
 
 const NEVER: u32 = u32::MAX;
 
@@ -164,7 +163,7 @@ impl Driver {
         if u64::from(write.size) > self.capacity() {
             return;
         }
-        Prefetches::of(|soon| self.policy.prefetch_absent(write.hash, soon));
+
         while !self.has_room_for(write.size) {
             if self.items.by_slot.is_empty() {
                 return;

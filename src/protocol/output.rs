@@ -70,7 +70,7 @@ impl Output {
         let (mut from, mut skip) = (self.bytes_sent, self.large_sent);
         let up_to_last_large = self.large.iter().flat_map(move |(offset, blob)| {
             let before = &self.bytes[std::mem::replace(&mut from, *offset)..*offset];
-            std::iter::once(before).chain(blob.pieces(std::mem::take(&mut skip)..blob.len()))
+            std::iter::once(before).chain(blob.runs_from(std::mem::take(&mut skip)))
         });
         let rest = &self.bytes[self.large.back().map_or(self.bytes_sent, |(offset, _)| *offset)..];
         up_to_last_large.chain([rest]).filter(|slice| !slice.is_empty()).map(IoSlice::new)

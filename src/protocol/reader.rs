@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 
 use super::{Body, Context, Dialect, Flow, Pause, Payload};
 use crate::memory::Blob;
-use crate::store::{Client, LARGEST_INLINE_VALUE, Store, Value};
+use crate::store::{Client, Key, KeyHash, LARGEST_INLINE_VALUE, Store, Value};
 
 /// Why a reader stopped.
 pub enum Stop {
@@ -82,6 +82,16 @@ impl<D: Dialect> Reader<D> {
         }
     }
 
+    /// The key of the request that `input` holds, if it holds exactly one, and a short one.
+    #[inline]
+    pub fn lone_key(&self, input: &[u8], store: &Store) -> Option<KeyHash> {
+        if input.len() > 2048 || self.to_skip > 0 || self.upload.is_some() {
+            return None;
+        }
+        let ready = next_request(self.dialect, input, 0, store).ok().filter(|ready| ready.rest.is_empty())?;
+        D::key(&ready.request).map(Key::hashed)
+    }
+
     /// Parses a batch before it answers the first, so that the store can prefetch for all of it.
     #[inline]
     fn answer_batch(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
@@ -102,7 +112,7 @@ impl<D: Dialect> Reader<D> {
             }
         };
         if batch.len() > 1 {
-            context.client.prefetch(batch.iter().filter_map(|ready| D::key(&ready.request)));
+            context.client.prefetch(batch.iter().filter_map(|ready| D::key(&ready.request)).map(Key::hashed));
         }
         for ready in &batch {
             if context.output.is_full() {

@@ -4,6 +4,7 @@ use super::binary::{self, Binary};
 use super::reader::{Reader, Stop};
 use super::text::{self, Text};
 use super::{Context, Protocol};
+use crate::store::{KeyHash, Store};
 
 /// Why a session stopped answering.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +28,16 @@ enum State {
 impl Session {
     pub fn new(protocol: Protocol, must_log_in: bool) -> Self {
         Self(State::Undecided { protocol, must_log_in })
+    }
+
+    /// What to prefetch, if `input` is a single request.
+    #[inline]
+    pub fn lone_key(&self, input: &[u8], store: &Store) -> Option<KeyHash> {
+        match &self.0 {
+            State::Text(reader) => reader.lone_key(input, store),
+            State::Binary(reader) => reader.lone_key(input, store),
+            _ => None,
+        }
     }
 
     /// Answers the whole requests that `input` starts with, and advances `input` past them.

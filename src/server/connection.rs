@@ -12,6 +12,7 @@ use tokio_util::io::poll_read_buf;
 
 use super::buffers::{self, INPUT, OUTPUT};
 use super::connections::{Seat, State};
+use super::gather;
 use super::traffic::Traffic;
 use crate::protocol::{self, Output, Pause, Session};
 use crate::store::Client;
@@ -75,10 +76,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     fn poll_turns(&mut self, task: &mut Context) -> Poll<io::Result<bool>> {
         for _ in 0..TURNS {
             ready!(self.poll_send(task))?;
-            if self.pause == Pause::Close
-                || (self.pause == Pause::NeedsInput && ready!(self.poll_receive(task))? == 0)
-            {
+            if self.pause == Pause::Close {
                 return Poll::Ready(Ok(false));
+            }
+            if self.pause == Pause::NeedsInput {
+                if ready!(self.poll_receive(task))? == 0 {
+                    return Poll::Ready(Ok(false));
+                }
+                if self.session.lone_key(&self.input, &self.seat.server.store).is_some_and(gather::announce) {
+                    // As after a full output, the next turn answers without reading.
+                    self.pause = Pause::OutputFull;
+                    task.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
             }
             self.answer();
         }
@@ -98,7 +108,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         let now = server.store.clock.at(started);
         self.seat.note_request(now);
         buffers::borrow(&OUTPUT, &mut self.output.bytes);
-        let client = Client::new(&server.store, &self.traffic.operations, now);
+        let mut client = Client::new(&server.store, &self.traffic.operations, now);
+        gather::prefetch(&mut client);
         let mut unanswered = &self.input[self.answered..];
         let mut context = protocol::Context { client, host: server, output: &mut self.output };
         self.pause = self.session.answer(&mut unanswered, &mut context);

@@ -12,6 +12,7 @@ mod buffers;
 mod connection;
 mod connections;
 pub mod daemon;
+mod gather;
 mod host;
 mod listeners;
 mod passwords;

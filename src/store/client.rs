@@ -4,7 +4,7 @@ use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
 
 use super::shard::Shard;
-use super::{Counters, Expiry, Key, Seconds, Store};
+use super::{Counters, Expiry, Key, KeyHash, Seconds, Store};
 use crate::memory::Prefetches;
 
 /// Holds the last shard's lock until another is needed, so a run of keys in one shard locks once.
@@ -17,7 +17,7 @@ pub(super) struct Locks<'s> {
 impl Locks<'_> {
     #[inline(always)]
     pub fn shard_of(&mut self, key: Key) -> &mut Shard {
-        self.shard(self.store.shard_of(key))
+        self.shard(self.store.shard_of(key.hash))
     }
 
     #[inline(always)]
@@ -69,10 +69,10 @@ impl<'s> Client<'s> {
     /// A lookup is three cache misses, each waiting for the last. Taking a batch through them one
     /// step at a time lets the misses of different keys overlap.
     #[inline]
-    pub fn prefetch<'k>(&mut self, keys: impl Iterator<Item = Key<'k>>) {
+    pub fn prefetch(&mut self, keys: impl Iterator<Item = KeyHash>) {
         let store = self.store();
         let mut lookups: ArrayVec<_, { Client::BATCH }> =
-            keys.map(|key| (store.shard_of(key), key.hash, None)).collect();
+            keys.map(|KeyHash(hash)| (store.shard_of(hash), hash, None)).collect();
         Prefetches::of(|soon| {
             for &(shard, hash, _) in &lookups {
                 self.locks.shard(shard).items.prefetch_bucket(hash, soon);

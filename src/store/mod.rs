@@ -81,6 +81,17 @@ pub struct Key<'a> {
     hash: u64,
 }
 
+impl Key<'_> {
+    #[inline(always)]
+    pub fn hashed(self) -> KeyHash {
+        KeyHash(self.hash)
+    }
+}
+
+/// Enough of a key to prefetch for it.
+#[derive(Clone, Copy)]
+pub struct KeyHash(u64);
+
 /// Seeded afresh in each process, so that nobody can choose keys that collide.
 #[derive(Clone, Default)]
 struct Hasher(RandomState);
@@ -170,8 +181,8 @@ impl Store {
 
     /// Mixes the hash again, so that within a shard all its bits are still uniform.
     #[inline]
-    fn shard_of(&self, key: Key) -> usize {
-        let mixed = key.hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+    fn shard_of(&self, hash: u64) -> usize {
+        let mixed = hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
         ((mixed * self.shards.len() as u64) >> 32) as usize
     }
 }

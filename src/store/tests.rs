@@ -47,7 +47,7 @@ impl Rig {
 
     fn get(&self, key: &[u8]) -> Option<(u32, Vec<u8>)> {
         let mut client = self.client();
-        client.prefetch([self.store.key(key)].into_iter());
+        client.prefetch([self.store.key(key).hashed()].into_iter());
         client
             .get(self.store.key(key))
             .map(|item| (item.flags, item.value.pieces().collect::<Vec<_>>().concat()))

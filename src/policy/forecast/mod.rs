@@ -21,7 +21,9 @@ use std::sync::Arc;
 use anyhow::ensure;
 use bytemuck::{Pod, Zeroable};
 
-use super::{Factory, ForecastTuning, Hit, LinedUp, Objective, Policy, Removal, Residents, Setup, Slot, Write};
+use super::{
+    Factory, ForecastTuning, Hit, LinedUp, Objective, Policy, Removal, Residents, Setup, Slot, Write,
+};
 use crate::learn::{Feed, Latest, Published};
 use crate::memory::{PagedVec, Prefetches};
 use class::{Class, Past, Rate};
@@ -260,8 +262,8 @@ impl Policy for Forecast {
     }
 
     fn lined_up(&self) -> LinedUp {
- self.hand.lined_up()
-}
+        self.hand.lined_up()
+    }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {
         let record = self.records.swap_remove(slot);

@@ -31,9 +31,9 @@ pub fn at_half_of_peak(options: &Options) -> Result<()> {
     let mut running = [theirs?, ours?];
     let rate = running[0].generator.run_flat_out(Duration::from_secs(1))?.operations as f64 / 2.0;
     let mut rounds = [Vec::new(), Vec::new()];
-    for _ in 0..options.rounds.max(1) {
+    for _ in 0..options.rounds.div_ceil(3).max(1) {
         for (running, rounds) in running.iter_mut().zip(&mut rounds) {
-            rounds.push(quantiles(&mut running.generator, rate, options.seconds)?);
+            rounds.push(quantiles(&mut running.generator, rate, 5.0 * options.seconds)?);
         }
     }
     println!("At {rate:.0} requests a second.\n");

@@ -30,11 +30,11 @@ struct Options {
     /// Run only the loads whose name contains this
     #[arg(long, default_value = "")]
     only: String,
-    /// How often each load runs; the median is reported
-    #[arg(long, default_value_t = 3)]
+    /// How often each load runs; the median is reported. Latency and threads have a third as many, and longer
+    #[arg(long, default_value_t = 15)]
     rounds: usize,
     /// How long each run lasts
-    #[arg(long, default_value_t = 1.5)]
+    #[arg(long, default_value_t = 0.2)]
     seconds: f64,
     /// Cargo passes this
     #[arg(long, hide = true)]

@@ -177,7 +177,7 @@ pub fn threads(options: &Options) -> Result<()> {
     for (name, hot_share) in
         [("uniform keys", 0.0), ("half of requests to one key", 0.5), ("all to one key", 1.0)]
     {
-        let rounds = (0..options.rounds.max(1)).map(|_| Ok([rate(1, hot_share)?, rate(2, hot_share)?]));
+        let rounds = (0..options.rounds.div_ceil(3).max(1)).map(|_| Ok([rate(1, hot_share)?, rate(2, hot_share)?]));
         let rounds: Vec<_> = rounds.collect::<Result<_>>()?;
         let [one, two] = [0, 1].map(|column| median(rounds.iter().map(|round| round[column]).collect()));
         println!("| {name} | {:.1} | {:.1} | {:.2} |", one / 1e6, two / 1e6, two / one);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::page::adjoining;
 use super::{PAGE_SIZE, Page, Prefetches};
 
-const CACHE_LINE: usize = 64;
+
 
 #[derive(Default)]
 pub struct Blob {
@@ -58,14 +58,16 @@ impl Blob {
         &mut self.pages[offset / PAGE_SIZE][offset % PAGE_SIZE..]
     }
 
+    /// Asks for the ends and the middle of `range`, as far as its first page goes. With no loop, the
+    /// processor can run ahead to the next key.
     #[inline(always)]
     pub fn prefetch(&self, range: Range<usize>, soon: &mut Prefetches) {
-        for line in range.start / CACHE_LINE..range.end.div_ceil(CACHE_LINE) {
-            soon.add(&self.pages[line * CACHE_LINE / PAGE_SIZE], line * CACHE_LINE);
-        }
+        let (page, first) = (&self.pages[range.start / PAGE_SIZE], range.start % PAGE_SIZE);
+        let last = (first + range.len() - 1).min(PAGE_SIZE - 1);
+        soon.add_all(page, [first, (first + last) / 2, last]);
     }
 
-    /// The bytes from `offset` on, in as few slices as can be. The kernel copies long ones faster.
+/// The bytes from `offset` on, in as few slices as can be. The kernel copies long ones faster.
     pub fn runs_from(&self, mut offset: usize) -> impl Iterator<Item = &[u8]> {
         std::iter::from_fn(move || {
             let left = self.len.checked_sub(offset).filter(|&left| left > 0)?;

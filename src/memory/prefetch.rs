@@ -34,6 +34,11 @@ impl Prefetches {
     /// When there is no more room, the hint is dropped.
     #[inline(always)]
     pub fn add(&mut self, page: &Page, offset: usize) {
-        self.0.try_push(&page[offset % PAGE_SIZE]).ok();
+        self.add_all(page, [offset]);
+    }
+
+    #[inline(always)]
+    pub fn add_all<const N: usize>(&mut self, page: &Page, offsets: [usize; N]) {
+        self.0.try_extend_from_slice(&offsets.map(|offset| &raw const page[offset % PAGE_SIZE])).ok();
     }
 }

@@ -44,7 +44,13 @@ impl Output {
 
     #[inline(always)]
     pub(super) fn number(&mut self, number: impl itoa::Integer) -> &mut Self {
-        self.put(itoa::Buffer::new().format(number).as_bytes())
+        // A copy of a known length is a few instructions; any other is a call.
+        match *itoa::Buffer::new().format(number).as_bytes() {
+            [first] => self.put(&[first]),
+            [first, second] => self.put(&[first, second]),
+            [first, second, third] => self.put(&[first, second, third]),
+            ref digits => self.put(digits),
+        }
     }
 
     #[inline]

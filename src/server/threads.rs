@@ -32,8 +32,7 @@ impl Threads {
         let server = Arc::clone(server);
         threads.spawn("maintenance".into(), move |stop| {
             while !stop.is_cancelled() {
-                maintenance.run(&server.store, server.store.clock.now(), server.learner.memory());
-                maintenance.wait();
+                if !maintenance.run(&server.store, server.store.clock.now(), server.learner.memory()) { maintenance.wait(); }
             }
         })?;
         Ok(threads)

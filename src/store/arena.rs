@@ -193,7 +193,7 @@ impl Arena {
     /// Asks for an item's first cache lines. The processor follows a longer one by itself.
     #[inline(always)]
     pub fn prefetch(&self, location: Location, soon: &mut Prefetches) {
-        let (start, len) = (location.offset(), chunk_size(location.class()).min(256));
+        let (start, len) = (location.offset(), chunk_size(location.class()).min(192));
         self.classes[location.class()].prefetch(start..start + len, soon);
     }
 }

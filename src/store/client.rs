@@ -22,14 +22,18 @@ impl Locks<'_> {
 
     #[inline(always)]
     pub fn shard(&mut self, number: usize) -> &mut Shard {
+        if self.held.as_ref().is_none_or(|(held, _)| *held != number) {
+            self.switch_to(number);
+        }
+        &mut self.held.as_mut().expect("a lock is held").1
+    }
+
+    fn switch_to(&mut self, number: usize) {
         // The old lock goes first: no thread ever holds two.
-        self.held.take_if(|(held, _)| *held != number);
-        let (_, shard) = self.held.get_or_insert_with(|| {
-            let mut shard = self.store.shards[number].0.lock();
-            shard.advance_to(self.now);
-            (number, shard)
-        });
-        shard
+        self.held = None;
+        let mut shard = self.store.shards[number].0.lock();
+        shard.advance_to(self.now);
+        self.held = Some((number, shard));
     }
 }
 

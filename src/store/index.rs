@@ -8,47 +8,72 @@ use bytemuck::{Pod, Zeroable};
 use crate::memory::{PagedVec, Prefetches, linear_hash};
 use crate::policy::Slot;
 
-const SLOT_BITS: u32 = 24;
-pub const MOST_SLOTS: usize = 1 << SLOT_BITS;
+pub const MOST_SLOTS: usize = 1 << 24;
 const ENTRIES: usize = 15;
 /// Items for each bucket. At ten, about one bucket in ten needs a second line.
 const GROW_ABOVE: usize = 10;
 const SHRINK_BELOW: usize = 8;
-const EMPTY: u32 = 0;
+/// A non-zero tag from the hash, and a slot.
+#[derive(Clone, Copy)]
+struct Entry {
+    tag: u8,
+    slot: Slot,
+}
 
-/// An entry is a non-zero tag from the hash, above a slot.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
 struct Bucket {
-    entries: [u32; ENTRIES],
+    /// Zero is empty.
+    tags: [u8; ENTRIES],
+    slots: [[u8; 3]; ENTRIES],
     /// One more than the number of the overflow bucket that continues this one, or zero.
     next: u32,
 }
 
 impl Bucket {
-    /// A bit for each entry that has this tag. Written without branches, so that it vectorises.
+    /// A bit for each entry that has this tag. Tags are compared eight to a word.
     #[inline(always)]
-    fn matches(&self, tag: u32) -> u32 {
-        let words: &[u32; ENTRIES + 1] = bytemuck::cast_ref(self);
-        let found =
-            (0..=ENTRIES).fold(0, |bits, lane| bits | u32::from(words[lane] >> SLOT_BITS == tag) << lane);
-        found & ((1 << ENTRIES) - 1)
+    fn matches(&self, tag: u8) -> u32 {
+        const ONES: u64 = u64::MAX / 0xff;
+        let words: &[u64; 8] = bytemuck::cast_ref(self);
+        let [low, high] = [words[0], words[1]].map(|word| {
+            let zero_if_equal = u64::from_le(word) ^ (ONES * u64::from(tag));
+            let top_bits = !(((zero_if_equal & (ONES * 0x7f)) + ONES * 0x7f) | zero_if_equal) & (ONES << 7);
+            // The product gathers the eight bits in its last byte.
+            (top_bits.wrapping_mul(0x0002_0408_1020_4081) >> 56) as u32
+        });
+        (low | high << 8) & ((1 << ENTRIES) - 1)
+    }
+
+    #[inline(always)]
+    fn lanes(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
+        let mut lanes = self.matches(tag);
+        std::iter::from_fn(move || {
+            let lane = (lanes != 0).then(|| lanes.trailing_zeros() as usize)?;
+            lanes &= lanes - 1;
+            Some(lane)
+        })
+    }
+
+    #[inline(always)]
+    fn slot(&self, lane: usize) -> Slot {
+        let [low, middle, high] = self.slots[lane];
+        u32::from_le_bytes([low, middle, high, 0]) as Slot
+    }
+
+    #[inline]
+    fn put(&mut self, lane: usize, entry: Entry) {
+        let [slot @ .., _] = (entry.slot as u32).to_le_bytes();
+        (self.tags[lane], self.slots[lane]) = (entry.tag, slot);
+    }
+
+    fn entries(self) -> impl Iterator<Item = Entry> {
+        (0..ENTRIES).map(move |lane| Entry { tag: self.tags[lane], slot: self.slot(lane) }).filter(|entry| entry.tag != 0)
     }
 }
 
 #[inline(always)]
-fn tag(hash: u64) -> u32 {
-    ((hash >> 56) as u32).max(1)
-}
-
-fn entry(hash: u64, slot: Slot) -> u32 {
-    tag(hash) << SLOT_BITS | slot as u32
-}
-
-#[inline(always)]
-fn slot_in(entry: u32) -> Slot {
-    entry as Slot % MOST_SLOTS
-}
+fn tag(hash: u64) -> u8 { ((hash >> 56) as u8).max(1) }
 
 #[derive(Clone, Copy)]
 enum Link {
@@ -62,7 +87,7 @@ pub struct Index {
     /// Heads the list of unused overflow buckets, as `Bucket::next` would.
     spare: u32,
     len: usize,
-    moving: Vec<u32>,
+    moving: Vec<Entry>,
 }
 
 impl Index {
@@ -86,35 +111,31 @@ impl Index {
     pub fn find<T>(&self, hash: u64, mut check: impl FnMut(Slot) -> Option<T>) -> Option<T> {
         let mut bucket = &self.homes[self.home(hash)];
         loop {
-            let mut lanes = bucket.matches(tag(hash));
-            while lanes != 0 {
-                if let Some(found) = check(slot_in(bucket.entries[lanes.trailing_zeros() as usize])) {
-                    return Some(found);
-                }
-                lanes &= lanes - 1;
+            for lane in bucket.lanes(tag(hash)) {
+                if let Some(found) = check(bucket.slot(lane)) { return Some(found); }
             }
-            bucket = &self.overflow[(bucket.next as usize).checked_sub(1)?];
+bucket = &self.overflow[(bucket.next as usize).checked_sub(1)?];
         }
     }
 
     /// `hash_of` gives the hash of any slot in the index, the new one too.
     pub fn insert(&mut self, hash: u64, slot: Slot, hash_of: impl Fn(Slot) -> u64) {
-        self.place(self.home(hash), entry(hash, slot));
+        self.place(self.home(hash), Entry { tag: tag(hash), slot });
         self.len += 1;
         if self.len > self.homes.len() * GROW_ABOVE {
             let entries = self.drain(linear_hash::parent(self.homes.len()));
             self.homes.push(Bucket::zeroed());
-            entries.iter().for_each(|&entry| self.place(self.home(hash_of(slot_in(entry))), entry));
+            entries.iter().for_each(|&entry| self.place(self.home(hash_of(entry.slot)), entry));
             self.moving = entries;
         }
     }
 
     pub fn renumber(&mut self, hash: u64, from: Slot, to: Slot) {
-        self.replace(hash, entry(hash, from), entry(hash, to));
+        self.replace(hash, from, Entry { tag: tag(hash), slot: to });
     }
 
     pub fn remove(&mut self, hash: u64, slot: Slot) {
-        self.replace(hash, entry(hash, slot), EMPTY);
+        self.replace(hash, slot, Entry { tag: 0, slot: 0 });
         self.len -= 1;
         let last = self.homes.len() - 1;
         if self.len < last * SHRINK_BELOW {
@@ -138,15 +159,11 @@ impl Index {
         }
     }
 
-    fn place(&mut self, home: usize, entry: u32) {
+    fn place(&mut self, home: usize, entry: Entry) {
         let mut link = Link::Home(home);
         loop {
             let bucket = self.bucket(link);
-            let free = bucket.matches(0);
-            if free != 0 {
-                bucket.entries[free.trailing_zeros() as usize] = entry;
-                return;
-            }
+            if let Some(free) = bucket.lanes(0).next() { return bucket.put(free, entry); }
             if bucket.next == 0 {
                 self.bucket(link).next = self.take_spare();
             }
@@ -154,13 +171,12 @@ impl Index {
         }
     }
 
-    fn replace(&mut self, hash: u64, old: u32, new: u32) {
+    fn replace(&mut self, hash: u64, old: Slot, new: Entry) {
         let (mut before, mut link) = (None, Link::Home(self.home(hash)));
         loop {
             let bucket = self.bucket(link);
-            if let Some(found) = bucket.entries.iter_mut().find(|entry| **entry == old) {
-                *found = new;
-                if let Some(before) = before.filter(|_| bucket.entries == [EMPTY; ENTRIES]) {
+            if let Some(lane) = bucket.lanes(tag(hash)).find(|&lane| bucket.slot(lane) == old) { bucket.put(lane, new);
+                if let Some(before) = before.filter(|_| bucket.tags == [0; ENTRIES]) {
                     self.unlink_after(before);
                 }
                 return;
@@ -171,14 +187,15 @@ impl Index {
     }
 
     /// Empties a bucket and its overflow, and returns their entries.
-    fn drain(&mut self, home: usize) -> Vec<u32> {
+    fn drain(&mut self, home: usize) -> Vec<Entry> {
         let mut entries = std::mem::take(&mut self.moving);
         entries.clear();
-        entries.extend(std::mem::take(&mut self.homes[home].entries));
+        entries.extend(self.homes[home].entries());
+self.homes[home].tags = [0; ENTRIES];
         while self.homes[home].next != 0 {
-            entries.extend(self.unlink_after(Link::Home(home)));
+            entries.extend(self.unlink_after(Link::Home(home)).entries());
         }
-        entries.retain(|&entry| entry != EMPTY);
+        
         entries
     }
 
@@ -190,14 +207,12 @@ impl Index {
         std::mem::replace(&mut self.spare, std::mem::take(&mut self.overflow[number].next))
     }
 
-    /// Makes the overflow bucket that follows `link` spare, and returns its entries.
-    fn unlink_after(&mut self, link: Link) -> [u32; ENTRIES] {
+    /// Makes the overflow bucket that follows `link` spare, and returns what it held.
+    fn unlink_after(&mut self, link: Link) -> Bucket {
         let unlinked = self.bucket(link).next;
-        let spare = Bucket { entries: [EMPTY; ENTRIES], next: std::mem::replace(&mut self.spare, unlinked) };
+        let spare = Bucket { next: std::mem::replace(&mut self.spare, unlinked), ..Bucket::zeroed() };
         let bucket = std::mem::replace(&mut self.overflow[unlinked as usize - 1], spare);
-        self.bucket(link).next = bucket.next;
-        bucket.entries
-    }
+        self.bucket(link).next = bucket.next; bucket }
 }
 
 #[cfg(test)]
@@ -206,6 +221,16 @@ mod tests {
 
     fn holds(index: &Index, hash: u64, slot: Slot) -> bool {
         index.find(hash, |found| (found == slot).then_some(())).is_some()
+    }
+
+    #[test]
+    fn tags_match_as_a_plain_comparison_says() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut byte = || [0, 1, 2, 0x7f, 0x80, 0x81, 0xff][random.usize(..7)];
+        for _ in 0..5000 {
+            let (bucket, tag): (Bucket, u8) = (bytemuck::cast(std::array::from_fn::<u8, 64, _>(|_| byte())), byte());
+            assert!(bucket.lanes(tag).eq((0..ENTRIES).filter(|&lane| bucket.tags[lane] == tag)));
+        }
     }
 
     #[test]

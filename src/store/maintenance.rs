@@ -4,14 +4,19 @@
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
+
 
 use super::{Padded, Seconds, Store};
 use crate::memory::{PAGE_SIZE, release_idle_pages};
 
 const INTERVAL: Duration = Duration::from_millis(100);
-/// Items removed before a waiting request gets the lock.
-const STEP: usize = 32;
+/// Work comes in slices of about a tenth of a millisecond, with a rest after each. A worker may be
+/// waiting for the lock, or for this very core.
+const ITEMS_PER_SLICE: usize = 64;
+const PAGES_PER_SLICE: usize = 64;
+const REST: Duration = Duration::from_micros(100);
+/// For each shard in one round, so that all get their turn.
+const MOST_SLICES: usize = 64;
 const SPARE_PAGES: usize = (2 << 20) / PAGE_SIZE;
 
 type Rubbish = Box<dyn Send>;
@@ -44,20 +49,26 @@ impl Maintenance {
         self.rubbish.recv_timeout(INTERVAL).ok();
     }
 
-    /// One round. `reserved` bytes of the limit are in use outside the shards.
-    pub fn run(&self, store: &Store, now: Seconds, reserved: usize) {
-        let limit = store.memory_limit();
+    /// One round. `reserved` bytes of the limit are in use outside the shards. Returns whether work is left.
+    pub fn run(&self, store: &Store, now: Seconds, reserved: usize) -> bool {
+let limit = store.memory_limit();
         // However much the learner takes, a cache remains.
         let budget = limit.saturating_sub(reserved).max(limit / 2) / store.shards.len();
+        let mut has_work = false;
         for Padded(shard) in &store.shards {
             self.rubbish.try_iter().for_each(drop);
-            let mut shard = shard.lock();
-            shard.budget = budget;
-            shard.advance_to(now);
-            while (0..STEP).all(|_| shard.tidy_one()) {
-                MutexGuard::bump(&mut shard);
-            }
+            has_work |= in_slices(|| {
+                let mut shard = shard.lock();
+                shard.budget = budget;
+                shard.advance_to(now);
+                (0..ITEMS_PER_SLICE).all(|_| shard.tidy_one())
+            });
         }
-        while release_idle_pages(SPARE_PAGES, SPARE_PAGES) == SPARE_PAGES {}
+        in_slices(|| release_idle_pages(SPARE_PAGES, PAGES_PER_SLICE) == PAGES_PER_SLICE) || has_work
     }
+}
+
+/// Both return whether work is left.
+fn in_slices(mut slice: impl FnMut() -> bool) -> bool {
+    (0..MOST_SLICES).all(|_| slice().then(|| std::thread::sleep(REST)).is_some())
 }

@@ -54,7 +54,7 @@ impl Rig {
     }
 
     fn maintain(&self) {
-        self.maintenance.run(&self.store, self.now, 0);
+        while self.maintenance.run(&self.store, self.now, 0) {}
     }
 
     fn memory(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
-use std::process::Command;
+use std::process::{Child, Command};
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -30,14 +30,14 @@ pub fn pin_load() -> Result<()> {
     pin(CORES[CORES.len() - 1])
 }
 
-/// Runs a command on the server's core and the load's.
-pub fn on_both_cores(command: &mut Command) -> Result<Vec<u8>> {
+/// Starts a command on the server's core and the load's.
+pub fn spawn_on_both_cores(command: &mut Command) -> Result<Child> {
     let mut both = CpuSet::new();
     [CORES[0], CORES[CORES.len() - 1]].into_iter().try_for_each(|core| both.set(core))?;
     sched_setaffinity(Pid::this(), &both)?;
-    let output = command.output();
+    let child = command.spawn();
     pin_load()?;
-    Ok(output?.stdout)
+    Ok(child?)
 }
 
 impl Program {

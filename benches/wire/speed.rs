@@ -1,6 +1,6 @@
 //! Operations for each second of the server's CPU time.
 
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -10,7 +10,7 @@ use crate::common::server::{FORECACHED, Program, Server};
 use crate::common::{median, print_header};
 use crate::dialect::Dialect;
 use crate::load::{Generator, Load};
-use crate::server::on_both_cores;
+use crate::server::spawn_on_both_cores;
 
 #[derive(Clone, Copy)]
 pub struct Case {
@@ -166,21 +166,25 @@ pub fn policies(options: &Options) -> Result<()> {
     Ok(())
 }
 
+/// Two processes share nothing, so they show what the machine's second core can give.
 pub fn threads(options: &Options) -> Result<()> {
-    let rate = |threads: usize, hot_share: f64| -> Result<f64> {
-        let flags = format!("bench-store --threads {threads} --hot-share {hot_share} --milliseconds 700");
-        Ok(String::from_utf8(on_both_cores(Command::new(FORECACHED).args(flags.split(' ')))?)?
-            .trim()
-            .parse()?)
+    let rate = |processes: usize, threads: usize, hot_share: f64| -> Result<f64> {
+        let flags = format!("bench-store --threads {threads} --hot-share {hot_share} --milliseconds 1000");
+        let start =
+            |_| spawn_on_both_cores(Command::new(FORECACHED).args(flags.split(' ')).stdout(Stdio::piped()));
+        let children: Vec<_> = (0..processes).map(start).collect::<Result<_>>()?;
+        let rate =
+            |child: Child| Ok(String::from_utf8(child.wait_with_output()?.stdout)?.trim().parse::<f64>()?);
+        children.into_iter().map(rate).sum()
     };
-    print_header(&["million operations a second", "one thread", "two", "ratio"]);
-    for (name, hot_share) in
-        [("uniform keys", 0.0), ("half of requests to one key", 0.5), ("all to one key", 1.0)]
+    print_header(&["million operations a second", "one thread", "two", "ratio", "two processes, ratio"]);
+    for (name, hot) in [("uniform keys", 0.0), ("half of requests to one key", 0.5), ("all to one key", 1.0)]
     {
-        let rounds = (0..options.rounds.div_ceil(3).max(1)).map(|_| Ok([rate(1, hot_share)?, rate(2, hot_share)?]));
-        let rounds: Vec<_> = rounds.collect::<Result<_>>()?;
-        let [one, two] = [0, 1].map(|column| median(rounds.iter().map(|round| round[column]).collect()));
-        println!("| {name} | {:.1} | {:.1} | {:.2} |", one / 1e6, two / 1e6, two / one);
+        let round = |_| Ok([rate(1, 1, hot)?, rate(1, 2, hot)?, rate(2, 1, hot)?]);
+        let rounds: Vec<_> = (0..options.rounds.div_ceil(3).max(1)).map(round).collect::<Result<_>>()?;
+        let [one, two, apart] =
+            [0, 1, 2].map(|column| median(rounds.iter().map(|round| round[column]).collect()));
+        println!("| {name} | {:.1} | {:.1} | {:.2} | {:.2} |", one / 1e6, two / 1e6, two / one, apart / one);
     }
     Ok(())
 }

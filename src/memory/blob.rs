@@ -5,8 +5,6 @@ use std::ops::Range;
 use super::page::adjoining;
 use super::{PAGE_SIZE, Page, Prefetches};
 
-
-
 #[derive(Default)]
 pub struct Blob {
     pages: Vec<Page>,
@@ -67,7 +65,7 @@ impl Blob {
         soon.add_all(page, [first, (first + last) / 2, last]);
     }
 
-/// The bytes from `offset` on, in as few slices as can be. The kernel copies long ones faster.
+    /// The bytes from `offset` on, in as few slices as can be. The kernel copies long ones faster.
     pub fn runs_from(&self, mut offset: usize) -> impl Iterator<Item = &[u8]> {
         std::iter::from_fn(move || {
             let left = self.len.checked_sub(offset).filter(|&left| left > 0)?;

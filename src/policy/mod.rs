@@ -133,6 +133,9 @@ pub trait Policy: Send {
     /// Asks for what [`Policy::hit`] will touch.
     fn prefetch(&self, _slot: Slot, _soon: &mut Prefetches) {}
 
+    /// Asks for what any request for this key touches, cached or not.
+    fn prefetch_key(&self, _hash: u64, _soon: &mut Prefetches) {}
+
     /// Asks for what [`Policy::insert`] would touch for this key.
     fn prefetch_absent(&self, _hash: u64, _soon: &mut Prefetches) {}
 }

@@ -110,4 +110,8 @@ impl Policy for WTinyLfu {
     fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
         self.lists.prefetch(slot, soon);
     }
+
+    fn prefetch_key(&self, hash: u64, soon: &mut Prefetches) {
+        self.frequencies.prefetch(hash, soon);
+    }
 }

@@ -32,7 +32,9 @@ impl Threads {
         let server = Arc::clone(server);
         threads.spawn("maintenance".into(), move |stop| {
             while !stop.is_cancelled() {
-                if !maintenance.run(&server.store, server.store.clock.now(), server.learner.memory()) { maintenance.wait(); }
+                if !maintenance.run(&server.store, server.store.clock.now(), server.learner.memory()) {
+                    maintenance.wait();
+                }
             }
         })?;
         Ok(threads)

@@ -79,7 +79,7 @@ impl<'s> Client<'s> {
             keys.map(|KeyHash(hash)| (store.shard_of(hash), hash, None)).collect();
         Prefetches::of(|soon| {
             for &(shard, hash, _) in &lookups {
-                self.locks.shard(shard).items.prefetch_bucket(hash, soon);
+                self.locks.shard(shard).prefetch_key(hash, soon);
             }
         });
         Prefetches::of(|soon| {

@@ -68,12 +68,16 @@ impl Bucket {
     }
 
     fn entries(self) -> impl Iterator<Item = Entry> {
-        (0..ENTRIES).map(move |lane| Entry { tag: self.tags[lane], slot: self.slot(lane) }).filter(|entry| entry.tag != 0)
+        (0..ENTRIES)
+            .map(move |lane| Entry { tag: self.tags[lane], slot: self.slot(lane) })
+            .filter(|entry| entry.tag != 0)
     }
 }
 
 #[inline(always)]
-fn tag(hash: u64) -> u8 { ((hash >> 56) as u8).max(1) }
+fn tag(hash: u64) -> u8 {
+    ((hash >> 56) as u8).max(1)
+}
 
 #[derive(Clone, Copy)]
 enum Link {
@@ -112,9 +116,11 @@ impl Index {
         let mut bucket = &self.homes[self.home(hash)];
         loop {
             for lane in bucket.lanes(tag(hash)) {
-                if let Some(found) = check(bucket.slot(lane)) { return Some(found); }
+                if let Some(found) = check(bucket.slot(lane)) {
+                    return Some(found);
+                }
             }
-bucket = &self.overflow[(bucket.next as usize).checked_sub(1)?];
+            bucket = &self.overflow[(bucket.next as usize).checked_sub(1)?];
         }
     }
 
@@ -163,7 +169,9 @@ bucket = &self.overflow[(bucket.next as usize).checked_sub(1)?];
         let mut link = Link::Home(home);
         loop {
             let bucket = self.bucket(link);
-            if let Some(free) = bucket.lanes(0).next() { return bucket.put(free, entry); }
+            if let Some(free) = bucket.lanes(0).next() {
+                return bucket.put(free, entry);
+            }
             if bucket.next == 0 {
                 self.bucket(link).next = self.take_spare();
             }
@@ -175,7 +183,8 @@ bucket = &self.overflow[(bucket.next as usize).checked_sub(1)?];
         let (mut before, mut link) = (None, Link::Home(self.home(hash)));
         loop {
             let bucket = self.bucket(link);
-            if let Some(lane) = bucket.lanes(tag(hash)).find(|&lane| bucket.slot(lane) == old) { bucket.put(lane, new);
+            if let Some(lane) = bucket.lanes(tag(hash)).find(|&lane| bucket.slot(lane) == old) {
+                bucket.put(lane, new);
                 if let Some(before) = before.filter(|_| bucket.tags == [0; ENTRIES]) {
                     self.unlink_after(before);
                 }
@@ -191,11 +200,11 @@ bucket = &self.overflow[(bucket.next as usize).checked_sub(1)?];
         let mut entries = std::mem::take(&mut self.moving);
         entries.clear();
         entries.extend(self.homes[home].entries());
-self.homes[home].tags = [0; ENTRIES];
+        self.homes[home].tags = [0; ENTRIES];
         while self.homes[home].next != 0 {
             entries.extend(self.unlink_after(Link::Home(home)).entries());
         }
-        
+
         entries
     }
 
@@ -212,7 +221,9 @@ self.homes[home].tags = [0; ENTRIES];
         let unlinked = self.bucket(link).next;
         let spare = Bucket { next: std::mem::replace(&mut self.spare, unlinked), ..Bucket::zeroed() };
         let bucket = std::mem::replace(&mut self.overflow[unlinked as usize - 1], spare);
-        self.bucket(link).next = bucket.next; bucket }
+        self.bucket(link).next = bucket.next;
+        bucket
+    }
 }
 
 #[cfg(test)]
@@ -228,7 +239,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let mut byte = || [0, 1, 2, 0x7f, 0x80, 0x81, 0xff][random.usize(..7)];
         for _ in 0..5000 {
-            let (bucket, tag): (Bucket, u8) = (bytemuck::cast(std::array::from_fn::<u8, 64, _>(|_| byte())), byte());
+            let (bucket, tag): (Bucket, u8) =
+                (bytemuck::cast(std::array::from_fn::<u8, 64, _>(|_| byte())), byte());
             assert!(bucket.lanes(tag).eq((0..ENTRIES).filter(|&lane| bucket.tags[lane] == tag)));
         }
     }

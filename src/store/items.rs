@@ -57,10 +57,14 @@ impl Items {
     /// Finds an item, expired or not.
     #[inline(always)]
     pub fn find(&self, key: Key) -> Option<Found> {
-        self.index.find(key.hash, #[inline(always)] |slot| {
-            let found = self.at(slot);
-            (*self.arena.key(found.location, &found.header) == *key.bytes).then_some(found)
-        })
+        self.index.find(
+            key.hash,
+            #[inline(always)]
+            |slot| {
+                let found = self.at(slot);
+                (*self.arena.key(found.location, &found.header) == *key.bytes).then_some(found)
+            },
+        )
     }
 
     #[inline(always)]

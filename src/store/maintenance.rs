@@ -4,8 +4,6 @@
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
-
-
 use super::{Padded, Seconds, Store};
 use crate::memory::{PAGE_SIZE, release_idle_pages};
 
@@ -51,7 +49,7 @@ impl Maintenance {
 
     /// One round. `reserved` bytes of the limit are in use outside the shards. Returns whether work is left.
     pub fn run(&self, store: &Store, now: Seconds, reserved: usize) -> bool {
-let limit = store.memory_limit();
+        let limit = store.memory_limit();
         // However much the learner takes, a cache remains.
         let budget = limit.saturating_sub(reserved).max(limit / 2) / store.shards.len();
         let mut has_work = false;

@@ -299,6 +299,12 @@ impl Shard {
     }
 
     #[inline(always)]
+    pub fn prefetch_key(&self, hash: u64, soon: &mut Prefetches) {
+        self.items.prefetch_bucket(hash, soon);
+        self.policy.prefetch_key(hash, soon);
+    }
+
+    #[inline(always)]
     pub fn prefetch_slot(&self, hash: u64, soon: &mut Prefetches) -> Option<Slot> {
         let slot = self.items.prefetch_slot(hash, soon);
         match slot {

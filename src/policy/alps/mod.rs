@@ -106,4 +106,8 @@ impl Policy for Alps {
     fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
         self.experts.iter().for_each(|expert| expert.prefetch(slot, soon));
     }
+
+    fn prefetch_key(&self, hash: u64, soon: &mut Prefetches) {
+        self.experts.iter().for_each(|expert| expert.prefetch_key(hash, soon));
+    }
 }

@@ -27,7 +27,7 @@ struct Options {
     /// forecached's policy [default: its own default]
     #[arg(long)]
     policy: Option<String>,
-    /// Run only the loads whose name contains this
+    /// Run only the loads, or the policies, whose name contains this
     #[arg(long, default_value = "")]
     only: String,
     /// How often each load runs; the median is reported. Latency and threads have a third as many, and longer

@@ -152,7 +152,8 @@ pub fn scale(options: &Options) -> Result<()> {
 }
 
 pub fn policies(options: &Options) -> Result<()> {
-    let names = crate::common::policy_names()?;
+    let mut names = crate::common::policy_names()?;
+    names.retain(|name| name == "lru" || options.only.split(',').any(|part| name.contains(part)));
     let mut rows = vec![String::new(); names.len()];
     for case in STANDARD {
         let entrants: Vec<_> =

@@ -10,7 +10,7 @@ use super::{PAGE_SIZE, Page};
 /// Addresses are gathered under locks, and loaded together afterwards: taking a lock waits for the
 /// loads before it, which would make them run one at a time.
 #[derive(Default)]
-pub struct Prefetches(ArrayVec<*const u8, 320>);
+pub struct Prefetches(ArrayVec<*const u8, 384>);
 
 impl Prefetches {
     /// Brings what `gather` adds into the processor's cache.

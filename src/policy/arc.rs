@@ -79,6 +79,14 @@ impl Policy for AdaptiveReplacement {
         self.items.memory() + self.ghosts.memory()
     }
 
+    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
+        self.items.prefetch_neighbours(slot, soon);
+    }
+
+    fn prefetch_absent(&self, hash: u64, soon: &mut Prefetches) {
+        self.ghosts.prefetch(hash, soon);
+    }
+
     fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
         self.items.prefetch(slot, soon);
     }

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::lists::Lists;
-use crate::memory::{PagedVec, linear_hash};
+use crate::memory::{PagedVec, Prefetches, linear_hash};
 
 const END: u32 = u32::MAX;
 
@@ -51,6 +51,10 @@ impl<const N: usize, P: Pod> Ghosts<N, P> {
 
     pub fn memory(&self) -> usize {
         self.entries.memory() + self.order.memory() + self.buckets.memory()
+    }
+
+    pub fn prefetch(&self, hash: u64, soon: &mut Prefetches) {
+        self.buckets.prefetch(linear_hash::bucket(fingerprint(hash), self.buckets.len()), soon);
     }
 
     /// Adds the newest ghost of its list. An earlier ghost of the key should have been taken.

@@ -58,6 +58,10 @@ impl Policy for Lfu {
         self.lists.memory() + self.hits.memory()
     }
 
+    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
+        self.lists.prefetch_neighbours(slot, soon);
+    }
+
     fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
         self.lists.prefetch(slot, soon);
         self.hits.prefetch(slot, soon);

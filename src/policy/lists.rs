@@ -83,6 +83,14 @@ impl<const N: usize> Lists<N> {
         self.nodes.prefetch(slot, soon);
     }
 
+    pub fn prefetch_neighbours(&self, slot: Slot, soon: &mut Prefetches) {
+        if slot < self.nodes.len() {
+            for link in [self.nodes[slot].newer(), self.nodes[slot].older()] {
+                self.nodes.prefetch(link as Slot, soon);
+            }
+        }
+    }
+
     /// Adds the next slot, as the newest of `list`.
     pub fn push(&mut self, list: usize, size: u32) {
         self.nodes.push(Node::zeroed());

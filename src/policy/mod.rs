@@ -133,6 +133,9 @@ pub trait Policy: Send {
     /// Asks for what [`Policy::hit`] will touch.
     fn prefetch(&self, _slot: Slot, _soon: &mut Prefetches) {}
 
+    /// Asks for what those bytes point to, once they have come.
+    fn prefetch_further(&self, _slot: Slot, _soon: &mut Prefetches) {}
+
     /// Asks for what any request for this key touches, cached or not.
     fn prefetch_key(&self, _hash: u64, _soon: &mut Prefetches) {}
 

@@ -47,6 +47,12 @@ impl Policy for Queue {
         self.order.memory()
     }
 
+    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
+        if self.hit_renews {
+            self.order.prefetch_neighbours(slot, soon);
+        }
+    }
+
     fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
         self.order.prefetch(slot, soon);
     }

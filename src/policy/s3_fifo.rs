@@ -112,6 +112,10 @@ impl Policy for S3Fifo {
         self.queues.memory() + self.hits.memory() + self.ghosts.memory()
     }
 
+    fn prefetch_absent(&self, hash: u64, soon: &mut Prefetches) {
+        self.ghosts.prefetch(hash, soon);
+    }
+
     fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
         self.hits.prefetch(slot, soon);
     }

@@ -107,6 +107,10 @@ impl Policy for WTinyLfu {
         self.lists.memory() + self.frequencies.memory()
     }
 
+    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
+        self.lists.prefetch_neighbours(slot, soon);
+    }
+
     fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
         self.lists.prefetch(slot, soon);
     }

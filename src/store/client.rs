@@ -90,7 +90,7 @@ impl<'s> Client<'s> {
         Prefetches::of(|soon| {
             for &(shard, _, slot) in &lookups {
                 if let Some(slot) = slot {
-                    self.locks.shard(shard).items.prefetch_item(slot, soon);
+                    self.locks.shard(shard).prefetch_item(slot, soon);
                 }
             }
         });

@@ -305,6 +305,12 @@ impl Shard {
     }
 
     #[inline(always)]
+    pub fn prefetch_item(&self, slot: Slot, soon: &mut Prefetches) {
+        self.items.prefetch_item(slot, soon);
+        self.policy.prefetch_further(slot, soon);
+    }
+
+    #[inline(always)]
     pub fn prefetch_slot(&self, hash: u64, soon: &mut Prefetches) -> Option<Slot> {
         let slot = self.items.prefetch_slot(hash, soon);
         match slot {

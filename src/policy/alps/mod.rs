@@ -103,6 +103,14 @@ impl Policy for Alps {
         self.experts.iter().map(|expert| expert.memory()).sum::<usize>() + self.feed.memory()
     }
 
+    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
+        self.experts.iter().for_each(|expert| expert.prefetch_further(slot, soon));
+    }
+
+    fn prefetch_absent(&self, hash: u64, soon: &mut Prefetches) {
+        self.experts.iter().for_each(|expert| expert.prefetch_absent(hash, soon));
+    }
+
     fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
         self.experts.iter().for_each(|expert| expert.prefetch(slot, soon));
     }

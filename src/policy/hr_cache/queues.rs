@@ -85,6 +85,10 @@ impl Policy for Queues {
         self.order.memory() + self.tickets.memory() + self.written.memory() + self.feed.memory()
     }
 
+    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
+        self.order.prefetch_neighbours(slot, soon);
+    }
+
     fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
         self.order.prefetch(slot, soon);
     }

@@ -15,7 +15,7 @@ use crate::units::{GIB, parse_bytes};
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("destination").required(true).args(["server", "to_memtier"]))]
 pub struct Args {
-    /// A file, `-` for standard input, or a generator: zipf, uniform, scan, loop, phases, shift or kv, with
+    /// A file, `-` for standard input, or a generator as for `simulate`, with
     /// parameters as in `zipf:keys=100000,requests=1000000,alpha=0.9`
     trace: String,
     /// Any server that speaks memcached's text protocol
@@ -39,6 +39,9 @@ pub struct Args {
     /// The most requests in flight
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u16).range(1..=1024))]
     pipeline: u16,
+    /// Send at most this many requests in a second [default: as many as the server answers]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    rate: Option<u32>,
     /// Requests to play before counting
     #[arg(long, value_name = "REQUESTS", default_value_t = 0)]
     warmup: u64,
@@ -80,6 +83,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let options = Options {
         server: args.server.context("name a --server")?,
         pipeline: args.pipeline.into(),
+        rate: args.rate,
         timeout: args.timeout,
         warmup: args.warmup,
         max_value_size: args.max_value_size,

@@ -17,7 +17,8 @@ const SIZES_OF_A_PLOT: [&str; 8] = ["0.2%", "0.5%", "1%", "2%", "5%", "10%", "20
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Files, `-` for standard input, or generators: zipf, uniform, scan, loop, phases, shift and kv, with
+    /// Files, `-` for standard input, or generators: zipf, uniform, scan, loop, phases, shift, kv, poisson-gaps,
+    /// uniform-gaps and pareto-gaps, with
     /// parameters as in `zipf:keys=100000,requests=1000000,alpha=0.9`
     #[arg(value_name = "TRACE", required = true)]
     traces: Vec<String>,

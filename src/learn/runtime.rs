@@ -1,8 +1,8 @@
 //! Where a learner runs, and what is counted of it.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::mpsc;
-use std::time::Instant;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use parking_lot::Mutex;
@@ -13,6 +13,8 @@ use super::{Learner, Link, Progress, thread};
 
 /// Batches that may wait for the learner.
 const QUEUE_LENGTH: usize = 256;
+/// How long a question waits for the learner to finish what it is doing.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct Counters {
@@ -40,10 +42,10 @@ impl Counters {
         })
     }
 
-    /// Runs the learner on one batch, and contains its failure.
-    fn supervise<L: Learner>(&self, learner: &mut L, shard: usize, samples: &[L::Sample]) {
+    /// Runs one piece of the learner's work, and contains its failure.
+    fn supervise<L: Learner>(&self, learner: &mut L, work: impl FnOnce(&mut L) -> anyhow::Result<Progress>) {
         let started = Instant::now();
-        let outcome = catch_unwind(AssertUnwindSafe(|| learner.learn(shard, samples)));
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(learner)));
         match outcome.unwrap_or_else(|_| Err(anyhow!("it panicked"))) {
             Ok(Progress::Collected) => {}
             Ok(Progress::Ran) => self.runs.inc(),
@@ -60,12 +62,29 @@ impl Counters {
     }
 }
 
+/// What can be asked of a running learner, whatever its samples.
+trait Knowing: Send {
+    fn knowledge(&self) -> anyhow::Result<Vec<u8>>;
+    fn recall(&mut self, knowledge: &[u8]) -> anyhow::Result<()>;
+}
+
+impl<L: Learner> Knowing for L {
+    fn knowledge(&self) -> anyhow::Result<Vec<u8>> {
+        Learner::knowledge(self)
+    }
+
+    fn recall(&mut self, knowledge: &[u8]) -> anyhow::Result<()> {
+        Learner::recall(self, knowledge)
+    }
+}
+
 /// Hosts the learner of one policy.
 pub struct Runtime {
     /// The share of a core that a learner on its own thread may use; `None` runs it inline.
     cpu_budget: Option<f64>,
     counters: Counters,
     registry: Registry,
+    learner: Mutex<Option<Arc<Mutex<dyn Knowing>>>>,
 }
 
 impl Runtime {
@@ -81,7 +100,7 @@ impl Runtime {
 
     fn new(cpu_budget: Option<f64>) -> Self {
         let counters = Counters::new().expect("the metrics' names are valid");
-        let runtime = Self { cpu_budget, counters, registry: Registry::new() };
+        let runtime = Self { cpu_budget, counters, registry: Registry::new(), learner: Mutex::new(None) };
         runtime.export(&runtime.counters.runs);
         runtime.export(&runtime.counters.seconds);
         runtime.export(&runtime.counters.failures);
@@ -107,21 +126,53 @@ impl Runtime {
         self.counters.memory.get() as usize
     }
 
-    pub fn start<L: Learner>(&self, mut learner: L) -> anyhow::Result<Link<L::Sample>> {
+    /// Whether a batch is answered before its delivery returns.
+    #[cfg(feature = "train")]
+    pub fn is_inline(&self) -> bool {
+        self.cpu_budget.is_none()
+    }
+
+    /// Empty if there is no learner, or it has learned nothing yet.
+    pub fn knowledge(&self) -> anyhow::Result<Vec<u8>> {
+        self.ask(|learner| learner.knowledge())
+    }
+
+    pub fn recall(&self, knowledge: &[u8]) -> anyhow::Result<()> {
+        if knowledge.is_empty() { Ok(()) } else { self.ask(|learner| learner.recall(knowledge)) }
+    }
+
+    fn ask<T: Default>(
+        &self,
+        question: impl FnOnce(&mut dyn Knowing) -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let Some(learner) = self.learner.lock().clone() else { return Ok(T::default()) };
+        question(&mut *learner.try_lock_for(PATIENCE).context("the learner does not answer")?)
+    }
+
+    pub fn start<L: Learner>(&self, learner: L) -> anyhow::Result<Link<L::Sample>> {
         let counters = self.counters.clone();
         counters.memory.set(learner.memory() as i64);
+        let learner = Arc::new(Mutex::new(learner));
+        *self.learner.lock() = Some(learner.clone());
         let Some(cpu_budget) = self.cpu_budget else {
-            let learner = Mutex::new(learner);
             return Ok(Link::new(move |shard, batch| {
-                counters.supervise(&mut *learner.lock(), shard, batch);
+                let learner = &mut *learner.lock();
+                counters.supervise(learner, |learner| learner.learn(shard, batch));
                 batch.clear();
+                while learner.is_training() {
+                    counters.supervise(learner, L::train_step);
+                }
             }));
         };
-
         let (sender, batches) = mpsc::sync_channel::<(usize, Vec<L::Sample>)>(QUEUE_LENGTH);
         let dropped = counters.dropped_samples.clone();
-        thread::spawn(batches, cpu_budget, move |(shard, batch)| {
-            counters.supervise(&mut learner, shard, &batch)
+        thread::spawn(batches, cpu_budget, move |batch| {
+            let learner = &mut *learner.lock();
+            match batch {
+                Some((shard, batch)) => counters.supervise(learner, |learner| learner.learn(shard, &batch)),
+                None => counters.supervise(learner, L::train_step),
+            }
+            learner.is_training()
         })
         .context("cannot start the learner's thread")?;
         Ok(Link::new(move |shard, batch| {

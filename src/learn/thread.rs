@@ -10,17 +10,31 @@ const NAP: Duration = Duration::from_millis(2);
 /// How much unspent budget can be saved up for a burst.
 const SAVINGS: Duration = Duration::from_millis(250);
 
-/// Calls `work` on each job until the sender is gone.
+/// Jobs in a row, before other work gets a turn.
+const MOST_IN_A_ROW: usize = 64;
+
+/// Calls `work` on each job until the sender is gone. While it returns true it has other work too,
+/// and is also called with no job.
 pub fn spawn<J: Send + 'static>(
     jobs: Receiver<J>,
     cpu_budget: f64,
-    mut work: impl FnMut(J) + Send + 'static,
+    mut work: impl FnMut(Option<J>) -> bool + Send + 'static,
 ) -> std::io::Result<()> {
     let run = move || {
         lower_priority();
         let (mut paid_until, mut spent) = (Instant::now(), cpu_time());
-        while let Some(job) = next(&jobs) {
-            work(job);
+        let (mut is_busy, mut in_a_row) = (false, 0);
+        loop {
+            let job = match is_busy {
+                true if in_a_row >= MOST_IN_A_ROW => None,
+                true => jobs.try_recv().ok(),
+                false => next(&jobs),
+            };
+            if job.is_none() && !is_busy {
+                return;
+            }
+            in_a_row = if job.is_some() { in_a_row + 1 } else { 0 };
+            is_busy = work(job);
             let (now, total) = (Instant::now(), cpu_time());
             paid_until = paid_until.max(now.checked_sub(SAVINGS).unwrap_or(now));
             paid_until += total.saturating_sub(spent).div_f64(cpu_budget);

@@ -62,8 +62,7 @@ impl Policy for AdaptiveReplacement {
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         let wanted = if self.items.size(RECENT) as f64 > self.target { RECENT } else { FREQUENT };
-        let can_give = self.items.len(wanted) > minimum_stay(residents.count());
-        self.items.oldest(if can_give { wanted } else { 1 - wanted }).expect("there is an item to evict")
+        self.items.oldest_past_stay(wanted, 1 - wanted, minimum_stay(residents.count()))
     }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {

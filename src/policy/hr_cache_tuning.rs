@@ -47,20 +47,17 @@ impl Default for HrCacheTuning {
 #[cfg(feature = "gbdt")]
 impl HrCacheTuning {
     pub fn check(&self) -> anyhow::Result<()> {
-        for (key, value, least, most) in [
-            ("window", self.window, 1.0, 100.0),
-            ("samples", self.samples as f64, 256.0, 1e6),
-            ("history", self.history, 1.0, 64.0),
-            ("bandwidth", self.bandwidth, 0.01, 100.0),
-            ("trees", self.trees as f64, 1.0, 500.0),
-            ("depth", self.depth as f64, 1.0, 8.0),
-            ("batch", self.batch as f64, 1.0, 4096.0),
-        ] {
-            anyhow::ensure!(
-                (least..=most).contains(&value),
-                "hr-cache.{key} is {value}: it must be from {least} to {most}"
-            );
-        }
-        Ok(())
+        super::settings::check_ranges(
+            "hr-cache",
+            &[
+                ("window", self.window, 1.0, 100.0),
+                ("samples", self.samples as f64, 256.0, 1e6),
+                ("history", self.history, 1.0, 64.0),
+                ("bandwidth", self.bandwidth, 0.01, 100.0),
+                ("trees", self.trees as f64, 1.0, 500.0),
+                ("depth", self.depth as f64, 1.0, 8.0),
+                ("batch", self.batch as f64, 1.0, 4096.0),
+            ],
+        )
     }
 }

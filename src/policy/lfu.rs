@@ -1,4 +1,5 @@
 //! LFU: evicts the item with the fewest hits since it came in, and of those the least recent.
+//! CR-LFU (Rodriguez and others, FAST 2021) takes the most recent, so a loop leaves the others be.
 
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
@@ -13,9 +14,25 @@ const FRESH: usize = MOST_HITS as usize + 1;
 pub struct Lfu {
     lists: Lists<{ FRESH + 1 }>,
     hits: PagedVec<u8>,
+    evicts_newest: bool,
 }
 
 impl Lfu {
+    pub fn churn_resistant() -> Self {
+        Self { evicts_newest: true, ..Self::default() }
+    }
+
+    pub fn hits(&self, slot: Slot) -> u8 {
+        self.hits[slot]
+    }
+
+    /// Adds the next slot, with the hits of an earlier stay.
+    pub fn push(&mut self, hits: u8) {
+        self.hits.push(hits.min(MOST_HITS));
+        self.lists.push(FRESH, 0);
+        self.end_stays();
+    }
+
     fn end_stays(&mut self) {
         while self.lists.len(FRESH) > minimum_stay(self.hits.len())
             && let Some(slot) = self.lists.oldest(FRESH)
@@ -35,9 +52,7 @@ impl Policy for Lfu {
     }
 
     fn insert(&mut self, _: &Write, _: &dyn Residents) {
-        self.hits.push(0);
-        self.lists.push(FRESH, 0);
-        self.end_stays();
+        self.push(0);
     }
 
     fn overwrite(&mut self, slot: Slot, _: &Write, _: &dyn Residents) {
@@ -46,7 +61,8 @@ impl Policy for Lfu {
     }
 
     fn victim(&mut self, _: &dyn Residents) -> Slot {
-        (0..=FRESH).find_map(|list| self.lists.oldest(list)).expect("there is an item to evict")
+        let end = |list| if self.evicts_newest { self.lists.newest(list) } else { self.lists.oldest(list) };
+        (0..FRESH).find_map(end).or(self.lists.oldest(FRESH)).expect("there is an item to evict")
     }
 
     fn remove(&mut self, slot: Slot, _: Removal, _: &dyn Residents) {

@@ -75,6 +75,15 @@ impl<const N: usize> Lists<N> {
         as_slot(self.ends[list].oldest)
     }
 
+    pub fn newest(&self, list: usize) -> Option<Slot> {
+        as_slot(self.ends[list].newest)
+    }
+
+    /// The oldest of `wanted` if more than `stay` are in it, and otherwise the oldest of `other`.
+    pub fn oldest_past_stay(&self, wanted: usize, other: usize, stay: usize) -> Slot {
+        self.oldest(if self.len(wanted) > stay { wanted } else { other }).expect("there is an item to evict")
+    }
+
     pub fn memory(&self) -> usize {
         self.nodes.memory()
     }

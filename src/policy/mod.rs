@@ -5,25 +5,37 @@
 #[cfg(feature = "onnx")]
 pub mod alps;
 mod arc;
+mod cacheus;
+#[cfg(feature = "train")]
+mod caris;
 mod driver;
 mod forecast;
 mod gdsf;
 mod ghosts;
 mod heaps;
+#[cfg(feature = "train")]
+mod history;
 #[cfg(feature = "gbdt")]
 mod hr_cache;
 mod hr_cache_tuning;
 mod hyperbolic;
 mod lfu;
+mod lirs;
 mod lists;
 mod misses;
+mod network_tuning;
 mod queue;
+#[cfg(feature = "train")]
+mod raven;
 mod s3_fifo;
 mod settings;
 mod sieve;
+mod sr_lru;
 mod table;
 #[cfg(test)]
-mod tests;
+pub mod tests;
+#[cfg(any(feature = "gbdt", feature = "train"))]
+mod verdicts;
 mod w_tinylfu;
 
 pub use driver::Driver;

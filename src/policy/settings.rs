@@ -6,6 +6,7 @@ use anyhow::{Context, anyhow};
 use serde::{Deserialize, Serialize};
 
 use super::hr_cache_tuning::HrCacheTuning;
+use super::network_tuning::{CarisTuning, RavenTuning};
 
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
@@ -32,6 +33,8 @@ pub struct Tuning {
     pub forecast: ForecastTuning,
     pub alps: AlpsTuning,
     pub hr_cache: HrCacheTuning,
+    pub raven: RavenTuning,
+    pub caris: CarisTuning,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
@@ -98,4 +101,16 @@ impl Tuning {
             anyhow!("policy parameters: {}", error.to_string().trim_end().replace('\n', " "))
         })
     }
+}
+
+/// Each row is a key, its value, and the least and the most allowed.
+#[cfg(any(feature = "gbdt", feature = "train"))]
+pub fn check_ranges(policy: &str, rows: &[(&str, f64, f64, f64)]) -> anyhow::Result<()> {
+    for &(key, value, least, most) in rows {
+        anyhow::ensure!(
+            (least..=most).contains(&value),
+            "{policy}.{key} is {value}: it must be from {least} to {most}"
+        );
+    }
+    Ok(())
 }

@@ -6,11 +6,13 @@ use super::arc::AdaptiveReplacement;
 use super::gdsf::Gdsf;
 use super::hyperbolic::Hyperbolic;
 use super::lfu::Lfu;
+use super::lirs::Lirs;
 use super::queue::Queue;
 use super::s3_fifo::S3Fifo;
 use super::sieve::Sieve;
+use super::sr_lru::SrLru;
 use super::w_tinylfu::WTinyLfu;
-use super::{Policy, Settings};
+use super::{Policy, Settings, cacheus};
 use crate::learn::Runtime;
 
 pub const DEFAULT_POLICY: &str = "forecast";
@@ -60,6 +62,25 @@ pub const POLICIES: &[Spec] = &[
             Ok(Box::new(move |_| Box::new(Gdsf::new(objective))))
         },
     },
+    Spec { name: "lirs", summary: "longest gap between its last two reads", start: |_| plain(Lirs::default) },
+    Spec { name: "sr-lru", summary: "LRU that resists scans", start: |_| plain(SrLru::default) },
+    Spec { name: "cr-lfu", summary: "LFU that resists churn", start: |_| plain(Lfu::churn_resistant) },
+    Spec { name: "lecar", summary: "LRU or LFU, weighted by regret", start: cacheus::start_lecar },
+    Spec {
+        name: "cacheus",
+        summary: "SR-LRU or CR-LFU, weighted by regret at a self-tuning rate",
+        start: |setup| cacheus::start::<SrLru>(setup, Lfu::churn_resistant),
+    },
+    Spec {
+        name: "cacheus-arc",
+        summary: "CACHEUS over ARC and LFU",
+        start: |setup| cacheus::start::<AdaptiveReplacement>(setup, Lfu::default),
+    },
+    Spec {
+        name: "cacheus-lirs",
+        summary: "CACHEUS over LIRS and LFU",
+        start: |setup| cacheus::start::<Lirs>(setup, Lfu::default),
+    },
     #[cfg(feature = "onnx")]
     Spec {
         name: "alps",
@@ -71,6 +92,18 @@ pub const POLICIES: &[Spec] = &[
         name: "hr-cache",
         summary: "boosted trees that learn the hazard-rate order",
         start: super::hr_cache::start,
+    },
+    #[cfg(feature = "train")]
+    Spec {
+        name: "raven",
+        summary: "most likely to be read last, by a mixture density network",
+        start: super::raven::start,
+    },
+    #[cfg(feature = "train")]
+    Spec {
+        name: "caris",
+        summary: "first what a reinforcement learner would not admit",
+        start: super::caris::start,
     },
 ];
 

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::learn::Runtime;
+use crate::trace::Source;
 
 pub fn key(number: u64) -> u64 {
     xxhash_rust::xxh3::xxh3_64(&number.to_le_bytes())
@@ -13,8 +14,20 @@ pub fn cache_with(name: &str, size: u64, settings: &Settings) -> (Driver, Runtim
     (Driver::new(factory(0), size), runtime)
 }
 
+/// The defaults, but with networks that train early and briefly.
+pub fn quick() -> Settings {
+    let small = "raven.samples=2000 raven.epochs=2 raven.embedding=4 raven.candidates=8 raven.draws=8 caris.steps=2 caris.width=4 caris.buckets=8 caris.simulated-items=64";
+    let assignments: Vec<_> = small.split(' ').map(String::from).collect();
+    Settings { tuning: Tuning::resolve(toml::Table::new(), &assignments).unwrap(), ..Settings::default() }
+}
+
 pub fn cache(name: &str, size: u64) -> Driver {
-    cache_with(name, size, &Settings::default()).0
+    cache_with(name, size, &quick()).0
+}
+
+pub fn misses(cache: &mut Driver, trace: &str) -> f64 {
+    let requests = Source::parse(trace, None, 1).unwrap().open().unwrap().map(Result::unwrap);
+    requests.filter(|request| !request.play(cache) && request.operation.is_read()).count() as f64
 }
 
 /// Mixes every operation over keys of mixed popularity and size, and returns the hits.
@@ -43,7 +56,7 @@ fn churn(cache: &mut Driver, seed: u64, steps: u32) -> u32 {
 #[test]
 fn any_operations_keep_the_capacity_and_leak_nothing() {
     for spec in POLICIES {
-        let (mut cache, runtime) = cache_with(spec.name, 10_000, &Settings::default());
+        let (mut cache, runtime) = cache_with(spec.name, 10_000, &quick());
         churn(&mut cache, 1, 15_000);
         let settled = cache.policy_memory();
         for seed in 2..5 {

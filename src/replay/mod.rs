@@ -24,6 +24,8 @@ const MOST_BYTES_BEHIND_A_READ: usize = 32 << 10;
 pub struct Options {
     pub server: String,
     pub pipeline: usize,
+    /// The most requests in a second.
+    pub rate: Option<u32>,
     pub timeout: Duration,
     /// Requests that are played but not counted.
     pub warmup: u64,
@@ -48,6 +50,8 @@ struct Session<'a> {
     batch: Vec<Item>,
     bytes_behind_a_read: Option<usize>,
     played: u64,
+    /// When the next batch is due, at a fixed rate.
+    due: Instant,
     started: Instant,
     report: Report,
 }
@@ -63,6 +67,7 @@ pub fn run(items: Items, options: &Options, progress: &ProgressBar) -> anyhow::R
         batch: Vec::new(),
         bytes_behind_a_read: None,
         played: 0,
+        due: Instant::now(),
         started: Instant::now(),
         report: Report { tally: Tally::default(), refused: 0, elapsed: Duration::ZERO, latency },
     };
@@ -102,6 +107,10 @@ impl Session<'_> {
     }
 
     fn exchange(&mut self) -> anyhow::Result<()> {
+        if let Some(rate) = self.options.rate {
+            std::thread::sleep(self.due.saturating_duration_since(Instant::now()));
+            self.due += Duration::from_secs(self.batch.len() as u64) / rate;
+        }
         let sent = Instant::now();
         self.client.send(self.fills.iter().chain(&self.batch))?;
         for fill in self.fills.drain(..) {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::value::Joined;
 use super::*;
 use crate::learn::Runtime;
-use crate::policy::{self, POLICIES, Settings, Setup};
+use crate::policy::{self, POLICIES, Setup};
 
 const MIB: usize = 1 << 20;
 
@@ -18,7 +18,7 @@ struct Rig {
 
 impl Rig {
     fn new(policy: &str, memory: usize, shards: usize) -> Self {
-        let setup = Setup { settings: &Settings::default(), shards, runtime: &Runtime::inline() };
+        let setup = Setup { settings: &policy::tests::quick(), shards, runtime: &Runtime::inline() };
         let factory = (policy::find(policy).unwrap().start)(&setup).unwrap();
         let (store, maintenance) =
             Store::new(Limits { memory, item_size: memory / 2, evict: true, cas: true }, shards, factory);

@@ -3,14 +3,9 @@ use super::families::Census;
 use super::worth::{Hazard, curve};
 use super::*;
 use crate::learn::Runtime;
-use crate::policy::tests::{cache, cache_with, key};
+use crate::policy::tests::{cache, cache_with, key, misses};
 use crate::policy::{Driver, Settings};
 use crate::trace::Source;
-
-fn misses(cache: &mut Driver, trace: &str) -> f64 {
-    let requests = Source::parse(trace, None, 1).unwrap().open().unwrap().map(Result::unwrap);
-    requests.filter(|request| !request.play(cache) && request.operation.is_read()).count() as f64
-}
 
 fn relative_to_lru(trace: &str, size: u64) -> f64 {
     misses(&mut cache("forecast", size), trace) / misses(&mut cache("lru", size), trace)

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::history::History;
-use super::mailbox::{Extent, Mailbox};
 use super::model::{Model, TRAINING_BYTES_PER_ROW};
 use super::window::Window;
 use super::{Access, labels};
 use crate::learn::{Learner, Progress};
 use crate::memory::Prefetches;
 use crate::policy::hr_cache_tuning::HrCacheTuning;
+use crate::policy::verdicts::{Extent, Mailbox, Verdict};
 
 /// A window whose keys all fit in the cache ends at this many requests for each item it could hold.
 const MOST_REQUESTS_PER_ITEM: f64 = 16.0;
@@ -29,7 +29,8 @@ pub struct Judge {
     model: Option<Model>,
     /// The most rows that a training has had. Their room stays charged between trainings.
     most_trained: usize,
-    averse: Vec<u32>,
+    /// A friendly verdict would change nothing, so it is not sent.
+    averse: Vec<Verdict>,
 }
 
 impl Judge {
@@ -88,7 +89,7 @@ impl Learner for Judge {
             let features = self.history.observe(access, self.now);
             self.window.record(access, &features);
             if self.model.as_ref().is_some_and(|model| model.is_averse(&features)) {
-                self.averse.push(access.ticket);
+                self.averse.push(Verdict { ticket: access.ticket, is_averse: true });
             }
         }
         self.mailboxes[shard].post(&self.averse);

@@ -1,6 +1,5 @@
 use super::hazard::{Curve, Wait};
 use super::history::{FEATURES, History};
-use super::tickets::{MOST_PENDING, Tickets};
 use super::window::{Row, Window};
 use super::*;
 use crate::learn::Runtime;
@@ -9,7 +8,7 @@ use crate::policy::tests::{cache, key};
 use crate::policy::{Driver, Settings, Tuning};
 
 fn read(number: u64) -> Access {
-    Access { hash: key(number), size: 1024, ticket: 0, is_read: true }
+    Access { hash: key(number), size: 1024, ticket: 0, is_read: true, is_new: false }
 }
 
 #[test]
@@ -78,34 +77,6 @@ fn a_long_window_keeps_whole_histories_of_few_keys_and_estimates_the_rest() {
     (0..300_000).for_each(|step| window.record(&read(step % 100_000), &[0; FEATURES]));
     assert!((2000..=3000).contains(&window.rows.len()) && window.rows.len().is_multiple_of(3));
     assert!((window.unique_bytes() / 1024e5 - 1.0).abs() < 0.1);
-}
-
-#[test]
-fn a_ticket_follows_its_item_and_lapses_with_it() {
-    let mut random = fastrand::Rng::with_seed(2);
-    let (mut tickets, mut latest, mut issued) =
-        (Tickets::starting_at(u32::MAX - 500), Vec::new(), Vec::new());
-    for _ in 0..500 {
-        for _ in 0..random.usize(..400) {
-            let slot = random.usize(..=latest.len());
-            if slot < latest.len() && random.u8(..50) == 0 {
-                tickets.swap_remove(slot);
-                latest.swap_remove(slot);
-                continue;
-            }
-            issued.push(tickets.issue(slot));
-            latest.resize(latest.len().max(slot + 1), 0);
-            latest[slot] = issued[issued.len() - 1];
-        }
-        for ticket in issued.drain(..).filter(|_| random.bool()) {
-            assert_eq!(tickets.redeem(ticket), latest.iter().position(|held| *held == ticket));
-        }
-    }
-    let late = tickets.issue(0);
-    for _ in 0..MOST_PENDING {
-        tickets.issue(1);
-    }
-    assert_eq!(tickets.redeem(late), None);
 }
 
 /// Half the requests go to 1,600 keys, and half to keys that never return.

@@ -1,5 +1,6 @@
 //! Generated traces, named as `zipf` or `zipf:keys=1000,alpha=0.8`.
 
+mod arrivals;
 mod key_value;
 mod patterns;
 mod zipf;
@@ -27,6 +28,9 @@ const KINDS: &[Kind] = &[
     Kind { name: "phases", parameters: &["alpha", "length", "size"], start: patterns::phases },
     Kind { name: "shift", parameters: &["alpha", "length", "size"], start: patterns::shift },
     Kind { name: "kv", parameters: &["alpha"], start: key_value::mix },
+    Kind { name: "poisson-gaps", parameters: &["alpha", "size"], start: arrivals::poisson },
+    Kind { name: "uniform-gaps", parameters: &["alpha", "size"], start: arrivals::uniform },
+    Kind { name: "pareto-gaps", parameters: &["alpha", "size"], start: arrivals::pareto },
 ];
 
 pub fn names() -> String {
@@ -73,15 +77,10 @@ impl Generator {
         let Some(kind) = KINDS.iter().find(|kind| kind.name.eq_ignore_ascii_case(name)) else {
             return Ok(None);
         };
-        let mut parameters = Parameters {
-            requests: 1_000_000,
-            keys: 100_000,
-            alpha: 0.9,
-            length: 0,
-            rate: 1000,
-            size: None,
-            seed,
-        };
+        let has_gaps = kind.name.ends_with("-gaps");
+        let (keys, alpha) = if has_gaps { (1000, 0.8) } else { (100_000, 0.9) };
+        let mut parameters =
+            Parameters { requests: 1_000_000, keys, alpha, length: 0, rate: 1000, size: None, seed };
         for assignment in assignments.split(',').filter(|assignment| !assignment.trim().is_empty()) {
             let (key, value) =
                 assignment.split_once('=').with_context(|| format!("write `{assignment}` as NAME=VALUE"))?;
@@ -89,6 +88,11 @@ impl Generator {
                 .set(kind, &key.trim().to_ascii_lowercase(), value.trim())
                 .context(assignment.to_owned())?;
         }
+        ensure!(
+            !has_gaps || parameters.keys <= arrivals::MOST_KEYS,
+            "`{name}` takes at most {} keys",
+            arrivals::MOST_KEYS
+        );
         if parameters.length == 0 {
             parameters.length = parameters.requests.div_ceil(8);
         }

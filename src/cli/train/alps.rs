@@ -1,30 +1,16 @@
-//! `forecached train`
+//! `forecached train alps`
 
-use std::fs::Permissions;
 use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
-use foldhash::HashMap;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-
-use super::policy_args::PolicyArgs;
-use crate::policy::alps::{self, train::Request, train::Trainer};
+use super::{MOST_READS, check_writable, load, progress_bar, write_model};
+use crate::cli::policy_args::PolicyArgs;
+use crate::policy::alps::{self, train::Trainer};
 use crate::simulate::Amount;
-use crate::trace::{Format, Operation, Source};
-
-/// A trace is held in memory, so only this many of its reads are used.
-const MOST_READS: usize = 50_000_000;
-
-#[derive(clap::Subcommand)]
-pub enum Command {
-    /// Train the network that picks an expert for each frame; with --model, train that one further
-    Alps(AlpsArgs),
-}
+use crate::trace::{Format, Source};
 
 #[derive(clap::Args)]
-pub struct AlpsArgs {
+pub struct Args {
     /// Files, `-` for standard input, or generators, as for `simulate`
     #[arg(value_name = "TRACE", required = true)]
     traces: Vec<String>,
@@ -56,7 +42,7 @@ pub struct AlpsArgs {
     policy_args: PolicyArgs,
 }
 
-pub fn run(Command::Alps(args): Command) -> anyhow::Result<()> {
+pub fn run(args: Args) -> anyhow::Result<()> {
     // Whatever can be refused is refused before the work starts.
     let settings = args.policy_args.settings()?;
     let tuning = alps::checked(&settings)?;
@@ -67,14 +53,13 @@ pub fn run(Command::Alps(args): Command) -> anyhow::Result<()> {
         Some(path) => Trainer::resume(path, settings.seed)?,
         None => Trainer::new(args.width.into(), settings.seed)?,
     };
-    let cannot_write = || format!("cannot write {}", args.out.display());
-    draft_beside(&args.out).with_context(cannot_write)?;
+    check_writable(&args.out)?;
 
     let (mut training, mut validation) = (Vec::new(), Vec::new());
     let mut random = fastrand::Rng::with_seed(settings.seed);
     let progress = progress_bar("labelling", sources.len() * args.size.len())?;
     for (index, source) in sources.iter().enumerate() {
-        let (requests, capacities) = load(source, &args.size)?;
+        let (requests, capacities) = load(source, &args.size, MOST_READS)?;
         let (head, tail) = requests.split_at(match args.validate.len() {
             0 => requests.len() / 5 * 4,
             _ if index < args.traces.len() => requests.len(),
@@ -91,10 +76,7 @@ pub fn run(Command::Alps(args): Command) -> anyhow::Result<()> {
     let progress = progress_bar("training", args.epochs.into())?;
     trainer.fit(&training, args.epochs.into(), || progress.inc(1))?;
     drop(progress);
-    let mut draft = draft_beside(&args.out).with_context(cannot_write)?;
-    draft.write_all(&trainer.model_file()?).with_context(cannot_write)?;
-    draft.persist(&args.out).with_context(cannot_write)?;
-
+    write_model(&args.out, &trainer.model_file()?)?;
     let mut out = std::io::stdout().lock();
     writeln!(out, "Wrote {}, trained on {} frames.", args.out.display(), training.len())?;
     if validation.is_empty() {
@@ -108,43 +90,4 @@ pub fn run(Command::Alps(args): Command) -> anyhow::Result<()> {
         )?;
     }
     Ok(())
-}
-
-/// A file to be renamed to `path` once it is whole, so that a failure spares the model there.
-fn draft_beside(path: &Path) -> anyhow::Result<tempfile::NamedTempFile> {
-    ensure!(!path.exists() || path.is_file(), "it is not a regular file");
-    let folder = path.parent().context("it names no file")?;
-    Ok(tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?)
-}
-
-fn progress_bar(stage: &'static str, steps: usize) -> anyhow::Result<ProgressBar> {
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}%, {eta} left")?;
-    Ok(ProgressBar::new(steps as u64)
-        .with_style(style)
-        .with_message(stage)
-        .with_finish(ProgressFinish::AndClear))
-}
-
-/// A trace's look-aside reads, and what each of `sizes` comes to for it.
-fn load(source: &Source, sizes: &[Amount]) -> anyhow::Result<(Vec<Request>, Vec<u64>)> {
-    let trace = source.open()?;
-    let has_unit = sizes.iter().any(|size| matches!(size, Amount::Bytes(_)));
-    ensure!(
-        trace.is_sized() || !has_unit,
-        "{source} has no sizes, so --size is a count of items or a percentage"
-    );
-    let (mut reads, mut first_sizes) = (Vec::new(), HashMap::default());
-    for request in trace {
-        let request = request?;
-        if reads.len() == MOST_READS {
-            eprintln!("forecached: warning: using only the first {MOST_READS} reads of {source}");
-            break;
-        }
-        if request.operation == Operation::Read {
-            reads.push((request.hash, request.size));
-            first_sizes.entry(request.hash).or_insert(u64::from(request.size));
-        }
-    }
-    let unique_bytes = first_sizes.values().sum();
-    Ok((reads, sizes.iter().map(|size| size.of(unique_bytes)).collect()))
 }

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering:
 
 use parking_lot::Mutex;
 
+use super::Verdict;
 use super::tickets::MOST_PENDING;
 use crate::policy::Residents;
 
@@ -17,8 +18,7 @@ pub struct Extent {
 
 #[derive(Default)]
 pub struct Mailbox {
-    /// The tickets of requests judged cache-averse. A friendly verdict changes nothing.
-    averse: Mutex<Vec<u32>>,
+    verdicts: Mutex<Vec<Verdict>>,
     has_mail: AtomicBool,
     capacity: AtomicU64,
     items: AtomicUsize,
@@ -46,19 +46,19 @@ impl Mailbox {
         })
     }
 
-    pub fn post(&self, tickets: &[u32]) {
-        let mut averse = self.averse.lock();
-        if !tickets.is_empty() && averse.len() < MOST_PENDING {
-            averse.extend_from_slice(tickets);
+    pub fn post(&self, new: &[Verdict]) {
+        let mut verdicts = self.verdicts.lock();
+        if !new.is_empty() && verdicts.len() < MOST_PENDING {
+            verdicts.extend_from_slice(new);
             self.has_mail.store(true, Relaxed);
         }
     }
 
     /// Never waits: if the learner is posting, the mail is collected at the next request.
     #[inline]
-    pub fn collect(&self) -> Option<Vec<u32>> {
-        let mut averse = self.has_mail.load(Relaxed).then(|| self.averse.try_lock())??;
+    pub fn collect(&self) -> Option<Vec<Verdict>> {
+        let mut verdicts = self.has_mail.load(Relaxed).then(|| self.verdicts.try_lock())??;
         self.has_mail.store(false, Relaxed);
-        Some(std::mem::take(&mut *averse))
+        Some(std::mem::take(&mut *verdicts))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Access;
 use super::mailbox::Mailbox;
 use super::tickets::Tickets;
-use crate::learn::Feed;
+use crate::learn::{DecisionTally, Feed};
 use crate::memory::{PagedVec, Prefetches};
 use crate::policy::lists::Lists;
 use crate::policy::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
@@ -23,12 +23,21 @@ pub struct Queues {
     inserts: u32,
     feed: Feed<Access>,
     mailbox: Arc<Mailbox>,
+    decisions: Option<DecisionTally>,
 }
 
 impl Queues {
-    pub fn new(feed: Feed<Access>, mailbox: Arc<Mailbox>) -> Self {
+    pub fn new(feed: Feed<Access>, mailbox: Arc<Mailbox>, decisions: Option<DecisionTally>) -> Self {
         let tickets = Tickets::starting_at(mailbox.first_ticket());
-        Self { order: Lists::default(), tickets, written: PagedVec::default(), inserts: 0, feed, mailbox }
+        Self {
+            order: Lists::default(),
+            tickets,
+            written: PagedVec::default(),
+            inserts: 0,
+            feed,
+            mailbox,
+            decisions,
+        }
     }
 
     /// Asks for a verdict on an item that now waits in the main queue, and obeys those that came.
@@ -36,13 +45,16 @@ impl Queues {
         if self.feed.waiting() == 0 {
             self.mailbox.report(residents);
         }
-        self.feed.push(Access { hash, size, ticket: self.tickets.issue(slot), is_read });
+        let is_new = slot == residents.count();
+        self.feed.push(Access { hash, size, ticket: self.tickets.issue(slot), is_read, is_new });
         if self.feed.waiting() > self.written.len() / BATCHES_PER_CACHE {
             self.feed.flush();
         }
-        for ticket in self.mailbox.collect().into_iter().flatten() {
-            if let Some(averse) = self.tickets.redeem(ticket) {
-                self.order.move_to(averse, CANDIDATES, 0);
+        for verdict in self.mailbox.collect().into_iter().flatten() {
+            let Some(judged) = self.tickets.redeem(verdict.ticket) else { continue };
+            self.decisions.iter().for_each(DecisionTally::credit_model);
+            if verdict.is_averse {
+                self.order.move_to(judged, CANDIDATES, 0);
             }
         }
     }
@@ -56,6 +68,7 @@ impl Policy for Queues {
 
     fn insert(&mut self, write: &Write, residents: &dyn Residents) {
         self.inserts = self.inserts.wrapping_add(1);
+        self.decisions.iter().for_each(DecisionTally::count);
         self.order.push(MAIN, 0);
         self.written.push(self.inserts);
         self.submit(self.written.len() - 1, write.hash, write.size, write.fills_miss, residents);

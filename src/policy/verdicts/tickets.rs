@@ -63,3 +63,36 @@ impl Tickets {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ticket_follows_its_item_and_lapses_with_it() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let (mut tickets, mut latest, mut issued) =
+            (Tickets::starting_at(u32::MAX - 500), Vec::new(), Vec::new());
+        for _ in 0..500 {
+            for _ in 0..random.usize(..400) {
+                let slot = random.usize(..=latest.len());
+                if slot < latest.len() && random.u8(..50) == 0 {
+                    tickets.swap_remove(slot);
+                    latest.swap_remove(slot);
+                    continue;
+                }
+                issued.push(tickets.issue(slot));
+                latest.resize(latest.len().max(slot + 1), 0);
+                latest[slot] = issued[issued.len() - 1];
+            }
+            for ticket in issued.drain(..).filter(|_| random.bool()) {
+                assert_eq!(tickets.redeem(ticket), latest.iter().position(|held| *held == ticket));
+            }
+        }
+        let late = tickets.issue(0);
+        for _ in 0..MOST_PENDING {
+            tickets.issue(1);
+        }
+        assert_eq!(tickets.redeem(late), None);
+    }
+}

@@ -4,7 +4,7 @@ import json
 import subprocess
 
 import pytest
-from harness.server import FORECACHED, Server, failed_start
+from harness.server import FORECACHED, ROOT, Server, failed_start, wait_until
 
 
 def run(*arguments):
@@ -13,7 +13,7 @@ def run(*arguments):
 
 
 @pytest.mark.parametrize(
-    ("policy", "tolerance"), [("lru", 0.02), ("forecast", 0.05), ("alps", 0.05), ("hr-cache", 0.05)]
+    ("policy", "tolerance"), [("lru", 0.02), ("cacheus", 0.02), ("forecast", 0.05), ("alps", 0.05), ("hr-cache", 0.05)]
 )
 def test_the_server_misses_as_the_simulator_does(policy, tolerance):
     trace = "zipf:keys=200k,requests=400k"
@@ -25,7 +25,7 @@ def test_the_server_misses_as_the_simulator_does(policy, tolerance):
     assert 1 - live["hit_ratio"] == pytest.approx(simulated["miss_ratio"], rel=tolerance)
     assert metrics["get_misses_total"] == live["misses"]
     assert metrics["learner_failures_total"] == 0
-    assert (metrics["learner_runs_total"] >= 2) == (policy != "lru")
+    assert (metrics["learner_runs_total"] >= 2) == (policy not in ["lru", "cacheus"])
 
 
 def test_alps_changes_its_expert_with_the_workload():
@@ -45,3 +45,40 @@ def test_a_wrong_model_file_stops_the_start(tmp_path):
     (tmp_path / "notes.onnx").write_text("no model")
     message = failed_start("--policy", "alps", "--model", tmp_path / "notes.onnx")
     assert "notes.onnx" in message and "ONNX" in message
+
+
+@pytest.mark.parametrize("policy", ["raven", "caris"])
+def test_a_model_trained_ahead_decides_in_the_server_as_in_the_simulator(policy, tmp_path):
+    model, trace = tmp_path / "model", "zipf:keys=10k,requests=16k"
+    command = [FORECACHED, "train", policy, f"{trace},seed=1", "--size", "500", "--out", model]
+    assert b"Wrote" in subprocess.check_output(command)
+    flags = ["--policy", policy, "--model", model, "--tune", f"{policy}.online=false"]
+    with Server(*flags, "-m", "8", "--learner-cpu", "1") as server:
+        live = run("replay", trace, "--server", server.address, "--value-size", "15000", "--rate", "3000")
+        metrics = server.metrics()
+    size = ["--size", str(int(metrics["items"]))]
+    simulated = run("simulate", trace, *flags, *size)["miss_ratio"]
+    assert simulated < 0.97 * run("simulate", trace, "--policy", "lru", *size)["miss_ratio"]
+    assert 1 - live["hit_ratio"] == pytest.approx(simulated, rel=0.05)
+    assert metrics["policy_model_decisions_total"] > 0.7 * metrics["policy_decisions_total"] > 0
+
+
+@pytest.mark.parametrize("policy", ["raven", "caris"])
+def test_a_server_trains_from_a_cold_start_under_full_load(policy):
+    with Server("--policy", policy, "-m", "32", "--learner-cpu", "1") as server:
+
+        def has_decided():
+            run("replay", "zipf:keys=50k,requests=50k", "--server", server.address, "--value-size", "8000")
+            return server.metrics()["policy_model_decisions_total"] > 0
+
+        wait_until(has_decided, 90)
+        assert server.metrics()["learner_failures_total"] == 0
+
+
+@pytest.mark.parametrize(("policy", "other"), [("raven", "caris"), ("caris", "raven")])
+def test_a_version_1_model_still_works_and_is_no_other_policys(policy, other):
+    model, case = ROOT / f"tests/files/version-1.{policy}", ["zipf:keys=3k,requests=8k", "--size", "100"]
+    flags = ["--model", model, "--tune", f"{policy}.online=false", "--tune", "caris.buckets=16"]
+    ours = run("simulate", *case, "--policy", policy, *flags)
+    assert ours["miss_ratio"] < 0.95 * run("simulate", *case, "--policy", "lru")["miss_ratio"]
+    assert f'a model for "{policy}"' in failed_start("--policy", other, "--model", model)

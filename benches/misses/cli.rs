@@ -16,14 +16,32 @@ pub struct Outcome {
     pub miss_ratio: f64,
     pub byte_miss_ratio: f64,
     pub ns_per_request: f64,
+    pub metadata_bytes: u64,
+}
+
+#[derive(Deserialize)]
+pub struct Replayed {
+    requests: u64,
+    misses: u64,
+}
+
+impl Replayed {
+    pub fn miss_ratio(&self) -> f64 {
+        self.misses as f64 / self.requests as f64
+    }
+}
+
+/// Returns what it prints.
+pub fn output(subcommand: &str, trace: impl AsRef<OsStr>, flags: &str) -> Result<String> {
+    let mut command = Command::new(FORECACHED);
+    command.args(subcommand.split(' ')).arg(trace).args(flags.split_whitespace());
+    let output = command.stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "{command:?} failed");
+    Ok(String::from_utf8(output.stdout)?)
 }
 
 pub fn run<T: DeserializeOwned>(subcommand: &str, trace: impl AsRef<OsStr>, flags: &str) -> Result<T> {
-    let mut command = Command::new(FORECACHED);
-    command.arg(subcommand).arg(trace).args(flags.split_whitespace()).args(["--output", "json"]);
-    let output = command.stderr(Stdio::inherit()).output()?;
-    ensure!(output.status.success(), "{command:?} failed");
-    Ok(serde_json::from_slice(&output.stdout)?)
+    Ok(serde_json::from_str(&output(subcommand, trace, &format!("{flags} --output json"))?)?)
 }
 
 /// For each size, the outcome of each policy.

@@ -3,9 +3,8 @@
 use std::path::Path;
 
 use anyhow::Result;
-use serde::Deserialize;
 
-use crate::cli::{self, simulate};
+use crate::cli::{self, Replayed, simulate};
 use crate::common::print_header;
 use crate::common::server::Program;
 use crate::peers::Trace;
@@ -18,12 +17,6 @@ const OVERLOAD: u64 = 3;
 /// How finely the smallest `-m` is searched for.
 const STEP: usize = 2;
 
-#[derive(Deserialize)]
-struct Replayed {
-    requests: u64,
-    misses: u64,
-}
-
 #[derive(Clone, Copy)]
 struct Run {
     mebibytes: usize,
@@ -35,8 +28,7 @@ fn replay(program: &Program, mebibytes: usize, trace: &Trace, copies: u64) -> Re
     let server = program.start(mebibytes, &[])?;
     let flags =
         format!("--server {} --copies {copies} --value-size {VALUE_SIZES} --pipeline 256", server.address);
-    let Replayed { requests, misses } = cli::run("replay", &trace.path, &flags)?;
-    let miss_ratio = misses as f64 / requests as f64;
+    let miss_ratio = cli::run::<Replayed>("replay", &trace.path, &flags)?.miss_ratio();
     Ok(Run { mebibytes, miss_ratio, peak_resident: server.peak_resident_mebibytes()? })
 }
 

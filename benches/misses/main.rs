@@ -6,6 +6,8 @@ mod cli;
 mod common;
 mod generated;
 mod live;
+mod observed;
+mod papers;
 mod peers;
 mod traces;
 
@@ -50,6 +52,16 @@ enum Table {
     Memcached,
     /// Every policy, relative to `lru`
     Policies,
+    /// `cacheus`, `lirs` and `lecar` against other implementations of them
+    Sources,
+    /// Raven on the folder's `citi` traces, and on generated gaps
+    Raven,
+    /// CARIS on `citi` and web07, with its ablations
+    Caris,
+    /// The share of decisions that Raven's and CARIS's models make in the server, by request rate
+    Shares,
+    /// The server's miss-ratio curve against `simulate`
+    Curve,
 }
 
 fn main() -> Result<()> {
@@ -67,6 +79,11 @@ fn main() -> Result<()> {
             Table::Signals => generated::signals(policy)?,
             Table::Memcached => live::against_memcached(&traces, policy, &options.memcached)?,
             Table::Policies => traces::every_policy(&traces)?,
+            Table::Sources => traces::against_their_sources(&traces)?,
+            Table::Raven => papers::raven(&options.folder)?,
+            Table::Caris => papers::caris(&options.folder, &traces)?,
+            Table::Shares => observed::model_shares()?,
+            Table::Curve => observed::curve(&traces, policy)?,
         }
         println!();
     }

@@ -74,3 +74,7 @@ pub fn read(folder: &Path) -> Result<Vec<Trace>> {
     traces.sort_by_key(|trace| trace.is_sized);
     Ok(traces)
 }
+
+pub fn named<'a>(traces: &'a [Trace], name: &str) -> Result<&'a Trace> {
+    traces.iter().find(|trace| trace.name == name).with_context(|| format!("{name} is not in peers.csv"))
+}

@@ -124,23 +124,72 @@ pub fn with_metadata_charged(traces: &[Trace], policy: &str) -> Result<()> {
     Ok(())
 }
 
+/// Ours, and the peer that it should agree with.
+pub fn against_their_sources(traces: &[Trace]) -> Result<()> {
+    print_header(&["policy", "peer", "cases", "lowest", "highest", "more than 2% above"]);
+    for (policy, peer) in [("cacheus", "cacheus-authors"), ("lirs", "lirs"), ("lecar", "lecar")] {
+        let mut ratios = Vec::new();
+        for trace in traces.iter().filter(|trace| trace.cases.iter().all(|case| case.peer(peer).is_ok())) {
+            for (case, row) in trace.cases.iter().zip(simulate(&trace.path, trace.sizes(), &[policy], "")?) {
+                ratios.push((row[0].miss_ratio / case.peer(peer)?.miss_ratio, &trace.name, case.size));
+            }
+        }
+        ratios.sort_by(|one, other| one.0.total_cmp(&other.0));
+        let (Some(lowest), Some(highest)) = (ratios.first(), ratios.last()) else { continue };
+        let above: Vec<_> = ratios
+            .iter()
+            .filter(|(ratio, ..)| *ratio > 1.02)
+            .map(|(_, trace, size)| format!("{trace} at {size}"))
+            .collect();
+        println!(
+            "| `{policy}` | {peer} | {} | {:.3} | {:.3} | {} |",
+            ratios.len(),
+            lowest.0,
+            highest.0,
+            above.join(", ")
+        );
+    }
+    Ok(())
+}
+
+/// What one policy came to, relative to `lru`.
+#[derive(Clone, Copy, Default)]
+struct Summary {
+    misses: Mean,
+    misses_on_short: Mean,
+    bytes: [Mean; 2],
+    time: Mean,
+}
+
 pub fn every_policy(traces: &[Trace]) -> Result<()> {
+    /// These take a tenth of a millisecond a request, so they run on the short traces alone.
+    const SLOW: [&str; 2] = ["raven", "caris"];
+    const SHORT: [&str; 5] = ["web07", "sprite", "cpio", "tencent1326", "tencent2706"];
+    /// Enough that a learner's fixed bytes hardly count.
+    const ITEMS: u64 = 200_000;
     let names = [policy_names()?, vec!["belady".into(), "belady-size".into()]].concat();
-    let policies: Vec<_> = names.iter().map(String::as_str).collect();
-    let with_lru = [&policies[..], &["lru"]].concat();
-    let mut misses = vec![Means::default(); policies.len()];
-    let mut bytes = vec![[Mean::default(); 2]; policies.len()];
+    let mut summaries = vec![Summary::default(); names.len()];
     for trace in traces {
-        let objectives = if trace.is_sized { &["hits", "bytes"][..] } else { &["hits"] };
-        for (column, &objective) in objectives.iter().enumerate() {
-            for row in simulate(&trace.path, trace.sizes(), &with_lru, &format!("--objective {objective}"))? {
-                let lru = row[policies.len()];
-                for ((outcome, misses), bytes) in row.iter().zip(&mut misses).zip(&mut bytes) {
-                    if objective == "hits" {
-                        misses.add(trace, outcome.miss_ratio / lru.miss_ratio);
+        let is_short = SHORT.contains(&trace.name.as_str());
+        let runs = |name: &&String| is_short || !SLOW.contains(&name.as_str());
+        let policies: Vec<_> = names.iter().filter(runs).map(String::as_str).chain(["lru"]).collect();
+        for (column, objective) in
+            ["hits", "bytes"].into_iter().enumerate().take(1 + usize::from(trace.is_sized && is_short))
+        {
+            for row in simulate(&trace.path, trace.sizes(), &policies, &format!("--objective {objective}"))? {
+                let lru = row[policies.len() - 1];
+                for ((_, summary), outcome) in
+                    names.iter().zip(&mut summaries).filter(|(name, _)| runs(name)).zip(&row)
+                {
+                    if trace.is_sized && is_short {
+                        summary.bytes[column].add(outcome.byte_miss_ratio / lru.byte_miss_ratio);
                     }
-                    if trace.is_sized {
-                        bytes[column].add(outcome.byte_miss_ratio / lru.byte_miss_ratio);
+                    if column == 0 {
+                        let ratio = summary.misses.add(outcome.miss_ratio / lru.miss_ratio);
+                        if is_short {
+                            summary.misses_on_short.add(ratio);
+                            summary.time.add(outcome.ns_per_request / lru.ns_per_request);
+                        }
                     }
                 }
             }
@@ -148,16 +197,22 @@ pub fn every_policy(traces: &[Trace]) -> Result<()> {
     }
     print_header(&[
         "policy",
-        "misses, unsized cases",
-        "sized cases",
-        "all cases",
-        "missed bytes, sized cases",
+        "misses, all cases",
+        "short traces",
+        "missed bytes",
         "with `--objective bytes`",
+        "time",
+        "bytes per item",
     ]);
-    for ((policy, Means([plain, sized, all])), [for_hits, for_bytes]) in
-        policies.iter().zip(misses).zip(bytes)
+    for (name, Summary { misses, misses_on_short, bytes: [for_hits, for_bytes], time }) in
+        names.iter().zip(summaries)
     {
-        println!("| `{policy}` | {plain} | {sized} | {all} | {for_hits} | {for_bytes} |");
+        let misses = if SLOW.contains(&name.as_str()) { Mean::default() } else { misses };
+        let flags = "--tune raven.online=false --tune caris.online=false";
+        let bytes = simulate("uniform:keys=4M,requests=2M,size=300", [300 * ITEMS], &[name], flags)?[0][0]
+            .metadata_bytes
+            / ITEMS;
+        println!("| `{name}` | {misses} | {misses_on_short} | {for_hits} | {for_bytes} | {time} | {bytes} |");
     }
     Ok(())
 }

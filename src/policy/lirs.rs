@@ -21,8 +21,13 @@ pub struct Lirs {
     clock: u32,
 }
 
+/// An item larger than this never becomes LIR. It is stored only because every write is.
+fn hir_share(capacity: u64) -> u64 {
+    (capacity / 100).max(1)
+}
+
 fn lir_share(capacity: u64) -> u64 {
-    capacity.saturating_sub((capacity / 100).max(1))
+    capacity.saturating_sub(hir_share(capacity))
 }
 
 impl Lirs {
@@ -47,22 +52,24 @@ impl Lirs {
 
 impl Policy for Lirs {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
-        let is_in_stack = self.is_in_stack(self.requested[slot]);
-        if is_in_stack && self.lists.list_of(slot) == HIR {
+        let is_lir =
+            self.is_in_stack(self.requested[slot]) && u64::from(hit.size) <= hir_share(residents.capacity());
+        if is_lir && self.lists.list_of(slot) == HIR {
             self.make_room_among_lir(hit.size, residents);
         }
-        self.lists.move_to(slot, if is_in_stack { LIR } else { HIR }, hit.size);
+        self.lists.move_to(slot, if is_lir { LIR } else { HIR }, hit.size);
         self.requested[slot] = self.tick();
     }
 
     fn insert(&mut self, write: &Write, residents: &dyn Residents) {
-        let ghost = self.ghosts.take(write.hash).filter(|_| write.fills_miss);
+        let is_small = u64::from(write.size) <= hir_share(residents.capacity());
+        let ghost = self.ghosts.take(write.hash).filter(|_| write.fills_miss && is_small);
         let has_returned = ghost.is_some_and(|ghost| self.is_in_stack(ghost.payload));
         if has_returned {
             self.make_room_among_lir(write.size, residents);
         }
         let fits = self.lists.size(LIR) + u64::from(write.size) <= lir_share(residents.capacity());
-        self.lists.push(if fits { LIR } else { HIR }, write.size);
+        self.lists.push(if fits && is_small { LIR } else { HIR }, write.size);
         let now = self.tick();
         self.requested.push(now);
         while self.ghosts.size(0) > residents.capacity() {
@@ -78,7 +85,9 @@ impl Policy for Lirs {
     }
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
-        self.lists.oldest_past_stay(HIR, LIR, minimum_stay(residents.count()))
+        // Counted in bytes: a stay of so many large items could be longer than the whole queue.
+        let has_stayed = self.lists.size(HIR) > minimum_stay(residents.used() as usize) as u64;
+        self.lists.oldest(if has_stayed { HIR } else { LIR }).expect("there is an item to evict")
     }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {

@@ -19,6 +19,8 @@ use rate::LearningRate;
 const RECENCY: usize = 0;
 const FREQUENCY: usize = 1;
 
+/// An expert that is never obeyed could not show that it has become the better one.
+const LEAST_WEIGHT: f64 = 0.01;
 const LECAR_RATE: f64 = 0.45;
 /// What is left of a regret in LeCaR after as many requests as the cache holds items.
 const LECAR_DISCOUNT: f64 = 0.005;
@@ -84,13 +86,12 @@ impl<R: Policy> Experts<R> {
 
     fn blame(&mut self, victim: Ghost<Eviction>, items: usize) {
         let laps = f64::from(self.clock.wrapping_sub(victim.payload.time)) / items.max(1) as f64;
-        let (regret, least) = match &self.rate {
-            Some(rate) => (rate.get(), 0.01),
-            None => (LECAR_RATE * LECAR_DISCOUNT.powf(laps), 1e-10),
-        };
+        let regret =
+            self.rate.as_ref().map_or_else(|| LECAR_RATE * LECAR_DISCOUNT.powf(laps), LearningRate::get);
         let mut weights = [self.weight, 1.0 - self.weight];
         weights[victim.list] *= (-regret).exp();
-        self.weight = (weights[RECENCY] / (weights[RECENCY] + weights[FREQUENCY])).clamp(least, 1.0 - least);
+        self.weight = (weights[RECENCY] / (weights[RECENCY] + weights[FREQUENCY]))
+            .clamp(LEAST_WEIGHT, 1.0 - LEAST_WEIGHT);
     }
 }
 

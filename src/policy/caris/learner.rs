@@ -20,7 +20,7 @@ const REPLAY_ROUNDS: usize = 3;
 /// Bounds the replay when the affinity range is long.
 const MOST_TOKENS: usize = 1 << 16;
 /// What a step's values and gradients take, for each unit of width and each token of a sequence.
-const STEP_BYTES: usize = 8 << 10;
+const STEP_BYTES: usize = 4 << 10;
 
 pub struct Gatekeeper {
     serving: Network,

@@ -11,12 +11,12 @@ use super::network::{ACTIONS, Network, Opinion, Outputs, best};
 use crate::policy::network_tuning::CarisTuning;
 
 /// Sequences in a batch.
-const BATCH: usize = 8;
+const BATCH: usize = 4;
 const LEARNING_RATE: f64 = 0.004;
 const WEIGHT_DECAY: f64 = 0.1;
 const CLIP: f32 = 0.1;
 /// The episode is played again this often, under the trainee, so that PPO's clip does not hold it back.
-const STEPS_PER_EPISODE: usize = 12;
+const STEPS_PER_EPISODE: usize = 24;
 
 pub fn symlog(value: f32) -> f32 {
     value.signum() * value.abs().ln_1p()

@@ -42,14 +42,14 @@ impl Observed {
 /// The server learns online throughout, at its default CPU budget. The first trace warms it up.
 pub fn model_shares() -> Result<()> {
     const SECONDS: u64 = 12;
-    const WARMUP: u64 = 60_000;
+    const WARMUP: u64 = 120_000;
     print_header(&["policy", "requests a second", "decided by the model", "miss ratio", "to `simulate`'s"]);
     for policy in ["raven", "caris"] {
         for rate in [2000, 4000, 8000, 16_000, 32_000] {
             let (live, trace) = (Observed::start(policy, 64, &["-t", "1"])?, |requests, seed| {
                 format!("zipf:keys=50k,requests={requests},seed={seed}")
             });
-            live.replay(trace(WARMUP, 1), &format!("--value-size 15000 --rate {}", rate.max(8000)))?;
+            live.replay(trace(WARMUP, 1), &format!("--value-size 15000 --rate {}", rate.max(12_000)))?;
             let before = live.metrics()?;
             let miss_ratio =
                 live.replay(trace(rate * SECONDS, 2), &format!("--value-size 15000 --rate {rate}"))?;
@@ -64,7 +64,7 @@ pub fn model_shares() -> Result<()> {
             )?[0][0]
                 .miss_ratio;
             println!(
-                "| `{policy}` | {rate} | {:.1}% | {miss_ratio:.4} | {:.3} |",
+                "| `{policy}` | {rate} | {:.0}% | {miss_ratio:.4} | {:.3} |",
                 100.0 * share,
                 miss_ratio / simulated
             );

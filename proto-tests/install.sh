@@ -2,8 +2,9 @@
 # Servers are unpacked under target/, because installing them would start them as services.
 
 tools=$PWD/target/test-tools
-installed=(libmemcached-tools libevent-2.1-7 libsasl2-2 openssl perl php-cli php-memcached python3-venv ruby ruby-dalli)
-unpacked=(memcached prometheus)
+installed=(chromium fonts-dejavu-core libmemcached-tools libevent-2.1-7 libsasl2-2 libyaml-0-2 openssl perl php-cli
+    php-memcached python3-venv ruby ruby-dalli systemd)
+unpacked=(libfaketime memcached nutcracker prometheus)
 
 as_root() { if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi; }
 

@@ -1,15 +1,9 @@
 """The learned policies under live traffic, beside the simulator."""
 
-import json
 import subprocess
 
 import pytest
-from harness.server import FORECACHED, ROOT, Server, failed_start, wait_until
-
-
-def run(*arguments):
-    report = json.loads(subprocess.check_output([FORECACHED, *arguments, "--output", "json"]))
-    return report[0] if isinstance(report, list) else report
+from harness.server import FORECACHED, ROOT, Server, failed_start, run, wait_until
 
 
 @pytest.mark.parametrize(
@@ -19,7 +13,7 @@ def test_the_server_misses_as_the_simulator_does(policy, tolerance):
     trace = "zipf:keys=200k,requests=400k"
     # With large values the learner's growth hardly changes the number of items.
     with Server("--policy", policy, "-m", "48", "--learner-cpu", "1") as server:
-        live = run("replay", trace, "--server", server.address, "--value-size", "4000")
+        live = server.replay(trace, "--value-size", "4000")
         metrics = server.metrics()
     simulated = run("simulate", trace, "--policy", policy, "--size", str(int(metrics["items"])))
     assert 1 - live["hit_ratio"] == pytest.approx(simulated["miss_ratio"], rel=tolerance)
@@ -36,7 +30,7 @@ def test_alps_changes_its_expert_with_the_workload():
             "loop:keys=12k,requests=300k",
             "phases:keys=40k,length=300k,requests=1200k",
         ]:
-            run("replay", trace, "--server", server.address, "--value-size", "1000")
+            server.replay(trace, "--value-size", "1000")
             experts |= {name for name, value in server.metrics().items() if "alps_expert" in name and value}
     assert len(experts) > 1
 
@@ -54,7 +48,7 @@ def test_a_model_trained_ahead_decides_in_the_server_as_in_the_simulator(policy,
     assert b"Wrote" in subprocess.check_output(command)
     flags = ["--policy", policy, "--model", model, "--tune", f"{policy}.online=false"]
     with Server(*flags, "-m", "8", "--learner-cpu", "1") as server:
-        live = run("replay", trace, "--server", server.address, "--value-size", "15000", "--rate", "3000")
+        live = server.replay(trace, "--value-size", "15000", "--rate", "3000")
         metrics = server.metrics()
     size = ["--size", str(int(metrics["items"]))]
     simulated = run("simulate", trace, *flags, *size)["miss_ratio"]
@@ -68,7 +62,7 @@ def test_a_server_trains_from_a_cold_start_under_full_load(policy):
     with Server("--policy", policy, "-m", "32", "--learner-cpu", "1") as server:
 
         def has_decided():
-            run("replay", "zipf:keys=50k,requests=50k", "--server", server.address, "--value-size", "8000")
+            server.replay("zipf:keys=50k,requests=50k", "--value-size", "8000")
             return server.metrics()["policy_model_decisions_total"] > 0
 
         wait_until(has_decided, 90)

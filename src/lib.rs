@@ -6,6 +6,7 @@
 mod cli;
 mod config;
 mod http;
+mod insight;
 mod learn;
 mod log;
 mod memory;

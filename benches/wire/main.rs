@@ -7,6 +7,7 @@ mod dialect;
 mod latency;
 mod load;
 mod memory;
+mod restart;
 mod server;
 mod speed;
 
@@ -63,6 +64,10 @@ enum Table {
     Memory,
     /// Misses and memory when value sizes change
     Shifts,
+    /// What the sampling of traffic costs
+    Insight,
+    /// Saving and loading a snapshot
+    Restart,
 }
 
 impl Options {
@@ -89,6 +94,8 @@ fn main() -> anyhow::Result<()> {
             Table::Scale => speed::scale(&options)?,
             Table::Threads => speed::threads(&options)?,
             Table::Policies => speed::policies(&options)?,
+            Table::Insight => speed::insight(&options)?,
+            Table::Restart => restart::snapshots(&options)?,
             Table::Shifts => memory::shifts(&options)?,
             Table::Memory => memory::items_per_mebibyte(&options)?,
         }

@@ -43,9 +43,13 @@ pub fn spawn_on_both_cores(command: &mut Command) -> Result<Child> {
 impl Program {
     /// Starts it with one worker.
     pub fn start_pinned(&self, mebibytes: usize) -> Result<Server> {
+        self.start_pinned_with(mebibytes, &[])
+    }
+
+    pub fn start_pinned_with(&self, mebibytes: usize, flags: &[&str]) -> Result<Server> {
         // A child inherits its core.
         pin(CORES[0])?;
-        let server = self.start(mebibytes, &["-t", "1", "-c", "11000"]);
+        let server = self.start(mebibytes, &[&["-t", "1", "-c", "11000"], flags].concat());
         pin_load()?;
         server
     }
@@ -55,6 +59,17 @@ impl Server {
     /// Of all its threads, the learner's too.
     pub fn cpu_time(&self) -> Result<Duration> {
         Ok(nix::time::clock_getcpuclockid(Pid::from_raw(self.process.id() as i32))?.now()?.into())
+    }
+
+    pub fn thread_time(&self, name: &str) -> Result<Duration> {
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.process.id()))? {
+            let folder = thread?.path();
+            if std::fs::read_to_string(folder.join("comm"))?.trim() == name {
+                let figures = std::fs::read_to_string(folder.join("schedstat"))?;
+                return Ok(Duration::from_nanos(figures.split(' ').next().unwrap_or_default().parse()?));
+            }
+        }
+        anyhow::bail!("the server has no thread named {name}")
     }
 
     pub fn stat(&self, name: &str) -> Result<f64> {

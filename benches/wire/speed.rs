@@ -17,6 +17,7 @@ pub struct Case {
     pub name: &'static str,
     pub load: Load,
     pub mebibytes: usize,
+    pub flags: &'static [&'static str],
 }
 
 const ONE_AT_A_TIME: Load = Load {
@@ -30,17 +31,24 @@ const ONE_AT_A_TIME: Load = Load {
 };
 
 pub const STANDARD: [Case; 4] = [
-    Case { name: "one request at a time, 10% sets", load: ONE_AT_A_TIME, mebibytes: 1024 },
-    Case { name: "pipelines of 16, 10% sets", load: Load { depth: 16, ..ONE_AT_A_TIME }, mebibytes: 1024 },
+    Case { name: "one request at a time, 10% sets", load: ONE_AT_A_TIME, mebibytes: 1024, flags: &[] },
+    Case {
+        name: "pipelines of 16, 10% sets",
+        load: Load { depth: 16, ..ONE_AT_A_TIME },
+        mebibytes: 1024,
+        flags: &[],
+    },
     Case {
         name: "gets of 32 keys",
         load: Load { keys_per_get: 32, set_share: 0.0, ..ONE_AT_A_TIME },
         mebibytes: 1024,
+        flags: &[],
     },
     Case {
         name: "pipelines of 16, 50% sets, evicting",
         load: Load { depth: 16, set_share: 0.5, ..ONE_AT_A_TIME },
         mebibytes: 64,
+        flags: &[],
     },
 ];
 
@@ -49,11 +57,13 @@ pub const LARGE: [Case; 2] = [
         name: "100 KB values, 10% sets",
         load: Load { keys: 3000, value_len: 100_000, ..ONE_AT_A_TIME },
         mebibytes: 1024,
+        flags: &[],
     },
     Case {
         name: "1 MB values, 10% sets",
         load: Load { keys: 300, value_len: 1_000_000, ..ONE_AT_A_TIME },
         mebibytes: 1024,
+        flags: &[],
     },
 ];
 
@@ -65,7 +75,7 @@ pub struct Running {
 
 impl Running {
     pub fn start(program: &Program, case: &Case) -> Result<Self> {
-        let server = program.start_pinned(case.mebibytes)?;
+        let server = program.start_pinned_with(case.mebibytes, case.flags)?;
         server.fill(0..case.load.keys, case.load.value_len, 0)?;
         let mut generator = Generator::connect(server.address, case.load)?;
         ensure!(generator.run_flat_out(Duration::from_millis(300))?.hits > 0, "no get hit");
@@ -148,6 +158,29 @@ pub fn scale(options: &Options) -> Result<()> {
         "\nAn idle connection takes {each:.0} bytes, and with 10,000 of them the server uses {:.2}% of a core.",
         busy * 100.0
     );
+    Ok(())
+}
+
+pub fn insight(options: &Options) -> Result<()> {
+    let [_, ours] = options.pair();
+    print_header(&["load", "rate, relative to `--no-insight`", "the insight thread's share of CPU time"]);
+    for case in STANDARD {
+        // Where a process's pages fall changes its speed by more than insight does, so there are several.
+        let pair = [case, Case { flags: &["--no-insight"], ..case }].map(|case| (ours.clone(), case));
+        let rates = race(&[pair.clone(), pair.clone(), pair].concat(), options)?;
+        let [with, without] = [0, 1].map(|first| rates.iter().skip(first).step_by(2).sum::<f64>());
+        let mut running = Running::start(&ours, &case)?;
+        let times = |server: &Server| anyhow::Ok((server.thread_time("insight")?, server.cpu_time()?));
+        let before = times(&running.server)?;
+        running.rate(Duration::from_secs(3))?;
+        let after = times(&running.server)?;
+        println!(
+            "| {} | {:.3} | {:.1}% |",
+            case.name,
+            with / without,
+            100.0 * (after.0 - before.0).div_duration_f64(after.1 - before.1)
+        );
+    }
     Ok(())
 }
 

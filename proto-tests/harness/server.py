@@ -1,14 +1,17 @@
 """A forecached or memcached process that lasts for one `with` block."""
 
+import json
 import os
+import signal
 import socket
 import subprocess
 import tempfile
 import time
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from .wire import Wire
 
@@ -30,17 +33,50 @@ def wait_until(condition: Callable[[], object], seconds: float = 20) -> None:
         time.sleep(0.01)
 
 
+def run(*arguments: str | Path) -> Any:
+    """The first result of a `simulate` or a `replay`."""
+    report = json.loads(subprocess.check_output([FORECACHED, *arguments, "--output", "json"]))
+    return report[0] if isinstance(report, list) else report
+
+
+def policies() -> list[str]:
+    return failed_start("--policy", "?").split("choose from ")[1].splitlines()[0].split(", ")
+
+
+def http_get(port: int, path: str, host: str = "127.0.0.1") -> str:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", headers={"Host": host})
+    with direct.open(request, timeout=20) as reply:
+        return str(reply.read().decode())
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def running(port: int, *command: str | Path) -> Iterator[None]:
+    """Some other server, from when it listens."""
+    with subprocess.Popen(command) as process:
+        try:
+            wait_until(lambda: is_listening(port))
+            yield
+        finally:
+            process.kill()
+
+
 def failed_start(*flags: str | Path) -> str:
     """What forecached says as it refuses to start."""
     command: list[str | Path] = [FORECACHED, "-p", str(free_port()), "--http", "off", *flags]
-    run = subprocess.run(command, capture_output=True, text=True, timeout=20)
-    assert run.returncode != 0 and "panicked" not in run.stderr, run.stderr
-    return run.stderr
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=20)
+    assert ended.returncode != 0 and "panicked" not in ended.stderr, ended.stderr
+    return ended.stderr
 
 
 class Server:
-    def __init__(self, *flags: str | Path, program: str = FORECACHED, http: bool = True) -> None:
-        self.port, self.http_port = free_port(), free_port()
+    def __init__(self, *flags: str | Path, program: str = FORECACHED, http: bool = True, port: int = 0) -> None:
+        self.port, self.http_port = port or free_port(), free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.is_ours = program == FORECACHED
         command: list[str | Path] = [program, "-p", str(self.port)]
@@ -66,13 +102,22 @@ class Server:
 
     def _is_ready(self) -> bool:
         assert self.process.poll() is None, self.log()
-        if self.is_ours:
-            return "listening on" in self.log()
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+        return "listening on" in self.log() if self.is_ours else is_listening(self.port)
 
     def log(self) -> str:
         return Path(self._log.name).read_text()
+
+    def stop(self, cause: int = signal.SIGTERM) -> int:
+        self.process.send_signal(cause)
+        return self.process.wait(60)
+
+    def signal_and_await(self, cause: int, message: str) -> None:
+        before = self.log().count(message)
+        self.process.send_signal(cause)
+        wait_until(lambda: self.log().count(message) > before)
+
+    def replay(self, trace: str, *flags: str) -> Any:
+        return run("replay", trace, "--server", self.address, *flags)
 
     def connect(self, port: int | None = None) -> Wire:
         return Wire(socket.create_connection(("127.0.0.1", port or self.port), timeout=20))
@@ -82,14 +127,18 @@ class Server:
             return wire.stats(group)
 
     def http(self, path: str) -> str:
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with direct.open(f"http://127.0.0.1:{self.http_port}{path}", timeout=20) as reply:
-            return str(reply.read().decode())
+        return http_get(self.http_port, path)
 
     def metrics(self) -> dict[str, float]:
         rows = (line.rsplit(" ", 1) for line in self.http("/metrics").splitlines() if line[0] != "#")
         return {name.removeprefix("forecached_"): float(value) for name, value in rows}
 
-    def peak_resident_bytes(self) -> int:
+    def _memory_bytes(self, field: str) -> int:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) * 1024
+        return int(status.split(field)[1].split()[0]) * 1024
+
+    def peak_resident_bytes(self) -> int:
+        return self._memory_bytes("VmHWM:")
+
+    def resident_bytes(self) -> int:
+        return self._memory_bytes("VmRSS:")

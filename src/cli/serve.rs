@@ -3,15 +3,18 @@
 use anyhow::Context;
 
 use crate::config::Config;
+use crate::insight::Recording;
 use crate::server::daemon::{self, Daemon};
 use crate::server::process::{self, Order, Signals};
 use crate::server::{self, Listener, Secrets, Server};
+use crate::store::snapshot::MemoryFile;
 use crate::{http, log, memory};
 
 /// `skip` counts the arguments that come before the flags.
 pub fn run(skip: usize) -> anyhow::Result<()> {
     let arguments: Vec<_> = std::env::args_os().skip(skip).collect();
-    let config = Config::load(&arguments, &std::env::vars_os().collect::<Vec<_>>())?;
+    let load_config = || Config::load(&arguments, &std::env::vars_os().collect::<Vec<_>>());
+    let config = load_config()?;
     let flags = &config.flags.clone();
     log::start(flags.verbose.into());
     if !config.unused().is_empty() {
@@ -29,15 +32,17 @@ pub fn run(skip: usize) -> anyhow::Result<()> {
     // The files from here on are the user's, who can then remove them.
     process::become_user(flags.user.as_deref())?;
     listeners.extend(flags.unix_socket.as_ref().map(|path| Listener::bind_unix(path, &config)).transpose()?);
+    let memory_file = flags.memory_file.as_deref().map(MemoryFile::claim).transpose()?;
     let _pid_file = flags.pidfile.as_deref().map(daemon::write_pid_file).transpose()?;
     if let Some(path) = std::env::var_os("MEMCACHED_PORT_FILENAME") {
         server::write_port_file(path.as_ref(), &listeners)?;
     }
 
     let runtime = server::runtime().context("cannot start the main thread's runtime")?;
-    runtime.block_on(async {
+    let server = runtime.block_on(async {
         let signals = Signals::watch().context("cannot watch for signals")?;
         let (server, threads) = Server::start(config, secrets)?;
+        memory_file.iter().try_for_each(|file| server.restore(file))?;
         memory::release_startup_pages();
         if flags.lock_memory {
             process::lock_memory(flags.memory_limit);
@@ -47,14 +52,22 @@ pub fn run(skip: usize) -> anyhow::Result<()> {
             tokio::spawn(http::serve(tokio::net::TcpListener::from_std(listener)?, server.clone()));
         }
         daemon.map(|daemon| daemon.report_ready(flags.verbose > 0)).transpose()?;
-        tracing::info!("stopping on {}", obey(signals, &server).await);
+        tracing::info!("stopping on {}", obey(signals, &server, load_config).await);
         threads.stop();
-        Ok(())
-    })
+        anyhow::Ok(server)
+    })?;
+    // The ports close first, so that clients turn to other servers during the save.
+    drop(runtime);
+    server.insight.iter().for_each(|insight| _ = insight.stop_recording());
+    memory_file.iter().try_for_each(|file| server.save(file))
 }
 
 /// Returns the cause of the stop.
-async fn obey(mut signals: Signals, server: &Server) -> &'static str {
+async fn obey(
+    mut signals: Signals,
+    server: &Server,
+    load_config: impl Fn() -> anyhow::Result<Config>,
+) -> &'static str {
     loop {
         let order = tokio::select! {
             order = signals.next() => order,
@@ -62,10 +75,37 @@ async fn obey(mut signals: Signals, server: &Server) -> &'static str {
         };
         match order {
             Order::Stop(cause) => return cause,
-            Order::Reload => match server.secrets.load(&server.config) {
+            Order::Reload => match reload(server, &load_config) {
                 Ok(()) => tracing::info!("reloaded on SIGHUP"),
                 Err(error) => tracing::error!("cannot reload, so what was loaded before stays: {error:#}"),
             },
+            Order::ToggleTrace => {
+                toggle_trace(server).unwrap_or_else(|error| tracing::error!("no trace on SIGUSR2: {error:#}"))
+            }
         }
     }
+}
+
+/// A fault in the secrets does not hold up the policy, or the other way round.
+fn reload(server: &Server, load_config: impl Fn() -> anyhow::Result<Config>) -> anyhow::Result<()> {
+    let secrets = server.secrets.load(&server.config);
+    let config = load_config()?;
+    if config.needs_restart_from(&server.config) {
+        tracing::warn!("only the policy's settings change on SIGHUP; the others wait for a restart");
+    }
+    server.change_policy(&config).and(secrets)
+}
+
+fn toggle_trace(server: &Server) -> anyhow::Result<()> {
+    let flags = &server.config.flags;
+    let (path, insight) =
+        flags.trace_file.clone().zip(server.insight.as_ref()).context("trace-file is not set")?;
+    if insight.stop_recording() {
+        return Ok(());
+    }
+    insight.start_recording(&Recording {
+        path,
+        share: flags.trace_share,
+        most_bytes: flags.trace_limit as u64,
+    })
 }

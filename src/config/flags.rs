@@ -57,6 +57,9 @@ pub struct Flags {
     /// Write the process's id to this file
     #[arg(short = 'P', long, value_name = "FILE", value_parser = values::path)]
     pub pidfile: Option<PathBuf>,
+    /// Save the cache to this file at a stop, and restore it at the next start
+    #[arg(short = 'e', long, value_name = "FILE", value_parser = values::path)]
+    pub memory_file: Option<PathBuf>,
     /// Keep all memory from being swapped out
     #[arg(short = 'k', long)]
     pub lock_memory: bool,
@@ -114,9 +117,24 @@ pub struct Flags {
     /// Share of one core that the learner may use
     #[arg(long, value_name = "SHARE", default_value = "0.25", value_parser = values::share, help_heading = OURS)]
     pub learner_cpu: f64,
-    /// Where to serve /metrics and /healthz [default: 127.0.0.1:9151, if it is free]
+    /// Where to serve the status page, /metrics and /healthz [default: 127.0.0.1:9151, if it is free]
     #[arg(long, value_name = "ADDR|off", help_heading = OURS)]
     pub http: Option<Http>,
+    /// Show hot keys on the status page, though HTTP is not on loopback or clients must log in
+    #[arg(long, help_heading = OURS)]
+    pub http_keys: bool,
+    /// Sample no traffic: no miss-ratio curve, hot keys, prefixes or traces
+    #[arg(long, help_heading = OURS)]
+    pub no_insight: bool,
+    /// SIGUSR2 starts a trace of live traffic in this new file, and ends it
+    #[arg(long, value_name = "FILE", value_parser = values::path, help_heading = OURS)]
+    pub trace_file: Option<PathBuf>,
+    /// Share of the keys that a trace follows
+    #[arg(long, value_name = "SHARE", default_value = "0.01", value_parser = values::sampled_share, help_heading = OURS)]
+    pub trace_share: f64,
+    /// A trace ends at this size, in MiB or with a unit
+    #[arg(long, value_name = "SIZE", default_value = "256", value_parser = values::memory_limit, help_heading = OURS)]
+    pub trace_limit: usize,
     /// TOML file of settings. Flags win over FORECACHED_* variables, which win over the file
     #[arg(long, value_name = "FILE", help_heading = OURS)]
     pub config: Option<PathBuf>,
@@ -141,8 +159,6 @@ pub struct Unused {
     enable_largepages: bool,
     #[arg(short = 'W', long)]
     disable_watch: bool,
-    #[arg(short = 'e', long, value_name = "FILE")]
-    memory_file: Option<String>,
 }
 
 impl Unused {
@@ -154,7 +170,6 @@ impl Unused {
             ("-N", self.napi_ids.is_some()),
             ("-L", self.enable_largepages),
             ("-W", self.disable_watch),
-            ("-e", self.memory_file.is_some()),
         ];
         flags.into_iter().filter_map(|(name, is_given)| is_given.then_some(name))
     }

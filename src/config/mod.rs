@@ -72,6 +72,10 @@ impl Config {
             flags.enable_ssl || self.extended.tls == TlsOptions::default(),
             "the ssl_* options of -o need enable-ssl (-Z); without it the traffic would be in the clear"
         );
+        ensure!(
+            !flags.no_insight || flags.trace_file.is_none(),
+            "trace-file needs the sampling that no-insight turns off"
+        );
         self.protocol(None).map(drop)
     }
 
@@ -92,6 +96,12 @@ impl Config {
     /// The options that were given, and have no effect.
     pub fn unused(&self) -> Vec<&'static str> {
         self.flags.unused.given().chain(self.extended.unused.iter().copied()).collect()
+    }
+
+    /// Whether it differs from `running` in more than the policy's settings.
+    pub fn needs_restart_from(&self, running: &Self) -> bool {
+        let Flags { policy, objective, model, tune, learner_cpu, .. } = running.flags.clone();
+        Flags { policy, objective, model, tune, learner_cpu, ..self.flags.clone() } != running.flags
     }
 
     pub fn limits(&self) -> Limits {

@@ -63,6 +63,15 @@ pub fn share(value: &str) -> Result<f64> {
         .context("it must be from 0.01 to 1")
 }
 
+pub fn sampled_share(value: &str) -> Result<f64> {
+    value
+        .trim()
+        .parse()
+        .ok()
+        .filter(|share| (1e-6..=1.0).contains(share))
+        .context("it must be from 0.000001 to 1")
+}
+
 pub fn memory_limit(value: &str) -> Result<usize> {
     let bytes = Some(parse_bytes(value, MIB)?).filter(|bytes| (MIB..=1 << 44).contains(bytes));
     Ok(bytes.context("it must be from 1 MiB to 16 TiB, and a plain number counts MiB")?.try_into()?)

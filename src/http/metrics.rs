@@ -4,6 +4,7 @@
 use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
 use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
 
+use crate::insight::{Insight, MEMORY_FACTORS, PrefixReport};
 use crate::server::{Figures, Incident, LATENCY_BUCKETS, Server, latency_bound};
 use crate::store::{Event, SlabEvent};
 
@@ -26,6 +27,31 @@ impl Scrape {
         self.0.register(Box::new(family))
     }
 
+    /// A family with one label.
+    fn counters_by<'a>(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+        rows: impl Iterator<Item = (&'a String, u64)>,
+    ) -> Result<()> {
+        let family = IntCounterVec::new(options(name, help), &[label])?;
+        rows.for_each(|(label, value)| family.with_label_values(&[label]).inc_by(value));
+        self.0.register(Box::new(family))
+    }
+
+    fn gauges_by<'a>(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+        rows: impl IntoIterator<Item = (&'a str, f64)>,
+    ) -> Result<()> {
+        let family = GaugeVec::new(options(name, help), &[label])?;
+        rows.into_iter().for_each(|(label, value)| family.with_label_values(&[label]).set(value));
+        self.0.register(Box::new(family))
+    }
+
     fn counter(&self, name: &str, help: &str, value: u64) -> Result<()> {
         self.counters(name, help, &[], &[(&[], value)])
     }
@@ -40,10 +66,12 @@ pub fn render(server: &Server) -> Result<String> {
     add_requests(&scrape, &figures)?;
     add_contents(&scrape, &figures, server)?;
     add_connections(&scrape, &figures, server)?;
-    let labels = [env!("CARGO_PKG_VERSION"), server.config.flags.policy.as_str()];
+    server.insight.iter().try_for_each(|insight| add_insight(&scrape, insight, server))?;
+    let eviction = server.eviction.load();
+    let labels = [env!("CARGO_PKG_VERSION"), eviction.policy.name];
     scrape.gauges("info", "The version and the policy.", &["version", "policy"], &[(&labels, 1.0)])?;
     scrape.gauge("uptime_seconds", "Time since the start.", server.store.clock.now() as usize)?;
-    let families = [scrape.0.gather(), vec![latency(&figures)], server.learner.registry().gather()];
+    let families = [scrape.0.gather(), vec![latency(&figures)], eviction.learner.registry().gather()];
     TextEncoder::new().encode_to_string(&families.concat())
 }
 
@@ -78,13 +106,12 @@ fn add_contents(scrape: &Scrape, Figures { usage, .. }: &Figures, server: &Serve
         "The bound on all uses of memory together.",
         server.store.memory_limit(),
     )?;
-    let purposes: [(&[&str], f64); 4] = [
-        (&["items"], usage.item_memory as f64),
-        (&["index"], usage.index_memory as f64),
-        (&["policy"], usage.policy_memory as f64),
-        (&["learner"], server.learner.memory() as f64),
-    ];
-    scrape.gauges("memory_bytes", "Memory in use, by purpose.", &["purpose"], &purposes)
+    scrape.gauges_by(
+        "memory_bytes",
+        "Memory in use, by purpose.",
+        "purpose",
+        server.memory_by_purpose(usage).map(|(purpose, used)| (purpose, used as f64)),
+    )
 }
 
 fn add_connections(scrape: &Scrape, figures: &Figures, server: &Server) -> Result<()> {
@@ -109,6 +136,69 @@ fn add_connections(scrape: &Scrape, figures: &Figures, server: &Server) -> Resul
     scrape.counter("tls_handshake_failures_total", "TLS handshakes that failed or timed out.", handshakes)?;
     scrape.counter("read_bytes_total", "Bytes read from clients.", figures.bytes_read)?;
     scrape.counter("written_bytes_total", "Bytes written to clients.", figures.bytes_written)
+}
+
+fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()> {
+    let mut findings = insight.findings();
+    findings.hot_keys.age(server.store.clock.now());
+    let (counts, prefixes) = (findings.counts, findings.prefixes.reports(&server.store));
+    let hottest = findings.hot_keys.hottest(1).first().map_or(0.0, |&(_, share)| share);
+    drop(findings);
+    scrape.counter(
+        "simulated_reads_total",
+        "Reads that the simulated misses are out of.",
+        counts.reads as u64,
+    )?;
+    scrape.counter(
+        "simulated_lru_misses_total",
+        "Misses that LRU would have had in this memory.",
+        counts.lru_misses as u64,
+    )?;
+    let factors = MEMORY_FACTORS.map(|factor| factor.to_string());
+    let misses = factors.iter().zip(counts.misses_by_memory.map(|misses| misses as u64));
+    scrape.counters_by(
+        "simulated_misses_total",
+        "Misses with a multiple of this memory.",
+        "memory",
+        misses,
+    )?;
+    scrape.gauges(
+        "hottest_key_ratio",
+        "The share of recent requests that the hottest key had.",
+        &[],
+        &[(&[], hottest)],
+    )?;
+    let by_prefix = |name, help, count: fn(&PrefixReport) -> u64| {
+        scrape.counters_by(
+            name,
+            help,
+            "prefix",
+            prefixes.iter().map(|(prefix, report)| (prefix, count(report))),
+        )
+    };
+    by_prefix("prefix_hits_total", "Hits by key prefix, estimated.", |report| report.hits)?;
+    by_prefix("prefix_misses_total", "Misses by key prefix, estimated.", |report| report.misses)?;
+    by_prefix(
+        "prefix_written_bytes_total",
+        "Bytes of the items written by key prefix, estimated.",
+        |report| report.written_bytes,
+    )?;
+    scrape.gauges_by(
+        "prefix_memory_bytes",
+        "Item memory by key prefix, estimated.",
+        "prefix",
+        prefixes.iter().map(|(prefix, report)| (prefix.as_str(), report.memory.round())),
+    )?;
+    scrape.gauge(
+        "insight_memory_bytes",
+        "Memory that these estimates take, beside the limit.",
+        insight.runtime.memory(),
+    )?;
+    scrape.counter(
+        "insight_dropped_samples_total",
+        "Samples that the estimates had no time for.",
+        insight.runtime.counters().dropped_samples.get(),
+    )
 }
 
 fn latency(figures: &Figures) -> MetricFamily {

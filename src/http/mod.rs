@@ -1,14 +1,17 @@
-//! `/metrics` and `/healthz`. Nothing here changes the cache.
+//! The status page, `/metrics` and `/healthz`. Nothing here changes the cache.
 
 mod metrics;
+mod page;
 
 use std::convert::Infallible;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
+use hyper::header::{
+    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, HeaderValue, X_CONTENT_TYPE_OPTIONS,
+};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
@@ -47,7 +50,11 @@ pub fn bind(setting: Option<&Http>) -> anyhow::Result<Option<std::net::TcpListen
 }
 
 pub async fn serve(listener: TcpListener, server: Arc<Server>) {
-    listener.local_addr().inspect(|address| tracing::info!("metrics on http://{address}/metrics")).ok();
+    listener
+        .local_addr()
+        .inspect(|address| tracing::info!("status on http://{address}/, and metrics at /metrics"))
+        .ok();
+    let is_loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
     let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
     while let Ok(seat) = Arc::clone(&seats).acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
@@ -56,8 +63,9 @@ pub async fn serve(listener: TcpListener, server: Arc<Server>) {
         };
         let server = Arc::clone(&server);
         tokio::spawn(async move {
-            let service =
-                service_fn(|request| std::future::ready(Ok::<_, Infallible>(respond(&request, &server))));
+            let service = service_fn(|request| {
+                std::future::ready(Ok::<_, Infallible>(respond(&request, &server, is_loopback)))
+            });
             let mut http = http1::Builder::new();
             let connection =
                 http.keep_alive(false).max_buf_size(32 << 10).serve_connection(TokioIo::new(stream), service);
@@ -67,21 +75,47 @@ pub async fn serve(listener: TcpListener, server: Arc<Server>) {
     }
 }
 
-fn respond<B>(request: &Request<B>, server: &Server) -> Response<String> {
+/// Any web page can make a browser ask loopback, but only under that page's own host name.
+fn may_see_keys<B>(request: &Request<B>, server: &Server, is_loopback: bool) -> bool {
+    let host = request
+        .headers()
+        .get(HOST)
+        .and_then(|host| hyper::http::uri::Authority::try_from(host.as_bytes()).ok());
+    let is_local = |host: &str| {
+        host == "localhost"
+            || host.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback())
+    };
+    let config = &server.config;
+    let is_open = config.password_file.is_none() && config.rules().dumps;
+    config.flags.http_keys || (is_loopback && is_open && host.is_some_and(|host| is_local(host.host())))
+}
+
+fn respond<B>(request: &Request<B>, server: &Server, is_loopback: bool) -> Response<String> {
     let (status, kind, body) = match (request.method(), request.uri().path()) {
+        (&Method::GET | &Method::HEAD, "/") => (
+            StatusCode::OK,
+            "text/html; charset=utf-8",
+            page::render(server, may_see_keys(request, server, is_loopback)),
+        ),
         (&Method::GET | &Method::HEAD, "/healthz") => (StatusCode::OK, PLAIN_TEXT, "ok\n".into()),
         (&Method::GET | &Method::HEAD, "/metrics") => match metrics::render(server) {
             Ok(text) => (StatusCode::OK, prometheus::TEXT_FORMAT, text),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, PLAIN_TEXT, format!("{error}\n")),
         },
         (&Method::GET | &Method::HEAD, _) => {
-            (StatusCode::NOT_FOUND, PLAIN_TEXT, "try /metrics or /healthz\n".into())
+            (StatusCode::NOT_FOUND, PLAIN_TEXT, "try /, /metrics or /healthz\n".into())
         }
         _ => (StatusCode::METHOD_NOT_ALLOWED, PLAIN_TEXT, "only GET and HEAD are served\n".into()),
     };
     let mut response = Response::new(body);
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
-    response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+    let headers = [
+        (CONTENT_TYPE, kind),
+        (ALLOW, "GET, HEAD"),
+        (CACHE_CONTROL, "no-store"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'"),
+    ];
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
 }

@@ -82,6 +82,7 @@ impl<L: Learner> Knowing for L {
 pub struct Runtime {
     /// The share of a core that a learner on its own thread may use; `None` runs it inline.
     cpu_budget: Option<f64>,
+    thread_name: &'static str,
     counters: Counters,
     registry: Registry,
     learner: Mutex<Option<Arc<Mutex<dyn Knowing>>>>,
@@ -98,9 +99,19 @@ impl Runtime {
         Self::new(Some(cpu_budget))
     }
 
+    pub fn named(self, thread_name: &'static str) -> Self {
+        Self { thread_name, ..self }
+    }
+
     fn new(cpu_budget: Option<f64>) -> Self {
         let counters = Counters::new().expect("the metrics' names are valid");
-        let runtime = Self { cpu_budget, counters, registry: Registry::new(), learner: Mutex::new(None) };
+        let runtime = Self {
+            cpu_budget,
+            thread_name: "learner",
+            counters,
+            registry: Registry::new(),
+            learner: Mutex::new(None),
+        };
         runtime.export(&runtime.counters.runs);
         runtime.export(&runtime.counters.seconds);
         runtime.export(&runtime.counters.failures);
@@ -166,7 +177,7 @@ impl Runtime {
         };
         let (sender, batches) = mpsc::sync_channel::<(usize, Vec<L::Sample>)>(QUEUE_LENGTH);
         let dropped = counters.dropped_samples.clone();
-        thread::spawn(batches, cpu_budget, move |batch| {
+        thread::spawn(self.thread_name, batches, cpu_budget, move |batch| {
             let learner = &mut *learner.lock();
             match batch {
                 Some((shard, batch)) => counters.supervise(learner, |learner| learner.learn(shard, &batch)),

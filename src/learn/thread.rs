@@ -16,6 +16,7 @@ const MOST_IN_A_ROW: usize = 64;
 /// Calls `work` on each job until the sender is gone. While it returns true it has other work too,
 /// and is also called with no job.
 pub fn spawn<J: Send + 'static>(
+    name: &str,
     jobs: Receiver<J>,
     cpu_budget: f64,
     mut work: impl FnMut(Option<J>) -> bool + Send + 'static,
@@ -44,7 +45,7 @@ pub fn spawn<J: Send + 'static>(
             }
         }
     };
-    std::thread::Builder::new().name("learner".into()).spawn(run).map(drop)
+    std::thread::Builder::new().name(name.into()).spawn(run).map(drop)
 }
 
 fn next<J>(jobs: &Receiver<J>) -> Option<J> {

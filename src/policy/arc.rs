@@ -56,6 +56,14 @@ impl Policy for AdaptiveReplacement {
         self.trim_ghosts(residents.capacity());
     }
 
+    fn adopt(&mut self, write: &Write, memento: Option<u64>, _: &dyn Residents) {
+        self.items.push(if memento == Some(FREQUENT as u64) { FREQUENT } else { RECENT }, write.size);
+    }
+
+    fn memento(&self, slot: Slot) -> u64 {
+        self.items.list_of(slot) as u64
+    }
+
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {
         self.items.renew(slot, residents.size(slot), write.size);
     }

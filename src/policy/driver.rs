@@ -83,6 +83,29 @@ impl Driver {
         self.charged = Some(learner_bytes as u64);
     }
 
+    /// A smaller size is reached at the next write.
+    pub fn resize(&mut self, size: u64) {
+        (self.size, self.items.capacity) = (size, size);
+    }
+
+    /// Drops the other keys, as if they had expired.
+    pub fn retain(&mut self, is_kept: impl Fn(u64) -> bool) {
+        for slot in (0..self.items.count()).rev() {
+            if !is_kept(self.items.hash(slot)) {
+                self.remove(slot, Removal::Expired);
+            }
+        }
+    }
+
+    /// Its own, without the policy's.
+    pub fn memory(&self) -> usize {
+        // A B-tree's nodes are about half full.
+        self.items.by_slot.capacity() * size_of::<Item>()
+            + self.slots.allocation_size()
+            + 2 * self.expiries.len() * size_of::<(u32, u64)>()
+            + self.misses.memory()
+    }
+
     pub fn policy_memory(&self) -> usize {
         self.policy.memory()
     }

@@ -55,6 +55,14 @@ impl Policy for Lfu {
         self.push(0);
     }
 
+    fn adopt(&mut self, _: &Write, memento: Option<u64>, _: &dyn Residents) {
+        self.push(memento.unwrap_or(0) as u8);
+    }
+
+    fn memento(&self, slot: Slot) -> u64 {
+        self.hits[slot].into()
+    }
+
     fn overwrite(&mut self, slot: Slot, _: &Write, _: &dyn Residents) {
         self.lists.move_to(slot, FRESH, 0);
         self.end_stays();

@@ -12,6 +12,7 @@ mod driver;
 mod forecast;
 mod gdsf;
 mod ghosts;
+mod handover;
 mod heaps;
 #[cfg(feature = "train")]
 mod history;
@@ -39,6 +40,7 @@ mod verdicts;
 mod w_tinylfu;
 
 pub use driver::Driver;
+pub use handover::{Successor, eviction_order};
 pub use misses::RecentMisses;
 pub use settings::{ForecastTuning, Objective, Settings, Tuning};
 pub use table::{DEFAULT_POLICY, Factory, POLICIES, Setup, Spec, find};
@@ -103,6 +105,11 @@ pub trait Residents {
     /// Seconds left to live, if the item expires.
     fn ttl(&self, slot: Slot) -> Option<u32>;
 
+    /// The key's [`prefix_id`], where it is known.
+    fn prefix(&self, _slot: Slot) -> u32 {
+        0
+    }
+
     /// How many items of today's mean size would fill the shard. Zero while it is empty.
     fn count_when_full(&self) -> usize {
         (self.count() as f64 * self.capacity() as f64 / self.used().max(1) as f64) as usize
@@ -117,6 +124,17 @@ pub trait Policy: Send {
 
     /// A new item takes the next slot. Room has been made for it already.
     fn insert(&mut self, write: &Write, residents: &dyn Residents);
+
+    /// As [`Policy::insert`], for an item from a snapshot or from another policy. `memento` is what
+    /// a policy of this kind said of it.
+    fn adopt(&mut self, write: &Write, _memento: Option<u64>, residents: &dyn Residents) {
+        self.insert(write, residents);
+    }
+
+    /// What is worth knowing of an item after a restart. Snapshots hold it, so its meaning must stay.
+    fn memento(&self, _slot: Slot) -> u64 {
+        0
+    }
 
     /// An item gets a new value, perhaps of another size. The key keeps its history.
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents);

@@ -72,6 +72,16 @@ impl Policy for S3Fifo {
         }
     }
 
+    fn adopt(&mut self, write: &Write, memento: Option<u64>, _: &dyn Residents) {
+        let [hits, queue, ..] = memento.unwrap_or((MAIN as u64) << 8).to_le_bytes();
+        self.queues.push(usize::from(queue).min(OVERSIZED), write.size);
+        self.hits.push(hits.min(MOST_HITS));
+    }
+
+    fn memento(&self, slot: Slot) -> u64 {
+        u64::from(self.hits[slot]) | (self.queues.list_of(slot) as u64) << 8
+    }
+
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {
         if self.queues.list_of(slot) == OVERSIZED {
             self.inserts_since_oversized = 0;

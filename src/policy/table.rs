@@ -114,6 +114,13 @@ pub struct Spec {
     pub start: fn(&Setup) -> anyhow::Result<Factory>,
 }
 
+impl Spec {
+    /// Whether it runs a model that is too dear to run in several simulated caches as well.
+    pub fn is_costly(&self) -> bool {
+        ["alps", "hr-cache", "raven", "caris"].contains(&self.name)
+    }
+}
+
 /// What a policy is told once, for all its shards.
 pub struct Setup<'a> {
     pub settings: &'a Settings,

@@ -37,7 +37,7 @@ fn converse(input: &[u8], mut cut: impl FnMut() -> usize) -> Vec<u8> {
     let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
     let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
     let (store, _) =
-        Store::new(Limits { memory: 64 << 20, item_size: 100_000, evict: true, cas: true }, 2, factory);
+        Store::new(Limits { memory: 64 << 20, item_size: 100_000, evict: true, cas: true }, 2, factory, None);
     let (mut session, mut output, counters) =
         (Session::new(Protocol::Auto, false), Output::default(), Counters::default());
     let (mut start, mut end, mut replies) = (0, 0, Vec::new());

@@ -57,15 +57,17 @@ impl Listener {
         }
         let (mut listeners, mut bound) = (Vec::new(), Vec::new());
         for (addresses, protocol, security) in hosts {
-            let (has_ipv4, protocol) =
-                (addresses.iter().any(SocketAddr::is_ipv4), config.protocol(protocol)?);
+            let is_everywhere = addresses.iter().all(|address| address.ip().is_unspecified());
+            let has_ipv4 =
+                addresses.iter().any(SocketAddr::is_ipv4) || (is_everywhere && !listeners.is_empty());
+            let protocol = config.protocol(protocol)?;
             for &address in &addresses {
                 match bind_tcp(address, flags.listen_backlog) {
                     Ok(socket) => {
                         listeners.push(Self { socket: socket.into(), protocol, security, file: None })
                     }
                     Err(_) if bound.contains(&(address, protocol, security)) => {}
-                    // A name often has an IPv6 address on a machine that has no IPv6.
+                    // A name often has an IPv6 address, and a list `::`, on a machine that has no IPv6.
                     Err(error)
                         if has_ipv4 && address.is_ipv6() && error.kind() != io::ErrorKind::AddrInUse => {}
                     Err(error) => return Err(error).context(format!("cannot listen on {address}")),

@@ -5,6 +5,7 @@
 //!   └─▶ worker × N   each reads, answers and writes its own connections ─▶ shards, under their locks
 //! maintenance   reclaims expired items and idle pages ─────────────────────▶ shards
 //! learner       takes samples from the shards, and publishes models to them
+//! insight       takes samples from the shards, for the status page and the metrics
 //! ```
 
 mod accept;
@@ -12,11 +13,13 @@ mod buffers;
 mod connection;
 mod connections;
 pub mod daemon;
+mod eviction;
 mod gather;
 mod host;
 mod listeners;
 mod passwords;
 pub mod process;
+mod restart;
 mod secrets;
 mod settings;
 mod slab_stats;
@@ -28,6 +31,7 @@ mod traffic;
 use std::sync::Arc;
 
 use anyhow::Context;
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -39,16 +43,22 @@ pub use threads::{Threads, runtime};
 pub use traffic::{Figures, LATENCY_BUCKETS, latency_bound};
 
 use crate::config::Config;
+use crate::insight::Insight;
+use crate::learn::Runtime;
 use crate::store::Store;
-use crate::{learn, policy};
 use connections::Connections;
+use eviction::Eviction;
 use traffic::Traffic;
+
+/// The share of a core that the insight may use. It needs this much only to record a trace.
+const INSIGHT_CPU: f64 = 0.5;
 
 /// What all threads share.
 pub struct Server {
     pub config: Config,
     pub store: Store,
-    pub learner: learn::Runtime,
+    pub eviction: ArcSwap<Eviction>,
+    pub insight: Option<Insight>,
     pub connections: Connections,
     pub secrets: Secrets,
     /// Notified when a client asks the server to stop.
@@ -62,11 +72,18 @@ pub struct Server {
 impl Server {
     pub fn start(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Threads)> {
         let flags = &config.flags;
-        let learner = learn::Runtime::background(flags.learner_cpu);
         let shards = config.limits().shards(flags.threads);
-        let setup = policy::Setup { settings: &config.policy_settings(), shards, runtime: &learner };
-        let factory = (policy::find(&flags.policy)?.start)(&setup)?;
-        let (store, maintenance) = Store::new(config.limits(), shards, factory);
+        let (eviction, factory) = Eviction::start(&config, shards)?;
+        let start_insight = || {
+            Insight::start(
+                Runtime::background(INSIGHT_CPU).named("insight"),
+                eviction.policy,
+                &config.policy_settings(),
+                flags.memory_limit,
+            )
+        };
+        let (insight, listener) = (!flags.no_insight).then(start_insight).transpose()?.unzip();
+        let (store, maintenance) = Store::new(config.limits(), shards, factory, listener.as_ref());
         if let Some(delimiter) = flags.prefix_delimiter {
             store.detail.set_delimiter(delimiter);
             store.detail.turn(true);
@@ -80,7 +97,8 @@ impl Server {
         );
         let server = Arc::new(Self {
             store,
-            learner,
+            eviction: ArcSwap::from_pointee(eviction),
+            insight,
             secrets,
             shutdown: Notify::new(),
             connections: Connections::new(flags.conn_limit),

@@ -72,21 +72,26 @@ pub struct Signals {
     interrupt: Signal,
     user: Signal,
     hang_up: Signal,
+    second_user: Signal,
 }
 
 pub enum Order {
     /// With the cause.
     Stop(&'static str),
     Reload,
+    ToggleTrace,
 }
 
 impl Signals {
     pub fn watch() -> std::io::Result<Self> {
+        // Past a limit on file sizes, a write must fail with an error rather than end the process.
+        drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
             user: signal(SignalKind::user_defined1())?,
             hang_up: signal(SignalKind::hangup())?,
+            second_user: signal(SignalKind::user_defined2())?,
         })
     }
 
@@ -96,6 +101,7 @@ impl Signals {
             _ = self.interrupt.recv() => Order::Stop("SIGINT"),
             _ = self.user.recv() => Order::Stop("SIGUSR1"),
             _ = self.hang_up.recv() => Order::Reload,
+            _ = self.second_user.recv() => Order::ToggleTrace,
         }
     }
 }

@@ -60,7 +60,8 @@ impl Server {
             ("ssl_kernel_tls", &"no"),
             ("ssl_min_version", &if tls.only_tls_1_3 { "tlsv1.3" } else { "tlsv1.2" }),
             ("client_flags_size", &size_of::<u32>()),
-            ("forecached_policy", &flags.policy),
+            ("memory_file", &path_or_null(&flags.memory_file)),
+            ("forecached_policy", &self.eviction.load().policy.name),
         ])
     }
 }

@@ -32,7 +32,11 @@ impl Threads {
         let server = Arc::clone(server);
         threads.spawn("maintenance".into(), move |stop| {
             while !stop.is_cancelled() {
-                if !maintenance.run(&server.store, server.store.clock.now(), server.learner.memory()) {
+                if !maintenance.run(
+                    &server.store,
+                    server.store.clock.now(),
+                    server.eviction.load().learner.memory(),
+                ) {
                     maintenance.wait();
                 }
             }

@@ -48,6 +48,17 @@ pub struct Figures {
 }
 
 impl Server {
+    /// All that the memory limit bounds.
+    pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 4] {
+        let learner = self.eviction.load().learner.memory();
+        [
+            ("items", usage.item_memory),
+            ("index", usage.index_memory),
+            ("policy", usage.policy_memory),
+            ("learner", learner),
+        ]
+    }
+
     pub fn figures(&self) -> Figures {
         let sum = |tally: &dyn Fn(&Traffic) -> &Tally| {
             self.traffic.iter().map(|traffic| tally(traffic).get()).sum()

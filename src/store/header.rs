@@ -30,6 +30,14 @@ impl Marks {
     /// Its key was sent in base64.
     pub const BINARY_KEY: Self = Self(8);
 
+    pub fn from_bits(bits: u8) -> Self {
+        Self(bits & 15)
+    }
+
+    pub fn bits(self) -> u8 {
+        self.0
+    }
+
     pub fn has(self, mark: Self) -> bool {
         self.0 & mark.0 != 0
     }

@@ -4,9 +4,10 @@ use super::arena::{Arena, Location};
 use super::expiries::Expiries;
 use super::header::Header;
 use super::index::Index;
+use super::tap::Moment;
 use super::{Expiry, Hasher, Key, Seconds, Value};
 use crate::memory::{PagedVec, Prefetches};
-use crate::policy::{Residents, Slot};
+use crate::policy::{Residents, Slot, prefix_id};
 
 /// An item's usual share of the index and the slot table. Policies count it into the item's size.
 pub const INDEX_SHARE: usize = 12;
@@ -44,6 +45,11 @@ impl Items {
     pub fn new(hasher: Hasher, now: Seconds, capacity: usize) -> Self {
         let (index, arena, expiries) = (Index::new(), Arena::new(), Expiries::new());
         Self { index, locations: PagedVec::default(), arena, expiries, hasher, now, capacity }
+    }
+
+    #[inline(always)]
+    pub fn moment(&self) -> Moment {
+        Moment { now: self.now, capacity: self.capacity }
     }
 
     pub fn item_memory(&self) -> usize {
@@ -172,6 +178,11 @@ impl Residents for Items {
 
     fn hash(&self, slot: Slot) -> u64 {
         hash_at(&self.hasher, &self.arena, self.locations[slot])
+    }
+
+    fn prefix(&self, slot: Slot) -> u32 {
+        let found = self.at(slot);
+        prefix_id(&self.arena.key(found.location, &found.header))
     }
 
     fn ttl(&self, slot: Slot) -> Option<u32> {

@@ -59,6 +59,8 @@ impl Maintenance {
                 let mut shard = shard.lock();
                 shard.budget = budget;
                 shard.advance_to(now);
+                let moment = shard.items.moment();
+                shard.tap.deliver(moment);
                 (0..ITEMS_PER_SLICE).all(|_| shard.tidy_one())
             });
         }

@@ -20,9 +20,12 @@ mod leases;
 mod maintenance;
 mod operations;
 mod shard;
+pub mod snapshot;
 mod survey;
+pub mod tap;
 #[cfg(test)]
 mod tests;
+mod usage;
 mod value;
 
 use std::hash::BuildHasher;
@@ -38,14 +41,15 @@ pub use counters::{Counters, Event, SlabEvent, Tally, Totals};
 pub use leases::{Fetch, Fetched, Retire};
 pub use maintenance::Maintenance;
 pub use operations::{Adjust, Mode, Put, Refusal};
-pub use shard::Usage;
 pub use survey::{Cursor, Description};
+pub use usage::Usage;
 pub use value::{LARGEST_INLINE_VALUE, StoredValue, Value};
 
 use crate::policy::Factory;
 use detail::Detail;
 use maintenance::Bin;
 use shard::Shard;
+use tap::Tap;
 
 pub const LONGEST_KEY: usize = 250;
 /// What memcached adds to a key and a value when it compares them with `-I`.
@@ -120,7 +124,12 @@ pub struct Store {
 
 impl Store {
     /// The store stays within its limit only while its [`Maintenance`] is run.
-    pub fn new(limits: Limits, shards: usize, policy: Factory) -> (Self, Maintenance) {
+    pub fn new(
+        limits: Limits,
+        shards: usize,
+        policy: Factory,
+        listener: Option<&tap::Listener>,
+    ) -> (Self, Maintenance) {
         let (hasher, policy) = (Hasher::default(), Arc::new(policy));
         let (bin, maintenance) = Bin::new();
         let shard = |number| {
@@ -131,7 +140,7 @@ impl Store {
                 policy: policy.clone(),
                 bin: bin.clone(),
             };
-            Padded(Mutex::new(Shard::new(plan, limits)))
+            Padded(Mutex::new(Shard::new(plan, limits, Tap::new(listener, number, shards))))
         };
         let store = Self {
             shards: (0..shards).map(shard).collect(),
@@ -147,6 +156,16 @@ impl Store {
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         Key { bytes, hash: self.hasher.hash(bytes) }
+    }
+
+    pub fn shards(&self) -> usize {
+        self.shards.len()
+    }
+
+    /// [`Maintenance`] hands the items over, and the old policy decides until it is done.
+    pub fn change_policy(&self, policy: Factory) {
+        let policy = Arc::new(policy);
+        self.shards.iter().for_each(|Padded(shard)| shard.lock().change_policy(Arc::clone(&policy)));
     }
 
     pub fn memory_limit(&self) -> usize {

@@ -247,6 +247,7 @@ impl Client<'_> {
     pub(super) fn find_to_delete(&mut self, key: Key, if_cas: Option<u64>) -> Result<Found, Refusal> {
         self.store().detail.count(key, PrefixCounts { deletes: 1, ..PrefixCounts::default() });
         let shard = self.locks.shard_of(key);
+        shard.note_delete(key);
         let refusal = match shard.find(key) {
             Some(found) if !found.fails(if_cas) => return Ok(found),
             Some(_) => Refusal::Exists,

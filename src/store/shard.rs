@@ -8,9 +8,13 @@ use super::header::{Header, Marks};
 use super::index::MOST_SLOTS;
 use super::items::{Found, INDEX_SHARE, Items, NewItem};
 use super::maintenance::Bin;
+use super::tap::{Action, Tap};
+use super::usage::{Losses, Usage};
 use super::{Expiry, Hasher, Key, Limits, Refusal, Seconds, Value};
 use crate::memory::Prefetches;
-use crate::policy::{Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Write, prefix_id};
+use crate::policy::{
+    Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Successor, Write, prefix_id,
+};
 
 /// What it takes to make a shard's contents anew.
 pub struct Plan {
@@ -30,68 +34,30 @@ pub struct Attributes {
     pub marks: Marks,
 }
 
-/// Items that left without being asked to.
-#[derive(Clone, Copy, Default)]
-pub struct Losses {
-    pub evicted: u64,
-    pub evicted_unfetched: u64,
-    pub expired: u64,
-    pub expired_unfetched: u64,
-    /// Those that a request came upon before the sweep did.
-    pub met_expired: u64,
-}
-
-impl Losses {
-    pub fn since(self, earlier: Self) -> Self {
-        Self {
-            evicted: self.evicted - earlier.evicted,
-            evicted_unfetched: self.evicted_unfetched - earlier.evicted_unfetched,
-            expired: self.expired - earlier.expired,
-            expired_unfetched: self.expired_unfetched - earlier.expired_unfetched,
-            met_expired: self.met_expired - earlier.met_expired,
-        }
-    }
-}
-
-impl std::ops::AddAssign for Losses {
-    fn add_assign(&mut self, other: Self) {
-        self.evicted += other.evicted;
-        self.evicted_unfetched += other.evicted_unfetched;
-        self.expired += other.expired;
-        self.expired_unfetched += other.expired_unfetched;
-        self.met_expired += other.met_expired;
-    }
-}
-
-#[derive(Clone, Default)]
-pub struct Usage {
-    pub items: usize,
-    pub item_memory: usize,
-    pub index_memory: usize,
-    pub policy_memory: usize,
-    pub losses: Losses,
-    pub losses_by_slab: Vec<Losses>,
-}
-
 pub struct Shard {
     pub items: Items,
-    policy: Box<dyn Policy>,
+    pub policy: Box<dyn Policy>,
+    /// The policy that is taking over.
+    successor: Option<Successor>,
+    pub tap: Tap,
     misses: RecentMisses,
     pub budget: usize,
     evict: bool,
     cas: bool,
-    last_cas: u64,
-    flush_at: Expiry,
+    pub last_cas: u64,
+    pub flush_at: Expiry,
     losses: Box<[Losses; SLAB_IDS]>,
     plan: Plan,
 }
 
 impl Shard {
-    pub fn new(plan: Plan, limits: Limits) -> Self {
+    pub fn new(plan: Plan, limits: Limits, tap: Tap) -> Self {
         let budget = limits.memory / plan.of;
         Self {
             items: Items::new(plan.hasher.clone(), 0, budget),
             policy: (plan.policy)(plan.number),
+            successor: None,
+            tap,
             misses: RecentMisses::new((budget / 4096).clamp(256, 1 << 14)),
             budget,
             evict: limits.evict,
@@ -119,12 +85,37 @@ impl Shard {
         }
         self.flush_at = Expiry::NEVER;
         if self.items.count() > 0 {
-            let memory = self.memory();
-            let empty = Items::new(self.plan.hasher.clone(), self.items.now, self.budget);
-            let items = std::mem::replace(&mut self.items, empty);
-            let policy = std::mem::replace(&mut self.policy, (self.plan.policy)(self.plan.number));
-            self.plan.bin.discard((items, policy), memory);
+            let (memory, contents) = (self.memory(), self.take_contents());
+            self.plan.bin.discard(contents, memory);
+            self.tap.note_flush(self.items.moment());
         }
+    }
+
+    /// The new policy takes over once [`Shard::tidy_one`] has shown it every item.
+    pub fn change_policy(&mut self, factory: Arc<Factory>) {
+        self.successor = Some(Successor::new(factory(self.plan.number)));
+        self.plan.policy = factory;
+    }
+
+    fn hand_over_one(&mut self) -> bool {
+        let Some(successor) = &mut self.successor else { return false };
+        if !successor.adopt_next(&self.items)
+            && let Some(Successor { policy, .. }) = self.successor.take()
+        {
+            let memory = self.policy.memory();
+            self.plan.bin.discard(std::mem::replace(&mut self.policy, policy), memory);
+        }
+        true
+    }
+
+    /// Leaves the shard empty, and returns its items with their policy.
+    pub fn take_contents(&mut self) -> (Items, Box<dyn Policy>) {
+        let empty = Items::new(self.plan.hasher.clone(), self.items.now, self.budget);
+        self.successor = None;
+        (
+            std::mem::replace(&mut self.items, empty),
+            std::mem::replace(&mut self.policy, (self.plan.policy)(self.plan.number)),
+        )
     }
 
     /// Shards count in strides, so no two give out the same number. A client may choose one.
@@ -151,6 +142,7 @@ impl Shard {
     pub fn note_hit(&mut self, key: Key, found: &Found) {
         let size = (self.items.arena.size(found.location) + INDEX_SHARE) as u32;
         self.policy.hit(found.slot, Hit { hash: key.hash, size }, &self.items);
+        self.tap.note(key, Action::Hit, size, found.expiry.seconds_left(self.items.now), self.items.moment());
         let header = Header {
             marks: found.header.marks.with(Marks::FETCHED),
             accessed: self.items.now,
@@ -165,6 +157,11 @@ impl Shard {
     #[inline]
     pub fn note_miss(&mut self, key: Key) {
         self.misses.record(key.hash);
+        self.tap.note(key, Action::Miss, 0, None, self.items.moment());
+    }
+
+    pub fn note_delete(&mut self, key: Key) {
+        self.tap.note(key, Action::Delete, 0, None, self.items.moment());
     }
 
     pub fn note_absent_delete(&mut self, key: Key) {
@@ -172,12 +169,38 @@ impl Shard {
     }
 
     /// Stores an item over `old`, which [`Shard::find`] just gave for the key. Returns its class.
+    #[inline]
     pub fn write(
         &mut self,
         key: Key,
         old: Option<Slot>,
         item: Attributes,
         value: Value,
+    ) -> Result<usize, Refusal> {
+        self.place(key, old, item, value, |policy, write, items| policy.insert(write, items))
+    }
+
+    /// Stores an item from a snapshot.
+    pub fn restore(
+        &mut self,
+        key: Key,
+        item: Attributes,
+        value: Value,
+        memento: Option<u64>,
+    ) -> Result<usize, Refusal> {
+        let (old, cas) = (self.items.find(key).map(|found| found.slot), if self.cas { item.cas } else { 0 });
+        self.place(key, old, Attributes { cas, ..item }, value, |policy, write, items| {
+            policy.adopt(write, memento, items)
+        })
+    }
+
+    fn place(
+        &mut self,
+        key: Key,
+        old: Option<Slot>,
+        item: Attributes,
+        value: Value,
+        admit: impl FnOnce(&mut dyn Policy, &Write, &Items),
     ) -> Result<usize, Refusal> {
         let header = Header {
             marks: item.marks,
@@ -197,12 +220,17 @@ impl Shard {
             ttl: item.expiry.seconds_left(self.items.now),
             fills_miss: self.misses.take(key.hash),
         };
+        let action = if write.fills_miss { Action::Fill } else { Action::Write };
+        self.tap.note(key, action, write.size, write.ttl, self.items.moment());
         let new = NewItem { key, header, value, expiry: item.expiry, class };
         if let Some(slot) = old {
             self.policy.overwrite(slot, &write, &self.items);
+            if let Some(successor) = &mut self.successor {
+                successor.overwrite(slot, &write, &self.items);
+            }
             self.items.overwrite(slot, &new);
         } else {
-            self.policy.insert(&write, &self.items);
+            admit(&mut *self.policy, &write, &self.items);
             self.items.insert(&new);
         }
         Ok(class)
@@ -240,12 +268,18 @@ impl Shard {
             Removal::Deleted => {}
         }
         self.policy.remove(slot, why, &self.items);
+        if let Some(successor) = &mut self.successor {
+            successor.remove(slot, why, &self.items);
+        }
         self.items.swap_remove(slot);
     }
 
-    /// Removes one item that has expired or that the budget has no room for, if there is one.
+    /// Removes one item that has expired or that the budget has no room for, or shows one to the next
+    /// policy. Returns false if there is nothing to do.
     pub fn tidy_one(&mut self) -> bool {
-        self.reclaim_expired() || (self.memory() > self.budget + self.budget / 1024 && self.evict_one())
+        self.reclaim_expired()
+            || (self.memory() > self.budget + self.budget / 1024 && self.evict_one())
+            || self.hand_over_one()
     }
 
     fn reclaim_expired(&mut self) -> bool {

@@ -116,6 +116,20 @@ impl Store {
         slabs
     }
 
+    /// Visits the keys of about `count` items at random, each with the memory that it stands for.
+    pub fn poll(&self, count: usize, mut visit: impl FnMut(&[u8], f64)) {
+        const PER_LOCK: usize = 64;
+        let rounds = count.div_ceil(PER_LOCK * self.shards.len());
+        for Padded(shard) in self.shards.iter().cycle().take(rounds * self.shards.len()) {
+            let items = &shard.lock().items;
+            let stands_for = items.count() as f64 / (rounds * PER_LOCK) as f64;
+            for _ in (0..PER_LOCK).take_while(|_| items.count() > 0) {
+                let Found { location, header, .. } = items.at(fastrand::usize(..items.count()));
+                visit(&items.arena.key(location, &header), stands_for * items.arena.size(location) as f64);
+            }
+        }
+    }
+
     /// How many items there are of each size, rounded up to a multiple of `step`.
     pub fn sizes(&self, step: usize) -> BTreeMap<usize, usize> {
         let mut sizes = BTreeMap::new();

@@ -7,25 +7,31 @@ use super::*;
 use crate::learn::Runtime;
 use crate::policy::{self, POLICIES, Setup};
 
-const MIB: usize = 1 << 20;
+pub const MIB: usize = 1 << 20;
 
-struct Rig {
-    store: Store,
+pub struct Rig {
+    pub store: Store,
+    pub learner: Runtime,
     maintenance: Maintenance,
     counters: Counters,
-    now: Seconds,
+    pub now: Seconds,
 }
 
 impl Rig {
-    fn new(policy: &str, memory: usize, shards: usize) -> Self {
-        let setup = Setup { settings: &policy::tests::quick(), shards, runtime: &Runtime::inline() };
+    pub fn new(policy: &str, memory: usize, shards: usize) -> Self {
+        let learner = Runtime::inline();
+        let setup = Setup { settings: &policy::tests::quick(), shards, runtime: &learner };
         let factory = (policy::find(policy).unwrap().start)(&setup).unwrap();
-        let (store, maintenance) =
-            Store::new(Limits { memory, item_size: memory / 2, evict: true, cas: true }, shards, factory);
-        Self { store, maintenance, counters: Counters::default(), now: 1 }
+        let (store, maintenance) = Store::new(
+            Limits { memory, item_size: memory / 2, evict: true, cas: true },
+            shards,
+            factory,
+            None,
+        );
+        Self { store, learner, maintenance, counters: Counters::default(), now: 1 }
     }
 
-    fn client(&self) -> Client<'_> {
+    pub fn client(&self) -> Client<'_> {
         Client::new(&self.store, &self.counters, self.now)
     }
 
@@ -41,11 +47,11 @@ impl Rig {
         self.client().put(self.store.key(key), put, Joined::new(value.len(), [value].into_iter()).value())
     }
 
-    fn set(&self, key: &str, ttl: u32, len: usize) {
+    pub fn set(&self, key: &str, ttl: u32, len: usize) {
         self.put(key.as_bytes(), Mode::Set, 0, ttl, &vec![7; len]).unwrap();
     }
 
-    fn get(&self, key: &[u8]) -> Option<(u32, Vec<u8>)> {
+    pub fn get(&self, key: &[u8]) -> Option<(u32, Vec<u8>)> {
         let mut client = self.client();
         client.prefetch([self.store.key(key).hashed()].into_iter());
         client

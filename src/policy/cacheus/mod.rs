@@ -117,6 +117,20 @@ impl<R: Policy> Policy for Experts<R> {
         }
     }
 
+    fn adopt(&mut self, write: &Write, memento: Option<u64>, residents: &dyn Residents) {
+        let [hits, recency, weight, ..] = memento.unwrap_or(128 << 16).to_le_bytes();
+        self.recency.adopt(write, memento.map(|_| recency.into()), residents);
+        self.frequency.push(hits);
+        self.weight = (f64::from(weight) / 256.0).max(0.01);
+    }
+
+    /// Each item carries the weight, so that it reaches whichever shard the item does.
+    fn memento(&self, slot: Slot) -> u64 {
+        self.frequency.memento(slot)
+            | self.recency.memento(slot) << 8
+            | u64::from((self.weight * 256.0) as u8) << 16
+    }
+
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {
         self.recency.overwrite(slot, write, residents);
         self.frequency.overwrite(slot, write, residents);

@@ -71,6 +71,7 @@ const WRITTEN: u16 = 0;
 const FIRST_READ: u16 = 1;
 const READ_AGAIN: u16 = 2;
 const PER_FAMILY: u16 = RATES * HISTORIES;
+const CLASSES: usize = (super::families::NUMBERED + 1) * PER_FAMILY as usize;
 
 /// Each class costs the learner half a kilobyte, which a tiny cache cannot spare.
 pub fn gap_classes_for(cache_bytes: u64) -> u16 {
@@ -100,7 +101,7 @@ impl Class {
     }
 
     pub fn at(index: usize) -> Self {
-        Self(index as u16)
+        Self((index % CLASSES) as u16)
     }
 
     #[inline(always)]

@@ -4,7 +4,7 @@
 use crate::sketch::SpaceSaving;
 
 /// Number 0 is for all other keys.
-const NUMBERED: usize = 15;
+pub const NUMBERED: usize = 15;
 
 /// TTLs within a factor of about four are alike.
 pub fn signature(prefix: u32, ttl: Option<u32>) -> u32 {
@@ -13,7 +13,7 @@ pub fn signature(prefix: u32, ttl: Option<u32>) -> u32 {
 
 /// The signatures of families 1 and up.
 #[derive(Clone, Default)]
-pub struct Families(Vec<u32>);
+pub struct Families(pub Vec<u32>);
 
 impl Families {
     #[inline]

@@ -91,6 +91,22 @@ impl Hazards {
         }
     }
 
+    /// Each row's class, and for each age its reads, ends and exposure.
+    pub fn counts(&self) -> Vec<(usize, [[f32; 3]; AGES])> {
+        let rows = self.rows.iter().enumerate().filter_map(|(class, row)| Some((class, **row.as_ref()?)));
+        rows.map(|(class, row)| (class, row.map(|cell| [cell.reads, cell.ends, cell.exposure]))).collect()
+    }
+
+    pub fn from_counts(counts: &[(usize, [[f32; 3]; AGES])]) -> Self {
+        let mut hazards = Self::default();
+        for (class, row) in counts {
+            let row = row.map(|counts| counts.map(|count| count.clamp(0.0, 1e12)));
+            *hazards.row(Class::at(*class)) =
+                row.map(|[reads, ends, exposure]| Cell { reads, ends, exposure });
+        }
+        hazards
+    }
+
     pub fn forget_family(&mut self, family: u8) {
         for (_, row) in
             self.rows.iter_mut().enumerate().filter(|(index, _)| Class::at(*index).family() == family)

@@ -4,10 +4,11 @@
 use std::sync::Arc;
 
 use hashbrown::HashTable;
+use serde::{Deserialize, Serialize};
 
 use super::class::Class;
-use super::clock::{LAP, Ticks, age_or_zero};
-use super::families::Census;
+use super::clock::{AGES, LAP, Ticks, age_or_zero};
+use super::families::{Census, Families, NUMBERED};
 use super::hazards::Hazards;
 use super::worth::Model;
 use crate::learn::{Learner, Progress, Published};
@@ -82,6 +83,13 @@ struct Wait {
 
 fn spread(id: u32) -> u64 {
     u64::from(id).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26)
+}
+
+/// What a snapshot holds, as JSON.
+#[derive(Deserialize, Serialize)]
+struct Knowledge {
+    families: Vec<u32>,
+    counts: Vec<(usize, [[f32; 3]; AGES])>,
 }
 
 pub struct Forecaster {
@@ -196,5 +204,25 @@ impl Learner for Forecaster {
 
     fn memory(&self) -> usize {
         self.waits.allocation_size() + self.hazards.memory() + self.census.memory()
+    }
+
+    fn knowledge(&self) -> anyhow::Result<Vec<u8>> {
+        Ok(serde_json::to_vec(&Knowledge {
+            families: self.census.families.0.clone(),
+            counts: self.hazards.counts(),
+        })?)
+    }
+
+    fn recall(&mut self, knowledge: &[u8]) -> anyhow::Result<()> {
+        let Knowledge { mut families, counts } = serde_json::from_slice(knowledge)?;
+        families.truncate(NUMBERED);
+        (self.hazards, self.census.families) = (Hazards::from_counts(&counts), Families(families));
+        self.waits.clear();
+        self.published.publish(Model {
+            curves: self.hazards.curves(),
+            families: self.census.families.clone(),
+            sampled_share: 0,
+        });
+        Ok(())
     }
 }

@@ -122,6 +122,13 @@ impl Forecast {
         }
     }
 
+    fn count_insert(&mut self, size: u32, residents: &dyn Residents) {
+        match self.scale.inserts_until_refresh.checked_sub(1) {
+            Some(left) => self.scale.inserts_until_refresh = left,
+            None => self.rescale(size, residents),
+        }
+    }
+
     #[cold]
     fn rescale(&mut self, incoming: u32, residents: &dyn Residents) {
         /// No real item is this small, so the sizes count items. They are taken to be pages.
@@ -152,11 +159,19 @@ impl Forecast {
         (Record { accessed: now, class, rate, weight: self.weight(size) }, gap)
     }
 
+    fn signature(&self, write: &Write) -> u32 {
+        let prefix = if self.tuning.use_prefix { write.prefix } else { 0 };
+        families::signature(prefix, write.ttl.filter(|_| self.tuning.use_ttl))
+    }
+
+    fn family(&mut self, signature: u32) -> u8 {
+        self.model.get().map_or(0, |model| model.families.number(signature))
+    }
+
     /// The record that a write leaves. Only one that fills a miss counts as a read.
     fn after_write(&mut self, past: Option<Past>, write: &Write, residents: &dyn Residents) -> Record {
-        let prefix = if self.tuning.use_prefix { write.prefix } else { 0 };
-        let signature = families::signature(prefix, write.ttl.filter(|_| self.tuning.use_ttl));
-        let family = self.model.get().map_or(0, |model| model.families.number(signature));
+        let signature = self.signature(write);
+        let family = self.family(signature);
         let is_read = write.fills_miss || !self.tuning.use_writes;
         let record = if is_read {
             self.after_read(past, family, write.size).0
@@ -234,16 +249,40 @@ impl Policy for Forecast {
     }
 
     fn insert(&mut self, write: &Write, residents: &dyn Residents) {
-        match self.scale.inserts_until_refresh.checked_sub(1) {
-            Some(left) => self.scale.inserts_until_refresh = left,
-            None => self.rescale(write.size, residents),
-        }
+        self.count_insert(write.size, residents);
         self.clock.advance_for_newcomer(write.size);
         let past = self.ghosts.take(write.hash, self.clock.now());
         let record = self.after_write(past, write, residents);
         self.records.push(record);
         let gap = past.filter(|_| write.fills_miss).map(|past| clock::age(past.accessed, record.accessed));
         self.shift.note_insert(write.size, gap, residents.capacity(), record.accessed);
+    }
+
+    /// The learner is not told: this is no request.
+    fn adopt(&mut self, write: &Write, memento: Option<u64>, residents: &dyn Residents) {
+        self.count_insert(write.size, residents);
+        let record = if let Some(memento) = memento {
+            let (accessed, weight) =
+                (self.clock.now().wrapping_sub(memento as Ticks), self.weight(write.size));
+            Record {
+                accessed,
+                class: Class::at((memento >> 32) as u16 as usize),
+                rate: Rate((memento >> 48) as u8),
+                weight,
+            }
+        } else {
+            self.clock.advance_for_newcomer(write.size);
+            let family = self.family(self.signature(write));
+            self.after_read(None, family, write.size).0
+        };
+        self.records.push(record);
+    }
+
+    fn memento(&self, slot: Slot) -> u64 {
+        let Record { accessed, class, rate, .. } = self.records[slot];
+        u64::from(clock::age(accessed, self.clock.now()))
+            | (class.index() as u64) << 32
+            | u64::from(rate.0) << 48
     }
 
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {

@@ -99,6 +99,15 @@ impl Learner for Judge {
         self.train(cache).map(|()| Progress::Ran)
     }
 
+    fn knowledge(&self) -> anyhow::Result<Vec<u8>> {
+        Ok(self.model.as_ref().map(serde_json::to_vec).transpose()?.unwrap_or_default())
+    }
+
+    fn recall(&mut self, knowledge: &[u8]) -> anyhow::Result<()> {
+        self.model = Some(Model::from_json(knowledge)?);
+        Ok(())
+    }
+
     fn memory(&self) -> usize {
         let windows = self.window.memory() + self.previous.as_ref().map_or(0, Window::memory);
         let model = self.model.as_ref().map_or(0, Model::memory);

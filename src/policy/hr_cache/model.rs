@@ -3,6 +3,8 @@
 use anyhow::{anyhow, ensure};
 use forust_ml::{GradientBooster, Matrix, tree::Tree};
 
+use serde::{Deserialize, Serialize};
+
 use super::history::{FEATURES, Features};
 
 const LEARNING_RATE: f32 = 0.3;
@@ -11,12 +13,13 @@ const BINS: u16 = 32;
 pub const TRAINING_BYTES_PER_ROW: usize = FEATURES * (size_of::<f64>() + size_of::<u16>()) + 64;
 
 /// A request goes right if its feature is at least the threshold.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Deserialize, Serialize)]
 struct Split {
     feature: u16,
     threshold: u16,
 }
 
+#[derive(Deserialize, Serialize)]
 pub struct Model {
     depth: usize,
     base: f32,
@@ -37,6 +40,15 @@ impl Model {
         ensure!(
             model.leaves.iter().chain([&model.base]).all(|weight| weight.is_finite()),
             "the model is not finite"
+        );
+        Ok(model)
+    }
+
+    pub fn from_json(json: &[u8]) -> anyhow::Result<Self> {
+        let model: Self = serde_json::from_slice(json)?;
+        ensure!(
+            model.depth <= 8 && model.splits.iter().all(|split| usize::from(split.feature) < FEATURES),
+            "its trees are malformed"
         );
         Ok(model)
     }

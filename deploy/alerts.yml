@@ -1,0 +1,50 @@
+groups:
+  - name: forecached
+    rules:
+      - alert: ForecachedDown
+        expr: up{job="forecached"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer."
+      - alert: ForecachedConnectionsNearLimit
+        expr: forecached_connections / forecached_connections_limit > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is near its limit on connections. Raise -c."
+      - alert: ForecachedTurningClientsAway
+        expr: rate(forecached_connections_rejected_total[5m]) + rate(forecached_connections_shed_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is at its limit on connections or on buffers."
+      - alert: ForecachedMoreMemoryWouldHelp
+        expr: |-
+          (rate(forecached_simulated_misses_total{memory="1"}[10m])
+          - ignoring (memory) rate(forecached_simulated_misses_total{memory="2"}[10m]))
+          / rate(forecached_simulated_reads_total[10m]) > 0.1
+        for: 20m
+        labels: {severity: info}
+        annotations:
+          summary: "Twice the memory would raise the hit ratio of {{ $labels.instance }} by over 10 points."
+      - alert: ForecachedBehindLru
+        expr: |-
+          rate(forecached_get_misses_total[10m])
+          / (rate(forecached_get_hits_total[10m]) + rate(forecached_get_misses_total[10m]))
+          - rate(forecached_simulated_lru_misses_total[10m]) / rate(forecached_simulated_reads_total[10m]) > 0.05
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: "LRU would hit over 5 points more on {{ $labels.instance }}. Try another policy."
+      - alert: ForecachedHotKey
+        expr: forecached_hottest_key_ratio > 0.25 and rate(forecached_simulated_reads_total[5m]) > 1000
+        for: 10m
+        labels: {severity: info}
+        annotations:
+          summary: "One key has over a quarter of the requests to {{ $labels.instance }}. Its status page names it."
+      - alert: ForecachedLearnerFailing
+        expr: increase(forecached_learner_failures_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The learner of {{ $labels.instance }} fails, so its model is getting old. Its log has the cause."

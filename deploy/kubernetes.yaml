@@ -1,0 +1,73 @@
+# Three nodes, each with a name that lasts: forecached-0.forecached, and so on. Give clients those
+# names, and let them hash. Set `image` to where you pushed the Dockerfile's image.
+apiVersion: v1
+kind: Service
+metadata:
+  name: forecached
+spec:
+  clusterIP: None
+  selector: {app: forecached}
+  ports:
+    - {name: memcache, port: 11211}
+    - {name: http, port: 9151}
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: forecached
+spec:
+  serviceName: forecached
+  replicas: 3
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: {app: forecached}
+  template:
+    metadata:
+      labels: {app: forecached}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9151"}
+    spec:
+      # Time to save the cache.
+      terminationGracePeriodSeconds: 120
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 11211
+        runAsGroup: 11211
+        fsGroup: 11211
+        # Otherwise each start would open the snapshot to the group.
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: forecached
+          image: forecached:0.1.0
+          args: [-m, "1024", -t, "2", -e, /var/lib/forecached/snapshot]
+          ports:
+            - {name: memcache, containerPort: 11211}
+            - {name: http, containerPort: 9151}
+          resources:
+            requests: {cpu: "1", memory: 1200Mi}
+            limits: {cpu: "3", memory: 1200Mi}
+          # HTTP answers once the snapshot is loaded.
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            failureThreshold: 60
+          readinessProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 5
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 5
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: snapshot, mountPath: /var/lib/forecached}
+  volumeClaimTemplates:
+    - metadata: {name: snapshot}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 2Gi}

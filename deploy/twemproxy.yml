@@ -1,0 +1,13 @@
+# `nutcracker -c twemproxy.yml`: one address in front of three nodes.
+forecached:
+  listen: 127.0.0.1:22121
+  hash: fnv1a_64
+  distribution: ketama
+  timeout: 500
+  # A key must never move. If it did while its node was away, that node would bring an old value back.
+  auto_eject_hosts: false
+  # Keys follow the names, so a node's address can change.
+  servers:
+    - 127.0.0.1:11211:1 forecached-0
+    - 127.0.0.1:11212:1 forecached-1
+    - 127.0.0.1:11213:1 forecached-2

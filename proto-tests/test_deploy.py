@@ -1,0 +1,115 @@
+"""The files in deploy/ and grafana/, with the programs that read them."""
+
+import json
+import re
+import socket
+import subprocess
+import urllib.error
+import urllib.parse
+from contextlib import ExitStack
+
+import yaml
+from harness.server import FORECACHED, ROOT, Server, free_port, http_get, running, wait_until
+from harness.wire import Wire
+
+DEPLOY = ROOT / "deploy"
+
+
+def test_every_panel_and_alert_finds_its_data_in_prometheus(tmp_path):
+    dashboard = json.loads((ROOT / "grafana/dashboards/forecached.json").read_text())
+    queries = [target["expr"] for panel in dashboard["panels"] for target in panel["targets"]]
+    queries += set(re.findall(r"forecached_\w+", (DEPLOY / "alerts.yml").read_text()))
+    port = free_port()
+
+    def has_data(query):
+        query = query.replace("$instance", ".*").replace("$__rate_interval", "30s")
+        try:
+            reply = http_get(port, "/api/v1/query?" + urllib.parse.urlencode({"query": query}))
+        except urllib.error.HTTPError as error:
+            assert error.code == 503, query
+            return False
+        return any(series["value"][1] != "NaN" for series in json.loads(reply)["data"]["result"])
+
+    with Server("-m", "8") as server:
+        config = (DEPLOY / "prometheus.yml").read_text().replace("15s", "1s")
+        config = config.replace("forecached:9151", f"127.0.0.1:{server.http_port}")
+        (tmp_path / "prometheus.yml").write_text(config.replace("alerts.yml", str(DEPLOY / "alerts.yml")))
+        flags = [f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/data"]
+        with running(port, "prometheus", *flags, f"--web.listen-address=127.0.0.1:{port}"):
+            wait_until(lambda: server.replay("kv:requests=50k") and has_data(queries[0]), 60)
+            assert [query for query in queries if not has_data(query)] == []
+
+
+def test_each_alert_fires_when_it_should():
+    subprocess.run(["promtool", "test", "rules", "alerts_test.yml"], cwd=DEPLOY, check=True)
+    alerts, tested = ((DEPLOY / name).read_text() for name in ["alerts.yml", "alerts_test.yml"])
+    assert re.findall(r"alert: (\w+)", alerts) == re.findall(r"alertname: (\w+)", tested)
+
+
+def test_systemd_accepts_the_unit(tmp_path):
+    unit = tmp_path / "forecached.service"
+    unit.write_text((DEPLOY / unit.name).read_text().replace("/usr/local/bin/forecached", FORECACHED))
+    verdict = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert verdict.returncode == 0 and unit.name not in verdict.stderr, verdict.stderr
+
+
+def test_the_manifests_arguments_start_a_server_within_their_memory(tmp_path):
+    compose = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]["forecached"]
+    _, stateful_set = yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
+    [container] = stateful_set["spec"]["template"]["spec"]["containers"]
+    for arguments, limit in [
+        (compose["command"], compose["mem_limit"]),
+        (container["args"], container["resources"]["limits"]["memory"]),
+    ]:
+        with Server(*(word.replace("/var/lib/forecached", str(tmp_path)) for word in arguments)) as server:
+            metrics = server.metrics()
+            needed = 1.02 * metrics["memory_limit_bytes"] + metrics["buffer_limit_bytes"] + (16 << 20)
+            assert needed <= int(limit.rstrip("Mmi")) << 20
+            assert server.http(container["readinessProbe"]["httpGet"]["path"]) == "ok\n"
+
+
+def test_behind_twemproxy_a_lost_node_loses_only_its_own_keys(tmp_path):
+    keys, ports, proxy = [b"key:%d" % number for number in range(900)], [free_port() for _ in range(3)], free_port()
+    config = (DEPLOY / "twemproxy.yml").read_text().replace(":22121", f":{proxy}")
+    (tmp_path / "proxy.yml").write_text(re.sub(r":1121([123]):", lambda found: f":{ports[int(found[1]) - 1]}:", config))
+    written = {}
+
+    def write_all(version, at_half=lambda: None):
+        for key in keys:
+            if key == keys[len(keys) // 2]:
+                at_half()
+            if wire.set(key, key + version) == b"STORED":
+                written[key] = key + version
+
+    def found_keys():
+        found = set()
+        for key in keys:
+            if wire.ask(b"get " + key).startswith(b"VALUE"):
+                assert (wire.line(), wire.line()) == (written[key], b"END")
+                found.add(key)
+        return found
+
+    with ExitStack() as stack:
+
+        def start(node):
+            return stack.enter_context(Server("-e", tmp_path / f"node{node}", port=ports[node]))
+
+        nodes = [start(node) for node in range(3)]
+        statistics = ["-a", "127.0.0.1", "-s", str(free_port())]
+        stack.enter_context(running(proxy, "nutcracker", "-c", tmp_path / "proxy.yml", *statistics))
+        wire = stack.enter_context(Wire(socket.create_connection(("127.0.0.1", proxy), timeout=20)))
+        write_all(b"-first")
+        with nodes[0].connect() as direct:
+            its_own = {key for key, _ in direct.get(*keys)}
+        assert 100 < len(its_own) < 600
+
+        write_all(b"-second", at_half=lambda: nodes[0].stop(9))
+        assert found_keys() == set(keys) - its_own
+        nodes[0] = start(0)
+        assert found_keys() == set(keys) - its_own
+
+        write_all(b"-third")
+        assert nodes[0].stop() == 0
+        assert found_keys() == set(keys) - its_own
+        start(0)
+        assert found_keys() == set(keys)

@@ -1,0 +1,42 @@
+//! The pieces of the page. A client's bytes reach it only through [`key`].
+
+/// Markup is escaped, and any byte but printable ASCII is written as `\xNN`, so no two keys look alike.
+pub fn key(bytes: &[u8]) -> String {
+    let shown = |&byte: &u8| match byte {
+        b'<' | b'>' | b'&' | b'"' | b'\'' => format!("&#{byte};"),
+        b'!'..=b'~' if byte != b'\\' => char::from(byte).into(),
+        _ => format!("\\x{byte:02x}"),
+    };
+    format!("<code>{}</code>", bytes.iter().map(shown).collect::<String>())
+}
+
+/// A dash if there is nothing to divide by.
+pub fn percent(share: f64) -> String {
+    if share.is_finite() { format!("{:.1}%", 100.0 * share.clamp(0.0, 1.0)) } else { "–".into() }
+}
+
+pub fn bar(share: f64) -> String {
+    format!(r#"{}<span class="bar" style="--share: {:.1}%"></span>"#, percent(share), 100.0 * share.max(0.0))
+}
+
+pub fn bytes(bytes: f64) -> String {
+    format!("{}", indicatif::BinaryBytes(bytes as u64))
+}
+
+pub fn count(count: u64) -> String {
+    indicatif::HumanCount(count).to_string()
+}
+
+pub fn note(text: &str) -> String {
+    format!("<p>{text}</p>")
+}
+
+pub fn section(title: &str, body: &str) -> String {
+    format!("<section><h2>{title}</h2>{body}</section>\n")
+}
+
+pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: String =
+        rows.into_iter().map(|row| format!("<tr><td>{}</td></tr>", row.join("</td><td>"))).collect();
+    format!("<table><tr><th>{}</th></tr>{rows}</table>", header.join("</th><th>"))
+}

@@ -1,0 +1,176 @@
+//! The status page: one document, with no script and nothing to fetch.
+
+mod chart;
+mod html;
+
+use std::time::Duration;
+
+use crate::insight::{Counts, Findings, MEMORY_FACTORS};
+use crate::server::{Figures, Server};
+use chart::{Line, chart};
+use html::{bar, bytes, count, note, percent, section, table};
+
+const ROWS: usize = 8;
+/// A stretch with fewer reads joins the next: its ratios would be noise.
+const FEWEST_READS: f64 = 200.0;
+const NO_READS: &str = "<p>There have been too few reads so far.</p>";
+
+pub fn render(server: &Server, shows_keys: bool) -> String {
+    let (figures, policy, now) =
+        (server.figures(), server.eviction.load().policy.name, server.store.clock.now());
+    let mut headlines = vec![
+        ("items", count(figures.usage.items as u64)),
+        ("evictions", count(figures.usage.losses.evicted)),
+        ("connections", count(server.connections.open.len() as u64)),
+    ];
+    let mut sections =
+        vec![section("Memory by purpose", &memory(server, &figures)), section("Learner", &learner(server))];
+    match server.insight.as_ref().map(|insight| insight.findings()) {
+        None => {
+            sections.push(section("Traffic", &note("<code>no-insight</code> is set, so none is sampled.")))
+        }
+        Some(mut findings) => {
+            findings.hot_keys.age(now);
+            let since = findings
+                .history
+                .front()
+                .filter(|_| findings.history.len() > 2)
+                .map(|&(_, counts)| counts)
+                .unwrap_or_default();
+            let hit_ratio =
+                |misses: fn(&Counts) -> f64| percent(1.0 - share(misses, &since, &findings.counts));
+            headlines.splice(
+                ..0,
+                [
+                    ("recent hit ratio", hit_ratio(|counts| counts.misses)),
+                    ("with LRU, estimated", hit_ratio(|counts| counts.lru_misses)),
+                ],
+            );
+            sections.splice(
+                ..0,
+                [
+                    section("Hit ratio", &hit_ratios(&findings, policy, now)),
+                    section("Miss ratio by memory", &curve(&findings, &since, server)),
+                ],
+            );
+            sections.extend([
+                section("Hot keys", &hot_keys(&findings, shows_keys)),
+                section("Key prefixes", &prefixes(&findings, server)),
+            ]);
+        }
+    }
+    let headlines: String = headlines
+        .iter()
+        .map(|(name, value)| format!("<div><b>{value}</b><small>{name}</small></div>"))
+        .collect();
+    format!(
+        include_str!("page.html"),
+        style = include_str!("style.css"),
+        version = env!("CARGO_PKG_VERSION"),
+        policy = policy,
+        uptime = duration(now),
+        headlines = headlines,
+        sections = sections.concat()
+    )
+}
+
+fn duration(seconds: u32) -> String {
+    format!("{}", indicatif::HumanDuration(Duration::from_secs(seconds.into())))
+}
+
+fn share(misses: impl Fn(&Counts) -> f64, from: &Counts, to: &Counts) -> f64 {
+    (misses(to) - misses(from)) / (to.reads - from.reads)
+}
+
+fn hit_ratios(findings: &Findings, policy: &str, now: u32) -> String {
+    let mut moments: Vec<_> = findings.history.iter().copied().collect();
+    moments.dedup_by(|(_, later), (_, earlier)| later.reads - earlier.reads < FEWEST_READS);
+    let [_, (start, _), _, ..] = moments[..] else { return NO_READS.into() };
+    let span = now.saturating_sub(start).max(1);
+    let line = |class, misses: fn(&Counts) -> f64| {
+        let point = |pair: &[(u32, Counts)]| {
+            (f64::from(pair[1].0 - start) / f64::from(span), 1.0 - share(misses, &pair[0].1, &pair[1].1))
+        };
+        Line { class, points: moments.windows(2).map(point).collect(), is_marked: false }
+    };
+    let lines = [line("lru", |counts| counts.lru_misses), line("ours", |counts| counts.misses)];
+    chart("Hit ratio over time", &lines, &[format!("{} ago", duration(span)), "now".into()])
+        + &note(&format!(
+            r#"<b class="ours">{policy}</b> as measured, and <b class="lru">LRU</b> simulated on the same traffic."#
+        ))
+}
+
+fn curve(findings: &Findings, since: &Counts, server: &Server) -> String {
+    if findings.counts.reads - since.reads < FEWEST_READS {
+        return NO_READS.into();
+    }
+    let last = MEMORY_FACTORS.len() - 1;
+    let point = |size: usize| {
+        (size as f64 / last as f64, share(|counts| counts.misses_by_memory[size], since, &findings.counts))
+    };
+    let ticks =
+        MEMORY_FACTORS.map(|factor| bytes(factor * server.store.memory_limit() as f64).replace(".00", ""));
+    chart(
+        "Miss ratio by memory",
+        &[Line { class: "ours", points: (0..=last).map(point).collect(), is_marked: true }],
+        &ticks,
+    ) + &note(&format!(
+        "Simulated with {} on recent traffic. Today's memory is in the middle.",
+        findings.curve.policy
+    ))
+}
+
+fn memory(server: &Server, figures: &Figures) -> String {
+    let (purposes, limit) = (server.memory_by_purpose(&figures.usage), server.store.memory_limit());
+    let free = limit.saturating_sub(purposes.iter().map(|(_, used)| used).sum());
+    let row = |(purpose, used): (&str, usize)| {
+        [purpose.into(), bytes(used as f64), bar(used as f64 / limit as f64)]
+    };
+    table(
+        ["purpose", "size", &format!("of {}", bytes(limit as f64))],
+        purposes.into_iter().chain([("free", free)]).map(row),
+    )
+}
+
+fn learner(server: &Server) -> String {
+    let eviction = server.eviction.load();
+    if eviction.learner.memory() == 0 {
+        return note(&format!("{} has no learner.", eviction.policy.name));
+    }
+    let counters = eviction.learner.counters();
+    let rows = [
+        ("state", if counters.runs.get() == 0 { "collecting samples" } else { "has a model" }.into()),
+        ("runs", count(counters.runs.get())),
+        ("working time", format!("{:.1} s", counters.seconds.get())),
+        ("failures", count(counters.failures.get())),
+        ("samples dropped", count(counters.dropped_samples.get())),
+    ];
+    table([eviction.policy.name, ""], rows.map(|(name, value)| [name.into(), value]))
+}
+
+fn hot_keys(findings: &Findings, shows_keys: bool) -> String {
+    let hottest = findings.hot_keys.hottest(ROWS);
+    if hottest.is_empty() {
+        return note("No key stands out.");
+    }
+    let row = |(key, share): &(Box<[u8]>, f64)| {
+        [if shows_keys { html::key(key) } else { "hidden".into() }, bar(*share)]
+    };
+    let hint = if shows_keys { String::new() } else { note("<code>--http-keys</code> shows the keys.") };
+    table(["key", "of recent requests"], hottest.iter().map(row)) + &hint
+}
+
+fn prefixes(findings: &Findings, server: &Server) -> String {
+    let mut reports: Vec<_> = findings.prefixes.reports(&server.store).into_iter().collect();
+    reports.sort_by(|(_, one), (_, other)| other.memory.total_cmp(&one.memory));
+    let rows = reports.iter().take(ROWS).map(|(prefix, report)| {
+        [
+            html::key(prefix.as_bytes()),
+            count(report.hits),
+            count(report.misses),
+            percent(report.hits as f64 / (report.hits + report.misses) as f64),
+            bytes(report.memory),
+        ]
+    });
+    table(["prefix", "hits", "misses", "hit ratio", "memory"], rows)
+}

@@ -1,0 +1,155 @@
+//! Misses at other sizes, and under LRU, by miniature simulation (Waldspurger and others, USENIX ATC
+//! 2017): a share of the keys in that share of the memory misses about as often as all would in all.
+
+use super::Counts;
+use crate::learn::Runtime;
+use crate::policy::{self, Driver, Settings, Setup, Spec};
+use crate::store::Seconds;
+use crate::store::tap::{ALL_KEYS, Action, Request, lot};
+
+pub const MEMORY_FACTORS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
+
+/// A miniature halves its share above this many items, and doubles it below a quarter of them.
+const MOST_ITEMS: usize = 3500;
+/// Requests that the miniatures may play in a second, and at once after a lull.
+const PLAYS_PER_SECOND: i64 = 60_000;
+const MOST_CREDIT: i64 = 1_500_000;
+const SECONDS_BETWEEN_DOUBLINGS: Seconds = 10;
+
+struct Miniature {
+    cache: Driver,
+    learner: Runtime,
+    factor: f64,
+    share: u64,
+}
+
+impl Miniature {
+    fn new(policy: &Spec, settings: &Settings, factor: f64, capacity: u64) -> anyhow::Result<Self> {
+        let learner = Runtime::inline();
+        let factory = (policy.start)(&Setup { settings, shards: 1, runtime: &learner })?;
+        Ok(Self {
+            cache: Driver::new(factory(0), (factor * capacity as f64) as u64),
+            learner,
+            factor,
+            share: ALL_KEYS,
+        })
+    }
+
+    /// Returns the misses that the request stands for, or `None` if its key is not sampled here.
+    fn play(&mut self, &Request { hash, action, size, ttl, prefix, now }: &Request) -> Option<f64> {
+        let cache = Some(&mut self.cache).filter(|_| lot(hash) < self.share)?;
+        cache.advance_to(now);
+        let is_miss = match action {
+            Action::Hit => !cache.look_aside(hash, size, prefix, ttl),
+            Action::Miss => !cache.get(hash),
+            // Here the read hit, so the client would not have written.
+            Action::Fill if cache.contains(hash) => false,
+            Action::Fill | Action::Write => {
+                cache.set(hash, size, prefix, ttl);
+                false
+            }
+            Action::Delete => {
+                cache.delete(hash);
+                false
+            }
+        };
+        Some(f64::from(u8::from(is_miss)) * ALL_KEYS as f64 / self.share as f64)
+    }
+
+    fn items(&self) -> usize {
+        self.cache.residents().count()
+    }
+
+    fn halve(&mut self) {
+        self.share = self.share.div_ceil(2);
+        self.cache.retain(|hash| lot(hash) < self.share);
+    }
+}
+
+pub struct Curve {
+    /// One for each memory factor, and then LRU at today's memory.
+    miniatures: Vec<Miniature>,
+    /// The one that is simulated.
+    pub policy: &'static str,
+    credit: i64,
+    credited_at: Seconds,
+    doubled_at: Seconds,
+}
+
+impl Curve {
+    pub fn new(policy: &'static Spec, settings: &Settings, capacity: u64) -> anyhow::Result<Self> {
+        let lru = policy::find("lru")?;
+        let policy = if policy.is_costly() { lru } else { policy };
+        let mut settings = settings.clone();
+        settings.tuning.forecast.sampled_keys = settings.tuning.forecast.sampled_keys.min(2 * MOST_ITEMS);
+        let plans = MEMORY_FACTORS.map(|factor| (policy, factor)).into_iter().chain([(lru, 1.0)]);
+        let miniatures = plans.map(|(policy, factor)| Miniature::new(policy, &settings, factor, capacity));
+        Ok(Self {
+            miniatures: miniatures.collect::<anyhow::Result<_>>()?,
+            policy: policy.name,
+            credit: MOST_CREDIT,
+            credited_at: 0,
+            doubled_at: 0,
+        })
+    }
+
+    /// Carries on with the keys of an earlier curve, so that it does not start cold.
+    pub fn succeed(&mut self, earlier: Self) {
+        for (new, old) in self.miniatures.iter_mut().zip(earlier.miniatures) {
+            let items = old.cache.residents();
+            new.share = old.share;
+            new.cache.resize(items.capacity());
+            new.cache.advance_to(items.now());
+            (0..items.count())
+                .for_each(|slot| new.cache.set(items.hash(slot), items.size(slot), 0, items.ttl(slot)));
+        }
+    }
+
+    pub fn share(&self) -> u64 {
+        self.miniatures.iter().map(|miniature| miniature.share).fold(0, u64::max)
+    }
+
+    pub fn memory(&self) -> usize {
+        self.miniatures
+            .iter()
+            .map(|Miniature { cache, learner, .. }| cache.memory() + cache.policy_memory() + learner.memory())
+            .sum()
+    }
+
+    pub fn play(&mut self, request: &Request, counts: &mut Counts) {
+        for (miniature, misses) in
+            self.miniatures.iter_mut().zip(counts.misses_by_memory.iter_mut().chain([&mut counts.lru_misses]))
+        {
+            if let Some(missed) = miniature.play(request) {
+                *misses += missed;
+                self.credit -= 1;
+            }
+        }
+    }
+
+    pub fn flush(&mut self) {
+        self.miniatures.iter_mut().for_each(|miniature| miniature.cache.retain(|_| false));
+    }
+
+    /// Keeps each miniature's memory, and the time of them all, within bounds.
+    pub fn fit(&mut self, capacity: u64, now: Seconds) {
+        self.credit =
+            MOST_CREDIT.min(self.credit + PLAYS_PER_SECOND * i64::from(now.saturating_sub(self.credited_at)));
+        self.credited_at = self.credited_at.max(now);
+        let (widest, is_too_busy) = (self.share(), self.credit < 0);
+        let may_double = self.credit == MOST_CREDIT && now >= self.doubled_at + SECONDS_BETWEEN_DOUBLINGS;
+        for miniature in &mut self.miniatures {
+            if miniature.items() > MOST_ITEMS || (is_too_busy && miniature.share == widest) {
+                miniature.halve();
+            } else if may_double && miniature.items() < MOST_ITEMS / 4 {
+                (miniature.share, self.doubled_at) = (ALL_KEYS.min(2 * miniature.share), now);
+            }
+            miniature.cache.resize(
+                (miniature.factor * capacity as f64 * miniature.share as f64 / ALL_KEYS as f64) as u64,
+            );
+        }
+        if is_too_busy {
+            self.credit = PLAYS_PER_SECOND;
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! Hits, misses and bytes by key prefix. A prefix is ASCII letters, and never a whole key.
+
+use std::collections::BTreeMap;
+
+use crate::policy::{prefix_id, prefix_of};
+use crate::sketch::SpaceSaving;
+use crate::store::Store;
+use crate::store::tap::Action;
+
+pub const MOST_PREFIXES: usize = 64;
+/// Draws that earn a prefix its place for good, so that chance ones do not use the places up.
+const ENOUGH_DRAWS: u32 = 8;
+const OTHERS: &str = "(other)";
+const POLLED_ITEMS: usize = 4096;
+
+/// All are estimates.
+#[derive(Clone, Copy, Default)]
+pub struct PrefixReport {
+    pub hits: u64,
+    pub misses: u64,
+    pub written_bytes: u64,
+    pub memory: f64,
+}
+
+pub struct Prefixes {
+    known: BTreeMap<String, PrefixReport>,
+    candidates: SpaceSaving,
+}
+
+fn name(key: &[u8]) -> &str {
+    str::from_utf8(prefix_of(key)).unwrap_or_default()
+}
+
+impl Default for Prefixes {
+    fn default() -> Self {
+        Self {
+            known: [(OTHERS.into(), PrefixReport::default())].into(),
+            candidates: SpaceSaving::new(4 * MOST_PREFIXES),
+        }
+    }
+}
+
+fn report_of<'a>(known: &'a mut BTreeMap<String, PrefixReport>, key: &[u8]) -> &'a mut PrefixReport {
+    let name = if known.contains_key(name(key)) { name(key) } else { OTHERS };
+    known.get_mut(name).expect("the others are always there")
+}
+
+impl Prefixes {
+    pub fn record(&mut self, key: &[u8], action: Action, size: u32, weight: u32) {
+        if self.known.len() <= MOST_PREFIXES && !name(key).is_empty() && !self.known.contains_key(name(key)) {
+            self.candidates.record(prefix_id(key).into());
+            if self.candidates.at_least(prefix_id(key).into()) >= ENOUGH_DRAWS {
+                self.known.insert(name(key).into(), PrefixReport::default());
+            }
+        }
+        let (report, weight) = (report_of(&mut self.known, key), u64::from(weight));
+        match action {
+            Action::Hit => report.hits += weight,
+            Action::Miss => report.misses += weight,
+            Action::Fill | Action::Write => report.written_bytes += weight * u64::from(size),
+            Action::Delete => {}
+        }
+    }
+
+    /// Memory comes from a poll of the store's items.
+    pub fn reports(&self, store: &Store) -> BTreeMap<String, PrefixReport> {
+        let mut reports = self.known.clone();
+        store.poll(POLLED_ITEMS, |key, bytes| report_of(&mut reports, key).memory += bytes);
+        reports
+    }
+}

@@ -1,0 +1,123 @@
+//! Writes the requests for a sample of the keys as a trace, with no key or prefix in it.
+
+use std::fs::File;
+use std::hash::BuildHasher;
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use foldhash::HashMap;
+use prometheus::IntCounter;
+
+use crate::store::Seconds;
+use crate::store::tap::{ALL_KEYS, Action, Request, lot};
+
+/// With a column for the key's size, a read of size 0 is one that nothing fills.
+const HEADER: &str = "time,key,key_size,size,op,ttl\n";
+/// Misses that may wait for their writes.
+const MOST_WAITING: usize = 4096;
+
+#[derive(Clone)]
+pub struct Recording {
+    pub path: PathBuf,
+    pub share: f64,
+    pub most_bytes: u64,
+}
+
+pub struct Recorder {
+    file: BufWriter<File>,
+    recording: Recording,
+    /// A miss and the write that fills it become one read, which any size of cache can replay.
+    missed: HashMap<u64, Request>,
+    /// A keyed SipHash, whose key is forgotten with the recording.
+    disguise: std::hash::RandomState,
+    now: Seconds,
+    bytes: u64,
+    requests: u64,
+    outcome: io::Result<()>,
+    /// The insight's count of dropped samples, and its value at the start.
+    dropped: (IntCounter, u64),
+}
+
+impl Recorder {
+    pub fn start(recording: &Recording, dropped: IntCounter) -> anyhow::Result<Self> {
+        let file = File::options().write(true).create_new(true).mode(0o600).open(&recording.path);
+        let mut file =
+            BufWriter::new(file.with_context(|| format!("cannot create {}", recording.path.display()))?);
+        tracing::info!("recording {} of the keys to {}", recording.share, recording.path.display());
+        Ok(Self {
+            outcome: file.write_all(HEADER.as_bytes()),
+            file,
+            recording: recording.clone(),
+            missed: HashMap::default(),
+            disguise: Default::default(),
+            now: 0,
+            bytes: HEADER.len() as u64,
+            requests: 0,
+            dropped: (dropped.clone(), dropped.get()),
+        })
+    }
+
+    pub fn share(&self) -> u64 {
+        (self.recording.share * ALL_KEYS as f64) as u64
+    }
+
+    /// Returns whether there is room for more.
+    pub fn record(&mut self, request: &Request) -> bool {
+        if lot(request.hash) >= self.share() {
+            return true;
+        }
+        self.now = self.now.max(request.now);
+        let missed = self.missed.remove(&request.hash);
+        let is_write = matches!(request.action, Action::Fill | Action::Write);
+        if let Some(unfilled) = missed.filter(|_| !is_write) {
+            self.write(&unfilled, "get");
+        }
+        match request.action {
+            Action::Miss if self.missed.len() == MOST_WAITING => {
+                self.give_up_waiting();
+                self.missed.insert(request.hash, *request);
+            }
+            Action::Miss => _ = self.missed.insert(request.hash, *request),
+            Action::Delete => self.write(request, "delete"),
+            _ => self.write(request, if is_write && missed.is_none() { "set" } else { "get" }),
+        }
+        self.outcome.is_ok() && self.bytes < self.recording.most_bytes
+    }
+
+    fn give_up_waiting(&mut self) {
+        std::mem::take(&mut self.missed).values().for_each(|unfilled| self.write(unfilled, "get"));
+    }
+
+    fn write(&mut self, request: &Request, operation: &str) {
+        // Keys of one prefix still start with the same letters.
+        let family =
+            self.disguise.hash_one(request.prefix).to_le_bytes().map(|byte| char::from(b'g' + byte % 20));
+        let (family, key) = (String::from_iter(&family[..5]), self.disguise.hash_one(request.hash));
+        let line = format!(
+            "{},{family}:{key:016x},0,{},{operation},{}\n",
+            self.now,
+            request.size,
+            request.ttl.map_or(0, |ttl| ttl.max(1))
+        );
+        self.bytes += line.len() as u64;
+        if self.bytes <= self.recording.most_bytes && self.outcome.is_ok() {
+            self.outcome = self.file.write_all(line.as_bytes());
+            self.requests += 1;
+        }
+    }
+
+    pub fn finish(mut self) {
+        self.give_up_waiting();
+        let (path, dropped) = (self.recording.path.display(), self.dropped.0.get() - self.dropped.1);
+        match self.outcome.and_then(|()| self.file.flush()) {
+            Err(error) => tracing::error!("the recording to {path} is cut off: {error}"),
+            Ok(()) if dropped > 0 => tracing::warn!(
+                "recorded {} requests to {path}, but up to {dropped} were dropped: lower trace-share",
+                self.requests
+            ),
+            Ok(()) => tracing::info!("recorded {} requests to {path}", self.requests),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! Takes items from one policy to the next: while serving, or through a restart.
+
+use super::{Policy, Removal, Residents, Slot, Write};
+
+/// Some of a shard's items, under other numbers.
+struct Subset<'a, F> {
+    all: &'a dyn Residents,
+    count: usize,
+    used: u64,
+    slot_of: F,
+}
+
+impl<F: Fn(Slot) -> Slot> Residents for Subset<'_, F> {
+    fn count(&self) -> usize {
+        self.count
+    }
+
+    fn used(&self) -> u64 {
+        self.used
+    }
+
+    fn capacity(&self) -> u64 {
+        self.all.capacity()
+    }
+
+    fn now(&self) -> u32 {
+        self.all.now()
+    }
+
+    fn size(&self, slot: Slot) -> u32 {
+        self.all.size((self.slot_of)(slot))
+    }
+
+    fn hash(&self, slot: Slot) -> u64 {
+        self.all.hash((self.slot_of)(slot))
+    }
+
+    fn ttl(&self, slot: Slot) -> Option<u32> {
+        self.all.ttl((self.slot_of)(slot))
+    }
+}
+
+/// All slots, in the order that the policy would evict them. The items are not touched.
+pub fn eviction_order(mut policy: Box<dyn Policy>, all: &dyn Residents) -> Vec<u32> {
+    let (mut slots, mut used): (Vec<u32>, _) = ((0..all.count() as u32).collect(), all.used());
+    for count in (1..=slots.len()).rev() {
+        let left = Subset { all, count, used, slot_of: |slot| slots[slot] as Slot };
+        let victim = policy.victim(&left);
+        used -= u64::from(left.size(victim));
+        // As if expired, so that the policy keeps no ghost and learns nothing.
+        policy.remove(victim, Removal::Expired, &left);
+        slots.swap(victim, count - 1);
+    }
+    slots.reverse();
+    slots
+}
+
+/// A policy that takes the slots over one at a time, from the first, while the old one still decides.
+pub struct Successor {
+    pub policy: Box<dyn Policy>,
+    count: usize,
+    used: u64,
+}
+
+impl Successor {
+    pub fn new(policy: Box<dyn Policy>) -> Self {
+        Self { policy, count: 0, used: 0 }
+    }
+
+    /// The first slots, of which the one numbered `alias.0` is really `alias.1`.
+    fn known<'a>(&self, all: &'a dyn Residents, alias: (Slot, Slot)) -> impl Residents + use<'a> {
+        Subset {
+            all,
+            count: self.count,
+            used: self.used,
+            slot_of: move |slot| if slot == alias.0 { alias.1 } else { slot },
+        }
+    }
+
+    fn adopt(&mut self, slot: Slot, all: &dyn Residents) {
+        let write = Write {
+            hash: all.hash(slot),
+            size: all.size(slot),
+            prefix: all.prefix(slot),
+            ttl: all.ttl(slot),
+            fills_miss: false,
+        };
+        self.policy.adopt(&write, None, &self.known(all, (0, 0)));
+        (self.count, self.used) = (self.count + 1, self.used + u64::from(write.size));
+    }
+
+    /// Returns false once it has them all.
+    pub fn adopt_next(&mut self, all: &dyn Residents) -> bool {
+        let is_behind = self.count < all.count();
+        if is_behind {
+            self.adopt(self.count, all);
+        }
+        is_behind
+    }
+
+    pub fn overwrite(&mut self, slot: Slot, write: &Write, all: &dyn Residents) {
+        if slot < self.count {
+            self.policy.overwrite(slot, write, &self.known(all, (0, 0)));
+            self.used = self.used + u64::from(write.size) - u64::from(all.size(slot));
+        }
+    }
+
+    pub fn remove(&mut self, slot: Slot, why: Removal, all: &dyn Residents) {
+        if slot >= self.count {
+            return;
+        }
+        // The shard's last item will move into the hole, so it must be the last here too.
+        let last = all.count() - 1;
+        if self.count <= last {
+            self.adopt(last, all);
+        }
+        self.policy.remove(slot, why, &self.known(all, (self.count - 1, last)));
+        (self.count, self.used) = (self.count - 1, self.used - u64::from(all.size(slot)));
+    }
+}

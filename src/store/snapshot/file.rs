@@ -1,0 +1,116 @@
+//! The file of `-e`. It is read once, written whole or not at all, and never overwritten unread.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+pub struct MemoryFile {
+    path: PathBuf,
+    /// Held for as long as the server runs.
+    _lock: File,
+}
+
+fn private() -> fs::OpenOptions {
+    let mut options = File::options();
+    options.write(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
+    options
+}
+
+impl MemoryFile {
+    /// Fails now for whatever would keep the cache from being saved later.
+    pub fn claim(path: &Path) -> Result<Self> {
+        let claim = || {
+            // Through a link, it is the link's target that must be removed and replaced.
+            let path = if path.is_symlink() {
+                path.with_file_name("").join(fs::read_link(path)?)
+            } else {
+                path.to_owned()
+            };
+            ensure!(
+                path.file_name().is_some() && (!path.exists() || path.is_file()),
+                "it is not a regular file"
+            );
+            let lock = private()
+                .create(true)
+                .open(path.with_added_extension("lock"))
+                .context("cannot write in its folder")?;
+            ensure!(lock.try_lock().is_ok(), "another server uses it");
+            let file = Self { path, _lock: lock };
+            // What a crash left of a save.
+            fs::remove_file(file.draft()).ok();
+            Ok(file)
+        };
+        claim().with_context(|| format!("memory-file (-e) {}", path.display()))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn draft(&self) -> PathBuf {
+        self.path.with_added_extension("draft")
+    }
+
+    /// Makes a rename or a removal last through a loss of power.
+    fn sync_folder(&self) -> io::Result<()> {
+        File::open(self.path.with_file_name("."))?.sync_all()
+    }
+
+    fn set_aside(&self) -> Result<PathBuf> {
+        let names = (1..10_000).map(|number| self.path.with_added_extension(format!("set-aside-{number}")));
+        let free =
+            { names }.find(|name| fs::symlink_metadata(name).is_err()).context("too many are set aside")?;
+        fs::rename(&self.path, &free).and_then(|()| self.sync_folder())?;
+        Ok(free)
+    }
+
+    /// Gives the file to `load`, and then takes it away: after a crash it would bring back old values.
+    /// `None` is a cold start.
+    pub fn consume<T>(&self, load: impl FnOnce(File) -> Result<T>) -> Result<Option<T>> {
+        let name = self.path.display();
+        match File::open(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            opened => match opened.map_err(Into::into).and_then(load) {
+                Ok(loaded) => {
+                    let removed = fs::remove_file(&self.path).and_then(|()| self.sync_folder());
+                    removed
+                        .map(|()| Some(loaded))
+                        .with_context(|| format!("cannot remove {name} after reading it"))
+                }
+                Err(cause) => {
+                    let aside = self
+                        .set_aside()
+                        .with_context(|| format!("cannot use {name} ({cause:#}), or set it aside"))?;
+                    tracing::warn!(
+                        "starting cold: cannot use {name}: {cause:#}; it is now {}",
+                        aside.display()
+                    );
+                    Ok(None)
+                }
+            },
+        }
+    }
+
+    pub fn write<T>(&self, save: impl FnOnce(&File) -> Result<T>) -> Result<T> {
+        let write = || -> Result<T> {
+            let draft = private().create_new(true).open(self.draft())?;
+            let saved = save(&draft)?;
+            draft.sync_all()?;
+            if fs::symlink_metadata(&self.path).is_ok() {
+                tracing::warn!(
+                    "a file had appeared at {}; it is now {}",
+                    self.path.display(),
+                    self.set_aside()?.display()
+                );
+            }
+            fs::rename(self.draft(), &self.path).and_then(|()| self.sync_folder())?;
+            Ok(saved)
+        };
+        write().inspect_err(|_| _ = fs::remove_file(self.draft())).with_context(|| {
+            format!("cannot save to {}, so the next start will be cold", self.path.display())
+        })
+    }
+}

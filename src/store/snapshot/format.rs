@@ -1,0 +1,108 @@
+//! Format version 1: a signature, then blocks with checksums. Numbers are little-endian.
+
+use std::io::{self, Read, Write};
+
+use anyhow::{Context, bail, ensure};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+const SIGNATURE: &[u8; 12] = b"forecached\0\n";
+const VERSION: u32 = 1;
+pub const NEVER: u32 = u32::MAX;
+
+/// The first block, as JSON. The second is the learner's knowledge, and the others hold items.
+#[derive(Deserialize, Serialize)]
+pub struct Summary {
+    /// A Unix time.
+    pub saved_at: u64,
+    pub policy: String,
+    pub last_cas: u64,
+    pub items: u64,
+    /// Of their keys and values.
+    pub bytes: u64,
+}
+
+/// What precedes an item's key and value.
+#[derive(Clone, Copy)]
+pub struct Head {
+    pub key_len: u8,
+    pub marks: u8,
+    pub value_len: u32,
+    pub flags: u32,
+    pub seconds_left: u32,
+    pub cas: u64,
+    pub memento: u64,
+}
+
+impl Head {
+    pub fn append_to(&self, block: &mut Vec<u8>) {
+        block.extend([self.key_len, self.marks]);
+        block.extend([self.value_len, self.flags, self.seconds_left].map(u32::to_le_bytes).as_flattened());
+        block.extend([self.cas, self.memento].map(u64::to_le_bytes).as_flattened());
+    }
+
+    /// Takes an item off the front of a block: its head, key and value.
+    pub fn take<'a>(block: &mut &'a [u8]) -> Option<(Self, &'a [u8], &'a [u8])> {
+        let [key_len, marks] = take(block)?;
+        let [value_len, flags, seconds_left] =
+            [take(block)?, take(block)?, take(block)?].map(u32::from_le_bytes);
+        let [cas, memento] = [take(block)?, take(block)?].map(u64::from_le_bytes);
+        let (key, value) = (block.split_off(..usize::from(key_len))?, block.split_off(..value_len as usize)?);
+        Some((Self { key_len, marks, value_len, flags, seconds_left, cas, memento }, key, value))
+    }
+}
+
+fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+    bytes.split_off(..N)?.try_into().ok()
+}
+
+/// Each block's checksum is seeded with the last one's, so that none can be lost or moved.
+pub struct Blocks<F> {
+    file: F,
+    checksum: u64,
+}
+
+impl<F: Write> Blocks<F> {
+    pub fn create(mut file: F) -> io::Result<Self> {
+        file.write_all(&[&SIGNATURE[..], &VERSION.to_le_bytes()].concat())?;
+        Ok(Self { file, checksum: 0 })
+    }
+
+    pub fn write(&mut self, block: &[u8]) -> io::Result<()> {
+        self.checksum = xxh3_64_with_seed(block, self.checksum);
+        self.file.write_all([block.len() as u64, self.checksum].map(u64::to_le_bytes).as_flattened())?;
+        self.file.write_all(block)
+    }
+}
+
+impl<F: Read> Blocks<F> {
+    pub fn open(mut file: F) -> anyhow::Result<Self> {
+        let mut start = Vec::new();
+        file.by_ref().take(16).read_to_end(&mut start)?;
+        match start.strip_prefix(SIGNATURE).and_then(|mut rest| take(&mut rest)).map(u32::from_le_bytes) {
+            Some(VERSION) => Ok(Self { file, checksum: 0 }),
+            Some(version) => bail!("its format is version {version}, and this release reads {VERSION}"),
+            None => bail!("it is not a snapshot of forecached"),
+        }
+    }
+
+    /// Memory is taken as bytes are read, not as the length promises them.
+    pub fn read(&mut self, block: &mut Vec<u8>) -> anyhow::Result<()> {
+        /// An item of the greatest `-I`, after a block's worth of others.
+        const LONGEST: u64 = (1 << 30) + (1 << 20);
+        let mut head = [[0; 8]; 2];
+        self.file.read_exact(head.as_flattened_mut()).context("it is cut off")?;
+        let [len, checksum] = head.map(u64::from_le_bytes);
+        ensure!(len <= LONGEST, "it is damaged: a block's length is wrong");
+        block.clear();
+        ensure!(self.file.by_ref().take(len).read_to_end(block)? as u64 == len, "it is cut off");
+        self.checksum = xxh3_64_with_seed(block, self.checksum);
+        ensure!(self.checksum == checksum, "it is damaged: a checksum does not match");
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> anyhow::Result<()> {
+        ensure!(self.file.read(&mut [0])? == 0, "it is damaged: bytes follow its end");
+        Ok(())
+    }
+}

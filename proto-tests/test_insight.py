@@ -83,7 +83,9 @@ def test_the_page_in_chromium_shows_everything_and_keys_as_text(tmp_path):
         settled(server)
         command = ["chromium", "--headless", "--no-sandbox", f"--user-data-dir={tmp_path}", "--dump-dom"]
         offline = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        page = subprocess.check_output([*command, *offline, f"http://127.0.0.1:{server.http_port}/"], text=True)
+        page = subprocess.check_output(
+            [*command, *offline, f"http://127.0.0.1:{server.http_port}/"], text=True
+        )
         elsewhere = server.log() + server.http("/metrics")
     titles = ["Hit ratio", "Miss ratio by memory", "Memory by purpose", "Learner", "Hot keys", "Key prefixes"]
     assert re.findall("<h2>(.*?)</h2>", page) == titles

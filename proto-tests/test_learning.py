@@ -7,7 +7,8 @@ from harness.server import FORECACHED, ROOT, Server, failed_start, run, wait_unt
 
 
 @pytest.mark.parametrize(
-    ("policy", "tolerance"), [("lru", 0.02), ("cacheus", 0.02), ("forecast", 0.05), ("alps", 0.05), ("hr-cache", 0.05)]
+    ("policy", "tolerance"),
+    [("lru", 0.02), ("cacheus", 0.02), ("forecast", 0.05), ("alps", 0.05), ("hr-cache", 0.05)],
 )
 def test_the_server_misses_as_the_simulator_does(policy, tolerance):
     trace = "zipf:keys=200k,requests=400k"

@@ -75,7 +75,9 @@ def failed_start(*flags: str | Path) -> str:
 
 
 class Server:
-    def __init__(self, *flags: str | Path, program: str = FORECACHED, http: bool = True, port: int = 0) -> None:
+    def __init__(
+        self, *flags: str | Path, program: str = FORECACHED, http: bool = True, port: int = 0
+    ) -> None:
         self.port, self.http_port = port or free_port(), free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.is_ours = program == FORECACHED

@@ -120,6 +120,10 @@ pub struct Flags {
     /// Where to serve the status page, /metrics and /healthz [default: 127.0.0.1:9151, if it is free]
     #[arg(long, value_name = "ADDR|off", help_heading = OURS)]
     pub http: Option<Http>,
+    /// Memory for all connections' buffers together, beside -m, in MiB or with a unit [default: an
+    /// eighth of -m, and at least 16 MiB and four times -I]
+    #[arg(long, value_name = "SIZE", value_parser = values::memory_limit, help_heading = OURS)]
+    pub buffer_limit: Option<usize>,
     /// Show hot keys on the status page, though HTTP is not on loopback or clients must log in
     #[arg(long, help_heading = OURS)]
     pub http_keys: bool,

@@ -73,6 +73,10 @@ impl Config {
             "the ssl_* options of -o need enable-ssl (-Z); without it the traffic would be in the clear"
         );
         ensure!(
+            self.buffer_limit() >= 2 * flags.max_item_size,
+            "buffer-limit must be at least twice max-item-size (-I)"
+        );
+        ensure!(
             !flags.no_insight || flags.trace_file.is_none(),
             "trace-file needs the sampling that no-insight turns off"
         );
@@ -102,6 +106,11 @@ impl Config {
     pub fn needs_restart_from(&self, running: &Self) -> bool {
         let Flags { policy, objective, model, tune, learner_cpu, .. } = running.flags.clone();
         Flags { policy, objective, model, tune, learner_cpu, ..self.flags.clone() } != running.flags
+    }
+
+    pub fn buffer_limit(&self) -> usize {
+        let flags = &self.flags;
+        flags.buffer_limit.unwrap_or((flags.memory_limit / 8).max(16 << 20).max(4 * flags.max_item_size))
     }
 
     pub fn limits(&self) -> Limits {

@@ -134,6 +134,17 @@ fn add_connections(scrape: &Scrape, figures: &Figures, server: &Server) -> Resul
     )?;
     let handshakes = figures.count(Incident::FailedHandshake);
     scrape.counter("tls_handshake_failures_total", "TLS handshakes that failed or timed out.", handshakes)?;
+    scrape.counter(
+        "connections_shed_total",
+        "Connections closed, and uploads refused, at the limit on buffers.",
+        figures.count(Incident::Shed),
+    )?;
+    scrape.gauge(
+        "buffer_bytes",
+        "What connections hold of requests and replies.",
+        server.connections.ledger.held(),
+    )?;
+    scrape.gauge("buffer_limit_bytes", "The bound on that.", server.connections.ledger.limit)?;
     scrape.counter("read_bytes_total", "Bytes read from clients.", figures.bytes_read)?;
     scrape.counter("written_bytes_total", "Bytes written to clients.", figures.bytes_written)
 }

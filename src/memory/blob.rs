@@ -1,19 +1,36 @@
 //! A run of bytes over pages: a large value, or all the items of one size class.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use super::page::adjoining;
 use super::{PAGE_SIZE, Page, Prefetches};
+
+static STRANDED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Default)]
 pub struct Blob {
     pages: Vec<Page>,
     len: usize,
+    is_stranded: AtomicBool,
 }
 
 impl Blob {
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    /// Of the large values that have left the store, and are still being sent.
+    pub fn stranded_bytes() -> usize {
+        STRANDED_BYTES.load(Relaxed)
+    }
+
+    pub fn set_stranded(&self, is_stranded: bool) {
+        match (self.is_stranded.swap(is_stranded, Relaxed), is_stranded) {
+            (false, true) => _ = STRANDED_BYTES.fetch_add(self.len, Relaxed),
+            (true, false) => _ = STRANDED_BYTES.fetch_sub(self.len, Relaxed),
+            _ => {}
+        }
     }
 
     /// The memory that a blob of `len` bytes takes, with its list of pages.
@@ -86,6 +103,7 @@ impl Drop for Blob {
     /// Last page first, so that the pool hands them out again in order.
     fn drop(&mut self) {
         self.pages.reverse();
+        self.set_stranded(false);
     }
 }
 

@@ -15,7 +15,7 @@ mod text;
 pub use output::Output;
 pub use session::{Pause, Session};
 
-use crate::store::{Client, Key, Store, Value};
+use crate::store::{Client, Key, Refusal, Store, Value};
 
 /// Clients check this, so it is the memcached release whose protocol we follow.
 pub const MEMCACHED_VERSION: &str = "1.6.45";
@@ -110,7 +110,8 @@ enum Body {
 enum Payload<'a> {
     None,
     Value(Value<'a>),
-    TooLarge,
+    /// The value could not be held.
+    Refused(Refusal),
     /// The value did not end where its length said.
     BadEnd,
 }

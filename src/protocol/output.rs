@@ -31,6 +31,12 @@ impl Output {
         self.bytes.is_empty() && self.large.is_empty()
     }
 
+    /// The bytes of the large values that wait.
+    #[inline]
+    pub fn shared(&self) -> usize {
+        self.shared
+    }
+
     #[inline]
     pub fn is_full(&self) -> bool {
         self.bytes.len() >= MOST_COPIED || self.shared >= MOST_SHARED || self.dump.is_some()

@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 
 use super::{Body, Context, Dialect, Flow, Pause, Payload};
 use crate::memory::Blob;
-use crate::store::{Client, Key, KeyHash, LARGEST_INLINE_VALUE, Store, Value};
+use crate::store::{Client, Key, KeyHash, LARGEST_INLINE_VALUE, Refusal, Store, Value};
 
 /// Why a reader stopped.
 pub enum Stop {
@@ -32,14 +32,15 @@ pub(super) struct Reader<D> {
     /// How much of the input is known to hold no whole head.
     seen: usize,
     to_skip: usize,
-    upload: Option<Box<Upload>>,
+    pub upload: Option<Box<Upload>>,
 }
 
 /// A large value, taken into pages as it arrives.
-struct Upload {
+pub(super) struct Upload {
     head: Vec<u8>,
-    len: usize,
-    value: Blob,
+    missing: usize,
+    /// `None` once it is given up.
+    pub value: Option<Blob>,
 }
 
 /// A request that is ready to be answered, and where the reader stands after it.
@@ -127,8 +128,11 @@ impl<D: Dialect> Reader<D> {
             Awaited::Head => self.seen = input.len(),
             Awaited::Value => {}
             Awaited::LargeValue { head_len, len } => {
-                self.upload =
-                    Some(Box::new(Upload { head: input[..head_len].to_vec(), len, value: Blob::default() }));
+                self.upload = Some(Box::new(Upload {
+                    head: input[..head_len].to_vec(),
+                    missing: len,
+                    value: Some(Blob::default()),
+                }));
                 *input = &input[head_len..];
                 return None;
             }
@@ -139,19 +143,22 @@ impl<D: Dialect> Reader<D> {
     fn continue_upload(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
         let upload = self.upload.as_mut()?;
         context.client.unlock();
-        let (piece, rest) = input.split_at(input.len().min(upload.len - upload.value.len()));
-        upload.value.extend(piece);
+        let (piece, rest) = input.split_at(input.len().min(upload.missing));
+        upload.value.iter_mut().for_each(|value| value.extend(piece));
+        upload.missing -= piece.len();
         *input = rest;
-        let Some((end, rest)) =
-            rest.split_at_checked(D::VALUE_END.len()).filter(|_| upload.value.len() == upload.len)
+        let Some((end, rest)) = rest.split_at_checked(D::VALUE_END.len()).filter(|_| upload.missing == 0)
         else {
             return Some(Stop::Pause(Pause::NeedsInput));
         };
         *input = rest;
         let Upload { head, value, .. } = *self.upload.take()?;
-        let (frame, value) = (self.dialect.parse(&head, 0, context.client.store())?, Arc::new(value));
-        let payload =
-            if end == D::VALUE_END { Payload::Value(Value::Large(&value)) } else { Payload::BadEnd };
+        let (frame, value) = (self.dialect.parse(&head, 0, context.client.store())?, value.map(Arc::new));
+        let payload = match &value {
+            _ if end != D::VALUE_END => Payload::BadEnd,
+            Some(value) => Payload::Value(Value::Large(value)),
+            None => Payload::Refused(Refusal::OutOfMemory),
+        };
         D::answer(frame.request, payload, context).stop()
     }
 }
@@ -169,7 +176,9 @@ fn next_request<'a, D: Dialect>(
     let (payload, to_skip) = match frame.body {
         Body::None => (Payload::None, 0),
         Body::Skip(len) => (Payload::None, len),
-        Body::Value(len) if !store.fits(key_len(), len) => (Payload::TooLarge, len + D::VALUE_END.len()),
+        Body::Value(len) if !store.fits(key_len(), len) => {
+            (Payload::Refused(Refusal::TooLarge), len + D::VALUE_END.len())
+        }
         Body::Value(len) if len > LARGEST_INLINE_VALUE => {
             return Err(Awaited::LargeValue { head_len: frame.head_len, len });
         }

@@ -4,6 +4,7 @@ use super::binary::{self, Binary};
 use super::reader::{Reader, Stop};
 use super::text::{self, Text};
 use super::{Context, Protocol};
+use crate::memory::Blob;
 use crate::store::{KeyHash, Store};
 
 /// Why a session stopped answering.
@@ -28,6 +29,19 @@ enum State {
 impl Session {
     pub fn new(protocol: Protocol, must_log_in: bool) -> Self {
         Self(State::Undecided { protocol, must_log_in })
+    }
+
+    /// What has come of a large value. If it is taken, the write is refused once the rest has come.
+    #[inline]
+    pub fn upload(&mut self) -> Option<&mut Option<Blob>> {
+        let upload = match &mut self.0 {
+            State::Text(reader) => &mut reader.upload,
+            State::Binary(reader) => &mut reader.upload,
+            State::TextLogin(reader) => &mut reader.upload,
+            State::BinaryLogin(reader) => &mut reader.upload,
+            State::Undecided { .. } => return None,
+        };
+        upload.as_mut().map(|upload| &mut upload.value)
     }
 
     /// What to prefetch, if `input` is a single request.

@@ -18,6 +18,9 @@ use crate::protocol::Session;
 pub const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 
+/// What TLS may hold of a reply, outside the bound on buffers: two records.
+const TLS_BUFFER: usize = 32 << 10;
+
 enum Incoming {
     Tcp(TcpListener),
     Unix(UnixListener),
@@ -109,7 +112,8 @@ async fn serve_plain(stream: Socket, is_unix: bool, session: Session, seat: &Sea
 
 async fn serve_tls(stream: Socket, tls: TlsAcceptor, session: Session, seat: &Seat) -> io::Result<()> {
     let handshake = tokio::time::timeout(HANDSHAKE_LIMIT, tls.accept(TcpStream::from_std(stream.into())?));
-    let stream = (handshake.await.unwrap_or_else(|elapsed| Err(elapsed.into())))
+    let mut stream = (handshake.await.unwrap_or_else(|elapsed| Err(elapsed.into())))
         .inspect_err(|_| seat.server.connections.count(Incident::FailedHandshake))?;
+    stream.get_mut().1.set_buffer_limit(Some(TLS_BUFFER));
     connection::serve(stream, session, seat).await
 }

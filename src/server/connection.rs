@@ -13,12 +13,16 @@ use tokio_util::io::poll_read_buf;
 use super::buffers::{self, INPUT, OUTPUT};
 use super::connections::{Seat, State};
 use super::gather;
+use super::ledger::Holding;
 use super::traffic::Traffic;
+use crate::memory::Blob;
 use crate::protocol::{self, Output, Pause, Session};
 use crate::store::Client;
 
 /// Reads and writes in a row, before other connections get their turn.
 const TURNS: usize = 4;
+/// A large value that has arrived is taken in at once, so that few are held half-read.
+const UPLOAD_TURNS: usize = 20;
 /// Enough for a value of 1 MiB in one write.
 const MOST_SLICES: usize = 272;
 
@@ -32,6 +36,9 @@ struct Connection<'a, S> {
     answered: usize,
     output: Output,
     pause: Pause,
+    /// As the ledger has it.
+    holding: Holding,
+    has_moved: bool,
 }
 
 pub async fn serve(
@@ -48,13 +55,17 @@ pub async fn serve(
         answered: 0,
         output: Output::default(),
         pause: Pause::NeedsInput,
+        holding: Holding::default(),
+        has_moved: false,
     };
     let timeout = seat.server.config.extended.idle_timeout;
     let mut idle = (timeout > 0).then(|| Box::pin(seat.idle_for(timeout)));
     loop {
         let is_open = poll_fn(|task| {
+            ready!(connection.poll_ledger(task))?;
             let polled = connection.poll_turns(task);
             connection.give_back_buffers();
+            connection.settle(task);
             seat.peer.set_state(connection.state());
             match &mut idle {
                 Some(idle) if polled.is_pending() => idle.as_mut().poll(task).map(|()| Ok(false)),
@@ -72,9 +83,45 @@ pub async fn serve(
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
+    /// Gives up its buffers if it has been told to: an upload is refused, and any other holder closed.
+    #[inline]
+    fn poll_ledger(&mut self, task: &mut Context) -> Poll<io::Result<()>> {
+        let (ledger, account) = (&self.seat.server.connections.ledger, &self.seat.peer.account);
+        if !ledger.is_shedding() {
+            return Poll::Ready(Ok(()));
+        }
+        if account.is_shed() {
+            if self.session.upload().and_then(Option::take).is_none() && self.holding != Holding::default() {
+                return Poll::Ready(Err(io::Error::other("closed, to keep the buffers within buffer-limit")));
+            }
+            self.settle(task);
+            ledger.pardon(account);
+        }
+        task.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    #[inline]
+    fn settle(&mut self, task: &Context) {
+        let uploaded = self.session.upload().and_then(|value| value.as_ref().map(Blob::len)).unwrap_or(0);
+        let holding = Holding::new(
+            self.input.capacity() + self.output.bytes.capacity() + uploaded,
+            self.output.shared(),
+        );
+        let (connections, has_moved) = (&self.seat.server.connections, std::mem::take(&mut self.has_moved));
+        if holding != self.holding || (has_moved && holding != Holding::default()) {
+            self.holding = holding;
+            connections.ledger.record(&self.seat.peer.account, holding, task.waker());
+        }
+        connections.keep_buffers_within_limit();
+    }
+
     /// Ready with whether the connection is still open.
     fn poll_turns(&mut self, task: &mut Context) -> Poll<io::Result<bool>> {
-        for _ in 0..TURNS {
+        for turn in 0..UPLOAD_TURNS {
+            if turn >= TURNS && self.session.upload().is_none() {
+                break;
+            }
             ready!(self.poll_send(task))?;
             if self.pause == Pause::Close {
                 return Poll::Ready(Ok(false));
@@ -100,6 +147,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         buffers::borrow(&INPUT, &mut self.input);
         let received = ready!(poll_read_buf(Pin::new(&mut self.stream), task, &mut self.input))?;
         self.traffic.bytes_read.add(received as u64);
+        self.has_moved = true;
         Poll::Ready(Ok(received))
     }
 
@@ -133,6 +181,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             }
             self.traffic.bytes_written.add(sent as u64);
             self.output.advance(sent);
+            self.has_moved = true;
         }
         Pin::new(&mut self.stream).poll_flush(task)
     }

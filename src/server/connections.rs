@@ -8,12 +8,14 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use super::Server;
+use super::ledger::{Account, Ledger};
 use super::traffic::Traffic;
 use crate::store::Seconds;
 
 pub struct Peer {
     pub address: String,
     pub listener: Arc<str>,
+    pub account: Account,
     last_request: AtomicU32,
     state: AtomicU8,
 }
@@ -52,6 +54,8 @@ pub enum Incident {
     Login,
     FailedLogin,
     FailedHandshake,
+    /// To keep the buffers within their limit.
+    Shed,
     IdleTooLong,
 }
 
@@ -61,12 +65,19 @@ pub struct Connections {
     pub open: DashMap<u64, Arc<Peer>>,
     pub listeners: Mutex<Vec<Arc<str>>>,
     pub limit: usize,
+    pub ledger: Ledger,
     incidents: [AtomicU64; INCIDENTS],
 }
 
 impl Connections {
-    pub fn new(limit: usize) -> Self {
-        Self { open: DashMap::new(), listeners: Mutex::default(), limit, incidents: Default::default() }
+    pub fn new(limit: usize, buffer_limit: usize) -> Self {
+        Self {
+            open: DashMap::new(),
+            listeners: Mutex::default(),
+            limit,
+            ledger: Ledger::new(buffer_limit),
+            incidents: Default::default(),
+        }
     }
 
     pub fn is_full(&self) -> bool {
@@ -104,6 +115,7 @@ impl Server {
             listener,
             last_request: self.store.clock.now().into(),
             state: AtomicU8::default(),
+            account: Account::default(),
         });
         connections.open.insert(number, Arc::clone(&peer));
         Some(Seat { server: Arc::clone(self), number, peer })
@@ -137,5 +149,6 @@ impl Seat {
 impl Drop for Seat {
     fn drop(&mut self) {
         self.server.connections.open.remove(&self.number);
+        self.server.connections.ledger.close(&self.peer.account);
     }
 }

@@ -16,6 +16,7 @@ pub mod daemon;
 mod eviction;
 mod gather;
 mod host;
+mod ledger;
 mod listeners;
 mod passwords;
 pub mod process;
@@ -101,7 +102,7 @@ impl Server {
             insight,
             secrets,
             shutdown: Notify::new(),
-            connections: Connections::new(flags.conn_limit),
+            connections: Connections::new(flags.conn_limit, config.buffer_limit()),
             traffic: (0..flags.threads).map(|_| Traffic::default()).collect(),
             reset_at: Mutex::new(None),
             config,

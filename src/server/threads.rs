@@ -32,6 +32,8 @@ impl Threads {
         let server = Arc::clone(server);
         threads.spawn("maintenance".into(), move |stop| {
             while !stop.is_cancelled() {
+                // Values are also stranded by a flush or an expiry, when no connection is running.
+                server.connections.keep_buffers_within_limit();
                 if !maintenance.run(
                     &server.store,
                     server.store.clock.now(),

@@ -58,6 +58,13 @@ fn large_size(blob: &Blob) -> usize {
     chunk_size(LARGE) + Blob::memory_for(blob.len())
 }
 
+/// A connection may still hold the value. From here on it counts among their buffers.
+fn release(value: Arc<Blob>) {
+    if Arc::strong_count(&value) > 1 {
+        value.set_stranded(true);
+    }
+}
+
 pub struct Arena {
     classes: Box<[Blob; CLASSES]>,
     /// The value of each chunk of the class `LARGE`.
@@ -65,6 +72,12 @@ pub struct Arena {
     used: usize,
     classes_in_use: usize,
     moving: Vec<u8>,
+}
+
+impl Drop for Arena {
+    fn drop(&mut self) {
+        self.large_values.drain(..).for_each(release);
+    }
 }
 
 impl Arena {
@@ -125,6 +138,8 @@ impl Arena {
             Value::Large(blob) => {
                 let old = std::mem::replace(&mut self.large_values[location.chunk()], Arc::clone(blob));
                 self.used = self.used + large_size(blob) - large_size(&old);
+                release(old);
+                blob.set_stranded(false);
             }
         }
     }
@@ -135,7 +150,7 @@ impl Arena {
         self.used -= self.size(location);
         let class = location.class();
         if class == LARGE {
-            self.large_values.swap_remove(location.chunk());
+            release(self.large_values.swap_remove(location.chunk()));
         }
         let chunks = &mut self.classes[class];
         let last = chunks.len() - chunk_size(class);

@@ -24,6 +24,7 @@ pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flo
             let put = Put { if_cas, ..Put::new(mode, request.extra_u32(0), expiry) };
             let stored = match payload {
                 Payload::Value(value) => client.put(key, put, value),
+                Payload::Refused(refusal) => Err(client.refuse(key, put, refusal)),
                 _ => Err(client.refuse(key, put, Refusal::TooLarge)),
             };
             stored.map(|stored| (stored.cas, &[][..])).map_err(|refusal| match (refusal, mode) {

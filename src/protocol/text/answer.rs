@@ -20,7 +20,7 @@ pub fn answer(request: Request, payload: Payload, context: &mut Context) -> Flow
             let put = Put { if_cas, ..Put::new(mode, flags, client.expiry(exptime)) };
             match payload {
                 Payload::Value(value) => client.put(key, put, value).map_or_else(wording, |_| "STORED"),
-                Payload::TooLarge => wording(client.refuse(key, put, Refusal::TooLarge)),
+                Payload::Refused(refusal) => wording(client.refuse(key, put, refusal)),
                 Payload::BadEnd | Payload::None => "CLIENT_ERROR bad data chunk",
             }
         }

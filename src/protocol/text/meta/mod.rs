@@ -6,7 +6,7 @@ mod reply;
 use super::answer::wording;
 use super::words::Words;
 use crate::protocol::{Context, Payload};
-use crate::store::{Adjust, Expiry, Fetch, Key, Mode, Put, Refusal, Retire};
+use crate::store::{Adjust, Expiry, Fetch, Key, Mode, Put, Retire};
 use flags::Flags;
 pub use flags::encode_key;
 use reply::Reply;
@@ -108,12 +108,8 @@ impl Meta<'_> {
         let value = match payload {
             Payload::Value(value) => value,
             // memcached drops the old value whatever the mode.
-            Payload::TooLarge => {
-                return Err(wording(client.refuse(
-                    self.key,
-                    Put::new(Mode::Set, 0, put.expiry),
-                    Refusal::TooLarge,
-                )));
+            Payload::Refused(refusal) => {
+                return Err(wording(client.refuse(self.key, Put::new(Mode::Set, 0, put.expiry), refusal)));
             }
             Payload::BadEnd | Payload::None => return Err("CLIENT_ERROR bad data chunk"),
         };

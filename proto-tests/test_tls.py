@@ -116,3 +116,11 @@ def test_what_is_missing_is_named(files):
     assert "private key" in failed_start("-Z", "-o", f"ssl_chain_cert={files}/server.crt")
     assert "no certificate" in failed_start("-Z", "-o", f"ssl_chain_cert={files}/server.key")
     assert "ssl_ca_cert" in failed_start(*tls_flags(files, "ssl_verify_mode=2"))
+
+
+def test_an_unfinished_handshake_and_a_slow_http_client_time_out(files):
+    with Server(*tls_flags(files)) as server, server.connect() as tls, server.connect(server.http_port) as http:
+        tls.send(b"\x16\x03\x01")
+        http.send(b"GET /metrics HTTP/1.1\r\n")
+        assert server.http("/healthz") == "ok\n"
+        assert tls.is_closed() and http.is_closed()

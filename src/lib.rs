@@ -5,6 +5,8 @@
 
 mod cli;
 mod config;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod http;
 mod insight;
 mod learn;

@@ -26,7 +26,10 @@ struct Options {
     /// The policy under test
     #[arg(long, default_value = "forecast")]
     policy: String,
-    /// The memcached to compare with
+    /// In the table of every policy, only those whose name contains this
+#[arg(long, default_value = "")]
+only: String,
+/// The memcached to compare with
     #[arg(long, default_value = "memcached")]
     memcached: PathBuf,
     /// Cargo passes this
@@ -78,7 +81,7 @@ fn main() -> Result<()> {
             Table::Time => generated::time_per_request(policy)?,
             Table::Signals => generated::signals(policy)?,
             Table::Memcached => live::against_memcached(&traces, policy, &options.memcached)?,
-            Table::Policies => traces::every_policy(&traces)?,
+            Table::Policies => traces::every_policy(&traces, &options.only)?,
             Table::Sources => traces::against_their_sources(&traces)?,
             Table::Raven => papers::raven(&options.folder)?,
             Table::Caris => papers::caris(&options.folder, &traces)?,

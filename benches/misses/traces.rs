@@ -16,7 +16,9 @@ struct Mean {
 }
 
 impl Mean {
-    /// Returns the ratio that it adds.
+    fn value(self) -> f64 { (self.sum_of_logs / f64::from(self.count)).exp() }
+
+/// Returns the ratio that it adds.
     fn add(&mut self, ratio: f64) -> f64 {
         self.sum_of_logs += ratio.ln();
         self.count += 1;
@@ -28,7 +30,7 @@ impl std::fmt::Display for Mean {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         match self.count {
             0 => write!(formatter, "–"),
-            count => write!(formatter, "{:.3}", (self.sum_of_logs / f64::from(count)).exp()),
+            _ => write!(formatter, "{:.3}", self.value()),
         }
     }
 }
@@ -161,13 +163,14 @@ struct Summary {
     time: Mean,
 }
 
-pub fn every_policy(traces: &[Trace]) -> Result<()> {
+pub fn every_policy(traces: &[Trace], only: &str) -> Result<()> {
     /// These take a tenth of a millisecond a request, so they run on the short traces alone.
     const SLOW: [&str; 2] = ["raven", "caris"];
     const SHORT: [&str; 5] = ["web07", "sprite", "cpio", "tencent1326", "tencent2706"];
     /// Enough that a learner's fixed bytes hardly count.
     const ITEMS: u64 = 200_000;
-    let names = [policy_names()?, vec!["belady".into(), "belady-size".into()]].concat();
+    let mut names = [policy_names()?, vec!["belady".into(), "belady-size".into()]].concat();
+names.retain(|name| name.contains(only));
     let mut summaries = vec![Summary::default(); names.len()];
     for trace in traces {
         let is_short = SHORT.contains(&trace.name.as_str());
@@ -212,7 +215,7 @@ pub fn every_policy(traces: &[Trace]) -> Result<()> {
         let bytes = simulate("uniform:keys=4M,requests=2M,size=300", [300 * ITEMS], &[name], flags)?[0][0]
             .metadata_bytes
             / ITEMS;
-        println!("| `{name}` | {misses} | {misses_on_short} | {for_hits} | {for_bytes} | {time} | {bytes} |");
+        println!("| `{name}` | {misses} | {misses_on_short} | {for_hits} | {for_bytes} | {:.1} | {bytes} |", time.value());
     }
     Ok(())
 }

@@ -118,3 +118,63 @@ impl Successor {
         (self.count, self.used) = (self.count - 1, self.used - u64::from(all.size(slot)));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::tests::{key, quick};
+    use crate::policy::{POLICIES, Setup};
+
+    struct Plain(Vec<(u64, u32)>);
+
+    impl Residents for Plain {
+        fn count(&self) -> usize {
+            self.0.len()
+        }
+        fn used(&self) -> u64 {
+            self.0.iter().map(|&(_, size)| u64::from(size)).sum()
+        }
+        fn capacity(&self) -> u64 {
+            20_000
+        }
+        fn now(&self) -> u32 {
+            0
+        }
+        fn size(&self, slot: Slot) -> u32 {
+            self.0[slot].1
+        }
+        fn hash(&self, slot: Slot) -> u64 {
+            self.0[slot].0
+        }
+        fn ttl(&self, _: Slot) -> Option<u32> {
+            None
+        }
+    }
+
+    #[test]
+    fn a_successor_ends_with_exactly_the_items_that_remain() {
+        for spec in POLICIES {
+            let setup = Setup { settings: &quick(), shards: 1, runtime: &crate::learn::Runtime::inline() };
+            let (mut successor, mut random) =
+                (Successor::new((spec.start)(&setup).unwrap()(0)), fastrand::Rng::with_seed(1));
+            let mut all = Plain((0..300).map(|number| (key(number), random.u32(1..100))).collect());
+            while successor.adopt_next(&all) {
+                let (slot, size) = (random.usize(..all.count()), random.u32(1..100));
+                if random.bool() {
+                    successor.overwrite(
+                        slot,
+                        &Write { hash: all.hash(slot), size, prefix: 0, ttl: None, fills_miss: false },
+                        &all,
+                    );
+                    all.0[slot].1 = size;
+                } else {
+                    successor.remove(slot, Removal::Evicted, &all);
+                    all.0.swap_remove(slot);
+                    all.0.push((random.u64(..), size));
+                }
+            }
+            assert_eq!((successor.count, successor.used), (all.count(), all.used()), "{}", spec.name);
+            eviction_order(successor.policy, &all);
+        }
+    }
+}

@@ -5,6 +5,8 @@
 
 mod binary;
 mod detail;
+#[cfg(any(test, fuzzing))]
+pub mod harness;
 mod output;
 mod reader;
 mod session;

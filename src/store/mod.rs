@@ -15,6 +15,8 @@ mod detail;
 mod expiries;
 mod header;
 mod index;
+#[cfg(any(test, fuzzing))]
+mod invariants;
 mod items;
 mod leases;
 mod maintenance;

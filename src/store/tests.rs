@@ -17,13 +17,18 @@ pub struct Rig {
     pub now: Seconds,
 }
 
+fn start(policy: &str, shards: usize) -> (Runtime, Factory) {
+    let learner = Runtime::inline();
+    let setup = Setup { settings: &policy::tests::quick(), shards, runtime: &learner };
+    let factory = (policy::find(policy).unwrap().start)(&setup).unwrap();
+    (learner, factory)
+}
+
 impl Rig {
     pub fn new(policy: &str, memory: usize, shards: usize) -> Self {
-        let learner = Runtime::inline();
-        let setup = Setup { settings: &policy::tests::quick(), shards, runtime: &learner };
-        let factory = (policy::find(policy).unwrap().start)(&setup).unwrap();
+        let (learner, factory) = start(policy, shards);
         let (store, maintenance) = Store::new(
-            Limits { memory, item_size: memory / 2, evict: true, cas: true },
+            Limits { memory, item_size: (memory / 4 / shards).min(MIB), evict: true, cas: true },
             shards,
             factory,
             None,
@@ -77,7 +82,9 @@ struct Expected {
 }
 
 /// With `lossless`, there is room for everything, and so a miss is as wrong as a wrong value.
-fn compare_with_a_map(mut rig: Rig, seed: u64, lossless: bool) {
+/// The policy changes from one of `policies` to another, and the memory to as little as half.
+fn compare_with_a_map(mut rig: Rig, policies: &[&str], seed: u64, lossless: bool) {
+    let memory = rig.store.memory_limit();
     let mut random = fastrand::Rng::with_seed(seed);
     let mut map: HashMap<Vec<u8>, Expected> = HashMap::new();
     for step in 0..20_000 {
@@ -102,7 +109,22 @@ fn compare_with_a_map(mut rig: Rig, seed: u64, lossless: bool) {
                 map.clear();
                 None
             }
-            1..100 => {
+            1..4 => {
+                rig.store
+                    .change_policy(start(policies[random.usize(..policies.len())], rig.store.shards()).1);
+                continue;
+            }
+            4..8 => {
+                rig.store.set_memory_limit(random.usize(memory / 2..=memory)).unwrap();
+                rig.maintain();
+                assert!(
+                    rig.memory() <= rig.store.memory_limit() + rig.store.memory_limit() / 100,
+                    "step {step}"
+                );
+                continue;
+            }
+            8..100 => {
+                rig.store.check();
                 rig.now += 1;
                 if random.bool() {
                     rig.maintain();
@@ -139,17 +161,28 @@ fn compare_with_a_map(mut rig: Rig, seed: u64, lossless: bool) {
         assert!(rig.memory() <= rig.store.memory_limit() + rig.store.memory_limit() / 20, "step {step}");
     }
     assert_eq!(rig.store.usage().losses.evicted == 0, lossless);
+    rig.store.check_policy();
 }
 
 #[test]
 fn with_room_for_everything_it_is_a_map() {
-    compare_with_a_map(Rig::new("lru", 256 * MIB, 3), 1, true);
+    compare_with_a_map(
+        Rig::new("lru", 256 * MIB, 3),
+        &POLICIES.iter().map(|spec| spec.name).collect::<Vec<_>>(),
+        1,
+        true,
+    );
 }
 
 #[test]
 fn under_eviction_every_hit_is_the_last_value_written() {
     for (seed, spec) in (2..).zip(POLICIES) {
-        compare_with_a_map(Rig::new(spec.name, MIB, 1), seed, false);
+        compare_with_a_map(
+            Rig::new(spec.name, MIB, 1 + seed as usize % 2),
+            &[spec.name, spec.name, "lru"],
+            seed,
+            false,
+        );
     }
 }
 

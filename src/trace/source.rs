@@ -101,6 +101,12 @@ impl Source {
         Ok(Trace::new(self.to_string(), records.context(self.to_string())?))
     }
 
+    #[cfg(any(test, fuzzing))]
+    pub fn open_bytes(bytes: Vec<u8>, format: Option<Format>) -> anyhow::Result<Trace> {
+        let source = Self::parse("-", format, 0)?;
+        Ok(Trace::new(source.to_string(), source.read(Box::new(io::Cursor::new(bytes)))?))
+    }
+
     fn read(&self, bytes: Box<dyn Read>) -> anyhow::Result<Box<dyn Records>> {
         let input = input::decompress(bytes)?;
         let is_binary =

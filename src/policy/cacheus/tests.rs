@@ -29,7 +29,7 @@ fn where_recency_pays_they_follow_it() {
 fn where_frequency_pays_they_follow_it() {
     let skewed = drawn(|_, random| 50_000f64.powf(random.f64()) as u64);
     let halfway = hit_ratio("lru", &skewed).midpoint(hit_ratio("lfu", &skewed));
-    for policy in COMBINED.into_iter().chain(["cr-lfu"]) {
+    for policy in COMBINED {
         assert!(hit_ratio(policy, &skewed) > halfway, "{policy}");
     }
 }

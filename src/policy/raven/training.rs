@@ -27,14 +27,16 @@ pub struct Training {
     optimizer: AdamW,
 }
 
-/// The wait as it looks at a random moment of it.
-fn interrupt(wait: &Wait, random: &mut fastrand::Rng) -> Example {
-    let age = wait.laps * random.f32();
-    Example {
-        subject: Subject { history: wait.history, size: wait.size, age },
-        residual: wait.laps - age,
-        has_ended: wait.has_ended,
-    }
+/// The wait as it looks at a random age, if it lasts that long.
+///
+/// The age must not depend on the wait. One drawn within each wait would make short waits count as
+/// much as long ones, at ages that few of them reach.
+fn interrupt(wait: &Wait, random: &mut fastrand::Rng) -> Option<Example> {
+    const YOUNG: f32 = 1.0 / 8.0;
+    const OLDEST: f32 = 32.0;
+    let age = YOUNG * ((OLDEST / YOUNG).powf(random.f32()) - 1.0);
+    let subject = Subject { history: wait.history, size: wait.size, age };
+    (age < wait.laps).then_some(Example { subject, residual: wait.laps - age, has_ended: wait.has_ended })
 }
 
 impl Training {
@@ -47,10 +49,7 @@ impl Training {
     ) -> anyhow::Result<Option<Self>> {
         random.shuffle(&mut waits);
         waits.truncate(2 * tuning.samples);
-        let held_out: Vec<_> = waits
-            .drain(..(waits.len() / HELD_OUT).min(MOST_HELD_OUT))
-            .map(|wait| interrupt(&wait, random))
-            .collect();
+        let held_out: Vec<_> = waits.split_off(waits.len() - waits.len() / HELD_OUT).repeat(4).iter().filter_map(|wait| interrupt(wait, random)).take(MOST_HELD_OUT).collect();
         let optimizer = AdamW::new_lr(network.weights.variables(), LEARNING_RATE)?;
         Ok((!held_out.is_empty()).then_some(Self {
             waits,
@@ -74,10 +73,10 @@ impl Training {
         patience: usize,
         random: &mut fastrand::Rng,
     ) -> anyhow::Result<Option<(f32, Values)>> {
-        let batch: Vec<_> =
-            self.waits[self.used..].iter().take(BATCH).map(|wait| interrupt(wait, random)).collect();
+        let unused = self.waits[self.used..].iter().inspect(|_| self.used += 1);
+let batch: Vec<_> = unused.filter_map(|wait| interrupt(wait, random)).take(BATCH).collect();
         if !batch.is_empty() {
-            self.used += batch.len();
+            
             self.optimizer.backward_step(&network.loss(&batch)?)?;
             return Ok(None);
         }

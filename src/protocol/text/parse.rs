@@ -28,9 +28,9 @@ impl Text {
         let end = memchr::memchr(b'\n', &input[seen..]).map(|end| seen + end + 1);
         let line = &input[..end.unwrap_or(input.len())];
         if line.len() > LONGEST_LINE
-            && let Some(refusal) = refuse_long(line)
+            && is_too_long(line)
         {
-            return Some(keyless(Command::Close(refusal), line.len()));
+            return Some(keyless(Command::Close("CLIENT_ERROR line too long\r\n"), line.len()));
         }
         end?;
 
@@ -113,15 +113,9 @@ impl Text {
 }
 
 #[cold]
-fn refuse_long(line: &[u8]) -> Option<&'static str> {
-    const TOO_LONG: &str = "CLIENT_ERROR line too long\r\n";
-    let start = &line[..LONGEST_LINE];
-    match Words::new(start).next() {
-        Some(b"get" | b"gets" | b"gat" | b"gats") => (line.len() > LONGEST_RETRIEVAL).then_some(TOO_LONG),
-        _ if has_long_word(start) => Some(TOO_LONG),
-        // As in memcached, a line that only runs on is closed without a word.
-        _ => Some(""),
-    }
+fn is_too_long(line: &[u8]) -> bool {
+    let is_retrieval = matches!(Words::new(&line[..LONGEST_LINE]).next(), Some(b"get" | b"gets" | b"gat" | b"gats"));
+    !is_retrieval || line.len() > LONGEST_RETRIEVAL
 }
 
 /// Hops from each word's start to the last space that the longest key could reach.

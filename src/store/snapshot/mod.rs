@@ -8,6 +8,8 @@ mod save;
 mod tests;
 
 pub use file::MemoryFile;
+#[cfg(any(test, fuzzing))]
+pub use format::Blocks;
 pub use load::{Loaded, load};
 pub use save::save;
 

@@ -1,0 +1,59 @@
+"""A client that writes values of mixed sizes and TTLs, and checks every one that it reads."""
+
+import random
+import time
+from dataclasses import dataclass
+
+from .server import Server
+from .wire import Wire
+
+
+@dataclass
+class Written:
+    seed: int
+    length: int
+    gone_by: float
+
+    def value(self) -> bytes:
+        return (b"%016x" % self.seed * (self.length // 16 + 1))[: self.length]
+
+
+class Soaker:
+    """Its keys are its own, so it knows the last value of each."""
+
+    def __init__(self, server: Server, number: int) -> None:
+        self.server, self.number, self.random = server, number, random.Random(number)
+        self.written: dict[bytes, Written] = {}
+        self.hits = 0
+
+    def run(self, seconds: float) -> int:
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            with self.server.connect() as wire:
+                for _ in range(self.random.randrange(200)):
+                    self._step(wire)
+                # Some leave in the middle of a write, which must then have no effect.
+                if self.random.random() < 0.3:
+                    wire.send(b"set %b 0 0 100000\r\n%b" % (self._key(), b"?" * 50_000))
+        return self.hits
+
+    def _key(self) -> bytes:
+        return b"soak:%d:%d" % (self.number, 20_000 ** self.random.random())
+
+    def _step(self, wire: Wire) -> None:
+        asked_at = time.monotonic()
+        for key, value in wire.get(*(self._key() for _ in range(8))):
+            assert value == self.written[key].value() and asked_at < self.written[key].gone_by, key
+            self.hits += 1
+        key = self._key()
+        if self.random.random() < 0.05:
+            wire.ask(b"delete " + key)
+            self.written.pop(key, None)
+            return
+        longest = self.random.choices([100, 2000, 30_000, 1_000_000], [45, 35, 19, 1])[0]
+        ttl = self.random.choice([0, 0, 1, 5, 60])
+        written = Written(self.random.getrandbits(64), self.random.randrange(longest), float("inf"))
+        assert wire.set(key, written.value(), ttl) == b"STORED"
+        if ttl:
+            written.gone_by = time.monotonic() + ttl
+        self.written[key] = written

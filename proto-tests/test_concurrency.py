@@ -1,0 +1,77 @@
+"""Many clients at once: no lost update, no second winner, no wrong or torn value."""
+
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from harness.server import Server, policies
+from harness.soak import Soaker
+
+CLIENTS = 6
+SOAK_SECONDS = float(os.environ.get("SOAK_SECONDS", 24))
+
+
+def together(server, work):
+    def connected(number):
+        with server.connect() as wire:
+            return work(wire, number)
+
+    with ThreadPoolExecutor(CLIENTS) as pool:
+        return list(pool.map(connected, range(CLIENTS)))
+
+
+@pytest.mark.parametrize("policy", policies())
+def test_no_incr_is_lost_and_each_add_and_cas_has_one_winner(policy):
+    keys = [b"key%d" % number for number in range(500)]
+    with Server("--policy", policy) as server, server.connect() as wire:
+        wire.set(b"count", b"0")
+
+        def race(requests):
+            def play(wire, number):
+                wire.send(b"".join(request % number for request in requests))
+                return [wire.line() for _ in requests]
+
+            return together(server, play)
+
+        counts = race([b"incr count 1%.0a\r\n"] * 2000)
+        assert sorted(int(count) for replies in counts for count in replies) == list(range(1, CLIENTS * 2000 + 1))
+
+        def assert_one_winner_each(requests):
+            for key, replies in zip(keys, zip(*race(requests), strict=True), strict=True):
+                assert replies.count(b"STORED") == 1
+                assert wire.get(key) == [(key, b"%d" % replies.index(b"STORED"))]
+
+        assert_one_winner_each([b"add %b 0 0 1\r\n%%d\r\n" % key for key in keys])
+        numbers = {key: wire.ask(b"mg %b c" % key).split(b"c")[1] for key in keys}
+        assert_one_winner_each([b"cas %b 0 0 1 %b\r\n%%d\r\n" % pair for pair in numbers.items()])
+
+
+@pytest.mark.parametrize("policy", policies())
+def test_a_value_that_is_evicted_while_it_is_sent_arrives_whole(policy):
+    with Server("--policy", policy, "-m", "24", "-I", "8m") as server:
+        with server.connect() as writer, server.connect() as slow:
+            value = os.urandom(7 << 20)
+            writer.set(b"large", value)
+            assert slow.ask(b"get large") == b"VALUE large 0 %d" % len(value)
+            start = slow.reader.read(1000)
+            writer.set(b"large", bytes(len(value)))
+            writer.fill(b"other", 400, b"x" * 100_000)
+            assert server.metrics()["evictions_total"] > 0
+            assert start + slow.reader.read(len(value) - 1000) == value
+        assert min(together(server, lambda _, number: Soaker(server, number).run(1))) > 0
+
+
+@pytest.mark.timeout(SOAK_SECONDS + 120)
+def test_a_soak_reads_only_right_values_in_flat_memory():
+    with Server("-m", "32") as server, ThreadPoolExecutor(CLIENTS) as pool:
+        clients = [pool.submit(Soaker(server, number).run, SOAK_SECONDS) for number in range(CLIENTS)]
+        resident = []
+        for _ in range(24):
+            time.sleep(SOAK_SECONDS / 24)
+            resident.append(server.resident_bytes() / (1 << 20))
+        hits, metrics = sum(client.result() for client in clients), server.metrics()
+    middle, last = (sum(resident[start : start + 8]) / 8 for start in [8, 16])
+    print(f"{hits} hits checked; {middle:.1f} MiB resident, then {last:.1f}; at most {max(resident):.1f}")
+    assert hits > 0 and metrics["evictions_total"] > 0 and metrics["expirations_total"] > 0
+    assert last < middle + 2 and max(resident) < 1.02 * 32 + 16

@@ -1,0 +1,154 @@
+"""Clients that stall, flood or never end, against a server whose memory is capped."""
+
+import os
+import resource
+import socket
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from harness.server import ROOT, Server, wait_until
+from harness.wire import Packet, numbered
+
+MIB = 1 << 20
+
+
+@pytest.fixture
+def server():
+    with Server("-m", "64") as server:
+        # Pages are reserved 64 MiB at a time, and each thread has a stack.
+        resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (400 * MIB, 400 * MIB))
+        yield server
+
+
+def seconds_to_answer(server):
+    started = time.monotonic()
+    with server.connect() as wire:
+        assert wire.set(b"probe", b"value") == b"STORED" and wire.get(b"probe") == [(b"probe", b"value")]
+    return time.monotonic() - started
+
+
+@pytest.mark.parametrize(("start", "more"), [(b"set ", b"k"), (b"get", b" key"), (b"mg key", b" v")])
+def test_a_line_without_end_is_refused(server, wire, start, more):
+    with pytest.raises(ConnectionError):
+        wire.send(start)
+        for _ in range(1000):
+            wire.send(more * 25_000)
+    assert server.peak_resident_bytes() < 32 * MIB and seconds_to_answer(server) < 2
+
+
+def test_a_huge_length_is_refused_before_its_bytes_and_takes_no_memory(server, wire):
+    assert wire.ask(b"set key 0 0 2000000000") == b"SERVER_ERROR object too large for cache"
+    with server.connect() as binary:
+        request = Packet(1, b"key", bytes(8)).encode()
+        binary.send(request[:8] + (10**9).to_bytes(4) + request[12:])
+        assert binary.packet().value == b"Too large."
+    with ExitStack() as stack:
+        for number in range(500):
+            stack.enter_context(server.connect()).send(b"set k%d 0 0 1000000\r\nx" % number)
+        assert seconds_to_answer(server) < 2 and server.peak_resident_bytes() < 32 * MIB
+
+
+@pytest.mark.parametrize("policy", ["forecast", "lru"])
+@pytest.mark.parametrize("value_len", [10_000, 1_000_000])
+def test_stalled_readers_and_writers_share_one_bound(policy, value_len):
+    value = b"v" * value_len
+    with Server("-m", "64", "--policy", policy) as server, ExitStack() as stack:
+        resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (400 * MIB, 400 * MIB))
+        wire = stack.enter_context(server.connect())
+        wire.fill(b"filler", 100_000, b"v" * 1000)
+        writers = []
+        for number in range(200):
+            # Each reader holds a value of its own, which later ones push out of the cache.
+            assert wire.set(b"%d" % number, value) == b"STORED"
+            reader = stack.enter_context(server.connect())
+            reader.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+            reader.send(b"get%b\r\n" % (b" %d" % number * (10**9 // value_len)))
+            writers.append(stack.enter_context(server.connect()))
+            writers[-1].send(b"set upload%d 0 0 1000000\r\n%b" % (number, b"u" * 999_999))
+            assert seconds_to_answer(server) < 2
+        print(f"peak resident: {server.peak_resident_bytes() / MIB:.1f} MiB")
+        assert server.peak_resident_bytes() < 96 * MIB
+        assert writers[0].ask(b"u") == b"SERVER_ERROR out of memory storing object"
+        assert writers[0].get(b"upload0") == []
+        assert writers[-1].ask(b"u") == b"STORED"
+        assert server.metrics()["connections_shed_total"] > 0
+        stack.close()
+        wait_until(lambda: server.metrics()["buffer_bytes"] == 0)
+
+
+def test_slow_readers_of_cached_values_are_not_shed(server, wire):
+    wire.set(b"large", b"v" * 1_000_000)
+    with ExitStack() as stack:
+        readers = [stack.enter_context(server.connect()) for _ in range(100)]
+        for reader in readers:
+            reader.send(b"get%b\r\n" % (b" large" * 10))
+        for reader in readers:
+            assert reader.reader.read(10 * 1_000_025 + 5).endswith(b"v\r\nEND\r\n")
+
+
+def test_a_deep_pipeline_does_not_starve_the_others_on_its_thread():
+    with Server("-t", "1") as server, server.connect() as flooder:
+        batch, is_done = b"set key 0 0 1 noreply\r\nv\r\n" * 100_000, threading.Event()
+
+        def flood():
+            for _ in range(1000):
+                if not is_done.is_set():
+                    flooder.send(batch)
+
+        thread = threading.Thread(target=flood)
+        thread.start()
+        wait_until(lambda: server.stats()["cmd_set"] != "0")
+        for _ in range(50):
+            seconds_to_answer(server)
+        was_flooded_throughout = thread.is_alive()
+        is_done.set()
+        thread.join()
+    assert was_flooded_throughout
+
+
+def cpu_seconds(server):
+    stats = Path(f"/proc/{server.process.pid}/stat").read_text().split()
+    return (int(stats[13]) + int(stats[14])) / os.sysconf("SC_CLK_TCK")
+
+
+def test_out_of_file_descriptors_it_neither_spins_nor_exits(server, wire):
+    assert wire.set(b"key", b"value") == b"STORED"
+    resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (60, 60))
+    with ExitStack() as stack:
+        for port in [server.port, server.http_port] * 60:
+            stack.enter_context(server.connect(port))
+        before = cpu_seconds(server)
+        time.sleep(2)
+        assert cpu_seconds(server) - before < 0.5
+        assert wire.get(b"key") == [(b"key", b"value")]
+    assert seconds_to_answer(server) < 10 and server.http("/healthz") == "ok\n"
+
+
+def test_a_step_of_the_wall_clock_moves_no_relative_expiry(tmp_path, monkeypatch):
+    offset = tmp_path / "offset"
+    offset.write_text("+0")
+    [library] = ROOT.glob("target/test-tools/usr/lib/*/faketime/libfaketimeMT.so.1")
+    monkeypatch.setenv("LD_PRELOAD", str(library))
+    monkeypatch.setenv("FAKETIME_TIMESTAMP_FILE", str(offset))
+    monkeypatch.setenv("FAKETIME_NO_CACHE", "1")
+    monkeypatch.setenv("FAKETIME_DONT_FAKE_MONOTONIC", "1")
+    with Server() as server, server.connect() as wire:
+        wire.set(b"key", b"value", 100)
+        for days in [3, -3]:
+            offset.write_text(f"{days:+}d")
+            assert int(wire.stats()["time"]) == pytest.approx(time.time() + days * 86_400, abs=10)
+            assert 90 <= int(wire.ask(b"mg key t").removeprefix(b"HD t")) <= 100
+
+
+def test_each_process_spreads_the_same_keys_over_its_shards_differently():
+    def shards():
+        with Server("-m", "64") as server, server.connect() as wire:
+            # Each of the 8 shards gives out every eighth CAS number.
+            replies = (wire.ask(b"ms %b 0 c\r\n" % numbered(b"k", number)) for number in range(400))
+            return [int(reply.removeprefix(b"HD c")) % 8 for reply in replies]
+
+    first, second = shards(), shards()
+    assert len(set(first)) == 8 and sum(one == other for one, other in zip(first, second, strict=True)) < 100

@@ -1,0 +1,100 @@
+//! What the targets in fuzz/ run. It is no part of a normal build. Each must never panic.
+
+use clap::ValueEnum;
+
+use crate::learn::Runtime;
+use crate::policy::{POLICIES, Settings, Setup};
+use crate::protocol::harness::converse;
+use crate::store::snapshot::{self, Blocks};
+use crate::store::{Limits, Store};
+use crate::trace::{Format, Source};
+
+/// The length of the input decides how it is cut.
+fn talk(opening: &[u8], input: &[u8]) {
+    let mut random = fastrand::Rng::with_seed(input.len() as u64);
+    let longest = [8, 200, usize::MAX][input.len() % 3];
+    converse(&[opening, input].concat(), || random.usize(1..longest));
+}
+
+pub fn text(input: &[u8]) {
+    talk(b"set k 0 0 2\r\n10\r\n", input);
+}
+
+/// Every line that starts with a letter is made a meta command.
+pub fn meta(input: &[u8]) {
+    let lines = input.split_inclusive(|&byte| byte == b'\n');
+    let lines = lines.flat_map(|line| [&b"m"[..usize::from(line[0].is_ascii_alphabetic())], line]);
+    talk(b"ms k 2 T60\r\n10\r\n", &lines.collect::<Vec<_>>().concat());
+}
+
+pub fn binary(input: &[u8]) {
+    talk(b"\x80", input);
+}
+
+/// The first byte picks a format, or none.
+pub fn trace(input: &[u8]) {
+    let Some((&choice, bytes)) = input.split_first() else { return };
+    if let Ok(trace) =
+        Source::open_bytes(bytes.to_vec(), Format::value_variants().get(usize::from(choice)).copied())
+    {
+        trace.take(2000).flatten().for_each(|request| assert!(request.size > 0));
+    }
+}
+
+/// The first byte picks a policy. The rest is tried as a file, and as blocks parted by `~~`, which are
+/// given their checksums so that the fuzzer gets past them.
+pub fn snapshot(input: &[u8]) {
+    let Some((&choice, bytes)) = input.split_first() else { return };
+    let cheap: Vec<_> = POLICIES.iter().filter(|spec| !spec.is_costly()).collect();
+    let (spec, runtime) = (cheap[usize::from(choice) % cheap.len()], Runtime::inline());
+    let factory = (spec.start)(&Setup { settings: &Settings::default(), shards: 1, runtime: &runtime })
+        .expect("the defaults are valid");
+    let (store, _) =
+        Store::new(Limits { memory: 1 << 20, item_size: 1 << 18, evict: true, cas: true }, 1, factory, None);
+    let (mut framed, mut start) = (Vec::new(), 0);
+    let mut blocks = Blocks::create(&mut framed).expect("a vector takes any write");
+    for end in memchr::memmem::find_iter(bytes, b"~~").chain([bytes.len()]) {
+        blocks.write(&bytes[start..end]).expect("a vector takes any write");
+        start = end + 2;
+    }
+    for file in [bytes, &framed] {
+        match snapshot::load(&store, 1, spec.name, file) {
+            Ok(loaded) => _ = runtime.recall(&loaded.learned.knowledge),
+            Err(_) => assert_eq!(store.usage().items, 0),
+        }
+        store.check();
+        store.check_policy();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// An input that once broke a target goes among its seeds.
+    #[test]
+    fn the_seeds_pass_whole_and_damaged() {
+        let targets = [
+            ("text", text as fn(&[u8])),
+            ("meta", meta),
+            ("binary", binary),
+            ("trace", trace),
+            ("snapshot", snapshot),
+        ];
+        let mut random = fastrand::Rng::with_seed(1);
+        for (name, target) in targets {
+            let seeds =
+                std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+            let mut seeds: Vec<_> = seeds.map(|seed| std::fs::read(seed.unwrap().path()).unwrap()).collect();
+            seeds.sort();
+            for seed in seeds {
+                target(&seed);
+                for _ in 0..300 {
+                    let mut damaged = seed.clone();
+                    damaged[random.usize(..seed.len())] = random.u8(..);
+                    target(&damaged);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! A server without sockets, for the tests and the fuzzers.
+
+use super::*;
+use crate::learn::Runtime;
+use crate::policy::{self, Settings, Setup};
+use crate::store::{Counters, Limits};
+
+struct NoHost;
+
+impl Host for NoHost {
+    fn stats(&self, _: &[u8]) -> Option<Stats> {
+        None
+    }
+
+    fn reset_stats(&self) {}
+
+    fn rules(&self) -> Rules {
+        Rules { flush: true, dumps: true, shutdown: false, sasl: false }
+    }
+
+    fn log_in(&self, _: &[u8], _: &[u8]) -> bool {
+        false
+    }
+
+    fn refresh_certificates(&self) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    fn shut_down(&self) {}
+
+    fn set_verbosity(&self, _: u32) {}
+}
+
+/// Feeds `input` to a new server, reading and writing `cut()` bytes at a time, and returns the replies.
+pub fn converse(input: &[u8], mut cut: impl FnMut() -> usize) -> Vec<u8> {
+    let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
+    let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
+    let (store, _) =
+        Store::new(Limits { memory: 16 << 20, item_size: 100_000, evict: true, cas: true }, 2, factory, None);
+    let (mut session, mut output, counters) =
+        (Session::new(Protocol::Auto, false), Output::default(), Counters::default());
+    let (mut start, mut end, mut replies) = (0, 0, Vec::new());
+    loop {
+        let mut unread = &input[start..end];
+        let mut context =
+            Context { client: Client::new(&store, &counters, 1), host: &NoHost, output: &mut output };
+        let pause = session.answer(&mut unread, &mut context);
+        drop(context);
+        start = end - unread.len();
+        while !output.is_empty() {
+            let before = replies.len();
+            replies.extend(output.slices().flat_map(|slice| slice.to_vec()).take(cut().saturating_mul(16)));
+            output.advance(replies.len() - before);
+        }
+        match pause {
+            Pause::OutputFull => {}
+            Pause::NeedsInput if end < input.len() => end = input.len().min(end.saturating_add(cut())),
+            Pause::NeedsInput | Pause::Close => {
+                store.check();
+                return replies;
+            }
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! What must hold of a store between any two operations, for the tests and the fuzzers.
+
+use super::{Padded, Store};
+use crate::policy::{Residents, eviction_order};
+
+impl Store {
+    /// Panics unless index, arena and slots agree.
+    pub fn check(&self) {
+        for (number, Padded(shard)) in self.shards.iter().enumerate() {
+            let items = &shard.lock().items;
+            let mut used = 0;
+            for found in (0..items.count()).map(|slot| items.at(slot)) {
+                let bytes = items.arena.key(found.location, &found.header);
+                let key = self.key(&bytes);
+                assert_eq!(
+                    (self.shard_of(key.hash), items.find(key).map(|found| found.slot)),
+                    (number, Some(found.slot))
+                );
+                used += items.arena.size(found.location);
+            }
+            let chunks = items
+                .arena
+                .sizes()
+                .fold((0, 0), |(chunks, bytes), (_, size, count)| (chunks + count, bytes + size * count));
+            assert_eq!((chunks, items.arena.used()), ((items.count(), used), used));
+        }
+    }
+
+    /// Empties the store, and panics unless its policy can name each item as a victim.
+    pub fn check_policy(&self) {
+        for Padded(shard) in &self.shards {
+            let (items, policy) = shard.lock().take_contents();
+            eviction_order(policy, &items);
+        }
+    }
+}

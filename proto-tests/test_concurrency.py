@@ -35,7 +35,9 @@ def test_no_incr_is_lost_and_each_add_and_cas_has_one_winner(policy):
             return together(server, play)
 
         counts = race([b"incr count 1%.0a\r\n"] * 2000)
-        assert sorted(int(count) for replies in counts for count in replies) == list(range(1, CLIENTS * 2000 + 1))
+        assert sorted(int(count) for replies in counts for count in replies) == list(
+            range(1, CLIENTS * 2000 + 1)
+        )
 
         def assert_one_winner_each(requests):
             for key, replies in zip(keys, zip(*race(requests), strict=True), strict=True):
@@ -74,4 +76,4 @@ def test_a_soak_reads_only_right_values_in_flat_memory():
     middle, last = (sum(resident[start : start + 8]) / 8 for start in [8, 16])
     print(f"{hits} hits checked; {middle:.1f} MiB resident, then {last:.1f}; at most {max(resident):.1f}")
     assert hits > 0 and metrics["evictions_total"] > 0 and metrics["expirations_total"] > 0
-    assert last < middle + 2 and max(resident) < 1.02 * 32 + 16
+    assert last < middle + 2 and max(resident) < 1.02 * 32 + 16 + metrics["buffer_limit_bytes"] / (1 << 20)

@@ -119,7 +119,11 @@ def test_what_is_missing_is_named(files):
 
 
 def test_an_unfinished_handshake_and_a_slow_http_client_time_out(files):
-    with Server(*tls_flags(files)) as server, server.connect() as tls, server.connect(server.http_port) as http:
+    with (
+        Server(*tls_flags(files)) as server,
+        server.connect() as tls,
+        server.connect(server.http_port) as http,
+    ):
         tls.send(b"\x16\x03\x01")
         http.send(b"GET /metrics HTTP/1.1\r\n")
         assert server.http("/healthz") == "ok\n"

@@ -27,9 +27,9 @@ struct Options {
     #[arg(long, default_value = "forecast")]
     policy: String,
     /// In the table of every policy, only those whose name contains this
-#[arg(long, default_value = "")]
-only: String,
-/// The memcached to compare with
+    #[arg(long, default_value = "")]
+    only: String,
+    /// The memcached to compare with
     #[arg(long, default_value = "memcached")]
     memcached: PathBuf,
     /// Cargo passes this

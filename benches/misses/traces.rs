@@ -16,9 +16,11 @@ struct Mean {
 }
 
 impl Mean {
-    fn value(self) -> f64 { (self.sum_of_logs / f64::from(self.count)).exp() }
+    fn value(self) -> f64 {
+        (self.sum_of_logs / f64::from(self.count)).exp()
+    }
 
-/// Returns the ratio that it adds.
+    /// Returns the ratio that it adds.
     fn add(&mut self, ratio: f64) -> f64 {
         self.sum_of_logs += ratio.ln();
         self.count += 1;
@@ -170,7 +172,7 @@ pub fn every_policy(traces: &[Trace], only: &str) -> Result<()> {
     /// Enough that a learner's fixed bytes hardly count.
     const ITEMS: u64 = 200_000;
     let mut names = [policy_names()?, vec!["belady".into(), "belady-size".into()]].concat();
-names.retain(|name| name.contains(only));
+    names.retain(|name| name.contains(only));
     let mut summaries = vec![Summary::default(); names.len()];
     for trace in traces {
         let is_short = SHORT.contains(&trace.name.as_str());
@@ -215,7 +217,10 @@ names.retain(|name| name.contains(only));
         let bytes = simulate("uniform:keys=4M,requests=2M,size=300", [300 * ITEMS], &[name], flags)?[0][0]
             .metadata_bytes
             / ITEMS;
-        println!("| `{name}` | {misses} | {misses_on_short} | {for_hits} | {for_bytes} | {:.1} | {bytes} |", time.value());
+        println!(
+            "| `{name}` | {misses} | {misses_on_short} | {for_hits} | {for_bytes} | {:.1} | {bytes} |",
+            time.value()
+        );
     }
     Ok(())
 }

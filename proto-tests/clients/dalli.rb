@@ -11,7 +11,9 @@ cache = Dalli::Client.new(address, { username: username, password: password, soc
 expect(cache.version[address].start_with?('1.6.'), true)
 cache.set('object', { a: [1, 2] })
 expect(cache.get('object'), { a: [1, 2] })
-expect([cache.add('object', 1), cache.replace('none', 1)], [false, false])
+# This release of Dalli takes `Not found` for success in a replace, with memcached too.
+cache.replace('none', 1)
+expect([cache.add('object', 1), cache.get('none')], [false, nil])
 expect([cache.fetch('made') { 1 }, cache.fetch('made') { 2 }], [1, 1])
 cache.cas('made') { |number| number + 1 }
 expect([cache.gat('made', 100), cache.touch('made', 100), cache.touch('none', 100)], [2, true, nil])

@@ -121,7 +121,7 @@ pub struct Flags {
     #[arg(long, value_name = "ADDR|off", help_heading = OURS)]
     pub http: Option<Http>,
     /// Memory for all connections' buffers together, beside -m, in MiB or with a unit [default: an
-    /// eighth of -m, and at least 16 MiB and four times -I]
+    /// eighth of -m, and at least 12 MiB and four times -I]
     #[arg(long, value_name = "SIZE", value_parser = values::memory_limit, help_heading = OURS)]
     pub buffer_limit: Option<usize>,
     /// Show hot keys on the status page, though HTTP is not on loopback or clients must log in

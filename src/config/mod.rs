@@ -110,7 +110,7 @@ impl Config {
 
     pub fn buffer_limit(&self) -> usize {
         let flags = &self.flags;
-        flags.buffer_limit.unwrap_or((flags.memory_limit / 8).max(16 << 20).max(4 * flags.max_item_size))
+        flags.buffer_limit.unwrap_or((flags.memory_limit / 8).max(12 << 20).max(4 * flags.max_item_size))
     }
 
     pub fn limits(&self) -> Limits {

@@ -8,7 +8,7 @@ fn load(arguments: &[&str], variables: &[(&str, &str)], file: impl AsRef<[u8]>) 
     let mut variables: Vec<_> = variables.iter().map(|(name, value)| (name.into(), value.into())).collect();
     variables.push(("FORECACHED_CONFIG".into(), path.into()));
     let config = Config::load(&arguments, &variables).map_err(|error| format!("{error:#}"))?;
-    Ok(Config { flags: Flags { config: None, ..config.flags }, ..config })
+    Ok(Config { flags: Flags { config: None, tune: Vec::new(), ..config.flags }, ..config })
 }
 
 #[test]
@@ -74,8 +74,8 @@ fn a_mistake_is_named_with_what_is_allowed() {
 
 #[test]
 fn a_file_means_the_same_however_it_was_saved() {
-    let plain = load(&["-m 1024", "--thr=2"], &[], "");
-    let text = "\u{feff}Memory_Limit = '1 GiB'\r\n\r\nTHREADS = \"2\"\r\n";
+    let plain = load(&["-m 1024", "--thr=2", "--tune=raven.epochs=3", "--tune=caris.reward=hit"], &[], "");
+    let text = "\u{feff}Memory_Limit = '1 GiB'\r\n\r\nTHREADS = \"2\"\r\n[Raven]\r\nEpochs = '3'\r\n[caris]\r\nreward = 'Hit'";
     assert_eq!(load(&[], &[], text), plain);
     assert_eq!(load(&[], &[], text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()), plain);
     assert!(plain.is_ok());

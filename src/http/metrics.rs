@@ -15,49 +15,37 @@ fn options(name: &str, help: &str) -> Opts {
 }
 
 impl Scrape {
-    fn counters(&self, name: &str, help: &str, labels: &[&str], rows: &[(&[&str], u64)]) -> Result<()> {
-        let family = IntCounterVec::new(options(name, help), labels)?;
-        rows.iter().for_each(|(labels, value)| family.with_label_values(labels).inc_by(*value));
-        self.0.register(Box::new(family))
-    }
-
-    fn gauges(&self, name: &str, help: &str, labels: &[&str], rows: &[(&[&str], f64)]) -> Result<()> {
-        let family = GaugeVec::new(options(name, help), labels)?;
-        rows.iter().for_each(|(labels, value)| family.with_label_values(labels).set(*value));
-        self.0.register(Box::new(family))
-    }
-
-    /// A family with one label.
-    fn counters_by<'a>(
+    /// Each row is the values of the labels, and the metric's.
+    fn counters<'a, const N: usize>(
         &self,
         name: &str,
         help: &str,
-        label: &str,
-        rows: impl Iterator<Item = (&'a String, u64)>,
+        labels: [&str; N],
+        rows: impl IntoIterator<Item = ([&'a str; N], u64)>,
     ) -> Result<()> {
-        let family = IntCounterVec::new(options(name, help), &[label])?;
-        rows.for_each(|(label, value)| family.with_label_values(&[label]).inc_by(value));
+        let family = IntCounterVec::new(options(name, help), &labels)?;
+        rows.into_iter().for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value));
         self.0.register(Box::new(family))
     }
 
-    fn gauges_by<'a>(
+    fn gauges<'a, const N: usize>(
         &self,
         name: &str,
         help: &str,
-        label: &str,
-        rows: impl IntoIterator<Item = (&'a str, f64)>,
+        labels: [&str; N],
+        rows: impl IntoIterator<Item = ([&'a str; N], f64)>,
     ) -> Result<()> {
-        let family = GaugeVec::new(options(name, help), &[label])?;
-        rows.into_iter().for_each(|(label, value)| family.with_label_values(&[label]).set(value));
+        let family = GaugeVec::new(options(name, help), &labels)?;
+        rows.into_iter().for_each(|(labels, value)| family.with_label_values(&labels).set(value));
         self.0.register(Box::new(family))
     }
 
     fn counter(&self, name: &str, help: &str, value: u64) -> Result<()> {
-        self.counters(name, help, &[], &[(&[], value)])
+        self.counters(name, help, [], [([], value)])
     }
 
     fn gauge(&self, name: &str, help: &str, value: usize) -> Result<()> {
-        self.gauges(name, help, &[], &[(&[], value as f64)])
+        self.gauges(name, help, [], [([], value as f64)])
     }
 }
 
@@ -69,7 +57,7 @@ pub fn render(server: &Server) -> Result<String> {
     server.insight.iter().try_for_each(|insight| add_insight(&scrape, insight, server))?;
     let eviction = server.eviction.load();
     let labels = [env!("CARGO_PKG_VERSION"), eviction.policy.name];
-    scrape.gauges("info", "The version and the policy.", &["version", "policy"], &[(&labels, 1.0)])?;
+    scrape.gauges("info", "The version and the policy.", ["version", "policy"], [(labels, 1.0)])?;
     scrape.gauge("uptime_seconds", "Time since the start.", server.store.clock.now() as usize)?;
     let families = [scrape.0.gather(), vec![latency(&figures)], eviction.learner.registry().gather()];
     TextEncoder::new().encode_to_string(&families.concat())
@@ -81,16 +69,16 @@ fn add_requests(scrape: &Scrape, figures: &Figures) -> Result<()> {
     scrape.counter("get_hits_total", "Keys that a get found.", total(SlabEvent::GetHit))?;
     scrape.counter("get_misses_total", "Keys that a get did not find.", count(Event::GetMiss))?;
     scrape.counter("get_hit_bytes_total", "Bytes of the values that gets found.", count(Event::BytesHit))?;
-    let commands: [(&[&str], u64); 7] = [
-        (&["get"], total(SlabEvent::GetHit) + count(Event::GetMiss)),
-        (&["set"], total(SlabEvent::Set) + count(Event::TooLarge) + count(Event::NoMemory)),
-        (&["touch"], total(SlabEvent::TouchHit) + count(Event::TouchMiss)),
-        (&["delete"], total(SlabEvent::DeleteHit) + count(Event::DeleteMiss)),
-        (&["incr"], total(SlabEvent::IncrHit) + count(Event::IncrMiss)),
-        (&["decr"], total(SlabEvent::DecrHit) + count(Event::DecrMiss)),
-        (&["flush"], count(Event::Flush)),
+    let commands = [
+        (["get"], total(SlabEvent::GetHit) + count(Event::GetMiss)),
+        (["set"], total(SlabEvent::Set) + count(Event::TooLarge) + count(Event::NoMemory)),
+        (["touch"], total(SlabEvent::TouchHit) + count(Event::TouchMiss)),
+        (["delete"], total(SlabEvent::DeleteHit) + count(Event::DeleteMiss)),
+        (["incr"], total(SlabEvent::IncrHit) + count(Event::IncrMiss)),
+        (["decr"], total(SlabEvent::DecrHit) + count(Event::DecrMiss)),
+        (["flush"], count(Event::Flush)),
     ];
-    scrape.counters("commands_total", "Commands, counted once for each key.", &["command"], &commands)
+    scrape.counters("commands_total", "Commands, counted once for each key.", ["command"], commands)
 }
 
 fn add_contents(scrape: &Scrape, Figures { usage, .. }: &Figures, server: &Server) -> Result<()> {
@@ -106,11 +94,11 @@ fn add_contents(scrape: &Scrape, Figures { usage, .. }: &Figures, server: &Serve
         "The bound on all uses of memory together.",
         server.store.memory_limit(),
     )?;
-    scrape.gauges_by(
+    scrape.gauges(
         "memory_bytes",
         "Memory in use, by purpose.",
-        "purpose",
-        server.memory_by_purpose(usage).map(|(purpose, used)| (purpose, used as f64)),
+        ["purpose"],
+        server.memory_by_purpose(usage).map(|(purpose, used)| ([purpose], used as f64)),
     )
 }
 
@@ -166,25 +154,28 @@ fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()
         counts.lru_misses as u64,
     )?;
     let factors = MEMORY_FACTORS.map(|factor| factor.to_string());
-    let misses = factors.iter().zip(counts.misses_by_memory.map(|misses| misses as u64));
-    scrape.counters_by(
+    let misses = factors
+        .iter()
+        .map(|factor| [factor.as_str()])
+        .zip(counts.misses_by_memory.map(|misses| misses as u64));
+    scrape.counters(
         "simulated_misses_total",
         "Misses with a multiple of this memory.",
-        "memory",
+        ["memory"],
         misses,
     )?;
     scrape.gauges(
         "hottest_key_ratio",
         "The share of recent requests that the hottest key had.",
-        &[],
-        &[(&[], hottest)],
+        [],
+        [([], hottest)],
     )?;
     let by_prefix = |name, help, count: fn(&PrefixReport) -> u64| {
-        scrape.counters_by(
+        scrape.counters(
             name,
             help,
-            "prefix",
-            prefixes.iter().map(|(prefix, report)| (prefix, count(report))),
+            ["prefix"],
+            prefixes.iter().map(|(prefix, report)| ([prefix.as_str()], count(report))),
         )
     };
     by_prefix("prefix_hits_total", "Hits by key prefix, estimated.", |report| report.hits)?;
@@ -194,11 +185,11 @@ fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()
         "Bytes of the items written by key prefix, estimated.",
         |report| report.written_bytes,
     )?;
-    scrape.gauges_by(
+    scrape.gauges(
         "prefix_memory_bytes",
         "Item memory by key prefix, estimated.",
-        "prefix",
-        prefixes.iter().map(|(prefix, report)| (prefix.as_str(), report.memory.round())),
+        ["prefix"],
+        prefixes.iter().map(|(prefix, report)| ([prefix.as_str()], report.memory.round())),
     )?;
     scrape.gauge(
         "insight_memory_bytes",

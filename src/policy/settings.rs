@@ -91,10 +91,16 @@ impl Tuning {
             let (policy, key, value) = (assignment.split_once('='))
                 .and_then(|(path, value)| path.split_once('.').map(|(policy, key)| (policy, key, value)))
                 .with_context(|| format!("--tune `{assignment}`: write POLICY.KEY=VALUE"))?;
-            let value = value.trim().parse().unwrap_or_else(|_| toml::Value::from(value.trim()));
+
             let section = sections.entry(policy.trim()).or_insert_with(|| toml::Table::new().into());
             if let Some(section) = section.as_table_mut() {
-                section.insert(key.trim().to_owned(), value);
+                section.insert(key.trim().to_owned(), value.into());
+            }
+        }
+        // Quotes and letter case do not matter.
+        for (_, value) in sections.iter_mut().filter_map(|(_, section)| section.as_table_mut()).flatten() {
+            if let Some(text) = value.as_str().map(|text| text.trim().to_ascii_lowercase()) {
+                *value = text.parse().unwrap_or_else(|_| text.into());
             }
         }
         sections.try_into().map_err(|error: toml::de::Error| {

@@ -1,11 +1,9 @@
 //! One thread's way into the store, for one batch of requests.
 
-use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
 
 use super::shard::Shard;
-use super::{Counters, Expiry, Key, KeyHash, Seconds, Store};
-use crate::memory::Prefetches;
+use super::{Counters, Expiry, Key, Seconds, Store};
 
 /// Holds the last shard's lock until another is needed, so a run of keys in one shard locks once.
 pub(super) struct Locks<'s> {
@@ -68,31 +66,5 @@ impl<'s> Client<'s> {
     /// Must precede any other use of the store by this thread.
     pub fn unlock(&mut self) {
         self.locks.held = None;
-    }
-
-    /// A lookup is three cache misses, each waiting for the last. Taking a batch through them one
-    /// step at a time lets the misses of different keys overlap.
-    #[inline]
-    pub fn prefetch(&mut self, keys: impl Iterator<Item = KeyHash>) {
-        let store = self.store();
-        let mut lookups: ArrayVec<_, { Client::BATCH }> =
-            keys.map(|KeyHash(hash)| (store.shard_of(hash), hash, None)).collect();
-        Prefetches::of(|soon| {
-            for &(shard, hash, _) in &lookups {
-                self.locks.shard(shard).prefetch_key(hash, soon);
-            }
-        });
-        Prefetches::of(|soon| {
-            for (shard, hash, slot) in &mut lookups {
-                *slot = self.locks.shard(*shard).prefetch_slot(*hash, soon);
-            }
-        });
-        Prefetches::of(|soon| {
-            for &(shard, _, slot) in &lookups {
-                if let Some(slot) = slot {
-                    self.locks.shard(shard).prefetch_item(slot, soon);
-                }
-            }
-        });
     }
 }

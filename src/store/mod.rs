@@ -21,6 +21,7 @@ mod items;
 mod leases;
 mod maintenance;
 mod operations;
+mod prefetch;
 mod shard;
 pub mod snapshot;
 mod survey;

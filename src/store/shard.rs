@@ -11,7 +11,6 @@ use super::maintenance::Bin;
 use super::tap::{Action, Tap};
 use super::usage::{Losses, Usage};
 use super::{Expiry, Hasher, Key, Limits, Refusal, Seconds, Value};
-use crate::memory::Prefetches;
 use crate::policy::{
     Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Successor, Write, prefix_id,
 };
@@ -300,18 +299,6 @@ impl Shard {
         true
     }
 
-    /// An eviction goes from the slot to the item, and from its key to the index and the policy.
-    fn prefetch_victims(&self, slots: &[Slot]) {
-        Prefetches::of(|soon| slots.iter().for_each(|&slot| self.items.prefetch_location(slot, soon)));
-        Prefetches::of(|soon| slots.iter().for_each(|&slot| self.items.prefetch_item(slot, soon)));
-        Prefetches::of(|soon| {
-            for hash in slots.iter().map(|&slot| self.items.hash(slot)) {
-                self.items.prefetch_bucket(hash, soon);
-                self.policy.prefetch_absent(hash, soon);
-            }
-        });
-    }
-
     fn policy_memory(&self) -> usize {
         self.policy.memory() + self.misses.memory()
     }
@@ -330,27 +317,5 @@ impl Shard {
             *total += losses;
             usage.losses += losses;
         }
-    }
-
-    #[inline(always)]
-    pub fn prefetch_key(&self, hash: u64, soon: &mut Prefetches) {
-        self.items.prefetch_bucket(hash, soon);
-        self.policy.prefetch_key(hash, soon);
-    }
-
-    #[inline(always)]
-    pub fn prefetch_item(&self, slot: Slot, soon: &mut Prefetches) {
-        self.items.prefetch_item(slot, soon);
-        self.policy.prefetch_further(slot, soon);
-    }
-
-    #[inline(always)]
-    pub fn prefetch_slot(&self, hash: u64, soon: &mut Prefetches) -> Option<Slot> {
-        let slot = self.items.prefetch_slot(hash, soon);
-        match slot {
-            Some(slot) => self.policy.prefetch(slot, soon),
-            None => self.policy.prefetch_absent(hash, soon),
-        }
-        slot
     }
 }

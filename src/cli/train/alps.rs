@@ -1,22 +1,16 @@
 //! `forecached train alps`
 
 use std::io::Write;
-use std::path::PathBuf;
 
-use super::{MOST_READS, check_writable, load, progress_bar, write_model};
-use crate::cli::policy_args::PolicyArgs;
+use super::{Common, MOST_READS, check_writable, load, progress_bar, write_model};
 use crate::policy::alps::{self, train::Trainer};
 use crate::simulate::Amount;
-use crate::trace::{Format, Source};
+use crate::trace::Source;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Files, `-` for standard input, or generators, as for `simulate`
-    #[arg(value_name = "TRACE", required = true)]
-    traces: Vec<String>,
-    /// Where to write the model, as ONNX
-    #[arg(long, value_name = "FILE")]
-    out: PathBuf,
+    #[command(flatten)]
+    common: Common,
     /// A trace to validate on; may be repeated [default: the last fifth of each TRACE, left out of training]
     #[arg(long, value_name = "TRACE")]
     validate: Vec<String>,
@@ -35,25 +29,20 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 32, conflicts_with = "model")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=4096))]
     width: u16,
-    /// The files' format [default: detected]
-    #[arg(long, value_enum, ignore_case = true)]
-    format: Option<Format>,
-    #[command(flatten)]
-    policy_args: PolicyArgs,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     // Whatever can be refused is refused before the work starts.
-    let settings = args.policy_args.settings()?;
+    let settings = args.common.policy_args.settings()?;
     let tuning = alps::checked(&settings)?;
-    let texts = args.traces.iter().chain(&args.validate);
+    let texts = args.common.traces.iter().chain(&args.validate);
     let sources: Vec<_> =
-        texts.map(|text| Source::parse(text, args.format, settings.seed)).collect::<Result<_, _>>()?;
+        texts.map(|text| Source::parse(text, args.common.format, settings.seed)).collect::<Result<_, _>>()?;
     let mut trainer = match &settings.model {
         Some(path) => Trainer::resume(path, settings.seed)?,
         None => Trainer::new(args.width.into(), settings.seed)?,
     };
-    check_writable(&args.out)?;
+    check_writable(&args.common.out)?;
 
     let (mut training, mut validation) = (Vec::new(), Vec::new());
     let mut random = fastrand::Rng::with_seed(settings.seed);
@@ -62,7 +51,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let (requests, capacities) = load(source, &args.size, MOST_READS)?;
         let (head, tail) = requests.split_at(match args.validate.len() {
             0 => requests.len() / 5 * 4,
-            _ if index < args.traces.len() => requests.len(),
+            _ if index < args.common.traces.len() => requests.len(),
             _ => 0,
         });
         for capacity in capacities {
@@ -76,9 +65,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let progress = progress_bar("training", args.epochs.into())?;
     trainer.fit(&training, args.epochs.into(), || progress.inc(1))?;
     drop(progress);
-    write_model(&args.out, &trainer.model_file()?)?;
+    write_model(&args.common.out, &trainer.model_file()?)?;
     let mut out = std::io::stdout().lock();
-    writeln!(out, "Wrote {}, trained on {} frames.", args.out.display(), training.len())?;
+    writeln!(out, "Wrote {}, trained on {} frames.", args.common.out.display(), training.len())?;
     if validation.is_empty() {
         writeln!(out, "No frame was left to validate on: give longer traces, or --validate.")?;
     } else {

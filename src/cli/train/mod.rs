@@ -6,15 +6,16 @@ mod online;
 use std::fs::Permissions;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use foldhash::HashMap;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use super::policy_args::PolicyArgs;
 use crate::policy::alps::train::Request;
 use crate::simulate::Amount;
-use crate::trace::{Operation, Source};
+use crate::trace::{Format, Operation, Source};
 
 /// A trace is held in memory, so only this many of its reads are used.
 const MOST_READS: usize = 50_000_000;
@@ -27,6 +28,21 @@ pub enum Command {
     Raven(online::Args),
     /// Train the encoder, the affinity head and the agent; with --model, train those further
     Caris(online::Args),
+}
+
+#[derive(clap::Args)]
+struct Common {
+    /// Files, `-` for standard input, or generators, as for `simulate`
+    #[arg(value_name = "TRACE", required = true)]
+    traces: Vec<String>,
+    /// Where to write the model
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    /// The files' format [default: detected]
+    #[arg(long, value_enum, ignore_case = true)]
+    format: Option<Format>,
+    #[command(flatten)]
+    policy_args: PolicyArgs,
 }
 
 pub fn run(command: Command) -> anyhow::Result<()> {

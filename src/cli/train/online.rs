@@ -1,25 +1,19 @@
 //! `forecached train raven` and `caris`: the policy learns as it would online, in a simulated cache.
 
 use std::io::Write;
-use std::path::PathBuf;
 
 use anyhow::ensure;
 
-use super::{MOST_READS, check_writable, load, progress_bar, write_model};
-use crate::cli::policy_args::PolicyArgs;
+use super::{Common, MOST_READS, check_writable, load, progress_bar, write_model};
 use crate::learn::Runtime;
 use crate::policy::{self, Driver, Setup};
 use crate::simulate::Amount;
-use crate::trace::{Format, Source};
+use crate::trace::Source;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Files, `-` for standard input, or generators, as for `simulate`
-    #[arg(value_name = "TRACE", required = true)]
-    traces: Vec<String>,
-    /// Where to write the model, as safetensors
-    #[arg(long, value_name = "FILE")]
-    out: PathBuf,
+    #[command(flatten)]
+    common: Common,
     /// The size of the simulated cache, as for `simulate`
     #[arg(long, value_name = "SIZE", default_value = "10%")]
     size: Amount,
@@ -29,24 +23,20 @@ pub struct Args {
     /// Passes over the traces
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     epochs: u16,
-    /// The files' format [default: detected]
-    #[arg(long, value_enum, ignore_case = true)]
-    format: Option<Format>,
-    #[command(flatten)]
-    policy_args: PolicyArgs,
 }
 
 pub fn run(name: &str, args: &Args) -> anyhow::Result<()> {
-    let (settings, spec) = (args.policy_args.settings()?, policy::find(name)?);
-    check_writable(&args.out)?;
-    let load =
-        |text: &String| load(&Source::parse(text, args.format, settings.seed)?, &[args.size], args.reads);
-    let traces: Vec<_> = args.traces.iter().map(load).collect::<anyhow::Result<_>>()?;
+    let (settings, spec) = (args.common.policy_args.settings()?, policy::find(name)?);
+    check_writable(&args.common.out)?;
+    let load = |text: &String| {
+        load(&Source::parse(text, args.common.format, settings.seed)?, &[args.size], args.reads)
+    };
+    let traces: Vec<_> = args.common.traces.iter().map(load).collect::<anyhow::Result<_>>()?;
     let reads: usize = traces.iter().map(|(reads, _)| reads.len()).sum();
     let progress = progress_bar("training", reads * usize::from(args.epochs))?;
     let (mut model, mut trainings, mut scores) = (Vec::new(), 0, String::new());
     for epoch in 0..args.epochs {
-        for ((reads, sizes), trace) in traces.iter().zip(&args.traces) {
+        for ((reads, sizes), trace) in traces.iter().zip(&args.common.traces) {
             let runtime = Runtime::inline();
             let factory = (spec.start)(&Setup { settings: &settings, shards: 1, runtime: &runtime })?;
             runtime.recall(&model)?;
@@ -63,8 +53,12 @@ pub fn run(name: &str, args: &Args) -> anyhow::Result<()> {
     }
     drop(progress);
     ensure!(trainings > 0, "no trace is long enough for one training: give longer ones, or a smaller --size");
-    write_model(&args.out, &model)?;
-    Ok(write!(std::io::stdout(), "Wrote {}, after {trainings} trainings.\n{scores}", args.out.display())?)
+    write_model(&args.common.out, &model)?;
+    Ok(write!(
+        std::io::stdout(),
+        "Wrote {}, after {trainings} trainings.\n{scores}",
+        args.common.out.display()
+    )?)
 }
 
 /// A learner's gauges are its scores on what it was not trained on.

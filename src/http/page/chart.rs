@@ -38,7 +38,8 @@ pub fn chart(description: &str, lines: &[Line], ticks: &[String]) -> String {
     }
     for (index, tick) in ticks.iter().enumerate() {
         let x = LEFT + WIDTH * index as f64 / (ticks.len() - 1) as f64;
-        svg += &format!(r#"<text x="{x:.1}" y="205" text-anchor="middle">{tick}</text>"#);
+        let (x, anchor) = if index == 0 { (x - 16.0, "start") } else { (x, "middle") };
+        svg += &format!(r#"<text x="{x:.1}" y="205" text-anchor="{anchor}">{tick}</text>"#);
     }
     for line in lines {
         let points: String = line.points.iter().map(place).map(|(x, y)| format!("{x:.1},{y:.1} ")).collect();

@@ -49,7 +49,13 @@ impl Training {
     ) -> anyhow::Result<Option<Self>> {
         random.shuffle(&mut waits);
         waits.truncate(2 * tuning.samples);
-        let held_out: Vec<_> = waits.split_off(waits.len() - waits.len() / HELD_OUT).repeat(4).iter().filter_map(|wait| interrupt(wait, random)).take(MOST_HELD_OUT).collect();
+        let held_out: Vec<_> = waits
+            .split_off(waits.len() - waits.len() / HELD_OUT)
+            .repeat(4)
+            .iter()
+            .filter_map(|wait| interrupt(wait, random))
+            .take(MOST_HELD_OUT)
+            .collect();
         let optimizer = AdamW::new_lr(network.weights.variables(), LEARNING_RATE)?;
         Ok((!held_out.is_empty()).then_some(Self {
             waits,
@@ -74,9 +80,8 @@ impl Training {
         random: &mut fastrand::Rng,
     ) -> anyhow::Result<Option<(f32, Values)>> {
         let unused = self.waits[self.used..].iter().inspect(|_| self.used += 1);
-let batch: Vec<_> = unused.filter_map(|wait| interrupt(wait, random)).take(BATCH).collect();
+        let batch: Vec<_> = unused.filter_map(|wait| interrupt(wait, random)).take(BATCH).collect();
         if !batch.is_empty() {
-            
             self.optimizer.backward_step(&network.loss(&batch)?)?;
             return Ok(None);
         }

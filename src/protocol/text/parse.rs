@@ -27,9 +27,7 @@ impl Text {
     ) -> Option<Frame<Request<'a>>> {
         let end = memchr::memchr(b'\n', &input[seen..]).map(|end| seen + end + 1);
         let line = &input[..end.unwrap_or(input.len())];
-        if line.len() > LONGEST_LINE
-            && is_too_long(line)
-        {
+        if line.len() > LONGEST_LINE && is_too_long(line) {
             return Some(keyless(Command::Close("CLIENT_ERROR line too long\r\n"), line.len()));
         }
         end?;
@@ -114,7 +112,8 @@ impl Text {
 
 #[cold]
 fn is_too_long(line: &[u8]) -> bool {
-    let is_retrieval = matches!(Words::new(&line[..LONGEST_LINE]).next(), Some(b"get" | b"gets" | b"gat" | b"gats"));
+    let is_retrieval =
+        matches!(Words::new(&line[..LONGEST_LINE]).next(), Some(b"get" | b"gets" | b"gat" | b"gats"));
     !is_retrieval || line.len() > LONGEST_RETRIEVAL
 }
 

@@ -67,9 +67,23 @@ pub fn seconds(field: &[u8], per_second: Option<f64>) -> anyhow::Result<f64> {
     })
 }
 
+/// Turns `31.01.2024` and `31 Jan 2024` round. With slashes, the day and the month could be either way.
+fn year_first(text: &str) -> Option<String> {
+    const MONTHS: [&str; 12] =
+        ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
+    let mut parts = text.splitn(3, ['.', ' ', '-']);
+    let (day, month, (year, time)) = (parts.next()?, parts.next()?, parts.next()?.split_at_checked(4)?);
+    let named =
+        MONTHS.iter().position(|name| month.get(..3).is_some_and(|start| name.eq_ignore_ascii_case(start)));
+    let month = named
+        .map(|index| index + 1)
+        .or_else(|| month.parse().ok().filter(|_| text[day.len()..].starts_with('.')))?;
+    Some(format!("{year}-{month:02}-{day:0>2}{time}"))
+}
+
 fn date_time(field: &[u8]) -> Option<f64> {
-    let stamp: Datetime =
-        str::from_utf8(field).ok()?.trim_end_matches(" UTC").replace('/', "-").parse().ok()?;
+    let text = str::from_utf8(field).ok()?.trim_end_matches(" UTC");
+    let stamp: Datetime = text.replace('/', "-").parse().ok().or_else(|| year_first(text)?.parse().ok())?;
     let date = stamp.date?;
     // Years are counted from March, so that a leap day comes last.
     let (year, month) = (i64::from(date.year) - i64::from(date.month < 3), (i64::from(date.month) + 9) % 12);
@@ -99,4 +113,21 @@ pub fn operation(field: &[u8]) -> anyhow::Result<Operation> {
     } else {
         bail!("the operation `{}` is not a memcached command, `read` or `write`", shown(field))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_date_is_read_in_any_order_that_leaves_no_doubt() {
+        let read = |text: &str| seconds(text.as_bytes(), None).ok();
+        for text in
+            ["2024/02/01 09:30:00", "1.2.2024 09:30:00", "01 Feb 2024 09:30:00", "1-FEBRUARY-2024 09:30:00"]
+        {
+            assert_eq!(read(text), read("2024-02-01T09:30:00Z"), "{text}");
+        }
+        assert_eq!(["01/02/2024 09:30:00", "01-02-2024 09:30:00"].map(read), [None; 2]);
+        assert!(read("2024-02-01T09:30:00Z").is_some());
+    }
 }

@@ -9,10 +9,11 @@ use crate::store::tap::{ALL_KEYS, Action, Request, lot};
 
 pub const MEMORY_FACTORS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 
-/// A miniature halves its share above this many items, and doubles it below a quarter of them.
+/// A miniature halves its share above this many items, and doubles it below a quarter of them. Those
+/// for less memory hold less in proportion, or they would take most of the time.
 const MOST_ITEMS: usize = 3500;
 /// Requests that the miniatures may play in a second, and at once after a lull.
-const PLAYS_PER_SECOND: i64 = 60_000;
+const PLAYS_PER_SECOND: i64 = 30_000;
 const MOST_CREDIT: i64 = 1_500_000;
 const SECONDS_BETWEEN_DOUBLINGS: Seconds = 10;
 
@@ -56,8 +57,8 @@ impl Miniature {
         Some(f64::from(u8::from(is_miss)) * ALL_KEYS as f64 / self.share as f64)
     }
 
-    fn items(&self) -> usize {
-        self.cache.residents().count()
+    fn fullness(&self) -> f64 {
+        self.cache.residents().count() as f64 / (MOST_ITEMS as f64 * self.factor.min(1.0))
     }
 
     fn halve(&mut self) {
@@ -139,9 +140,9 @@ impl Curve {
         let (widest, is_too_busy) = (self.share(), self.credit < 0);
         let may_double = self.credit == MOST_CREDIT && now >= self.doubled_at + SECONDS_BETWEEN_DOUBLINGS;
         for miniature in &mut self.miniatures {
-            if miniature.items() > MOST_ITEMS || (is_too_busy && miniature.share == widest) {
+            if miniature.fullness() > 1.0 || (is_too_busy && miniature.share == widest) {
                 miniature.halve();
-            } else if may_double && miniature.items() < MOST_ITEMS / 4 {
+            } else if may_double && miniature.fullness() < 0.25 {
                 (miniature.share, self.doubled_at) = (ALL_KEYS.min(2 * miniature.share), now);
             }
             miniature.cache.resize(

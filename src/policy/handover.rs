@@ -42,6 +42,10 @@ impl<F: Fn(Slot) -> Slot> Residents for Subset<'_, F> {
 
 /// All slots, in the order that the policy would evict them. The items are not touched.
 pub fn eviction_order(mut policy: Box<dyn Policy>, all: &dyn Residents) -> Vec<u32> {
+    if let Some(ranking) = policy.ranking() {
+        debug_assert_eq!(ranking.len(), all.count());
+        return ranking;
+    }
     let (mut slots, mut used): (Vec<u32>, _) = ((0..all.count() as u32).collect(), all.used());
     for count in (1..=slots.len()).rev() {
         let left = Subset { all, count, used, slot_of: |slot| slots[slot] as Slot };

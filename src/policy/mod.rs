@@ -144,6 +144,11 @@ pub trait Policy: Send {
     /// While all items are of one size, none goes before [`minimum_stay`] later inserts.
     fn victim(&mut self, residents: &dyn Residents) -> Slot;
 
+    /// All slots from the least valuable, if the policy has a quicker way than to name each victim.
+    fn ranking(&mut self) -> Option<Vec<u32>> {
+        None
+    }
+
     /// The slots that [`Policy::victim`] has just lined up for its next calls, if it chooses ahead.
     /// The store loads them together.
     fn lined_up(&self) -> LinedUp {

@@ -124,6 +124,13 @@ impl Index {
         }
     }
 
+    /// Spares an empty index the splits on its way to this many items.
+    pub fn reserve(&mut self, items: usize) {
+        while self.len == 0 && self.homes.len() < items / GROW_ABOVE {
+            self.homes.push(Bucket::zeroed());
+        }
+    }
+
     /// `hash_of` gives the hash of any slot in the index, the new one too.
     pub fn insert(&mut self, hash: u64, slot: Slot, hash_of: impl Fn(Slot) -> u64) {
         self.place(self.home(hash), Entry { tag: tag(hash), slot });

@@ -79,6 +79,10 @@ impl Items {
         Found { slot, location, header: self.arena.header(location), expiry: self.expiries.get(slot) }
     }
 
+    pub fn reserve(&mut self, items: usize) {
+        self.index.reserve(items);
+    }
+
     pub fn class_at(&self, slot: Slot) -> usize {
         self.locations[slot].class()
     }

@@ -300,6 +300,17 @@ impl Policy for Forecast {
         self.hand.next_victim(&self.records, |record| appraiser.worth(record))
     }
 
+    fn ranking(&mut self) -> Option<Vec<u32>> {
+        let now = self.clock.now();
+        let appraiser =
+            worth::Appraiser::new(self.model.get(), now, self.shift.stale_age(now), self.scale.mean_weight);
+        let mut by_worth = vec![Vec::new(); 1 << 10];
+        for (record, slot) in self.records.iter().zip(0..) {
+            by_worth[(appraiser.worth(record).clamp(-512, 511) + 512) as usize].push(slot);
+        }
+        Some(by_worth.concat())
+    }
+
     fn lined_up(&self) -> LinedUp {
         self.hand.lined_up()
     }

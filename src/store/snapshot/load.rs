@@ -14,6 +14,9 @@ use crate::store::{
     Client, Clock, Counters, Expiry, LARGEST_INLINE_VALUE, LONGEST_KEY, Padded, Seconds, Store, Value,
 };
 
+/// What header, index and policy take beside a key and a value.
+const USUAL_OVERHEAD: u64 = 40;
+
 pub struct Loaded {
     pub learned: Learned,
     pub saved: u64,
@@ -35,8 +38,6 @@ struct Room {
 
 impl Room {
     fn of(store: &Store, loaded: Amount) -> Self {
-        /// The least that header, index and policy take.
-        const LEAST_OVERHEAD: f64 = 32.0;
         let usage = store.usage();
         let used = (usage.item_memory + usage.index_memory + usage.policy_memory) as f64;
         let measured = (used - loaded.bytes as f64) / loaded.items as f64;
@@ -44,7 +45,7 @@ impl Room {
         let is_known = loaded.bytes > store.memory_limit() as u64 / 8;
         Self {
             free: store.memory_limit() as f64 - used,
-            overhead: if is_known { measured } else { LEAST_OVERHEAD },
+            overhead: if is_known { measured } else { USUAL_OVERHEAD as f64 },
         }
     }
 
@@ -72,6 +73,12 @@ fn read(client: &mut Client, policy: &str, file: impl Read) -> anyhow::Result<Lo
         .shards
         .iter()
         .for_each(|Padded(shard)| shard.lock().last_cas += summary.last_cas.next_multiple_of(stride));
+    let fitting =
+        store.memory_limit() as u64 / (summary.bytes / summary.items.max(1)).saturating_add(USUAL_OVERHEAD);
+    store
+        .shards
+        .iter()
+        .for_each(|Padded(shard)| shard.lock().items.reserve((summary.items.min(fitting) / stride) as usize));
     let downtime = Clock::unix_now().saturating_sub(summary.saved_at);
 
     let (mut left, mut loaded) = (Amount { items: summary.items, bytes: summary.bytes }, Amount::default());

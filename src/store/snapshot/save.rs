@@ -4,7 +4,7 @@ use std::io::Write;
 
 use super::Learned;
 use super::format::{Blocks, Head, NEVER, Summary};
-use crate::memory::Prefetches;
+use crate::memory::{PagedVec, Prefetches};
 use crate::policy::{Residents, eviction_order};
 use crate::store::items::Items;
 use crate::store::shard::Shard;
@@ -18,7 +18,7 @@ const TURNS: usize = 256;
 struct Ranked {
     items: Items,
     order: Vec<u32>,
-    mementos: Vec<u64>,
+    mementos: PagedVec<u64>,
     flush_at: Expiry,
 }
 
@@ -26,7 +26,8 @@ impl Ranked {
     fn take_from(shard: &mut Shard, now: Seconds) -> Self {
         shard.advance_to(now);
         let (items, policy) = shard.take_contents();
-        let mementos = (0..items.count()).map(|slot| policy.memento(slot)).collect();
+        let mut mementos = PagedVec::default();
+        (0..items.count()).for_each(|slot| mementos.push(policy.memento(slot)));
         Self { order: eviction_order(policy, &items), items, mementos, flush_at: shard.flush_at }
     }
 
@@ -41,7 +42,10 @@ impl Ranked {
 
     fn prefetch(&self, slots: &[u32]) {
         Prefetches::of(|soon| {
-            slots.iter().for_each(|&slot| self.items.prefetch_location(slot as usize, soon))
+            slots.iter().for_each(|&slot| {
+                self.items.prefetch_location(slot as usize, soon);
+                self.mementos.prefetch(slot as usize, soon);
+            })
         });
         Prefetches::of(|soon| slots.iter().for_each(|&slot| self.items.prefetch_item(slot as usize, soon)));
     }

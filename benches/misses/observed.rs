@@ -29,6 +29,16 @@ impl Observed {
             .miss_ratio())
     }
 
+    fn wait_for_the_learner(&self) -> Result<()> {
+        loop {
+            let worked = self.metrics()?["learner_seconds_total"];
+            std::thread::sleep(std::time::Duration::from_millis(300));
+            if self.metrics()?["learner_seconds_total"] == worked {
+                return Ok(());
+            }
+        }
+    }
+
     /// By name and labels, without `forecached_`.
     fn metrics(&self) -> Result<HashMap<String, f64>> {
         let (mut stream, mut text) = (TcpStream::connect(self.http)?, String::new());
@@ -44,18 +54,20 @@ pub fn model_shares() -> Result<()> {
     const SECONDS: u64 = 12;
     const WARMUP: u64 = 120_000;
     print_header(&["policy", "requests a second", "decided by the model", "miss ratio", "to `simulate`'s"]);
-    for policy in ["raven", "caris"] {
-        for rate in [2000, 4000, 8000, 16_000, 32_000] {
+    for (policy, lowest) in [("raven", 2000), ("caris", 4000)] {
+        for rate in [1, 2, 4, 8].map(|times| times * lowest) {
             let (live, trace) = (Observed::start(policy, 64, &["-t", "1"])?, |requests, seed| {
                 format!("zipf:keys=50k,requests={requests},seed={seed}")
             });
-            live.replay(trace(WARMUP, 1), &format!("--value-size 15000 --rate {}", rate.max(12_000)))?;
+            live.replay(trace(WARMUP, 1), "--value-size 15000 --rate 16000")?;
+            live.wait_for_the_learner()?;
             let before = live.metrics()?;
             let miss_ratio =
                 live.replay(trace(rate * SECONDS, 2), &format!("--value-size 15000 --rate {rate}"))?;
             let after = live.metrics()?;
             let growth = |name| after[name] - before[name];
-            let share = growth("policy_model_decisions_total") / growth("policy_decisions_total");
+            // Verdicts on the end of the warm-up are counted late.
+            let share = (growth("policy_model_decisions_total") / growth("policy_decisions_total")).min(1.0);
             let simulated = simulate(
                 trace(WARMUP + rate * SECONDS, 2),
                 [after["items"]],

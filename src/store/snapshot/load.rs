@@ -14,8 +14,8 @@ use crate::store::{
     Client, Clock, Counters, Expiry, LARGEST_INLINE_VALUE, LONGEST_KEY, Padded, Seconds, Store, Value,
 };
 
-/// What header, index and policy take beside a key and a value.
-const USUAL_OVERHEAD: u64 = 40;
+/// The least that header, slot and policy take beside a key and a value.
+const LEAST_OVERHEAD: u64 = 24;
 
 pub struct Loaded {
     pub learned: Learned,
@@ -36,16 +36,21 @@ struct Room {
     overhead: f64,
 }
 
+fn used(store: &Store) -> f64 {
+    let usage = store.usage();
+    (usage.item_memory + usage.index_memory + usage.policy_memory) as f64
+}
+
 impl Room {
-    fn of(store: &Store, loaded: Amount) -> Self {
-        let usage = store.usage();
-        let used = (usage.item_memory + usage.index_memory + usage.policy_memory) as f64;
-        let measured = (used - loaded.bytes as f64) / loaded.items as f64;
-        // Until there are many items, the shards' fixed costs would be taken for theirs.
+    /// `fixed` is what the store took before the first item.
+    fn of(store: &Store, loaded: Amount, fixed: f64) -> Self {
+        let used = used(store);
+        let measured = (used - fixed - loaded.bytes as f64) / loaded.items as f64;
+        // Until there are many items, half-filled pages would be taken for theirs.
         let is_known = loaded.bytes > store.memory_limit() as u64 / 8;
         Self {
             free: store.memory_limit() as f64 - used,
-            overhead: if is_known { measured } else { USUAL_OVERHEAD as f64 },
+            overhead: if is_known { measured } else { LEAST_OVERHEAD as f64 },
         }
     }
 
@@ -73,19 +78,20 @@ fn read(client: &mut Client, policy: &str, file: impl Read) -> anyhow::Result<Lo
         .shards
         .iter()
         .for_each(|Padded(shard)| shard.lock().last_cas += summary.last_cas.next_multiple_of(stride));
-    let fitting =
-        store.memory_limit() as u64 / (summary.bytes / summary.items.max(1)).saturating_add(USUAL_OVERHEAD);
+    let fitting = store.memory_limit() as u64
+        / (summary.bytes / summary.items.max(1)).saturating_add(2 * LEAST_OVERHEAD);
     store
         .shards
         .iter()
         .for_each(|Padded(shard)| shard.lock().items.reserve((summary.items.min(fitting) / stride) as usize));
+    let fixed = used(store);
     let downtime = Clock::unix_now().saturating_sub(summary.saved_at);
 
     let (mut left, mut loaded) = (Amount { items: summary.items, bytes: summary.bytes }, Amount::default());
     while left.items > 0 {
         blocks.read(&mut block)?;
         client.unlock();
-        let (mut room, mut rest) = (Room::of(store, loaded), &block[..]);
+        let (mut room, mut rest) = (Room::of(store, loaded, fixed), &block[..]);
         while !rest.is_empty() {
             let mut batch = ArrayVec::<_, { Client::BATCH }>::new();
             while !rest.is_empty() && !batch.is_full() {

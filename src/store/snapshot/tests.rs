@@ -48,6 +48,22 @@ fn every_policy_keeps_what_was_read_lately_when_there_is_less_room() {
 }
 
 #[test]
+fn the_same_memory_holds_all_that_it_held() {
+    for (items, value_len, least_share) in
+        [(200_000, 10, 1.0), (90_000, 100, 1.0), (150_000, 100, 0.98), (20_000, 1000, 0.98)]
+    {
+        let [rig, next] = [(); 2].map(|()| Rig::new("forecast", 16 * MIB, 2));
+        (0..items).for_each(|number| rig.set(&format!("{number:020}"), 0, value_len));
+        let Loaded { saved, restored, .. } =
+            load(&next.store, next.now, "forecast", &saved(&rig, "forecast")[..]).unwrap();
+        assert!(
+            restored as f64 >= least_share * saved as f64,
+            "{restored} of {saved} items of {value_len} bytes"
+        );
+    }
+}
+
+#[test]
 fn no_cas_number_is_given_out_again_and_a_pending_flush_still_comes() {
     let rig = Rig::new("lru", 64 * MIB, 3);
     let set = |rig: &Rig, key: &[u8]| {

@@ -53,8 +53,8 @@ impl Observed {
 pub fn model_shares() -> Result<()> {
     const SECONDS: u64 = 12;
     const WARMUP: u64 = 120_000;
-    print_header(&["policy", "requests a second", "decided by the model", "miss ratio", "to `simulate`'s"]);
-    for (policy, lowest) in [("raven", 2000), ("caris", 4000)] {
+    print_header(&["policy", "requests a second", "decided by the model"]);
+    for (policy, lowest) in [("raven", 1000), ("caris", 4000)] {
         for rate in [1, 2, 4, 8].map(|times| times * lowest) {
             let (live, trace) = (Observed::start(policy, 64, &["-t", "1"])?, |requests, seed| {
                 format!("zipf:keys=50k,requests={requests},seed={seed}")
@@ -62,24 +62,12 @@ pub fn model_shares() -> Result<()> {
             live.replay(trace(WARMUP, 1), "--value-size 15000 --rate 16000")?;
             live.wait_for_the_learner()?;
             let before = live.metrics()?;
-            let miss_ratio =
-                live.replay(trace(rate * SECONDS, 2), &format!("--value-size 15000 --rate {rate}"))?;
+            live.replay(trace(rate * SECONDS, 2), &format!("--value-size 15000 --rate {rate}"))?;
             let after = live.metrics()?;
             let growth = |name| after[name] - before[name];
             // Verdicts on the end of the warm-up are counted late.
             let share = (growth("policy_model_decisions_total") / growth("policy_decisions_total")).min(1.0);
-            let simulated = simulate(
-                trace(WARMUP + rate * SECONDS, 2),
-                [after["items"]],
-                &[policy],
-                &format!("--warmup {WARMUP}"),
-            )?[0][0]
-                .miss_ratio;
-            println!(
-                "| `{policy}` | {rate} | {:.0}% | {miss_ratio:.4} | {:.3} |",
-                100.0 * share,
-                miss_ratio / simulated
-            );
+            println!("| `{policy}` | {rate} | {:.0}% | ", 100.0 * share);
             if share < 0.9 {
                 break;
             }

@@ -9,7 +9,7 @@ use crate::policy::Objective;
 use crate::policy::history::History;
 
 /// Most keys have one of a few short histories, so the GRU seldom has to run.
-const MOST_EMBEDDINGS: usize = 2048;
+const MOST_EMBEDDINGS: usize = 14_000;
 /// Standard normal draws are made once, and picked from at random.
 const NORMALS: usize = 1 << 12;
 

@@ -17,11 +17,19 @@ const PLAYS_PER_SECOND: i64 = 30_000;
 const MOST_CREDIT: i64 = 1_500_000;
 const SECONDS_BETWEEN_DOUBLINGS: Seconds = 10;
 
+/// Sampled misses: too few to correct an estimate by, and enough to start forgetting.
+const FEW_MISSES: f64 = 500.0;
+const MANY_MISSES: f64 = 10_000.0;
+
 struct Miniature {
     cache: Driver,
     learner: Runtime,
     factor: f64,
     share: u64,
+    /// The real cache's recent misses: all of them, and as this sample would have them. A sample that
+    /// overstates those overstates its own misses alike.
+    real_misses: f64,
+    sampled_real_misses: f64,
 }
 
 impl Miniature {
@@ -33,6 +41,8 @@ impl Miniature {
             learner,
             factor,
             share: ALL_KEYS,
+            real_misses: 0.0,
+            sampled_real_misses: 0.0,
         })
     }
 
@@ -54,7 +64,25 @@ impl Miniature {
                 false
             }
         };
-        Some(f64::from(u8::from(is_miss)) * ALL_KEYS as f64 / self.share as f64)
+        self.sampled_real_misses += if action == Action::Miss { self.weight() } else { 0.0 };
+        let prior = FEW_MISSES * self.weight();
+        Some(if is_miss {
+            self.weight() * (self.real_misses + prior) / (self.sampled_real_misses + prior)
+        } else {
+            0.0
+        })
+    }
+
+    fn weight(&self) -> f64 {
+        ALL_KEYS as f64 / self.share as f64
+    }
+
+    fn count_real_misses(&mut self, misses: u64) {
+        self.real_misses += misses as f64;
+        if self.real_misses > MANY_MISSES * self.weight() {
+            self.real_misses /= 2.0;
+            self.sampled_real_misses /= 2.0;
+        }
     }
 
     fn fullness(&self) -> f64 {
@@ -126,6 +154,10 @@ impl Curve {
                 self.credit -= 1;
             }
         }
+    }
+
+    pub fn count_real_misses(&mut self, misses: u64) {
+        self.miniatures.iter_mut().for_each(|miniature| miniature.count_real_misses(misses));
     }
 
     pub fn flush(&mut self) {

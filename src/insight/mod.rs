@@ -65,6 +65,7 @@ impl Findings {
             Observation::Totals { reads, misses, capacity, now } => {
                 self.counts.reads += reads as f64;
                 self.counts.misses += misses as f64;
+                self.curve.count_real_misses(misses);
                 self.curve.fit(capacity, now);
                 self.hot_keys.age(now);
                 self.publish_share();

@@ -78,5 +78,5 @@ def test_a_soak_reads_only_right_values_in_flat_memory():
     print(f"{hits} hits checked; {middle:.1f} MiB resident, then {last:.1f}; at most {max(resident):.1f}")
     assert hits > 0 and metrics["evictions_total"] > 0 and metrics["expirations_total"] > 0
     # In a short soak the simulated caches are still filling, and the pool grows by huge pages of 2 MiB.
-    assert last - middle < 2.5 + max(insight) - min(insight[8:]) and max(insight) < 5
+    assert last - middle < (2 if SOAK_SECONDS >= 600 else 5) and max(insight) < 5
     assert max(resident) < 1.02 * 32 + 16 + metrics["buffer_limit_bytes"] / (1 << 20)

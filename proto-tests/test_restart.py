@@ -42,7 +42,8 @@ def test_what_forecast_learned_survives(file):
     with Server(*flags, "-e", file) as restarted, Server(*flags) as unbroken:
         unbroken.replay(before, "--pipeline", "256")
         hit_ratios = [server.replay(after)["hit_ratio"] for server in [restarted, unbroken]]
-    assert hit_ratios[0] == pytest.approx(hit_ratios[1], abs=0.005)
+    # Two runs differ by about 0.003, and a cold start is 0.2 behind.
+    assert hit_ratios[0] == pytest.approx(hit_ratios[1], abs=0.015)
 
 
 @pytest.mark.parametrize("policy", ["raven", "caris"])

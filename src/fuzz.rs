@@ -49,8 +49,12 @@ pub fn snapshot(input: &[u8]) {
     let (spec, runtime) = (cheap[usize::from(choice) % cheap.len()], Runtime::inline());
     let factory = (spec.start)(&Setup { settings: &Settings::default(), shards: 1, runtime: &runtime })
         .expect("the defaults are valid");
-    let (store, _) =
-        Store::new(Limits { memory: 1 << 20, item_size: 1 << 18, evict: true, cas: true }, 1, factory, None);
+    let (store, _) = Store::new(
+        Limits { memory: 1 << 20, item_size: 1 << 18, evict: true, cas: true, threads: 1 },
+        1,
+        factory,
+        None,
+    );
     let (mut framed, mut start) = (Vec::new(), 0);
     let mut blocks = Blocks::create(&mut framed).expect("a vector takes any write");
     for end in memchr::memmem::find_iter(bytes, b"~~").chain([bytes.len()]) {

@@ -16,6 +16,7 @@ mod plot;
 mod policy;
 mod protocol;
 mod replay;
+mod scan;
 mod server;
 mod simulate;
 mod sketch;

@@ -31,9 +31,9 @@ pub fn at_half_of_peak(options: &Options) -> Result<()> {
     let mut running = [theirs?, ours?];
     let rate = running[0].generator.run_flat_out(Duration::from_secs(1))?.operations as f64 / 2.0;
     let mut rounds = [Vec::new(), Vec::new()];
-    for _ in 0..options.rounds.div_ceil(3).max(1) {
+    for _ in 0..(options.starts * options.rounds).max(1) {
         for (running, rounds) in running.iter_mut().zip(&mut rounds) {
-            rounds.push(quantiles(&mut running.generator, rate, 5.0 * options.seconds)?);
+            rounds.push(quantiles(&mut running.generator, rate, options.seconds)?);
         }
     }
     println!("At {rate:.0} requests a second.\n");
@@ -75,7 +75,11 @@ pub fn pauses(options: &Options) -> Result<()> {
         ["nothing", "index growth", "a million items expire", "`flush_all`", "evictions and new models"]
     {
         for (name, program) in ["memcached", "forecached"].into_iter().zip(options.pair()) {
-            print_row(&format!("{event}: {name}"), measure(&program, event)?);
+            // A pause of the server's comes in every run, and one of the machine's only in some.
+            let runs: Vec<_> =
+                (0..options.starts.max(1)).map(|_| measure(&program, event)).collect::<Result<_>>()?;
+            let least = |column: usize| runs.iter().map(|run| run[column]).fold(f64::MAX, f64::min);
+            print_row(&format!("{event}: {name}"), std::array::from_fn(least));
         }
     }
     Ok(())

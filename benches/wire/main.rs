@@ -31,7 +31,10 @@ struct Options {
     /// Run only the loads, or the policies, whose name contains this
     #[arg(long, default_value = "")]
     only: String,
-    /// How often each load runs; the median is reported. Latency and threads have a third as many, and longer
+    /// How often the servers are started for each load
+    #[arg(long, default_value_t = 3)]
+    starts: usize,
+    /// How often each load runs after a start; the median is reported
     #[arg(long, default_value_t = 15)]
     rounds: usize,
     /// How long each run lasts

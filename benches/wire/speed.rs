@@ -89,17 +89,23 @@ impl Running {
     }
 }
 
-/// The median rate of each entrant. They take turns, so that a change in the machine touches all.
+/// Each entrant's rate. They take short turns, so that a change in the machine touches all, and each
+/// is judged by its median ratio to the first in the same round. Where a process's pages fall changes
+/// its speed too, so they are started several times.
 pub fn race(entrants: &[(Program, Case)], options: &Options) -> Result<Vec<f64>> {
-    let mut running =
-        entrants.iter().map(|(program, case)| Running::start(program, case)).collect::<Result<Vec<_>>>()?;
-    let mut rates = vec![Vec::new(); entrants.len()];
-    for _ in 0..options.rounds.max(1) {
-        for (running, rates) in running.iter_mut().zip(&mut rates) {
-            rates.push(running.rate(Duration::from_secs_f64(options.seconds))?);
+    let (time, mut rounds) = (Duration::from_secs_f64(options.seconds), Vec::<Vec<f64>>::new());
+    for _ in 0..options.starts.max(1) {
+        let mut running = entrants
+            .iter()
+            .map(|(program, case)| Running::start(program, case))
+            .collect::<Result<Vec<_>>>()?;
+        for _ in 0..options.rounds.max(1) {
+            rounds.push(running.iter_mut().map(|running| running.rate(time)).collect::<Result<_>>()?);
         }
     }
-    Ok(rates.into_iter().map(median).collect())
+    let first = median(rounds.iter().map(|rates| rates[0]).collect());
+    let ratio = |entrant: usize| median(rounds.iter().map(|rates| rates[entrant] / rates[0]).collect());
+    Ok((0..entrants.len()).map(|entrant| first * ratio(entrant)).collect())
 }
 
 pub fn against_memcached(cases: &[Case], options: &Options) -> Result<()> {
@@ -136,14 +142,16 @@ pub fn scale(options: &Options) -> Result<()> {
         "ten times the items",
         "10,000 connections",
     ]);
-    for case in &STANDARD[..2] {
-        let more_items =
-            Case { load: Load { keys: 10 * case.load.keys, ..case.load }, mebibytes: 4096, ..*case };
-        let more_connections = Case { load: Load { connections: 10_000, ..case.load }, ..*case };
-        let rates = race(&[*case, more_items, more_connections].map(|case| (ours.clone(), case)), options)?;
-        println!("| {} | {:.2} | {:.2} |", case.name, rates[0] / rates[1], rates[0] / rates[2]);
+    for (name, program) in ["memcached", "forecached"].into_iter().zip(options.pair()) {
+        for case in &STANDARD[..2] {
+            let more_items =
+                Case { load: Load { keys: 10 * case.load.keys, ..case.load }, mebibytes: 4096, ..*case };
+            let more_connections = Case { load: Load { connections: 10_000, ..case.load }, ..*case };
+            let rates =
+                race(&[*case, more_items, more_connections].map(|case| (program.clone(), case)), options)?;
+            println!("| {name}: {} | {:.2} | {:.2} |", case.name, rates[0] / rates[1], rates[0] / rates[2]);
+        }
     }
-
     let server = ours.start_pinned(64)?;
     server.fill(0..1000, 100, 0)?;
     let resident = server.peak_resident_mebibytes()?;
@@ -165,10 +173,10 @@ pub fn insight(options: &Options) -> Result<()> {
     let [_, ours] = options.pair();
     print_header(&["load", "rate, relative to `--no-insight`", "the insight thread's share of CPU time"]);
     for case in STANDARD {
-        // Where a process's pages fall changes its speed by more than insight does, so there are several.
-        let pair = [case, Case { flags: &["--no-insight"], ..case }].map(|case| (ours.clone(), case));
-        let rates = race(&[pair.clone(), pair.clone(), pair].concat(), options)?;
-        let [with, without] = [0, 1].map(|first| rates.iter().skip(first).step_by(2).sum::<f64>());
+        let rates = race(
+            &[case, Case { flags: &["--no-insight"], ..case }].map(|case| (ours.clone(), case)),
+            options,
+        )?;
         let mut running = Running::start(&ours, &case)?;
         let times = |server: &Server| anyhow::Ok((server.thread_time("insight")?, server.cpu_time()?));
         let before = times(&running.server)?;
@@ -177,7 +185,7 @@ pub fn insight(options: &Options) -> Result<()> {
         println!(
             "| {} | {:.3} | {:.1}% |",
             case.name,
-            with / without,
+            rates[0] / rates[1],
             100.0 * (after.0 - before.0).div_duration_f64(after.1 - before.1)
         );
     }
@@ -186,13 +194,14 @@ pub fn insight(options: &Options) -> Result<()> {
 
 pub fn policies(options: &Options) -> Result<()> {
     let mut names = crate::common::policy_names()?;
-    names.retain(|name| name == "lru" || options.only.split(',').any(|part| name.contains(part)));
+    names.retain(|name| name != "lru" && options.only.split(',').any(|part| name.contains(part)));
+    names.insert(0, "lru".into());
     let mut rows = vec![String::new(); names.len()];
     for case in STANDARD {
         let entrants: Vec<_> =
             names.iter().map(|name| (Program::Forecached(Some(name.clone())), case)).collect();
         let rates = race(&entrants, options)?;
-        let lru = rates[names.iter().position(|name| name == "lru").unwrap_or_default()];
+        let lru = rates[0];
         rows.iter_mut().zip(rates).for_each(|(row, rate)| *row += &format!(" {:.2} |", rate / lru));
     }
     print_header(&[&["rate, relative to `lru`"][..], &STANDARD.map(|case| case.name)].concat());

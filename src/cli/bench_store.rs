@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::config::Config;
 use crate::protocol::{Context, Output, Protocol, Session};
 use crate::server::{Secrets, Server};
-use crate::store::{Client, Counters};
+use crate::store::{Client, Counters, Lookahead};
 
 const KEYS: usize = 1_000_000;
 const DEPTH: usize = 16;
@@ -31,10 +31,13 @@ fn request(key: usize, is_set: bool) -> String {
 /// Answers each batch as a connection would, and returns how many there were.
 fn answer<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) -> usize {
     let (mut session, mut output) = (Session::new(Protocol::Ascii, false), Output::default());
-    let counters = Counters::default();
+    let (counters, mut lookahead) = (Counters::default(), Lookahead::default());
     let answer = |batch: &B| {
         let client = Client::new(&server.store, &counters, server.store.clock.now());
-        session.answer(&mut batch.as_ref(), &mut Context { client, host: server, output: &mut output });
+        session.answer(
+            &mut batch.as_ref(),
+            &mut Context { client, lookahead: &mut lookahead, host: server, output: &mut output },
+        );
         output.advance(output.bytes.len());
     };
     batches.inspect(answer).count()

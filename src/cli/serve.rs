@@ -38,7 +38,10 @@ pub fn run(skip: usize) -> anyhow::Result<()> {
         server::write_port_file(path.as_ref(), &listeners)?;
     }
 
-    let runtime = server::runtime().context("cannot start the main thread's runtime")?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .context("cannot start the main thread's runtime")?;
     let server = runtime.block_on(async {
         let signals = Signals::watch().context("cannot watch for signals")?;
         let (server, threads) = Server::start(config, secrets)?;

@@ -115,6 +115,7 @@ impl Config {
 
     pub fn limits(&self) -> Limits {
         Limits {
+            threads: self.flags.threads,
             memory: self.flags.memory_limit,
             item_size: self.flags.max_item_size,
             evict: !self.flags.disable_evictions,

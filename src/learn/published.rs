@@ -35,12 +35,17 @@ pub struct Latest<M> {
 
 impl<M> Latest<M> {
     /// Costs one atomic load, unless the model has changed.
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self) -> Option<&M> {
         let version = self.source.version.load(Ordering::Acquire);
         if version != self.version {
-            (self.version, self.model) = (version, self.source.model.load_full());
+            self.catch_up(version);
         }
         self.model.as_deref()
+    }
+
+    #[cold]
+    fn catch_up(&mut self, version: u64) {
+        (self.version, self.model) = (version, self.source.model.load_full());
     }
 }

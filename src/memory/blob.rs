@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use super::page::adjoining;
-use super::{PAGE_SIZE, Page, Prefetches};
+use super::{PAGE_SIZE, Page, prefetch};
 
 static STRANDED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
@@ -42,6 +42,10 @@ impl Blob {
     #[inline]
     pub fn resize(&mut self, len: usize) {
         self.len = len;
+        // Last page first, so that the pool hands them out again in order.
+        while self.pages.len() > len.div_ceil(PAGE_SIZE) {
+            self.pages.pop();
+        }
         self.pages.resize_with(len.div_ceil(PAGE_SIZE), Page::new);
     }
 
@@ -51,9 +55,20 @@ impl Blob {
         self.write(end, bytes);
     }
 
-    #[inline]
-    pub fn write(&mut self, mut offset: usize, mut bytes: &[u8]) {
+    #[inline(always)]
+    pub fn write(&mut self, offset: usize, bytes: &[u8]) {
         debug_assert!(offset + bytes.len() <= self.len);
+        match self
+            .pages
+            .get_mut(offset / PAGE_SIZE)
+            .and_then(|page| page[offset % PAGE_SIZE..].get_mut(..bytes.len()))
+        {
+            Some(room) => room.copy_from_slice(bytes),
+            None => self.write_across_pages(offset, bytes),
+        }
+    }
+
+    fn write_across_pages(&mut self, mut offset: usize, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let room = &mut self.pages[offset / PAGE_SIZE][offset % PAGE_SIZE..];
             let (piece, rest) = bytes.split_at(bytes.len().min(room.len()));
@@ -73,13 +88,29 @@ impl Blob {
         &mut self.pages[offset / PAGE_SIZE][offset % PAGE_SIZE..]
     }
 
-    /// Asks for the ends and the middle of `range`, as far as its first page goes. With no loop, the
-    /// processor can run ahead to the next key.
+    /// The bytes from `offset` on, a page at a time.
+    pub fn pages_from_mut(&mut self, offset: usize) -> impl Iterator<Item = &mut [u8]> {
+        let (len, first) = (self.len, offset / PAGE_SIZE);
+        let pages = self.pages[first..].iter_mut().zip((first * PAGE_SIZE..).step_by(PAGE_SIZE));
+        pages.map(move |(page, start)| &mut page[offset.saturating_sub(start)..PAGE_SIZE.min(len - start)])
+    }
+
+    /// Asks for the address of the page that holds `offset`. A long list of pages is seldom cached.
     #[inline(always)]
-    pub fn prefetch(&self, range: Range<usize>, soon: &mut Prefetches) {
-        let (page, first) = (&self.pages[range.start / PAGE_SIZE], range.start % PAGE_SIZE);
-        let last = (first + range.len() - 1).min(PAGE_SIZE - 1);
-        soon.add_all(page, [first, (first + last) / 2, last]);
+    pub fn prefetch_address(&self, offset: usize) {
+        self.pages.get(offset / PAGE_SIZE).inspect(|&address| prefetch(address));
+    }
+
+    /// Asks for the ends and the middle of `range`: all of it, if it is short.
+    #[inline(always)]
+    pub fn prefetch(&self, range: Range<usize>) {
+        let page = self.page_from(range.start);
+        let last = range.len().min(page.len()) - 1;
+        [0, last / 2, last].into_iter().for_each(|offset| prefetch(&page[offset]));
+        if range.len() > page.len() {
+            prefetch(&self.page_from(range.start + page.len())[0]);
+            prefetch(&self.page_from(range.end - 1)[0]);
+        }
     }
 
     /// The bytes from `offset` on, in as few slices as can be. The kernel copies long ones faster.
@@ -100,10 +131,9 @@ impl Blob {
 }
 
 impl Drop for Blob {
-    /// Last page first, so that the pool hands them out again in order.
     fn drop(&mut self) {
-        self.pages.reverse();
         self.set_stranded(false);
+        self.resize(0);
     }
 }
 
@@ -115,6 +145,11 @@ pub struct Pieces<'a> {
 }
 
 impl Pieces<'_> {
+    #[cold]
+    pub fn to_vec(self) -> Vec<u8> {
+        self.collect::<Vec<_>>().concat()
+    }
+
     #[inline]
     pub fn append_to(self, bytes: &mut Vec<u8>) {
         self.for_each(|piece| bytes.extend_from_slice(piece));
@@ -124,7 +159,7 @@ impl Pieces<'_> {
 impl<'a> Iterator for Pieces<'a> {
     type Item = &'a [u8];
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<&'a [u8]> {
         if self.range.is_empty() {
             return None;

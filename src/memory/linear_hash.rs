@@ -4,9 +4,9 @@
 /// Where `hash` belongs among `buckets`, of at least one.
 #[inline]
 pub fn bucket(hash: u32, buckets: usize) -> usize {
-    let mask = buckets.next_power_of_two() - 1;
+    let mask = usize::MAX >> (buckets | 1).leading_zeros();
     let wide = hash as usize & mask;
-    if wide < buckets { wide } else { wide & mask >> 1 }
+    std::hint::select_unpredictable(wide < buckets, wide, wide & mask >> 1)
 }
 
 /// The bucket that holds the keys of `bucket` while the table ends just before it.

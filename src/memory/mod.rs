@@ -11,5 +11,5 @@ mod program;
 pub use blob::{Blob, Pieces};
 pub use page::{PAGE_SIZE, Page, release_idle_pages};
 pub use paged_vec::PagedVec;
-pub use prefetch::Prefetches;
+pub use prefetch::prefetch;
 pub use program::release_startup_pages;

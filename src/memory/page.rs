@@ -5,6 +5,7 @@ use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
+use bytemuck::Pod;
 use parking_lot::Mutex;
 
 pub const PAGE_SIZE: usize = 4096;
@@ -15,7 +16,13 @@ const RESERVATION: usize = 64 << 20;
 const SMALL_PAGES_UP_TO: usize = 2 * HUGE_PAGE;
 
 static POOL: Mutex<Pool> =
-    Mutex::new(Pool { idle: Vec::new(), released: Vec::new(), fresh: 0..0, touched: 0 });
+    Mutex::new(Pool { idle: Vec::new(), released: Vec::new(), fresh: [0..0, 0..0], touched: 0 });
+
+#[derive(Clone, Copy)]
+enum Purpose {
+    Items,
+    Table,
+}
 
 /// Holds pages by address. Mappings are never unmapped, so every address stays valid.
 struct Pool {
@@ -23,28 +30,29 @@ struct Pool {
     idle: Vec<usize>,
     /// Free, and given back to the system until next written.
     released: Vec<usize>,
-    /// Reserved and never used.
-    fresh: std::ops::Range<usize>,
+    /// Reserved and never used, for each purpose.
+    fresh: [std::ops::Range<usize>; 2],
     touched: usize,
 }
 
 impl Pool {
-    fn take(&mut self) -> usize {
-        self.idle.pop().or_else(|| self.released.pop()).unwrap_or_else(|| self.take_fresh())
+    fn take(&mut self, purpose: Purpose) -> usize {
+        self.idle.pop().or_else(|| self.released.pop()).unwrap_or_else(|| self.take_fresh(purpose))
     }
 
     #[cold]
-    fn take_fresh(&mut self) -> usize {
-        if self.fresh.is_empty() {
+    fn take_fresh(&mut self, purpose: Purpose) -> usize {
+        let fresh = &mut self.fresh[purpose as usize];
+        if fresh.start == fresh.end {
             let start = reserve(RESERVATION + HUGE_PAGE).next_multiple_of(HUGE_PAGE);
-            self.fresh = start..start + RESERVATION;
+            *fresh = start..start + RESERVATION;
         }
-        let address = self.fresh.start;
+        let address = fresh.start;
         if address.is_multiple_of(HUGE_PAGE) && self.touched >= SMALL_PAGES_UP_TO {
             // SAFETY: a whole huge page of `fresh` starts here, and nobody else refers to it.
             unsafe { back_with_huge_page(address) };
         }
-        self.fresh.start += PAGE_SIZE;
+        fresh.start += PAGE_SIZE;
         self.touched += PAGE_SIZE;
         address
     }
@@ -100,7 +108,6 @@ pub fn release_idle_pages(spare: usize, most: usize) -> usize {
 /// One page, owned as a `Box` would own it. A new page holds whatever its last owner left.
 pub struct Page(NonNull<Bytes>);
 
-/// The alignment lets the compiler drop its checks when a page is read as wider elements.
 #[repr(C, align(4096))]
 struct Bytes([u8; PAGE_SIZE]);
 
@@ -111,8 +118,32 @@ unsafe impl Sync for Page {}
 
 impl Page {
     pub fn new() -> Self {
-        let address = std::ptr::with_exposed_provenance_mut(POOL.lock().take());
+        Self::of(Purpose::Items)
+    }
+
+    /// Tables are read at every request. Kept together, their addresses are quicker to translate.
+    pub fn for_table() -> Self {
+        Self::of(Purpose::Table)
+    }
+
+    fn of(purpose: Purpose) -> Self {
+        let address = std::ptr::with_exposed_provenance_mut(POOL.lock().take(purpose));
         Self(NonNull::new(address).expect("a mapping is never at address zero"))
+    }
+
+    /// As many as fit.
+    #[inline(always)]
+    pub fn elements<T: Pod>(&self) -> &[T] {
+        const { assert!(align_of::<T>() <= PAGE_SIZE) };
+        // SAFETY: as in `deref`. The page is aligned for `T`, and any bytes are a valid `T`.
+        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), PAGE_SIZE / size_of::<T>()) }
+    }
+
+    #[inline(always)]
+    pub fn elements_mut<T: Pod>(&mut self) -> &mut [T] {
+        const { assert!(align_of::<T>() <= PAGE_SIZE) };
+        // SAFETY: as in `elements`, and `self` is borrowed exclusively. A `T` has no padding.
+        unsafe { std::slice::from_raw_parts_mut(self.0.as_ptr().cast(), PAGE_SIZE / size_of::<T>()) }
     }
 }
 

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use bytemuck::Pod;
 
-use super::{PAGE_SIZE, Page, Prefetches};
+use super::{PAGE_SIZE, Page, prefetch};
 
 pub struct PagedVec<T> {
     pages: Vec<Page>,
@@ -34,7 +34,7 @@ impl<T: Pod> PagedVec<T> {
     #[inline]
     pub fn push(&mut self, element: T) {
         if self.len == self.pages.len() * Self::PER_PAGE {
-            self.pages.push(Page::new());
+            self.pages.push(Page::for_table());
         }
         self.len += 1;
         let last = self.len - 1;
@@ -70,14 +70,14 @@ impl<T: Pod> PagedVec<T> {
     pub fn page_from(&self, index: usize) -> &[T] {
         let (page, first) = (index / Self::PER_PAGE, index % Self::PER_PAGE);
         let end = Self::PER_PAGE.min(self.len - page * Self::PER_PAGE);
-        bytemuck::cast_slice(&self.pages[page][first * size_of::<T>()..end * size_of::<T>()])
+        &self.pages[page].elements()[first..end]
     }
 
     /// Asks for an element. An index out of range is ignored.
-    #[inline]
-    pub fn prefetch(&self, index: usize, soon: &mut Prefetches) {
+    #[inline(always)]
+    pub fn prefetch(&self, index: usize) {
         if index < self.len {
-            soon.add(&self.pages[index / Self::PER_PAGE], index % Self::PER_PAGE * size_of::<T>());
+            prefetch(&self[index]);
         }
     }
 }
@@ -88,8 +88,7 @@ impl<T: Pod> Index<usize> for PagedVec<T> {
     #[inline(always)]
     fn index(&self, index: usize) -> &T {
         debug_assert!(index < self.len, "index {index} of {}", self.len);
-        let start = index % Self::PER_PAGE * size_of::<T>();
-        bytemuck::from_bytes(&self.pages[index / Self::PER_PAGE][start..start + size_of::<T>()])
+        &self.pages[index / Self::PER_PAGE].elements()[index % Self::PER_PAGE]
     }
 }
 
@@ -97,8 +96,7 @@ impl<T: Pod> IndexMut<usize> for PagedVec<T> {
     #[inline(always)]
     fn index_mut(&mut self, index: usize) -> &mut T {
         debug_assert!(index < self.len, "index {index} of {}", self.len);
-        let start = index % Self::PER_PAGE * size_of::<T>();
-        bytemuck::from_bytes_mut(&mut self.pages[index / Self::PER_PAGE][start..start + size_of::<T>()])
+        &mut self.pages[index / Self::PER_PAGE].elements_mut()[index % Self::PER_PAGE]
     }
 }
 

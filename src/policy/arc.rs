@@ -3,7 +3,6 @@
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::Prefetches;
 
 /// Requested once: the paper's T1, and B1 among the ghosts.
 const RECENT: usize = 0;
@@ -86,15 +85,15 @@ impl Policy for AdaptiveReplacement {
         self.items.memory() + self.ghosts.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
-        self.items.prefetch_neighbours(slot, soon);
+    fn prefetch_further(&self, slot: Slot) {
+        self.items.prefetch_neighbours(slot);
     }
 
-    fn prefetch_absent(&self, hash: u64, soon: &mut Prefetches) {
-        self.ghosts.prefetch(hash, soon);
+    fn prefetch_absent(&self, hash: u64) {
+        self.ghosts.prefetch(hash);
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.items.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.items.prefetch(slot);
     }
 }

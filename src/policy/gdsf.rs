@@ -3,7 +3,7 @@
 
 use super::heaps::Heaps;
 use super::{Hit, Objective, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 const RANKED: usize = 0;
 /// Items just written sit out their minimum stay here, all at one priority.
@@ -96,9 +96,9 @@ impl Policy for Gdsf {
         self.heaps.memory() + self.requests.memory()
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.heaps.prefetch(slot, soon);
-        self.requests.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.heaps.prefetch(slot);
+        self.requests.prefetch(slot);
     }
 }
 

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::lists::Lists;
-use crate::memory::{PagedVec, Prefetches, linear_hash};
+use crate::memory::{PagedVec, linear_hash};
 
 const END: u32 = u32::MAX;
 
@@ -53,8 +53,8 @@ impl<const N: usize, P: Pod> Ghosts<N, P> {
         self.entries.memory() + self.order.memory() + self.buckets.memory()
     }
 
-    pub fn prefetch(&self, hash: u64, soon: &mut Prefetches) {
-        self.buckets.prefetch(linear_hash::bucket(fingerprint(hash), self.buckets.len()), soon);
+    pub fn prefetch(&self, hash: u64) {
+        self.buckets.prefetch(linear_hash::bucket(fingerprint(hash), self.buckets.len()));
     }
 
     /// Adds the newest ghost of its list. An earlier ghost of the key should have been taken.

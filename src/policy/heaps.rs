@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::Slot;
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 const CHILDREN: usize = 4;
 
@@ -56,8 +56,8 @@ impl<const N: usize> Heaps<N> {
         self.places.memory() + self.heaps.iter().map(PagedVec::memory).sum::<usize>()
     }
 
-    pub fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.places.prefetch(slot, soon);
+    pub fn prefetch(&self, slot: Slot) {
+        self.places.prefetch(slot);
     }
 
     /// Adds the next slot.

@@ -4,7 +4,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::{Hit, Objective, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 /// Candidates come in runs of adjacent slots, which share cache lines.
 const RUNS: usize = 8;
@@ -99,7 +99,7 @@ impl Policy for Hyperbolic {
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         let count = self.records.len();
         let starts: [Slot; RUNS] = std::array::from_fn(|_| self.random.usize(..count));
-        Prefetches::of(|soon| starts.iter().for_each(|&start| self.records.prefetch(start, soon)));
+        starts.iter().for_each(|&start| self.records.prefetch(start));
         let mut idlest = (f32::MIN, 0);
         for start in starts {
             for slot in (start..count).chain(0..start).take(RUN_LENGTH) {
@@ -123,8 +123,8 @@ impl Policy for Hyperbolic {
         self.records.memory()
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.records.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.records.prefetch(slot);
     }
 }
 

@@ -3,7 +3,7 @@
 
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 /// Each count up to this one has the list of its own number.
 const MOST_HITS: u8 = 62;
@@ -82,12 +82,12 @@ impl Policy for Lfu {
         self.lists.memory() + self.hits.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
-        self.lists.prefetch_neighbours(slot, soon);
+    fn prefetch_further(&self, slot: Slot) {
+        self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.lists.prefetch(slot, soon);
-        self.hits.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.lists.prefetch(slot);
+        self.hits.prefetch(slot);
     }
 }

@@ -6,7 +6,7 @@
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 const LIR: usize = 0;
 const HIR: usize = 1;
@@ -103,12 +103,12 @@ impl Policy for Lirs {
         self.lists.memory() + self.requested.memory() + self.ghosts.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
-        self.lists.prefetch_neighbours(slot, soon);
+    fn prefetch_further(&self, slot: Slot) {
+        self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.lists.prefetch(slot, soon);
-        self.requested.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.lists.prefetch(slot);
+        self.requested.prefetch(slot);
     }
 }

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::Slot;
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 const LIST_SHIFT: u32 = 29;
 const NONE: u32 = (1 << LIST_SHIFT) - 1;
@@ -88,14 +88,14 @@ impl<const N: usize> Lists<N> {
         self.nodes.memory()
     }
 
-    pub fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.nodes.prefetch(slot, soon);
+    pub fn prefetch(&self, slot: Slot) {
+        self.nodes.prefetch(slot);
     }
 
-    pub fn prefetch_neighbours(&self, slot: Slot, soon: &mut Prefetches) {
+    pub fn prefetch_neighbours(&self, slot: Slot) {
         if slot < self.nodes.len() {
             for link in [self.nodes[slot].newer(), self.nodes[slot].older()] {
-                self.nodes.prefetch(link as Slot, soon);
+                self.nodes.prefetch(link as Slot);
             }
         }
     }

@@ -1,5 +1,7 @@
 //! Joins a read that missed to the write that fills it, however many requests lie between.
 
+use crate::memory::prefetch;
+
 const WAYS: usize = 4;
 
 /// Fingerprints of the latest keys to miss. The oldest of a set is forgotten first.
@@ -15,6 +17,11 @@ impl RecentMisses {
 
     pub fn memory(&self) -> usize {
         size_of_val(&*self.sets)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: u64) {
+        prefetch(&self.sets[self.set_of(hash)]);
     }
 
     pub fn record(&mut self, hash: u64) {
@@ -33,8 +40,13 @@ impl RecentMisses {
         true
     }
 
+    #[inline]
+    fn set_of(&self, hash: u64) -> usize {
+        hash as usize & (self.sets.len() - 1)
+    }
+
     fn locate(&mut self, hash: u64) -> (&mut [u16; WAYS], u16) {
-        let set = hash as usize & (self.sets.len() - 1);
+        let set = self.set_of(hash);
         (&mut self.sets[set], ((hash >> 32) as u16).max(1))
     }
 }

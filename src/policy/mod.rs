@@ -47,8 +47,6 @@ pub use table::{DEFAULT_POLICY, Factory, POLICIES, Setup, Spec, find};
 
 use arrayvec::ArrayVec;
 
-use crate::memory::Prefetches;
-
 /// An item's number within its shard.
 ///
 /// Slots are dense, like the indices of a `Vec`: an insert takes the next number, and a removal
@@ -165,17 +163,14 @@ pub trait Policy: Send {
     /// The bytes this state takes now. Asked at every write, so it must be cheap.
     fn memory(&self) -> usize;
 
-    /// Asks for what [`Policy::hit`] will touch.
-    fn prefetch(&self, _slot: Slot, _soon: &mut Prefetches) {}
+    /// Asks for what [`Policy::hit`] will touch. The slot is a guess, and may be out of range.
+    fn prefetch(&self, _slot: Slot, _hash: u64) {}
 
     /// Asks for what those bytes point to, once they have come.
-    fn prefetch_further(&self, _slot: Slot, _soon: &mut Prefetches) {}
-
-    /// Asks for what any request for this key touches, cached or not.
-    fn prefetch_key(&self, _hash: u64, _soon: &mut Prefetches) {}
+    fn prefetch_further(&self, _slot: Slot) {}
 
     /// Asks for what [`Policy::insert`] would touch for this key.
-    fn prefetch_absent(&self, _hash: u64, _soon: &mut Prefetches) {}
+    fn prefetch_absent(&self, _hash: u64) {}
 }
 
 /// How many later inserts a new item outlasts, among `items`. People keep locks and sessions in

@@ -2,7 +2,6 @@
 
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write};
-use crate::memory::Prefetches;
 
 pub struct Queue {
     order: Lists<1>,
@@ -47,13 +46,13 @@ impl Policy for Queue {
         self.order.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
+    fn prefetch_further(&self, slot: Slot) {
         if self.hit_renews {
-            self.order.prefetch_neighbours(slot, soon);
+            self.order.prefetch_neighbours(slot);
         }
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.order.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.order.prefetch(slot);
     }
 }

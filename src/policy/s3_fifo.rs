@@ -4,7 +4,7 @@
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
@@ -122,12 +122,12 @@ impl Policy for S3Fifo {
         self.queues.memory() + self.hits.memory() + self.ghosts.memory()
     }
 
-    fn prefetch_absent(&self, hash: u64, soon: &mut Prefetches) {
-        self.ghosts.prefetch(hash, soon);
+    fn prefetch_absent(&self, hash: u64) {
+        self.ghosts.prefetch(hash);
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.hits.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.hits.prefetch(slot);
     }
 }
 

@@ -3,7 +3,7 @@
 
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 /// The hand's choices wait here, and are evicted in turn. SIEVE often chooses the newest item, and
 /// to keep the hand away from those would make it another policy.
@@ -112,9 +112,9 @@ impl Policy for Sieve {
         self.lists.memory() + self.marks.memory()
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.lists.prefetch(slot, soon);
-        self.marks.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.lists.prefetch(slot);
+        self.marks.prefetch(slot);
     }
 }
 

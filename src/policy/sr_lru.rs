@@ -4,7 +4,7 @@
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 /// The paper's SR, where newcomers and demoted items wait.
 const WAITING: usize = 0;
@@ -117,12 +117,12 @@ impl Policy for SrLru {
         self.lists.memory() + self.origins.memory() + self.history.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
-        self.lists.prefetch_neighbours(slot, soon);
+    fn prefetch_further(&self, slot: Slot) {
+        self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.lists.prefetch(slot, soon);
-        self.origins.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.lists.prefetch(slot);
+        self.origins.prefetch(slot);
     }
 }

@@ -3,7 +3,6 @@
 
 use super::lists::Lists;
 use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
-use crate::memory::Prefetches;
 use crate::sketch::TinyLfu;
 
 const WINDOW: usize = 0;
@@ -107,15 +106,16 @@ impl Policy for WTinyLfu {
         self.lists.memory() + self.frequencies.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
-        self.lists.prefetch_neighbours(slot, soon);
+    fn prefetch_further(&self, slot: Slot) {
+        self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.lists.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, hash: u64) {
+        self.lists.prefetch(slot);
+        self.frequencies.prefetch(hash);
     }
 
-    fn prefetch_key(&self, hash: u64, soon: &mut Prefetches) {
-        self.frequencies.prefetch(hash, soon);
+    fn prefetch_absent(&self, hash: u64) {
+        self.frequencies.prefetch(hash);
     }
 }

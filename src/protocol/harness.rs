@@ -35,15 +35,24 @@ impl Host for NoHost {
 pub fn converse(input: &[u8], mut cut: impl FnMut() -> usize) -> Vec<u8> {
     let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
     let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
-    let (store, _) =
-        Store::new(Limits { memory: 16 << 20, item_size: 100_000, evict: true, cas: true }, 2, factory, None);
+    let (store, _) = Store::new(
+        Limits { memory: 16 << 20, item_size: 100_000, evict: true, cas: true, threads: 1 },
+        2,
+        factory,
+        None,
+    );
     let (mut session, mut output, counters) =
         (Session::new(Protocol::Auto, false), Output::default(), Counters::default());
+    let mut lookahead = Lookahead::default();
     let (mut start, mut end, mut replies) = (0, 0, Vec::new());
     loop {
         let mut unread = &input[start..end];
-        let mut context =
-            Context { client: Client::new(&store, &counters, 1), host: &NoHost, output: &mut output };
+        let mut context = Context {
+            client: Client::new(&store, &counters, 1),
+            lookahead: &mut lookahead,
+            host: &NoHost,
+            output: &mut output,
+        };
         let pause = session.answer(&mut unread, &mut context);
         drop(context);
         start = end - unread.len();

@@ -4,6 +4,7 @@
 //! and the [`Session`] picks the dialect.
 
 mod binary;
+mod bytes;
 mod detail;
 #[cfg(any(test, fuzzing))]
 pub mod harness;
@@ -13,11 +14,14 @@ mod session;
 #[cfg(test)]
 mod tests;
 mod text;
+mod upload;
 
+pub use bytes::Bytes;
 pub use output::Output;
 pub use session::{Pause, Session};
+pub use upload::Upload;
 
-use crate::store::{Client, Key, Refusal, Store, Value};
+use crate::store::{Client, Key, Lookahead, Refusal, Store, Value};
 
 /// Clients check this, so it is the memcached release whose protocol we follow.
 pub const MEMCACHED_VERSION: &str = "1.6.45";
@@ -63,6 +67,7 @@ pub enum Protocol {
 /// All that a request is answered with.
 pub struct Context<'a> {
     pub client: Client<'a>,
+    pub lookahead: &'a mut Lookahead,
     pub host: &'a dyn Host,
     pub output: &'a mut Output,
 }
@@ -85,10 +90,30 @@ trait Dialect: Copy {
     /// The first `seen` bytes were offered before, and were not enough.
     fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Self::Request<'a>>>;
 
+    /// Skims the request that `input` starts with.
+    fn guess<'a>(&mut self, _input: &'a [u8]) -> Option<Guess<'a>> {
+        None
+    }
+
+    /// Answers the first request as [`Dialect::parse`] and [`Dialect::answer`] would, if it is of a kind
+    /// that has a quicker way. Returns its length.
+    fn answer_if_common(&mut self, _input: &[u8], _context: &mut Context) -> Option<usize> {
+        None
+    }
+
     /// The key that the request will look up.
     fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>>;
 
     fn answer(request: Self::Request<'_>, payload: Payload, context: &mut Context) -> Flow;
+}
+
+/// Only for the lookahead, so nothing in it is checked, and it may be wrong.
+struct Guess<'a> {
+    /// Empty if the request names none.
+    key: &'a [u8],
+    has_value: bool,
+    /// Of the whole request.
+    len: usize,
 }
 
 struct Frame<R> {

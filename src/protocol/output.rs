@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::sync::Arc;
 
+use super::Bytes;
 use super::text::Dump;
 use crate::memory::Blob;
 use crate::store::StoredValue;
@@ -14,7 +15,7 @@ const MOST_SHARED: usize = 256 << 10;
 
 #[derive(Default)]
 pub struct Output {
-    pub bytes: Vec<u8>,
+    pub bytes: Bytes,
     /// Each large value, with the offset in `bytes` where it belongs.
     large: VecDeque<(usize, Arc<Blob>)>,
     shared: usize,
@@ -44,25 +45,30 @@ impl Output {
 
     #[inline(always)]
     pub(super) fn put(&mut self, bytes: &[u8]) -> &mut Self {
-        self.bytes.extend_from_slice(bytes);
+        self.bytes.put(bytes);
         self
     }
 
     #[inline(always)]
-    pub(super) fn number(&mut self, number: impl itoa::Integer) -> &mut Self {
+    pub(super) fn number(&mut self, number: impl itoa::Integer + TryInto<u16>) -> &mut Self {
         // A copy of a known length is a few instructions; any other is a call.
-        match *itoa::Buffer::new().format(number).as_bytes() {
-            [first] => self.put(&[first]),
-            [first, second] => self.put(&[first, second]),
-            [first, second, third] => self.put(&[first, second, third]),
-            ref digits => self.put(digits),
+        let digit = |digit: u16| b'0' + digit as u8;
+        match number.try_into() {
+            Ok(small @ ..10) => self.put(&[digit(small)]),
+            Ok(small @ ..100) => self.put(&[digit(small / 10), digit(small % 10)]),
+            Ok(small @ ..1000) => self.put(&[digit(small / 100), digit(small / 10 % 10), digit(small % 10)]),
+            _ => self.put(itoa::Buffer::new().format(number).as_bytes()),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn value(&mut self, value: StoredValue) -> &mut Self {
         match value {
-            StoredValue::Inline(pieces) => pieces.append_to(&mut self.bytes),
+            StoredValue::Inline(pieces) => {
+                for piece in pieces {
+                    self.bytes.put(piece);
+                }
+            }
             StoredValue::Large(blob) => {
                 self.shared += blob.len();
                 self.large.push_back((self.bytes.len(), Arc::clone(blob)));

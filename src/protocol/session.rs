@@ -3,9 +3,8 @@
 use super::binary::{self, Binary};
 use super::reader::{Reader, Stop};
 use super::text::{self, Text};
-use super::{Context, Protocol};
-use crate::memory::Blob;
-use crate::store::{KeyHash, Store};
+use super::{Context, Protocol, Upload};
+use crate::store::{Lookahead, Store};
 
 /// Why a session stopped answering.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,9 +30,8 @@ impl Session {
         Self(State::Undecided { protocol, must_log_in })
     }
 
-    /// What has come of a large value. If it is taken, the write is refused once the rest has come.
     #[inline]
-    pub fn upload(&mut self) -> Option<&mut Option<Blob>> {
+    pub fn upload(&mut self) -> Option<&mut Upload> {
         let upload = match &mut self.0 {
             State::Text(reader) => &mut reader.upload,
             State::Binary(reader) => &mut reader.upload,
@@ -41,16 +39,16 @@ impl Session {
             State::BinaryLogin(reader) => &mut reader.upload,
             State::Undecided { .. } => return None,
         };
-        upload.as_mut().map(|upload| &mut upload.value)
+        upload.as_deref_mut()
     }
 
-    /// What to prefetch, if `input` is a single request.
+    /// Announces the first requests of `input`. Returns false if it left some out.
     #[inline]
-    pub fn lone_key(&self, input: &[u8], store: &Store) -> Option<KeyHash> {
+    pub fn expect(&self, input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
         match &self.0 {
-            State::Text(reader) => reader.lone_key(input, store),
-            State::Binary(reader) => reader.lone_key(input, store),
-            _ => None,
+            State::Text(reader) => reader.expect(input, lookahead, store),
+            State::Binary(reader) => reader.expect(input, lookahead, store),
+            _ => false,
         }
     }
 

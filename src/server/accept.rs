@@ -6,20 +6,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::Socket;
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
-use tokio::runtime::Handle;
-use tokio_rustls::TlsAcceptor;
+use tokio::net::{TcpListener, UnixListener};
 
-use super::connections::{Incident, Seat};
-use super::{Listener, Server, Threads, connection};
+use super::connection::Connection;
+use super::connections::Incident;
+use super::inbox::Inbox;
+use super::stream::Stream;
+use super::{Listener, Server, Threads};
 use crate::protocol::Session;
 
 /// Accepting fails when file descriptors run out. Trying again at once would spin.
 pub const ACCEPT_RETRY: Duration = Duration::from_millis(50);
-const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
-
-/// What TLS may hold of a reply, outside the bound on buffers: two records.
-const TLS_BUFFER: usize = 32 << 10;
 
 enum Incoming {
     Tcp(TcpListener),
@@ -27,7 +24,7 @@ enum Incoming {
 }
 
 impl Incoming {
-    /// The stream leaves this thread's runtime, to join a worker's.
+    /// The stream leaves this thread's runtime, for a worker.
     async fn next(&self) -> io::Result<(Socket, Option<SocketAddr>)> {
         Ok(match self {
             Self::Tcp(listener) => {
@@ -52,7 +49,7 @@ impl Listener {
         Ok(())
     }
 
-    async fn accept(&self, incoming: &Incoming, server: &Arc<Server>, workers: &[Handle]) {
+    async fn accept(&self, incoming: &Incoming, server: &Arc<Server>, workers: &[Arc<Inbox>]) {
         let (is_unix, name) = (self.file.is_some(), self.name());
         let kind = |is_ipv6| {
             if is_unix {
@@ -87,33 +84,10 @@ impl Listener {
                 continue;
             };
             let session = Session::new(self.protocol, server.config.password_file.is_some());
-            workers[seat.worker()].spawn(async move {
-                let served = match tls {
-                    // Boxed, so that a plain connection's task has no room for TLS.
-                    Some(tls) => Box::pin(serve_tls(stream, tls, session, &seat)).await,
-                    None => serve_plain(stream, is_unix, session, &seat).await,
-                };
-                match served {
-                    Ok(()) => tracing::trace!("{} left", seat.peer.address),
-                    Err(error) => tracing::debug!("{}: {error}", seat.peer.address),
-                }
-            });
+            match Stream::new(stream, tls) {
+                Ok(stream) => workers[seat.worker].deliver(Connection::new(stream, session, seat)),
+                Err(error) => tracing::debug!("{}: {error}", seat.peer.address),
+            }
         }
     }
-}
-
-async fn serve_plain(stream: Socket, is_unix: bool, session: Session, seat: &Seat) -> io::Result<()> {
-    if is_unix {
-        connection::serve(UnixStream::from_std(stream.into())?, session, seat).await
-    } else {
-        connection::serve(TcpStream::from_std(stream.into())?, session, seat).await
-    }
-}
-
-async fn serve_tls(stream: Socket, tls: TlsAcceptor, session: Session, seat: &Seat) -> io::Result<()> {
-    let handshake = tokio::time::timeout(HANDSHAKE_LIMIT, tls.accept(TcpStream::from_std(stream.into())?));
-    let mut stream = (handshake.await.unwrap_or_else(|elapsed| Err(elapsed.into())))
-        .inspect_err(|_| seat.server.connections.count(Incident::FailedHandshake))?;
-    stream.get_mut().1.set_buffer_limit(Some(TLS_BUFFER));
-    connection::serve(stream, session, seat).await
 }

@@ -1,205 +1,241 @@
-//! One connection: a read, the answers to all it brought, and one write.
+//! One connection's part in a round: a read, the answers to all it brought, and one write.
 
-use std::future::poll_fn;
-use std::io::{self, IoSlice};
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::task::Waker;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_util::io::poll_read_buf;
 
-use super::buffers::{self, INPUT, OUTPUT};
-use super::connections::{Seat, State};
-use super::gather;
+use super::buffers::{Input, Intake, Spares};
+use super::connections::{Incident, Seat, State};
 use super::ledger::Holding;
-use super::traffic::Traffic;
+use super::stream::Stream;
 use crate::memory::Blob;
-use crate::protocol::{self, Output, Pause, Session};
-use crate::store::Client;
+use crate::protocol::{Context, Output, Pause, Session};
+use crate::store::{Client, Lookahead, Seconds};
 
-/// Reads and writes in a row, before other connections get their turn.
-const TURNS: usize = 4;
-/// A large value that has arrived is taken in at once, so that few are held half-read.
-const UPLOAD_TURNS: usize = 20;
+const HANDSHAKE_LIMIT: Seconds = 10;
+/// A large value that has arrived is taken in at once, up to this much, so that few are held half-read.
+const MOST_UPLOADED: usize = 1280 << 10;
+const BULKY: usize = 16 << 10;
 /// Enough for a value of 1 MiB in one write.
 const MOST_SLICES: usize = 272;
 
-struct Connection<'a, S> {
-    stream: S,
-    seat: &'a Seat,
-    traffic: &'a Traffic,
+/// An error from any method closes the connection. `UnexpectedEof` is its orderly end.
+pub struct Connection {
+    pub stream: Stream,
+    pub seat: Seat,
     session: Session,
-    input: Vec<u8>,
-    /// How much of `input` has been answered.
-    answered: usize,
+    input: Input,
     output: Output,
     pause: Pause,
+    /// The socket would not take all of the output.
+    is_blocked: bool,
     /// As the ledger has it.
     holding: Holding,
     has_moved: bool,
 }
 
-pub async fn serve(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    session: Session,
-    seat: &Seat,
-) -> io::Result<()> {
-    let mut connection = Connection {
-        stream,
-        seat,
-        traffic: seat.traffic(),
-        session,
-        input: Vec::new(),
-        answered: 0,
-        output: Output::default(),
-        pause: Pause::NeedsInput,
-        holding: Holding::default(),
-        has_moved: false,
-    };
-    let timeout = seat.server.config.extended.idle_timeout;
-    let mut idle = (timeout > 0).then(|| Box::pin(seat.idle_for(timeout)));
-    loop {
-        let is_open = poll_fn(|task| {
-            ready!(connection.poll_ledger(task))?;
-            let polled = connection.poll_turns(task);
-            connection.give_back_buffers();
-            connection.settle(task);
-            seat.peer.set_state(connection.state());
-            match &mut idle {
-                Some(idle) if polled.is_pending() => idle.as_mut().poll(task).map(|()| Ok(false)),
-                _ => polled,
-            }
-        });
-        if !is_open.await? {
-            // TLS says goodbye, if that needs no waiting.
-            poll_fn(|task| Poll::Ready(Pin::new(&mut connection.stream).poll_shutdown(task).is_ready()))
-                .await;
-            return Ok(());
+impl Connection {
+    pub fn new(stream: Stream, session: Session, seat: Seat) -> Self {
+        Self {
+            stream,
+            seat,
+            session,
+            input: Input::default(),
+            output: Output::default(),
+            pause: Pause::NeedsInput,
+            is_blocked: false,
+            holding: Holding::default(),
+            has_moved: false,
         }
-        tokio::task::yield_now().await;
-    }
-}
-
-impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
-    /// Gives up its buffers if it has been told to: an upload is refused, and any other holder closed.
-    #[inline]
-    fn poll_ledger(&mut self, task: &mut Context) -> Poll<io::Result<()>> {
-        let (ledger, account) = (&self.seat.server.connections.ledger, &self.seat.peer.account);
-        if !ledger.is_shedding() {
-            return Poll::Ready(Ok(()));
-        }
-        if account.is_shed() {
-            if self.session.upload().and_then(Option::take).is_none() && self.holding != Holding::default() {
-                return Poll::Ready(Err(io::Error::other("closed, to keep the buffers within buffer-limit")));
-            }
-            self.settle(task);
-            ledger.pardon(account);
-        }
-        task.waker().wake_by_ref();
-        Poll::Pending
     }
 
+    /// Sends what is left of earlier replies, and then reads. Returns whether there is more to answer.
+    #[inline(always)]
+    pub fn receive(&mut self, intake: &mut Intake) -> io::Result<bool> {
+        if self.is_blocked {
+            self.send()?;
+        }
+        if self.is_blocked || self.pause != Pause::NeedsInput {
+            Ok(!self.is_blocked)
+        } else if self.is_uploading() {
+            self.receive_upload()
+        } else if self.stream.is_readable() {
+            let received = self.input.fill(
+                intake,
+                #[inline(always)]
+                |room| self.stream.receive(&mut [IoSliceMut::new(room)]),
+            )?;
+            Ok(self.note_received(received))
+        } else {
+            Ok(false)
+        }
+    }
+
+    /// Whether more of a large value can be read now.
     #[inline]
-    fn settle(&mut self, task: &Context) {
-        let uploaded = self.session.upload().and_then(|value| value.as_ref().map(Blob::len)).unwrap_or(0);
-        let holding = Holding::new(
-            self.input.capacity() + self.output.bytes.capacity() + uploaded,
-            self.output.shared(),
+    pub fn is_uploading(&mut self) -> bool {
+        self.stream.is_readable() && self.session.upload().is_some_and(|upload| upload.wants_bytes())
+    }
+
+    /// Reads straight into the value's pages. Returns whether anything came.
+    pub fn receive_upload(&mut self) -> io::Result<bool> {
+        let (mut received, mut beyond) = (0, [0; 512]);
+        while received < MOST_UPLOADED
+            && self.stream.is_readable()
+            && let Some(upload) = self.session.upload().filter(|upload| upload.wants_bytes())
+        {
+            let (within, past) = upload.receive(&mut beyond, |buffers| self.stream.receive(buffers))?;
+            self.input.extend(&beyond[..past]);
+            received += within + past;
+            if within == 0 {
+                break;
+            }
+        }
+        Ok(self.note_received(received))
+    }
+
+    #[inline]
+    fn note_received(&mut self, bytes: usize) -> bool {
+        self.seat.traffic().bytes_read.add(bytes as u64);
+        self.has_moved |= bytes > 0;
+        bytes > 0
+    }
+
+    /// Announces the requests that wait. Returns whether the lookahead took them all.
+    #[inline]
+    pub fn expect(&self, intake: &Intake, lookahead: &mut Lookahead) -> bool {
+        self.session.expect(self.input.bytes(intake), lookahead, &self.seat.server.store)
+    }
+
+    /// `clock` is the time now, before and after.
+    #[inline]
+    pub fn answer(
+        &mut self,
+        intake: &Intake,
+        spares: &mut Spares,
+        lookahead: &mut Lookahead,
+        clock: &mut Instant,
+    ) {
+        let (server, traffic, started) = (&*self.seat.server, self.seat.traffic(), *clock);
+        let now = server.store.clock.at(started);
+        self.seat.note_request(now);
+        if self.output.bytes.capacity() == 0 {
+            self.output.bytes = spares.take();
+        }
+        let (client, mut unanswered) =
+            (Client::new(&server.store, &traffic.operations, now), self.input.bytes(intake));
+        self.pause = self.session.answer(
+            &mut unanswered,
+            &mut Context { client, lookahead, host: server, output: &mut self.output },
         );
+        self.input.keep_last(unanswered.len());
+        self.input.give_back(intake);
+        *clock = Instant::now();
+        traffic.record_batch(*clock - started);
+    }
+
+    /// Whether it should be served to the end at once, so that a round holds few large buffers.
+    #[inline]
+    pub fn is_bulky(&mut self) -> bool {
+        self.output.bytes.len() + self.output.shared() > BULKY || self.session.upload().is_some()
+    }
+
+    #[inline(always)]
+    pub fn send(&mut self) -> io::Result<()> {
+        let sent = self.send_all();
+        self.is_blocked = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        match self.pause {
+            _ if self.is_blocked => Ok(()),
+            Pause::Close => Err(ErrorKind::UnexpectedEof.into()),
+            _ => sent,
+        }
+    }
+
+    #[inline(always)]
+    fn send_all(&mut self) -> io::Result<()> {
+        while !self.output.is_empty() {
+            let sent = match self.output.contiguous() {
+                Some(bytes) => self.stream.send(&[IoSlice::new(bytes)]),
+                None => self.send_slices(),
+            }?;
+            if sent == 0 {
+                return Err(ErrorKind::WriteZero.into());
+            }
+            self.seat.traffic().bytes_written.add(sent as u64);
+            self.output.advance(sent);
+            self.has_moved = true;
+        }
+        self.stream.flush()
+    }
+
+    #[inline(never)]
+    fn send_slices(&mut self) -> io::Result<usize> {
+        self.stream.send(&self.output.slices().take(MOST_SLICES).collect::<ArrayVec<_, MOST_SLICES>>())
+    }
+
+    /// Ends its turn. Returns whether it can go on without news from the socket.
+    #[inline]
+    pub fn rest(&mut self, spares: &mut Spares, waker: &Waker) -> bool {
+        spares.give_back(&mut self.output.bytes);
+        self.settle(waker);
+        self.seat.peer.set_state(match (self.output.is_empty(), self.input.is_empty()) {
+            (false, _) => State::Writing,
+            (true, false) => State::Reading,
+            (true, true) => State::Waiting,
+        });
+        !self.is_blocked && (self.pause == Pause::OutputFull || self.stream.is_readable())
+    }
+
+    #[inline]
+    fn settle(&mut self, waker: &Waker) {
+        let uploaded = self.session.upload().and_then(|upload| upload.value.as_ref()).map_or(0, Blob::len);
+        let holding =
+            Holding::new(self.input.memory() + self.output.bytes.capacity() + uploaded, self.output.shared());
         let (connections, has_moved) = (&self.seat.server.connections, std::mem::take(&mut self.has_moved));
         if holding != self.holding || (has_moved && holding != Holding::default()) {
             self.holding = holding;
-            connections.ledger.record(&self.seat.peer.account, holding, task.waker());
+            connections.ledger.record(&self.seat.peer.account, holding, waker);
         }
         connections.keep_buffers_within_limit();
     }
 
-    /// Ready with whether the connection is still open.
-    fn poll_turns(&mut self, task: &mut Context) -> Poll<io::Result<bool>> {
-        for turn in 0..UPLOAD_TURNS {
-            if turn >= TURNS && self.session.upload().is_none() {
-                break;
-            }
-            ready!(self.poll_send(task))?;
-            if self.pause == Pause::Close {
-                return Poll::Ready(Ok(false));
-            }
-            if self.pause == Pause::NeedsInput {
-                if ready!(self.poll_receive(task))? == 0 {
-                    return Poll::Ready(Ok(false));
-                }
-                if self.session.lone_key(&self.input, &self.seat.server.store).is_some_and(gather::announce) {
-                    // As after a full output, the next turn answers without reading.
-                    self.pause = Pause::OutputFull;
-                    task.waker().wake_by_ref();
-                    return Poll::Pending;
-                }
-            }
-            self.answer();
+    /// Gives up its buffers, as the ledger has told it to: an upload is refused, and any other holder closed.
+    pub fn shed(&mut self, waker: &Waker) -> io::Result<()> {
+        if self.session.upload().and_then(|upload| upload.value.take()).is_none()
+            && self.holding != Holding::default()
+        {
+            return Err(io::Error::other("closed, to keep the buffers within buffer-limit"));
         }
-        self.poll_send(task).map_ok(|()| true)
+        self.settle(waker);
+        self.seat.server.connections.ledger.pardon(&self.seat.peer.account);
+        Ok(())
     }
 
-    fn poll_receive(&mut self, task: &mut Context) -> Poll<io::Result<usize>> {
-        self.input.drain(..std::mem::take(&mut self.answered));
-        buffers::borrow(&INPUT, &mut self.input);
-        let received = ready!(poll_read_buf(Pin::new(&mut self.stream), task, &mut self.input))?;
-        self.traffic.bytes_read.add(received as u64);
-        self.has_moved = true;
-        Poll::Ready(Ok(received))
+    /// When it is to be closed, unless it does something first.
+    pub fn deadline(&self) -> Option<Seconds> {
+        let idle_limit = Some(self.seat.server.config.extended.idle_timeout).filter(|&limit| limit > 0);
+        let limit = idle_limit
+            .into_iter()
+            .chain(self.stream.is_handshaking().then_some(HANDSHAKE_LIMIT - 1))
+            .min()?;
+        Some(self.seat.peer.last_request().saturating_add(limit).saturating_add(1))
     }
 
-    fn answer(&mut self) {
-        let (server, started) = (&*self.seat.server, Instant::now());
-        let now = server.store.clock.at(started);
-        self.seat.note_request(now);
-        buffers::borrow(&OUTPUT, &mut self.output.bytes);
-        let mut client = Client::new(&server.store, &self.traffic.operations, now);
-        gather::prefetch(&mut client);
-        let mut unanswered = &self.input[self.answered..];
-        let mut context = protocol::Context { client, host: server, output: &mut self.output };
-        self.pause = self.session.answer(&mut unanswered, &mut context);
-        self.answered = self.input.len() - unanswered.len();
-        self.traffic.record_batch(started.elapsed());
-    }
-
-    fn poll_send(&mut self, task: &mut Context) -> Poll<io::Result<()>> {
-        while !self.output.is_empty() {
-            let stream = Pin::new(&mut self.stream);
-            let sent = ready!(match self.output.contiguous() {
-                Some(bytes) => stream.poll_write(task, bytes),
-                None => {
-                    let slices: ArrayVec<IoSlice, MOST_SLICES> =
-                        self.output.slices().take(MOST_SLICES).collect();
-                    stream.poll_write_vectored(task, &slices)
-                }
-            })?;
-            if sent == 0 {
-                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
-            }
-            self.traffic.bytes_written.add(sent as u64);
-            self.output.advance(sent);
-            self.has_moved = true;
+    pub fn close(mut self, cause: &io::Error) {
+        let (connections, address) = (&self.seat.server.connections, &self.seat.peer.address);
+        if self.stream.is_handshaking() {
+            connections.count(Incident::FailedHandshake);
+        } else if cause.kind() == ErrorKind::TimedOut && cause.raw_os_error().is_none() {
+            connections.count(Incident::IdleTooLong);
         }
-        Pin::new(&mut self.stream).poll_flush(task)
-    }
-
-    fn state(&self) -> State {
-        match (self.output.is_empty(), self.answered == self.input.len()) {
-            (false, _) => State::Writing,
-            (true, false) => State::Reading,
-            (true, true) => State::Waiting,
+        match cause.kind() {
+            ErrorKind::UnexpectedEof => tracing::trace!("{address} left"),
+            _ => tracing::debug!("{address}: {cause}"),
         }
-    }
-
-    fn give_back_buffers(&mut self) {
-        // Moving the rest of a long line up at every pause would take quadratic time.
-        if self.answered >= self.input.len() / 2 {
-            self.input.drain(..std::mem::take(&mut self.answered));
-        }
-        buffers::give_back(&INPUT, &mut self.input);
-        buffers::give_back(&OUTPUT, &mut self.output.bytes);
+        self.stream.close();
+        // Whoever sees the socket close must find the seat free.
+        drop(self.seat);
     }
 }

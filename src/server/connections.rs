@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use dashmap::DashMap;
 use parking_lot::Mutex;
@@ -39,8 +38,13 @@ impl Peer {
         self.state.store(state as u8, Relaxed);
     }
 
+    /// Before the first, the time it connected.
+    pub fn last_request(&self) -> Seconds {
+        self.last_request.load(Relaxed)
+    }
+
     pub fn idle_for(&self, now: Seconds) -> Seconds {
-        now.saturating_sub(self.last_request.load(Relaxed))
+        now.saturating_sub(self.last_request())
     }
 }
 
@@ -98,6 +102,7 @@ pub struct Seat {
     pub server: Arc<Server>,
     pub peer: Arc<Peer>,
     number: u64,
+    pub worker: usize,
 }
 
 impl Server {
@@ -118,31 +123,21 @@ impl Server {
             account: Account::default(),
         });
         connections.open.insert(number, Arc::clone(&peer));
-        Some(Seat { server: Arc::clone(self), number, peer })
+        // Connections are dealt to the workers in turn.
+        let worker = (number % self.traffic.len() as u64) as usize;
+        Some(Seat { server: Arc::clone(self), number, peer, worker })
     }
 }
 
 impl Seat {
-    /// Connections are dealt to the workers in turn.
-    pub fn worker(&self) -> usize {
-        (self.number % self.server.traffic.len() as u64) as usize
-    }
-
+    #[inline]
     pub fn traffic(&self) -> &Traffic {
-        &self.server.traffic[self.worker()]
+        &self.server.traffic[self.worker]
     }
 
     pub fn note_request(&self, now: Seconds) {
         self.peer.last_request.store(now, Relaxed);
         self.peer.set_state(State::Answering);
-    }
-
-    /// Ends once nothing has come for more than `limit`.
-    pub async fn idle_for(&self, limit: Seconds) {
-        while let Some(left) = limit.checked_sub(self.peer.idle_for(self.server.store.clock.now())) {
-            tokio::time::sleep(Duration::from_secs(left.max(1).into())).await;
-        }
-        self.server.connections.count(Incident::IdleTooLong);
     }
 }
 

@@ -14,20 +14,23 @@ mod connection;
 mod connections;
 pub mod daemon;
 mod eviction;
-mod gather;
 mod host;
+mod inbox;
 mod ledger;
 mod listeners;
 mod passwords;
 pub mod process;
 mod restart;
+mod roster;
 mod secrets;
 mod settings;
 mod slab_stats;
 mod stats;
+mod stream;
 mod threads;
 mod tls;
 mod traffic;
+mod worker;
 
 use std::sync::Arc;
 
@@ -40,7 +43,7 @@ pub use accept::ACCEPT_RETRY;
 pub use connections::Incident;
 pub use listeners::{Listener, bind_tcp, write_port_file};
 pub use secrets::Secrets;
-pub use threads::{Threads, runtime};
+pub use threads::Threads;
 pub use traffic::{Figures, LATENCY_BUCKETS, latency_bound};
 
 use crate::config::Config;
@@ -73,7 +76,7 @@ pub struct Server {
 impl Server {
     pub fn start(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Threads)> {
         let flags = &config.flags;
-        let shards = config.limits().shards(flags.threads);
+        let shards = config.limits().shards();
         let (eviction, factory) = Eviction::start(&config, shards)?;
         let start_insight = || {
             Insight::start(

@@ -2,36 +2,32 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{Builder, JoinHandle};
 
-use tokio::runtime::{Handle, Runtime};
-use tokio_util::sync::CancellationToken;
-
 use super::Server;
+use super::inbox::Inbox;
+use super::worker::Worker;
 use crate::store::Maintenance;
 
-/// Each thread has a runtime of its own, so a connection never moves between cores.
-pub fn runtime() -> io::Result<Runtime> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()
-}
-
+#[derive(Default)]
 pub struct Threads {
-    pub(super) workers: Vec<Handle>,
+    pub(super) workers: Vec<Arc<Inbox>>,
     running: Vec<JoinHandle<()>>,
-    stop: CancellationToken,
+    is_stopping: Arc<AtomicBool>,
 }
 
 impl Threads {
     pub(super) fn start(server: &Arc<Server>, maintenance: Maintenance) -> io::Result<Self> {
-        let mut threads = Self { workers: Vec::new(), running: Vec::new(), stop: CancellationToken::new() };
+        let mut threads = Self::default();
         for number in 0..server.config.flags.threads {
-            let runtime = runtime()?;
-            threads.workers.push(runtime.handle().clone());
-            threads.spawn(format!("worker-{number}"), move |stop| runtime.block_on(stop.cancelled()))?;
+            let worker = Worker::new(server)?;
+            threads.workers.push(Arc::clone(&worker.inbox));
+            threads.spawn(format!("worker-{number}"), || worker.run())?;
         }
-        let server = Arc::clone(server);
-        threads.spawn("maintenance".into(), move |stop| {
-            while !stop.is_cancelled() {
+        let (server, is_stopping) = (Arc::clone(server), Arc::clone(&threads.is_stopping));
+        threads.spawn("maintenance".into(), move || {
+            while !is_stopping.load(Relaxed) {
                 // Values are also stranded by a flush or an expiry, when no connection is running.
                 server.connections.keep_buffers_within_limit();
                 if !maintenance.run(
@@ -46,19 +42,15 @@ impl Threads {
         Ok(threads)
     }
 
-    fn spawn(
-        &mut self,
-        name: String,
-        run: impl FnOnce(CancellationToken) + Send + 'static,
-    ) -> io::Result<()> {
-        let stop = self.stop.clone();
-        self.running.push(Builder::new().name(name).spawn(move || run(stop))?);
+    fn spawn(&mut self, name: String, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
+        self.running.push(Builder::new().name(name).spawn(run)?);
         Ok(())
     }
 
-    /// Each worker finishes the batch it is answering, and closes its connections.
+    /// Each worker finishes its round, and closes its connections.
     pub fn stop(self) {
-        self.stop.cancel();
+        self.is_stopping.store(true, Relaxed);
+        self.workers.iter().for_each(Inbox::close);
         for thread in self.running {
             thread.join().ok();
         }

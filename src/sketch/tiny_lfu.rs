@@ -1,6 +1,6 @@
 //! TinyLFU's sketch: recent frequencies up to 15, in eight bytes for each item of a cache.
 
-use crate::memory::{PagedVec, Prefetches, linear_hash};
+use crate::memory::{PagedVec, linear_hash};
 
 /// One cache line: four rows of 32 four-bit counters.
 type Block = [u64; 8];
@@ -41,8 +41,8 @@ impl TinyLfu {
         }
     }
 
-    pub fn prefetch(&self, hash: u64, soon: &mut Prefetches) {
-        self.blocks.prefetch(self.block_of(hash), soon);
+    pub fn prefetch(&self, hash: u64) {
+        self.blocks.prefetch(self.block_of(hash));
     }
 
     pub fn estimate(&self, hash: u64) -> u64 {

@@ -1,5 +1,6 @@
 //! Item memory. Each size class is one dense run of chunks, which may straddle pages. A hole is
-//! filled at once with the class's last chunk, so no memory belongs to a class for good.
+//! filled with the class's last chunk, so no memory belongs to a class for good. Only the latest hole
+//! stays open, since the write that made it is often of its size.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -7,9 +8,9 @@ use std::sync::Arc;
 use bytemuck::{Pod, Zeroable};
 
 use super::classes::{CHUNK_SIZES, CLASSES, LARGE, class_for};
-use super::header::Header;
+use super::header::{Header, LONGEST_HEADER, SHORTEST_HEADER};
 use super::{StoredValue, Value};
-use crate::memory::{Blob, PAGE_SIZE, Page, Prefetches};
+use crate::memory::{Blob, PAGE_SIZE, Page, prefetch};
 
 /// A class, and a chunk's number within it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -65,10 +66,16 @@ fn release(value: Arc<Blob>) {
     }
 }
 
+#[cold]
+fn straddling_header(chunks: &Blob, start: usize) -> Header {
+    Header::decode(|word| u32::from_le_bytes(chunks.page_from(start + 4 * word).as_chunks().0[0]))
+}
+
 pub struct Arena {
     classes: Box<[Blob; CLASSES]>,
     /// The value of each chunk of the class `LARGE`.
     large_values: Vec<Arc<Blob>>,
+    hole: Option<Location>,
     used: usize,
     classes_in_use: usize,
     moving: Vec<u8>,
@@ -83,7 +90,7 @@ impl Drop for Arena {
 impl Arena {
     pub fn new() -> Self {
         let classes = Box::new(std::array::from_fn(|_| Blob::default()));
-        Self { classes, large_values: Vec::new(), used: 0, classes_in_use: 0, moving: Vec::new() }
+        Self { classes, large_values: Vec::new(), hole: None, used: 0, classes_in_use: 0, moving: Vec::new() }
     }
 
     /// The sum of the items' sizes.
@@ -99,13 +106,15 @@ impl Arena {
 
     /// A class, a size and how many items have it, for all the sizes in use.
     pub fn sizes(&self) -> impl Iterator<Item = (usize, usize, usize)> {
-        let inline =
-            (0..LARGE).map(|class| (class, chunk_size(class), self.classes[class].len() / chunk_size(class)));
+        let holes = |class| usize::from(self.hole.is_some_and(|hole| hole.class() == class));
+        let inline = (0..LARGE).map(move |class| {
+            (class, chunk_size(class), self.classes[class].len() / chunk_size(class) - holes(class))
+        });
         let large = self.large_values.iter().map(|blob| (LARGE, large_size(blob), 1));
         inline.chain(large).filter(|&(_, _, count)| count > 0)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn size(&self, location: Location) -> usize {
         match location.class() {
             LARGE => large_size(&self.large_values[location.chunk()]),
@@ -115,10 +124,7 @@ impl Arena {
 
     #[inline]
     pub fn push(&mut self, class: usize, header: &Header, key: &[u8], value: Value) -> Location {
-        let chunks = &mut self.classes[class];
-        let location = Location::new(class, chunks.len() / chunk_size(class));
-        self.classes_in_use += usize::from(chunks.len() == 0);
-        chunks.resize(chunks.len() + chunk_size(class));
+        let location = self.hole.take_if(|hole| hole.class() == class).unwrap_or_else(|| self.grow(class));
         if let Value::Large(blob) = value {
             self.large_values.push(Arc::clone(blob));
         }
@@ -127,11 +133,24 @@ impl Arena {
         location
     }
 
+    #[inline]
+    fn grow(&mut self, class: usize) -> Location {
+        let chunks = &mut self.classes[class];
+        let location = Location::new(class, chunks.len() / chunk_size(class));
+        self.classes_in_use += usize::from(chunks.len() == 0);
+        chunks.resize(chunks.len() + chunk_size(class));
+        location
+    }
+
     /// Replaces an item by another of its class.
     #[inline]
     pub fn write(&mut self, location: Location, header: &Header, key: &[u8], value: Value) {
         let (chunks, start) = (&mut self.classes[location.class()], location.offset());
-        chunks.write(start, &header.encode()[..header.len()]);
+        match (header.encode(), header.len()) {
+            // A copy of a known length needs no call.
+            (bytes, SHORTEST_HEADER) => chunks.write(start, &bytes[..SHORTEST_HEADER]),
+            (bytes, len) => chunks.write(start, &bytes[..len]),
+        }
         chunks.write(start + header.len(), key);
         match value {
             Value::Inline(bytes) => chunks.write(start + header.len() + key.len(), bytes),
@@ -144,10 +163,19 @@ impl Arena {
         }
     }
 
-    /// Frees a chunk. If another item has moved into it, returns where that one was.
+    /// Makes a chunk the hole. The last one must have been closed, as must a large item's before any
+    /// other use of the arena.
     #[inline]
-    pub fn swap_remove(&mut self, location: Location) -> Option<Location> {
+    pub fn vacate(&mut self, location: Location) {
+        debug_assert!(self.hole.is_none());
         self.used -= self.size(location);
+        self.hole = Some(location);
+    }
+
+    /// If an item has moved into the hole, returns where it was and where it is.
+    #[inline]
+    pub fn close_hole(&mut self) -> Option<(Location, Location)> {
+        let location = self.hole.take()?;
         let class = location.class();
         if class == LARGE {
             release(self.large_values.swap_remove(location.chunk()));
@@ -158,7 +186,7 @@ impl Arena {
             self.moving.clear();
             chunks.pieces(last..chunks.len()).append_to(&mut self.moving);
             chunks.write(location.offset(), &self.moving);
-            Location::new(class, last / chunk_size(class))
+            (Location::new(class, last / chunk_size(class)), location)
         });
         chunks.resize(last);
         self.classes_in_use -= usize::from(last == 0);
@@ -168,12 +196,10 @@ impl Arena {
     #[inline(always)]
     pub fn header(&self, location: Location) -> Header {
         let (chunks, start) = (&self.classes[location.class()], location.offset());
-        let first_page = chunks.page_from(start);
-        Header::decode(|word| {
-            let bytes =
-                first_page.get(4 * word..4 * word + 4).unwrap_or_else(|| chunks.page_from(start + 4 * word));
-            u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]])
-        })
+        match chunks.page_from(start).first_chunk::<LONGEST_HEADER>() {
+            Some(bytes) => Header::decode(|word| u32::from_le_bytes(bytes.as_chunks().0[word])),
+            None => straddling_header(chunks, start),
+        }
     }
 
     /// Saves a change of the marks or of the last access.
@@ -183,18 +209,39 @@ impl Arena {
         page[..4].copy_from_slice(&header.first_word().to_le_bytes());
     }
 
-    /// Copies the rare key that straddles two pages.
     #[inline(always)]
-    pub fn key(&self, location: Location, header: &Header) -> Cow<'_, [u8]> {
-        let (chunks, start) = (&self.classes[location.class()], location.offset() + header.len());
-        let len = usize::from(header.key_len);
-        match chunks.page_from(start).get(..len) {
-            Some(key) => Cow::Borrowed(key),
-            None => Cow::Owned(chunks.pieces(start..start + len).flatten().copied().collect()),
+    pub fn has_key(&self, location: Location, key: &[u8]) -> bool {
+        match self.unbroken_key(location) {
+            // Most keys take two comparisons, and no call.
+            Some(stored) if stored.len() == key.len() && (16..=32).contains(&key.len()) => {
+                stored.first_chunk::<16>() == key.first_chunk()
+                    && stored.last_chunk::<16>() == key.last_chunk()
+            }
+            Some(stored) => stored == key,
+            None => self.straddling_key(location) == key,
         }
     }
 
-    #[inline]
+    /// Copies the rare key that straddles two pages.
+    #[inline(always)]
+    pub fn key(&self, location: Location) -> Cow<'_, [u8]> {
+        self.unbroken_key(location).map_or_else(|| self.straddling_key(location).into(), Cow::Borrowed)
+    }
+
+    #[inline(always)]
+    fn unbroken_key(&self, location: Location) -> Option<&[u8]> {
+        let page = self.classes[location.class()].page_from(location.offset());
+        page.get(Header::key_range(page.first_chunk()?))
+    }
+
+    #[cold]
+    fn straddling_key(&self, location: Location) -> Vec<u8> {
+        let header = self.header(location);
+        let start = location.offset() + header.len();
+        self.classes[location.class()].pieces(start..start + usize::from(header.key_len)).to_vec()
+    }
+
+    #[inline(always)]
     pub fn value(&self, location: Location, header: &Header) -> (usize, StoredValue<'_>) {
         if location.class() == LARGE {
             let blob = &self.large_values[location.chunk()];
@@ -205,10 +252,22 @@ impl Arena {
         (len, StoredValue::Inline(self.classes[location.class()].pieces(start..start + len)))
     }
 
+    #[inline(always)]
+    pub fn prefetch_page(&self, location: Location) {
+        self.classes[location.class()].prefetch_address(location.offset());
+    }
+
+    /// Asks for the header and a key of usual length.
+    #[inline(always)]
+    pub fn prefetch_head(&self, location: Location) {
+        let page = self.classes[location.class()].page_from(location.offset());
+        page.iter().step_by(40).take(2).for_each(prefetch);
+    }
+
     /// Asks for an item's first cache lines. The processor follows a longer one by itself.
     #[inline(always)]
-    pub fn prefetch(&self, location: Location, soon: &mut Prefetches) {
+    pub fn prefetch(&self, location: Location) {
         let (start, len) = (location.offset(), chunk_size(location.class()).min(192));
-        self.classes[location.class()].prefetch(start..start + len, soon);
+        self.classes[location.class()].prefetch(start..start + len);
     }
 }

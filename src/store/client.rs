@@ -1,15 +1,14 @@
 //! One thread's way into the store, for one batch of requests.
 
-use parking_lot::MutexGuard;
-
 use super::shard::Shard;
+use super::shards::Held;
 use super::{Counters, Expiry, Key, Seconds, Store};
 
 /// Holds the last shard's lock until another is needed, so a run of keys in one shard locks once.
 pub(super) struct Locks<'s> {
     store: &'s Store,
     now: Seconds,
-    held: Option<(usize, MutexGuard<'s, Shard>)>,
+    held: Option<Held<'s>>,
 }
 
 impl Locks<'_> {
@@ -20,18 +19,17 @@ impl Locks<'_> {
 
     #[inline(always)]
     pub fn shard(&mut self, number: usize) -> &mut Shard {
-        if self.held.as_ref().is_none_or(|(held, _)| *held != number) {
+        if self.held.as_ref().is_none_or(|held| !held.covers(number)) {
             self.switch_to(number);
         }
-        &mut self.held.as_mut().expect("a lock is held").1
+        self.held.as_mut().expect("a lock is held").shard(number)
     }
 
     fn switch_to(&mut self, number: usize) {
         // The old lock goes first: no thread ever holds two.
         self.held = None;
-        let mut shard = self.store.shards[number].0.lock();
-        shard.advance_to(self.now);
-        self.held = Some((number, shard));
+        let held = self.held.insert(self.store.shards.hold(number));
+        held.shards().iter_mut().for_each(|shard| shard.advance_to(self.now));
     }
 }
 
@@ -41,9 +39,6 @@ pub struct Client<'s> {
 }
 
 impl<'s> Client<'s> {
-    /// The most keys that [`Client::prefetch`] takes.
-    pub const BATCH: usize = 32;
-
     /// No other thread may write to `counters`.
     pub fn new(store: &'s Store, counters: &'s Counters, now: Seconds) -> Self {
         Self { locks: Locks { store, now, held: None }, counters }

@@ -2,7 +2,7 @@
 //! a cache without TTLs pays nothing.
 
 use super::{Expiry, Seconds};
-use crate::memory::{PAGE_SIZE, Page, Prefetches};
+use crate::memory::{PAGE_SIZE, Page, prefetch};
 use crate::policy::Slot;
 
 const PER_BLOCK: usize = PAGE_SIZE / size_of::<Seconds>();
@@ -14,7 +14,7 @@ struct Block {
 }
 
 impl Block {
-    #[inline]
+    #[inline(always)]
     fn times(&self) -> &[Seconds; PER_BLOCK] {
         bytemuck::from_bytes(&self.page[..])
     }
@@ -55,15 +55,15 @@ impl Expiries {
         Some(&self.blocks.get(slot / PER_BLOCK)?.as_ref()?.times()[slot % PER_BLOCK])
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, slot: Slot) -> Expiry {
         self.time(slot).map_or(Expiry::NEVER, |&time| Expiry(time))
     }
 
     #[inline]
-    pub fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
+    pub fn prefetch(&self, slot: Slot) {
         if let Some(Some(block)) = self.blocks.get(slot / PER_BLOCK) {
-            soon.add(&block.page, slot * size_of::<Seconds>());
+            prefetch(&block.times()[slot % PER_BLOCK]);
         }
     }
 
@@ -78,7 +78,7 @@ impl Expiries {
         }
         let block = self.blocks[number].get_or_insert_with(|| {
             self.pages += 1;
-            let mut page = Page::new();
+            let mut page = Page::for_table();
             page.fill(u8::MAX);
             Block { page, earliest: Expiry::NEVER }
         });

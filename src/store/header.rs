@@ -7,6 +7,8 @@
 //! then     the client's flags, unless zero;  CAS bits 40 to 63, unless zero
 //! ```
 
+use std::ops::Range;
+
 use super::Seconds;
 
 pub const SHORTEST_HEADER: usize = 12;
@@ -95,6 +97,14 @@ impl Header {
         bytemuck::cast([self.first_word(), lengths, self.cas as u32, fourth, wide_cas].map(u32::to_le))
     }
 
+    /// Where the key lies in an item that starts with these bytes.
+    #[inline(always)]
+    pub fn key_range(&[marks, _, _, _, key_len]: &[u8; 5]) -> Range<usize> {
+        let has = |field: u32| usize::from(u32::from(marks) & field != 0);
+        let start = SHORTEST_HEADER + 4 * (has(HAS_FLAGS) + has(HAS_WIDE_CAS));
+        start..start + usize::from(key_len)
+    }
+
     #[inline(always)]
     pub fn decode(word: impl Fn(usize) -> u32) -> Self {
         let (first, lengths) = (word(0), word(1));
@@ -131,6 +141,7 @@ mod tests {
             let decoded =
                 Header::decode(|word| u32::from_le_bytes(bytes[4 * word..][..4].try_into().unwrap()));
             assert_eq!((decoded, bytes.len()), (header, len));
+            assert_eq!(Header::key_range(bytes.first_chunk().unwrap()), len..len + 250);
         }
     }
 }

@@ -5,8 +5,9 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::memory::{PagedVec, Prefetches, linear_hash};
+use crate::memory::{PagedVec, linear_hash, prefetch};
 use crate::policy::Slot;
+use crate::scan;
 
 pub const MOST_SLOTS: usize = 1 << 24;
 const ENTRIES: usize = 15;
@@ -31,23 +32,11 @@ struct Bucket {
 }
 
 impl Bucket {
-    /// A bit for each entry that has this tag. Tags are compared eight to a word.
-    #[inline(always)]
-    fn matches(&self, tag: u8) -> u32 {
-        const ONES: u64 = u64::MAX / 0xff;
-        let words: &[u64; 8] = bytemuck::cast_ref(self);
-        let [low, high] = [words[0], words[1]].map(|word| {
-            let zero_if_equal = u64::from_le(word) ^ (ONES * u64::from(tag));
-            let top_bits = !(((zero_if_equal & (ONES * 0x7f)) + ONES * 0x7f) | zero_if_equal) & (ONES << 7);
-            // The product gathers the eight bits in its last byte.
-            (top_bits.wrapping_mul(0x0002_0408_1020_4081) >> 56) as u32
-        });
-        (low | high << 8) & ((1 << ENTRIES) - 1)
-    }
-
+    /// The entries that have this tag.
     #[inline(always)]
     fn lanes(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
-        let mut lanes = self.matches(tag);
+        let [first_quarter, ..]: &[[u8; 16]; 4] = bytemuck::cast_ref(self);
+        let mut lanes = scan::at_most(first_quarter, tag, 0) & ((1 << ENTRIES) - 1);
         std::iter::from_fn(move || {
             let lane = (lanes != 0).then(|| lanes.trailing_zeros() as usize)?;
             lanes &= lanes - 1;
@@ -85,6 +74,48 @@ enum Link {
     Overflow(usize),
 }
 
+/// The first two slots whose tag is a key's. One in twenty keys shares its tag with a neighbour.
+#[derive(Clone, Copy)]
+pub struct Candidates([u32; 2]);
+
+impl Candidates {
+    pub const NONE: Self = Self([u32::MAX; 2]);
+    const IN_OVERFLOW: Self = Self([u32::MAX - 1, u32::MAX]);
+
+    #[inline(always)]
+    fn of(bucket: &Bucket, hash: u64) -> Self {
+        let mut slots = bucket.lanes(tag(hash)).map(|lane| bucket.slot(lane) as u32);
+        slots.next().map_or(Self::NONE, |first| Self([first, slots.next().unwrap_or(u32::MAX)]))
+    }
+
+    /// Out of any shard's range if there is none.
+    #[inline(always)]
+    pub fn first(self) -> Slot {
+        self.0[0] as Slot
+    }
+
+    #[inline(always)]
+    pub fn is_empty(self) -> bool {
+        self.first() >= MOST_SLOTS
+    }
+
+    /// The bucket has none, but it has a second line, which has been asked for.
+    #[inline(always)]
+    pub fn is_in_overflow(self) -> bool {
+        self.first() == Self::IN_OVERFLOW.first()
+    }
+
+    #[inline(always)]
+    pub fn each(self, visit: impl Fn(Slot)) {
+        if !self.is_empty() {
+            visit(self.first());
+            if self.0[1] != u32::MAX {
+                visit(self.0[1] as Slot);
+            }
+        }
+    }
+}
+
 pub struct Index {
     homes: PagedVec<Bucket>,
     overflow: PagedVec<Bucket>,
@@ -105,9 +136,32 @@ impl Index {
         self.homes.memory() + self.overflow.memory()
     }
 
-    #[inline]
-    pub fn prefetch(&self, hash: u64, soon: &mut Prefetches) {
-        self.homes.prefetch(self.home(hash), soon);
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u64) {
+        self.homes.prefetch(self.home(hash));
+    }
+
+    /// Reads only the bucket's first line.
+    #[inline(always)]
+    pub fn candidates(&self, hash: u64) -> Candidates {
+        let home = &self.homes[self.home(hash)];
+        let candidates = Candidates::of(home, hash);
+        if candidates.is_empty()
+            && let Some(line) = self.after(home)
+        {
+            prefetch(line);
+            return Candidates::IN_OVERFLOW;
+        }
+        candidates
+    }
+
+    pub fn candidates_in_overflow(&self, hash: u64) -> Candidates {
+        self.after(&self.homes[self.home(hash)]).map_or(Candidates::NONE, |line| Candidates::of(line, hash))
+    }
+
+    #[inline(always)]
+    fn after(&self, bucket: &Bucket) -> Option<&Bucket> {
+        Some(&self.overflow[(bucket.next as usize).checked_sub(1)?])
     }
 
     /// Offers each slot that may hold this hash to `check`, until it accepts one.
@@ -120,7 +174,7 @@ impl Index {
                     return Some(found);
                 }
             }
-            bucket = &self.overflow[(bucket.next as usize).checked_sub(1)?];
+            bucket = self.after(bucket)?;
         }
     }
 

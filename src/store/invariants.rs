@@ -1,16 +1,16 @@
 //! What must hold of a store between any two operations, for the tests and the fuzzers.
 
-use super::{Padded, Store};
+use super::Store;
 use crate::policy::{Residents, eviction_order};
 
 impl Store {
     /// Panics unless index, arena and slots agree.
     pub fn check(&self) {
-        for (number, Padded(shard)) in self.shards.iter().enumerate() {
-            let items = &shard.lock().items;
+        for (number, shard) in self.shards.each().enumerate() {
+            let items = &shard.items;
             let mut used = 0;
             for found in (0..items.count()).map(|slot| items.at(slot)) {
-                let bytes = items.arena.key(found.location, &found.header);
+                let bytes = items.arena.key(found.location);
                 let key = self.key(&bytes);
                 assert_eq!(
                     (self.shard_of(key.hash), items.find(key).map(|found| found.slot)),
@@ -28,8 +28,8 @@ impl Store {
 
     /// Empties the store, and panics unless its policy can name each item as a victim.
     pub fn check_policy(&self) {
-        for Padded(shard) in &self.shards {
-            let (items, policy) = shard.lock().take_contents();
+        for mut shard in self.shards.each() {
+            let (items, policy) = shard.take_contents();
             eviction_order(policy, &items);
         }
     }

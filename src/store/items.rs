@@ -1,12 +1,13 @@
 //! A shard's items: the index, the arena and the expiries, kept in step.
 
 use super::arena::{Arena, Location};
+use super::classes::LARGE;
 use super::expiries::Expiries;
 use super::header::Header;
 use super::index::Index;
 use super::tap::Moment;
 use super::{Expiry, Hasher, Key, Seconds, Value};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 use crate::policy::{Residents, Slot, prefix_id};
 
 /// An item's usual share of the index and the slot table. Policies count it into the item's size.
@@ -31,11 +32,13 @@ pub struct NewItem<'a> {
 }
 
 pub struct Items {
-    index: Index,
+    pub index: Index,
     locations: PagedVec<Location>,
     pub arena: Arena,
     pub expiries: Expiries,
     hasher: Hasher,
+    /// Where the next key probably is, if that is in range.
+    pub likely: Slot,
     pub now: Seconds,
     /// The shard's budget, less the policy's state and all else that is not an item.
     pub capacity: usize,
@@ -44,7 +47,16 @@ pub struct Items {
 impl Items {
     pub fn new(hasher: Hasher, now: Seconds, capacity: usize) -> Self {
         let (index, arena, expiries) = (Index::new(), Arena::new(), Expiries::new());
-        Self { index, locations: PagedVec::default(), arena, expiries, hasher, now, capacity }
+        Self {
+            index,
+            locations: PagedVec::default(),
+            arena,
+            expiries,
+            hasher,
+            likely: Slot::MAX,
+            now,
+            capacity,
+        }
     }
 
     #[inline(always)]
@@ -62,15 +74,19 @@ impl Items {
 
     /// Finds an item, expired or not.
     #[inline(always)]
+    pub fn slot_of(&self, key: Key) -> Option<Slot> {
+        let is_likely =
+            self.likely < self.locations.len() && self.arena.has_key(self.locations[self.likely], key.bytes);
+        if is_likely { Some(self.likely) } else { self.search(key) }
+    }
+
+    #[inline(never)]
+    fn search(&self, key: Key) -> Option<Slot> {
+        self.index.find(key.hash, |slot| self.arena.has_key(self.locations[slot], key.bytes).then_some(slot))
+    }
+
     pub fn find(&self, key: Key) -> Option<Found> {
-        self.index.find(
-            key.hash,
-            #[inline(always)]
-            |slot| {
-                let found = self.at(slot);
-                (*self.arena.key(found.location, &found.header) == *key.bytes).then_some(found)
-            },
-        )
+        self.slot_of(key).map(|slot| self.at(slot))
     }
 
     #[inline(always)]
@@ -79,10 +95,7 @@ impl Items {
         Found { slot, location, header: self.arena.header(location), expiry: self.expiries.get(slot) }
     }
 
-    pub fn reserve(&mut self, items: usize) {
-        self.index.reserve(items);
-    }
-
+    #[inline(always)]
     pub fn class_at(&self, slot: Slot) -> usize {
         self.locations[slot].class()
     }
@@ -96,18 +109,20 @@ impl Items {
     }
 
     pub fn overwrite(&mut self, slot: Slot, item: &NewItem) {
-        let old = self.locations[slot];
-        if old.class() == item.class {
-            self.arena.write(old, &item.header, item.key.bytes, item.value);
+        if self.class_at(slot) == item.class {
+            self.arena.write(self.locations[slot], &item.header, item.key.bytes, item.value);
         } else {
-            self.locations[slot] = self.arena.push(item.class, &item.header, item.key.bytes, item.value);
-            self.free(old);
+            self.close_hole();
+            let new = self.arena.push(item.class, &item.header, item.key.bytes, item.value);
+            let old = std::mem::replace(&mut self.locations[slot], new);
+            self.vacate(old);
         }
         self.expiries.set(slot, item.expiry);
     }
 
     /// Removes an item, and moves the last slot into its place.
     pub fn swap_remove(&mut self, slot: Slot) {
+        self.close_hole();
         let last = self.locations.len() - 1;
         self.index.remove(self.hash(slot), slot);
         if slot != last {
@@ -115,51 +130,61 @@ impl Items {
         }
         self.expiries.swap_remove(slot, last);
         let location = self.locations.swap_remove(slot);
-        self.free(location);
+        self.vacate(location);
     }
 
-    /// Items do not store their slots: the index finds the one that moved into the hole.
-    fn free(&mut self, hole: Location) {
-        if let Some(vacated) = self.arena.swap_remove(hole) {
-            let hash = hash_at(&self.hasher, &self.arena, hole);
-            let moved = self.index.find(hash, |slot| (self.locations[slot] == vacated).then_some(slot));
-            self.locations[moved.expect("every item is in the index")] = hole;
+    fn vacate(&mut self, location: Location) {
+        self.arena.vacate(location);
+        if location.class() == LARGE {
+            self.close_hole();
+        }
+    }
+
+    /// Items do not store their slots: the index finds the one that moved.
+    #[inline]
+    fn close_hole(&mut self) {
+        if let Some((from, to)) = self.arena.close_hole() {
+            let hash = hash_at(&self.hasher, &self.arena, to);
+            let moved = self.index.find(hash, |slot| (self.locations[slot] == from).then_some(slot));
+            self.locations[moved.expect("every item is in the index")] = to;
         }
     }
 
     #[inline(always)]
-    pub fn prefetch_bucket(&self, hash: u64, soon: &mut Prefetches) {
-        self.index.prefetch(hash, soon);
-    }
-
-    /// Returns the slot that most likely holds the key.
-    #[inline(always)]
-    pub fn prefetch_slot(&self, hash: u64, soon: &mut Prefetches) -> Option<Slot> {
-        let slot = self.index.find(hash, Some)?;
-        self.prefetch_location(slot, soon);
-        Some(slot)
+    pub fn prefetch_location(&self, slot: Slot) {
+        self.locations.prefetch(slot);
+        self.expiries.prefetch(slot);
     }
 
     #[inline(always)]
-    pub fn prefetch_location(&self, slot: Slot, soon: &mut Prefetches) {
-        self.locations.prefetch(slot, soon);
-        self.expiries.prefetch(slot, soon);
-    }
-
-    #[inline(always)]
-    pub fn prefetch_item(&self, slot: Slot, soon: &mut Prefetches) {
+    pub fn prefetch_page(&self, slot: Slot) {
         if slot < self.locations.len() {
-            self.arena.prefetch(self.locations[slot], soon);
+            self.arena.prefetch_page(self.locations[slot]);
+        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_head(&self, slot: Slot) {
+        if slot < self.locations.len() {
+            self.arena.prefetch_head(self.locations[slot]);
+        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_item(&self, slot: Slot) {
+        if slot < self.locations.len() {
+            self.arena.prefetch(self.locations[slot]);
         }
     }
 }
 
 #[inline]
 fn hash_at(hasher: &Hasher, arena: &Arena, location: Location) -> u64 {
-    hasher.hash(&arena.key(location, &arena.header(location)))
+    hasher.hash(&arena.key(location))
 }
 
 impl Residents for Items {
+    #[inline(always)]
     fn count(&self) -> usize {
         self.locations.len()
     }
@@ -176,6 +201,7 @@ impl Residents for Items {
         self.now
     }
 
+    #[inline(always)]
     fn size(&self, slot: Slot) -> u32 {
         (self.arena.size(self.locations[slot]) + INDEX_SHARE) as u32
     }
@@ -185,8 +211,7 @@ impl Residents for Items {
     }
 
     fn prefix(&self, slot: Slot) -> u32 {
-        let found = self.at(slot);
-        prefix_id(&self.arena.key(found.location, &found.header))
+        prefix_id(&self.arena.key(self.locations[slot]))
     }
 
     fn ttl(&self, slot: Slot) -> Option<u32> {

@@ -79,7 +79,7 @@ impl Client<'_> {
             shard.items.arena.write_first_word(found.location, &found.header);
         }
         if fetch.is_use {
-            shard.note_hit(key, &found);
+            shard.note_hit(key, found.slot);
         }
         let item = shard.item(&found);
         counters.count_in(

@@ -4,7 +4,7 @@
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
-use super::{Padded, Seconds, Store};
+use super::{Seconds, Store};
 use crate::memory::{PAGE_SIZE, release_idle_pages};
 
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -53,10 +53,10 @@ impl Maintenance {
         // However much the learner takes, a cache remains.
         let budget = limit.saturating_sub(reserved).max(limit / 2) / store.shards.len();
         let mut has_work = false;
-        for Padded(shard) in &store.shards {
+        for number in 0..store.shards.len() {
             self.rubbish.try_iter().for_each(drop);
             has_work |= in_slices(|| {
-                let mut shard = shard.lock();
+                let mut shard = store.shards.lock(number);
                 shard.budget = budget;
                 shard.advance_to(now);
                 let moment = shard.items.moment();

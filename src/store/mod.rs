@@ -19,10 +19,11 @@ mod index;
 mod invariants;
 mod items;
 mod leases;
+mod lookahead;
 mod maintenance;
 mod operations;
-mod prefetch;
 mod shard;
+mod shards;
 pub mod snapshot;
 mod survey;
 pub mod tap;
@@ -36,12 +37,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use foldhash::quality::RandomState;
-use parking_lot::Mutex;
 
 pub use client::Client;
 pub use clock::{Clock, Expiry, Seconds};
 pub use counters::{Counters, Event, SlabEvent, Tally, Totals};
 pub use leases::{Fetch, Fetched, Retire};
+pub use lookahead::Lookahead;
 pub use maintenance::Maintenance;
 pub use operations::{Adjust, Mode, Put, Refusal};
 pub use survey::{Cursor, Description};
@@ -52,6 +53,7 @@ use crate::policy::Factory;
 use detail::Detail;
 use maintenance::Bin;
 use shard::Shard;
+use shards::Shards;
 use tap::Tap;
 
 pub const LONGEST_KEY: usize = 250;
@@ -67,16 +69,18 @@ pub struct Limits {
     pub evict: bool,
     /// When false, every item's CAS number is zero.
     pub cas: bool,
+    /// How many serve requests.
+    pub threads: usize,
 }
 
 impl Limits {
-    /// Enough shards to keep `threads` apart, and few enough that each holds several of the largest
+    /// Enough shards to keep the threads apart, and few enough that each holds several of the largest
     /// items and wastes little on part-filled pages.
-    pub fn shards(&self, threads: usize) -> usize {
+    pub fn shards(&self) -> usize {
         const SMALLEST: usize = 8 << 20;
         /// Even the smallest items cannot use up the slots of a shard this large.
         const LARGEST: usize = 512 << 20;
-        let wanted = if threads == 1 { 1 } else { 16 * threads }.max(self.memory.div_ceil(LARGEST));
+        let wanted = if self.threads == 1 { 1 } else { 16 * self.threads }.max(self.memory.div_ceil(LARGEST));
         wanted.min(self.memory / SMALLEST.max(4 * self.item_size)).max(1)
     }
 }
@@ -87,17 +91,6 @@ pub struct Key<'a> {
     pub bytes: &'a [u8],
     hash: u64,
 }
-
-impl Key<'_> {
-    #[inline(always)]
-    pub fn hashed(self) -> KeyHash {
-        KeyHash(self.hash)
-    }
-}
-
-/// Enough of a key to prefetch for it.
-#[derive(Clone, Copy)]
-pub struct KeyHash(u64);
 
 /// Seeded afresh in each process, so that nobody can choose keys that collide.
 #[derive(Clone, Default)]
@@ -112,12 +105,8 @@ impl Hasher {
     }
 }
 
-/// Keeps one shard's lock off its neighbour's cache lines.
-#[repr(align(128))]
-struct Padded(Mutex<Shard>);
-
 pub struct Store {
-    shards: Box<[Padded]>,
+    shards: Shards,
     hasher: Hasher,
     memory_limit: AtomicUsize,
     item_size_limit: usize,
@@ -143,10 +132,10 @@ impl Store {
                 policy: policy.clone(),
                 bin: bin.clone(),
             };
-            Padded(Mutex::new(Shard::new(plan, limits, Tap::new(listener, number, shards))))
+            Shard::new(plan, limits, Tap::new(listener, number, shards))
         };
         let store = Self {
-            shards: (0..shards).map(shard).collect(),
+            shards: Shards::new((0..shards).map(shard).collect(), limits.threads),
             hasher,
             memory_limit: limits.memory.into(),
             item_size_limit: limits.item_size,
@@ -168,7 +157,7 @@ impl Store {
     /// [`Maintenance`] hands the items over, and the old policy decides until it is done.
     pub fn change_policy(&self, policy: Factory) {
         let policy = Arc::new(policy);
-        self.shards.iter().for_each(|Padded(shard)| shard.lock().change_policy(Arc::clone(&policy)));
+        self.shards.each().for_each(|mut shard| shard.change_policy(Arc::clone(&policy)));
     }
 
     pub fn memory_limit(&self) -> usize {
@@ -193,8 +182,7 @@ impl Store {
     pub fn usage(&self) -> Usage {
         let now = self.clock.now();
         let mut usage = Usage::default();
-        for Padded(shard) in &self.shards {
-            let mut shard = shard.lock();
+        for mut shard in self.shards.each() {
             shard.advance_to(now);
             shard.add_usage(&mut usage);
         }

@@ -39,7 +39,7 @@ pub struct Shard {
     /// The policy that is taking over.
     successor: Option<Successor>,
     pub tap: Tap,
-    misses: RecentMisses,
+    pub misses: RecentMisses,
     pub budget: usize,
     evict: bool,
     cas: bool,
@@ -126,31 +126,44 @@ impl Shard {
 
     /// Finds a live item.
     #[inline(always)]
-    pub fn find(&mut self, key: Key) -> Option<Found> {
-        let found = self.items.find(key)?;
-        if found.expiry.has_passed(self.items.now) {
-            self.losses[found.slab()].met_expired += 1;
-            self.remove(found.slot, Removal::Expired);
+    pub fn slot_of(&mut self, key: Key) -> Option<Slot> {
+        let slot = self.items.slot_of(key)?;
+        if self.items.expiries.get(slot).has_passed(self.items.now) {
+            self.remove_expired(slot);
             return None;
         }
-        Some(found)
+        Some(slot)
     }
 
-    /// Records that a client used the item.
     #[inline(always)]
-    pub fn note_hit(&mut self, key: Key, found: &Found) {
-        let size = (self.items.arena.size(found.location) + INDEX_SHARE) as u32;
-        self.policy.hit(found.slot, Hit { hash: key.hash, size }, &self.items);
+    pub fn find(&mut self, key: Key) -> Option<Found> {
+        let slot = self.slot_of(key)?;
+        Some(self.items.at(slot))
+    }
+
+    #[cold]
+    fn remove_expired(&mut self, slot: Slot) {
+        self.losses[slab_id(self.items.class_at(slot))].met_expired += 1;
+        self.remove(slot, Removal::Expired);
+    }
+
+    /// Records that a client used the item, and returns it as it was before.
+    #[inline(always)]
+    pub fn note_hit(&mut self, key: Key, slot: Slot) -> Found {
+        let size = self.items.size(slot);
+        self.policy.hit(slot, Hit { hash: key.hash, size }, &self.items);
+        let found = self.items.at(slot);
         self.tap.note(key, Action::Hit, size, found.expiry.seconds_left(self.items.now), self.items.moment());
-        let header = Header {
-            marks: found.header.marks.with(Marks::FETCHED),
-            accessed: self.items.now,
-            ..found.header
-        };
         // Skipping the write keeps a hot item's cache line shared among cores.
-        if header.first_word() != found.header.first_word() {
+        if !found.header.marks.has(Marks::FETCHED) || found.header.idle_for(self.items.now) > 0 {
+            let header = Header {
+                marks: found.header.marks.with(Marks::FETCHED),
+                accessed: self.items.now,
+                ..found.header
+            };
             self.items.arena.write_first_word(found.location, &header);
         }
+        found
     }
 
     #[inline]
@@ -187,7 +200,7 @@ impl Shard {
         value: Value,
         memento: Option<u64>,
     ) -> Result<usize, Refusal> {
-        let (old, cas) = (self.items.find(key).map(|found| found.slot), if self.cas { item.cas } else { 0 });
+        let (old, cas) = (self.items.slot_of(key), if self.cas { item.cas } else { 0 });
         self.place(key, old, Attributes { cas, ..item }, value, |policy, write, items| {
             policy.adopt(write, memento, items)
         })
@@ -249,7 +262,7 @@ impl Shard {
             if !self.reclaim_expired() && !self.evict_one() {
                 return if needed == 0 { Ok(old) } else { Err(Refusal::OutOfMemory) };
             }
-            old = old.and_then(|_| self.items.find(key)).map(|found| found.slot);
+            old = old.and_then(|_| self.items.slot_of(key));
         }
     }
 
@@ -297,6 +310,17 @@ impl Shard {
         }
         self.remove(victim, Removal::Evicted);
         true
+    }
+
+    /// An eviction goes from the slot to the item, and from its key to the index and the policy.
+    fn prefetch_victims(&self, slots: &[Slot]) {
+        slots.iter().for_each(|&slot| self.items.prefetch_location(slot));
+        slots.iter().for_each(|&slot| self.items.prefetch_page(slot));
+        slots.iter().for_each(|&slot| self.items.prefetch_head(slot));
+        for hash in slots.iter().map(|&slot| self.items.hash(slot)) {
+            self.items.index.prefetch(hash);
+            self.policy.prefetch_absent(hash);
+        }
     }
 
     fn policy_memory(&self) -> usize {

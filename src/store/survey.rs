@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::classes::{CHUNK_SIZES, LARGE, SLAB_IDS, slab_id};
 use super::header::Marks;
 use super::items::{Found, Items};
-use super::{Client, Expiry, Key, Padded, Seconds, Store};
+use super::{Client, Expiry, Key, Seconds, Store};
 use crate::policy::Residents;
 
 /// All that is known of an item but its value.
@@ -27,7 +27,7 @@ impl Items {
     fn describe(&self, found: &Found) -> Description {
         let Found { location, header, expiry, .. } = *found;
         Description {
-            key: self.arena.key(location, &header).into_owned(),
+            key: self.arena.key(location).into_owned(),
             flags: header.flags,
             cas: header.cas,
             expiry,
@@ -105,8 +105,8 @@ impl Store {
         for class in 0..LARGE {
             slabs[slab_id(class)].chunk_size = CHUNK_SIZES[class].into();
         }
-        for Padded(shard) in &self.shards {
-            for (class, size, count) in shard.lock().items.arena.sizes() {
+        for shard in self.shards.each() {
+            for (class, size, count) in shard.items.arena.sizes() {
                 let slab = &mut slabs[slab_id(class)];
                 slab.items += count;
                 slab.bytes += size * count;
@@ -120,12 +120,12 @@ impl Store {
     pub fn poll(&self, count: usize, mut visit: impl FnMut(&[u8], f64)) {
         const PER_LOCK: usize = 64;
         let rounds = count.div_ceil(PER_LOCK * self.shards.len());
-        for Padded(shard) in self.shards.iter().cycle().take(rounds * self.shards.len()) {
-            let items = &shard.lock().items;
+        for shard in (0..rounds).flat_map(|_| self.shards.each()) {
+            let items = &shard.items;
             let stands_for = items.count() as f64 / (rounds * PER_LOCK) as f64;
             for _ in (0..PER_LOCK).take_while(|_| items.count() > 0) {
-                let Found { location, header, .. } = items.at(fastrand::usize(..items.count()));
-                visit(&items.arena.key(location, &header), stands_for * items.arena.size(location) as f64);
+                let Found { location, .. } = items.at(fastrand::usize(..items.count()));
+                visit(&items.arena.key(location), stands_for * items.arena.size(location) as f64);
             }
         }
     }
@@ -133,8 +133,8 @@ impl Store {
     /// How many items there are of each size, rounded up to a multiple of `step`.
     pub fn sizes(&self, step: usize) -> BTreeMap<usize, usize> {
         let mut sizes = BTreeMap::new();
-        for Padded(shard) in &self.shards {
-            for (_, size, count) in shard.lock().items.arena.sizes() {
+        for shard in self.shards.each() {
+            for (_, size, count) in shard.items.arena.sizes() {
                 *sizes.entry(size.next_multiple_of(step)).or_default() += count;
             }
         }

@@ -28,7 +28,13 @@ impl Rig {
     pub fn new(policy: &str, memory: usize, shards: usize) -> Self {
         let (learner, factory) = start(policy, shards);
         let (store, maintenance) = Store::new(
-            Limits { memory, item_size: (memory / 4 / shards).min(MIB), evict: true, cas: true },
+            Limits {
+                memory,
+                item_size: (memory / 4 / shards).min(MIB),
+                evict: true,
+                cas: true,
+                threads: shards,
+            },
             shards,
             factory,
             None,
@@ -58,7 +64,9 @@ impl Rig {
 
     pub fn get(&self, key: &[u8]) -> Option<(u32, Vec<u8>)> {
         let mut client = self.client();
-        client.prefetch([self.store.key(key).hashed()].into_iter());
+        let mut lookahead = Lookahead::default();
+        (0..20).for_each(|_| lookahead.expect(self.store.key(key), false, &self.store));
+        lookahead.advance(&mut client);
         client
             .get(self.store.key(key))
             .map(|item| (item.flags, item.value.pieces().collect::<Vec<_>>().concat()))
@@ -69,8 +77,7 @@ impl Rig {
     }
 
     fn memory(&self) -> usize {
-        let usage = self.store.usage();
-        usage.item_memory + usage.index_memory + usage.policy_memory
+        self.store.usage().memory()
     }
 }
 
@@ -221,7 +228,9 @@ fn memory_follows_a_change_of_item_size() {
 #[test]
 fn the_largest_item_fits_whatever_the_threads() {
     for (memory, item_size) in [(2, 1), (64, 1), (64, 32), (1024, 100)].map(|(m, i)| (m * MIB, i * MIB)) {
-        let limits = Limits { memory, item_size, evict: true, cas: true };
-        assert!([1, 4, 64].iter().all(|&threads| memory / limits.shards(threads) >= 2 * item_size));
+        let limits = Limits { memory, item_size, evict: true, cas: true, threads: 1 };
+        assert!(
+            [1, 4, 64].iter().all(|&threads| memory / Limits { threads, ..limits }.shards() >= 2 * item_size)
+        );
     }
 }

@@ -42,3 +42,10 @@ pub struct Usage {
     pub losses: Losses,
     pub losses_by_slab: Vec<Losses>,
 }
+
+impl Usage {
+    /// All that the shards take of the limit.
+    pub fn memory(&self) -> usize {
+        self.item_memory + self.index_memory + self.policy_memory
+    }
+}

@@ -1,4 +1,4 @@
-//! The five policies that ALPS chooses among. All are kept current, so a switch moves nothing.
+//! The five policies that ALPS chooses among. All know every item, so a switch moves nothing.
 
 use crate::policy::arc::AdaptiveReplacement;
 use crate::policy::hyperbolic::Hyperbolic;

@@ -2,11 +2,12 @@
 //! up each frame of requests, and a network predicts which of five policies suits the next.
 //!
 //! ```text
-//! shard:    request ─▶ all five experts        victim ◀─ the chosen expert
+//! shard:    request ─▶ the five experts        victim ◀─ the chosen expert
 //!              └─▶ Sampler                                    ▲
 //! learner:            └─▶ Observer ─▶ Frame's features ─▶ Model
 //! ```
 
+mod audience;
 mod experts;
 mod frame;
 mod model;
@@ -20,6 +21,7 @@ pub mod train;
 
 use anyhow::ensure;
 
+use self::audience::Audience;
 use self::model::Model;
 use self::observer::Observer;
 use self::sampler::{Sample, Sampler};
@@ -27,7 +29,6 @@ use self::selector::Selector;
 use super::settings::AlpsTuning;
 use super::{Factory, Hit, Policy, Removal, Residents, Settings, Setup, Slot, Write};
 use crate::learn::{Feed, Latest, Published};
-use crate::memory::Prefetches;
 
 /// Small beside a frame, so that samples waiting in the shards hardly blur its ends.
 const BATCH_SIZE: usize = 32;
@@ -43,6 +44,7 @@ pub fn start(setup: &Setup) -> anyhow::Result<Factory> {
         Box::new(Alps {
             experts: experts::all(seed ^ shard as u64),
             choice: choice.subscribe(),
+            audience: Audience::new(shards, salt ^ shard as u64),
             sampler: Sampler::new(shards, tuning.sampled_items, salt),
             feed: link.feed(shard, BATCH_SIZE),
         })
@@ -62,11 +64,16 @@ pub fn checked(settings: &Settings) -> anyhow::Result<AlpsTuning> {
 struct Alps {
     experts: [Box<dyn Policy>; experts::COUNT],
     choice: Latest<usize>,
+    audience: Audience,
     sampler: Sampler,
     feed: Feed<Sample>,
 }
 
 impl Alps {
+    fn chosen(&mut self) -> usize {
+        self.choice.get().copied().unwrap_or(experts::FIRST)
+    }
+
     fn observe(&mut self, hash: u64, residents: &dyn Residents) {
         if let Some(sample) = self.sampler.request(hash, residents) {
             self.feed.push(sample);
@@ -76,7 +83,11 @@ impl Alps {
 
 impl Policy for Alps {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
-        self.experts.iter_mut().for_each(|expert| expert.hit(slot, hit, residents));
+        self.experts[self.audience.of(slot)].iter_mut().for_each(|expert| expert.hit(slot, hit, residents));
+        if self.audience.count_hit() {
+            let chosen = self.chosen();
+            self.audience.next_spell(chosen, residents.count());
+        }
         self.observe(hit.hash, residents);
     }
 
@@ -92,7 +103,8 @@ impl Policy for Alps {
     }
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
-        self.experts[self.choice.get().copied().unwrap_or(experts::FIRST)].victim(residents)
+        let chosen = self.chosen();
+        self.experts[chosen].victim(residents)
     }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {
@@ -103,19 +115,15 @@ impl Policy for Alps {
         self.experts.iter().map(|expert| expert.memory()).sum::<usize>() + self.feed.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
-        self.experts.iter().for_each(|expert| expert.prefetch_further(slot, soon));
+    fn prefetch_further(&self, slot: Slot) {
+        self.experts[self.audience.of(slot)].iter().for_each(|expert| expert.prefetch_further(slot));
     }
 
-    fn prefetch_absent(&self, hash: u64, soon: &mut Prefetches) {
-        self.experts.iter().for_each(|expert| expert.prefetch_absent(hash, soon));
+    fn prefetch_absent(&self, hash: u64) {
+        self.experts.iter().for_each(|expert| expert.prefetch_absent(hash));
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.experts.iter().for_each(|expert| expert.prefetch(slot, soon));
-    }
-
-    fn prefetch_key(&self, hash: u64, soon: &mut Prefetches) {
-        self.experts.iter().for_each(|expert| expert.prefetch_key(hash, soon));
+    fn prefetch(&self, slot: Slot, hash: u64) {
+        self.experts[self.audience.of(slot)].iter().for_each(|expert| expert.prefetch(slot, hash));
     }
 }

@@ -13,7 +13,6 @@ use super::ghosts::{Ghost, Ghosts};
 use super::lfu::Lfu;
 use super::queue::Queue;
 use super::{Factory, Hit, Policy, Removal, Residents, Setup, Slot, Write};
-use crate::memory::Prefetches;
 use rate::LearningRate;
 
 const RECENCY: usize = 0;
@@ -157,13 +156,13 @@ impl<R: Policy> Policy for Experts<R> {
         self.recency.memory() + self.frequency.memory() + self.histories.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
-        self.recency.prefetch_further(slot, soon);
-        self.frequency.prefetch_further(slot, soon);
+    fn prefetch_further(&self, slot: Slot) {
+        self.recency.prefetch_further(slot);
+        self.frequency.prefetch_further(slot);
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.recency.prefetch(slot, soon);
-        self.frequency.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, hash: u64) {
+        self.recency.prefetch(slot, hash);
+        self.frequency.prefetch(slot, hash);
     }
 }

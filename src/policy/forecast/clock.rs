@@ -97,7 +97,8 @@ impl Clock {
     /// millions of small ones, and time must pass while they do.
     #[inline(always)]
     fn advance(&mut self, size: u32, speed: f32) {
-        self.unshared += speed * self.per_request.max(size as f32 * self.per_byte - 16.0 * self.per_request);
+        let by_bytes = size as f32 * self.per_byte - 16.0 * self.per_request;
+        self.unshared += speed * if by_bytes > self.per_request { by_bytes } else { self.per_request };
         if self.unshared >= Self::SHARE_EVERY {
             self.shared.0.fetch_add(self.unshared as Ticks, Relaxed);
             self.unshared -= self.unshared as Ticks as f32;

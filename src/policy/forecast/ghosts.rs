@@ -2,7 +2,7 @@
 
 use super::class::{Past, Rate};
 use super::clock::{LAP, Ticks};
-use crate::memory::{PagedVec, Prefetches, linear_hash};
+use crate::memory::{PagedVec, linear_hash};
 
 pub const BYTES_EACH: usize = size_of::<Ghost>();
 const WAYS: usize = 8;
@@ -51,8 +51,8 @@ impl Ghosts {
     }
 
     #[inline]
-    pub fn prefetch(&self, hash: u64, soon: &mut Prefetches) {
-        self.set_of(hash).inspect(|&set| self.sets.prefetch(set, soon));
+    pub fn prefetch(&self, hash: u64) {
+        self.set_of(hash).inspect(|&set| self.sets.prefetch(set));
     }
 
     #[inline]

@@ -7,9 +7,11 @@
 use arrayvec::ArrayVec;
 
 use super::Record;
-use super::worth::HIGHEST;
+use super::worth::{Appraiser, HIGHEST};
 use crate::memory::PagedVec;
 use crate::policy::{LinedUp, Slot};
+
+const RECORDS_PER_LINE: usize = 64 / size_of::<Record>();
 
 pub struct Hand {
     next: Slot,
@@ -31,7 +33,7 @@ impl Hand {
     }
 
     #[inline(always)]
-    pub fn next_victim(&mut self, records: &PagedVec<Record>, worth: impl Fn(&Record) -> i32) -> Slot {
+    pub fn next_victim(&mut self, records: &PagedVec<Record>, appraiser: &Appraiser) -> Slot {
         self.is_line_new = false;
         loop {
             while let Some((slot, record)) = self.line.pop() {
@@ -41,7 +43,7 @@ impl Hand {
             }
             // In a small cache the choices would soon be out of date, and memory is close anyway.
             for _ in 0..(records.len() / 2048).clamp(1, self.line.capacity()) {
-                let slot = self.sweep(records, &worth);
+                let slot = self.sweep(records, appraiser);
                 self.line.push((slot, records[slot]));
             }
             self.is_line_new = true;
@@ -53,10 +55,40 @@ impl Hand {
     }
 
     #[inline(always)]
-    fn sweep(&mut self, records: &PagedVec<Record>, worth: impl Fn(&Record) -> i32) -> Slot {
-        let bar = self.bar as i32;
-        let (mut seen, mut least) = (0, (i32::MAX, 0));
-        'search: for leaps in 0..=Self::LEAPS {
+    fn sweep(&mut self, records: &PagedVec<Record>, appraiser: &Appraiser) -> Slot {
+        let (bar, start) = (self.bar as i32, self.next);
+        // The processor's own prefetching starts anew after each pause, and at each page.
+        (0..self.candidates)
+            .step_by(RECORDS_PER_LINE)
+            .for_each(|offset| records.prefetch(start + 4 * self.candidates + offset));
+        let (seen, found) = self.walk(records, |_, record| appraiser.is_worth_at_most(record, bar));
+        let victim = found.unwrap_or_else(|| self.least_from(start, records, appraiser));
+        let effort = seen as f32 / self.candidates.min(records.len().div_ceil(2)) as f32;
+        self.move_bar(effort, appraiser.worth(&records[victim]));
+        victim
+    }
+
+    /// Takes a fruitless walk again, for the worst item on it.
+    #[cold]
+    fn least_from(&mut self, start: Slot, records: &PagedVec<Record>, appraiser: &Appraiser) -> Slot {
+        let mut least = (i32::MAX, 0);
+        self.next = start;
+        self.walk(records, |slot, record| {
+            least = std::cmp::min_by_key(least, (appraiser.worth(record), slot), |&(worth, _)| worth);
+            false
+        });
+        least.1
+    }
+
+    /// Moves on until `stops` or a limit. Returns how many items it saw, and the one it stopped at.
+    #[inline(always)]
+    fn walk(
+        &mut self,
+        records: &PagedVec<Record>,
+        mut stops: impl FnMut(Slot, &Record) -> bool,
+    ) -> (usize, Option<Slot>) {
+        let mut seen = 0;
+        for leaps in 0..=Self::LEAPS {
             // Items that came together lie together, so a fruitless stretch may be a very long one.
             if leaps > 0 {
                 self.next = (self.next + records.len() * 5 / 13) % records.len();
@@ -67,20 +99,15 @@ impl Hand {
                 let start = if self.next < records.len() { self.next } else { 0 };
                 let run = records.page_from(start);
                 let run = &run[..run.len().min(end - seen)];
-                let found = run.iter().zip(start..).position(|(record, slot)| {
-                    let worth = worth(record);
-                    least = if worth < least.0 { (worth, slot) } else { least };
-                    worth <= bar
-                });
+                let found = run.iter().enumerate().position(|(index, record)| stops(start + index, record));
                 let passed = found.map_or(run.len(), |index| index + 1);
                 (self.next, seen) = (start + passed, seen + passed);
                 if found.is_some() {
-                    break 'search;
+                    return (seen, Some(self.next - 1));
                 }
             }
         }
-        self.move_bar(seen as f32 / self.candidates.min(records.len().div_ceil(2)) as f32, least.0);
-        least.1
+        (seen, None)
     }
 
     /// `effort` is the length of the last search, as a share of the wanted length.

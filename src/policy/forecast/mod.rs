@@ -25,7 +25,7 @@ use super::{
     Factory, ForecastTuning, Hit, LinedUp, Objective, Policy, Removal, Residents, Setup, Slot, Write,
 };
 use crate::learn::{Feed, Latest, Published};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 use class::{Class, Past, Rate};
 use clock::{Clock, LAP, SharedTime, Ticks};
 use ghosts::Ghosts;
@@ -297,7 +297,7 @@ impl Policy for Forecast {
             self.shift.stale_age(self.clock.now()),
             self.scale.mean_weight,
         );
-        self.hand.next_victim(&self.records, |record| appraiser.worth(record))
+        self.hand.next_victim(&self.records, &appraiser)
     }
 
     fn ranking(&mut self) -> Option<Vec<u32>> {
@@ -335,12 +335,12 @@ impl Policy for Forecast {
         self.records.memory() + self.ghosts.memory() + self.feed.memory()
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.records.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.records.prefetch(slot);
     }
 
-    fn prefetch_absent(&self, hash: u64, soon: &mut Prefetches) {
-        self.ghosts.prefetch(hash, soon);
+    fn prefetch_absent(&self, hash: u64) {
+        self.ghosts.prefetch(hash);
     }
 }
 

@@ -101,6 +101,15 @@ impl<'a> Appraiser<'a> {
         Self { curves, now, stale_age, floor: FLOOR - i32::from(mean_weight) }
     }
 
+    /// Most items are above the bar by their curve alone, which is quicker to tell.
+    #[inline(always)]
+    pub fn is_worth_at_most(&self, record: &Record, bar: i32) -> bool {
+        let age = age(record.accessed, self.now);
+        let is_above = |curve: &Curve| i32::from(curve[bucket(age)]) - i32::from(record.weight) > bar;
+        let is_kept = age < self.stale_age && self.curves.get(record.class.index()).is_some_and(is_above);
+        !is_kept && self.worth(record) <= bar
+    }
+
     /// Items for which the model sees no future are in LRU order below all others, whatever their
     /// size: a tiny dead item must not outlast a large new one. Before the first model that is all
     /// items.

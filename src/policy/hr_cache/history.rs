@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::Access;
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 
 const GAPS: usize = 32;
 /// The gaps, newest first; then decayed frequency, size, and whether the request is a read.
@@ -101,8 +101,8 @@ impl History {
         self.half_life = half_life.max(1) as f32;
     }
 
-    pub fn prefetch(&self, hash: u64, soon: &mut Prefetches) {
-        self.newer.sets.prefetch(self.newer.set_of(tag_of(hash)), soon);
+    pub fn prefetch(&self, hash: u64) {
+        self.newer.sets.prefetch(self.newer.set_of(tag_of(hash)));
     }
 
     /// Describes a request made at `now`. Only a read enters the key's history.

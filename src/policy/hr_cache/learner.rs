@@ -7,10 +7,11 @@ use super::model::{Model, TRAINING_BYTES_PER_ROW};
 use super::window::Window;
 use super::{Access, labels};
 use crate::learn::{Learner, Progress};
-use crate::memory::Prefetches;
 use crate::policy::hr_cache_tuning::HrCacheTuning;
 use crate::policy::verdicts::{Extent, Mailbox, Verdict};
 
+/// Keys whose cache misses overlap.
+const PREFETCHED: usize = 16;
 /// A window whose keys all fit in the cache ends at this many requests for each item it could hold.
 const MOST_REQUESTS_PER_ITEM: f64 = 16.0;
 /// Keeps the times of two windows within 32 bits.
@@ -82,9 +83,12 @@ impl Learner for Judge {
         let cache = Mailbox::total_extent(self.mailboxes.iter().map(Arc::as_ref));
         let keys = (cache.items as f64 * self.tuning.history) as usize;
         self.history.fit(keys, cache.items_when_full.saturating_mul(HALF_LIFE), self.now);
-        Prefetches::of(|soon| accesses.iter().for_each(|access| self.history.prefetch(access.hash, soon)));
+        let mut coming = accesses.chunks(PREFETCHED);
         self.averse.clear();
-        for access in accesses {
+        for (index, access) in accesses.iter().enumerate() {
+            if index % PREFETCHED == 0 {
+                coming.next().into_iter().flatten().for_each(|access| self.history.prefetch(access.hash));
+            }
             self.now = self.now.wrapping_add(1);
             let features = self.history.observe(access, self.now);
             self.window.record(access, &features);

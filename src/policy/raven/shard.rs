@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Ballot, Desk, Read, Sample, Subject, Victim};
 use crate::learn::{DecisionTally, Feed};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 use crate::policy::history::{Archive, History};
 use crate::policy::lists::Lists;
 use crate::policy::network_tuning::RavenTuning;
@@ -104,12 +104,7 @@ impl Raven {
         } else {
             (0..wanted).map(|_| self.random.usize(..count)).collect()
         };
-        Prefetches::of(|soon| {
-            slots.iter().for_each(|&slot| {
-                self.histories.prefetch(slot, soon);
-                self.written.prefetch(slot, soon);
-            })
-        });
+
         slots.retain(|&slot| self.has_stayed(slot));
         let subject = |&slot: &Slot| {
             let history = self.histories[slot];
@@ -219,12 +214,12 @@ impl Policy for Raven {
             + self.feed.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
-        self.order.prefetch_neighbours(slot, soon);
+    fn prefetch_further(&self, slot: Slot) {
+        self.order.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.order.prefetch(slot, soon);
-        self.histories.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.order.prefetch(slot);
+        self.histories.prefetch(slot);
     }
 }

@@ -6,7 +6,7 @@ use super::Access;
 use super::mailbox::Mailbox;
 use super::tickets::Tickets;
 use crate::learn::{DecisionTally, Feed};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 use crate::policy::lists::Lists;
 use crate::policy::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 
@@ -98,11 +98,11 @@ impl Policy for Queues {
         self.order.memory() + self.tickets.memory() + self.written.memory() + self.feed.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot, soon: &mut Prefetches) {
-        self.order.prefetch_neighbours(slot, soon);
+    fn prefetch_further(&self, slot: Slot) {
+        self.order.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, soon: &mut Prefetches) {
-        self.order.prefetch(slot, soon);
+    fn prefetch(&self, slot: Slot, _: u64) {
+        self.order.prefetch(slot);
     }
 }

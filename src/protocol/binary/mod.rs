@@ -7,7 +7,7 @@ mod reply;
 
 pub use login::Login;
 
-use super::{Body, Context, Dialect, Flow, Frame, Payload};
+use super::{Body, Context, Dialect, Flow, Frame, Guess, Payload};
 use crate::store::{Key, LONGEST_KEY, Store};
 use opcodes::Command;
 use reply::Status;
@@ -51,6 +51,13 @@ impl Request<'_> {
     }
 }
 
+/// Of the extras, the key and the whole body.
+#[inline(always)]
+fn lengths(header: &[u8; HEADER_LEN]) -> (usize, usize, usize) {
+    let body_len = u32::from_be_bytes([header[8], header[9], header[10], header[11]]);
+    (header[4].into(), u16::from_be_bytes([header[2], header[3]]).into(), body_len as usize)
+}
+
 impl Dialect for Binary {
     type Request<'a> = Request<'a>;
     const VALUE_END: &'static [u8] = b"";
@@ -58,9 +65,7 @@ impl Dialect for Binary {
     #[inline(always)]
     fn parse<'a>(&mut self, input: &'a [u8], _: usize, store: &Store) -> Option<Frame<Request<'a>>> {
         let header = input.first_chunk::<HEADER_LEN>()?;
-        let key_len = usize::from(u16::from_be_bytes([header[2], header[3]]));
-        let extras_len = usize::from(header[4]);
-        let body_len = u32::from_be_bytes([header[8], header[9], header[10], header[11]]) as usize;
+        let (extras_len, key_len, body_len) = lengths(header);
         let without_key = |command, body| {
             let request = Request { head: header, key: store.key(&[]), command, quiet: false };
             Some(Frame { request, head_len: HEADER_LEN, body })
@@ -90,6 +95,18 @@ impl Dialect for Binary {
         };
         let request = Request { head, key: store.key(key), command, quiet };
         Some(Frame { request, head_len: head.len() + key_len, body })
+    }
+
+    #[inline(always)]
+    fn guess<'a>(&mut self, input: &'a [u8]) -> Option<Guess<'a>> {
+        let (header, body) = input.split_first_chunk()?;
+        let (extras_len, key_len, body_len) = lengths(header);
+        let key = body.get(extras_len..extras_len + key_len)?;
+        Some(Guess {
+            key,
+            has_value: body_len > extras_len + key_len,
+            len: HEADER_LEN.saturating_add(body_len),
+        })
     }
 
     #[inline(always)]

@@ -57,7 +57,12 @@ fn retrieve(key: Key, retrieval: Retrieval, Context { client, output, .. }: &mut
         Some(exptime) => client.touch(key, client.expiry(exptime)),
     };
     let Some(item) = item else { return };
-    output.put(b"VALUE ").put(key.bytes).put(b" ").number(item.flags).put(b" ").number(item.len);
+    output.put(b"VALUE ").put(key.bytes);
+    match item.flags {
+        0 => output.put(b" 0 "),
+        flags => output.put(b" ").number(flags).put(b" "),
+    }
+    .number(item.len);
     if retrieval.with_cas {
         output.put(b" ").number(item.cas);
     }

@@ -42,13 +42,13 @@ impl Dump {
         };
         client.unlock();
         for item in items.iter().take(self.rows_left) {
-            self.write_row(item, now, &mut output.bytes).expect("a vector takes any write");
+            self.write_row(item, now, &mut output.bytes).expect("memory takes any write");
         }
         self.rows_left = self.rows_left.saturating_sub(items.len());
         Some(self)
     }
 
-    fn write_row(&self, item: &Description, now: Seconds, row: &mut Vec<u8>) -> std::io::Result<()> {
+    fn write_row(&self, item: &Description, now: Seconds, row: &mut impl Write) -> std::io::Result<()> {
         let Description { key, flags, cas, slab, value_len, size, .. } = item;
         let expires = item.expiry.seconds_left(now).map(|left| (Clock::unix_now() + u64::from(left)) as i64);
         // The binary protocol allows keys that would break a line of text.
@@ -56,7 +56,7 @@ impl Dump {
         match self.style {
             Style::Items if needs_encoding => Ok(()),
             Style::Items => {
-                row.extend([b"ITEM ", &key[..]].concat());
+                row.write_all(&[b"ITEM ", &key[..]].concat())?;
                 write!(row, " [{value_len} b; {} s]\r\n", expires.unwrap_or(0))
             }
             Style::Gets if needs_encoding => {
@@ -64,10 +64,10 @@ impl Dump {
             }
             Style::Gets => row.write_all(&[b"mg ", &key[..], b"\r\n"].concat()),
             Style::Metadata => {
-                row.extend(b"key=");
+                row.write_all(b"key=")?;
                 for &byte in key {
                     match byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
-                        true => row.push(byte),
+                        true => row.write_all(&[byte])?,
                         false => write!(row, "%{byte:02X}")?,
                     }
                 }

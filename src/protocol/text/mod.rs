@@ -6,13 +6,14 @@ mod dump;
 mod login;
 mod meta;
 mod parse;
+mod shortcuts;
 mod words;
 
 pub use dump::Dump;
 pub use login::Login;
 
-use super::{Context, Dialect, Flow, Frame, Payload};
-use crate::store::{Key, Mode, Store};
+use super::{Context, Dialect, Flow, Frame, Guess, Payload};
+use crate::store::{Key, Mode, Store, Value};
 
 const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 
@@ -79,6 +80,31 @@ impl Dialect for Text {
         } else {
             self.parse_line(input, seen, store)
         }
+    }
+
+    #[inline(always)]
+    fn guess<'a>(&mut self, input: &'a [u8]) -> Option<Guess<'a>> {
+        self.guess_key(input)
+    }
+
+    #[inline(always)]
+    fn answer_if_common(&mut self, input: &[u8], context: &mut Context) -> Option<usize> {
+        // Each call of `answer` shrinks to the one command that it can get.
+        let store = context.client.store();
+        if let Some((request, len)) = self.plain_get(input, store) {
+            context.lookahead.advance(&mut context.client);
+            answer::answer(request, Payload::None, context);
+            return Some(len);
+        }
+        if let Some((request, value, len)) = self.plain_set(input, store) {
+            context.lookahead.advance(&mut context.client);
+            answer::answer(request, Payload::Value(Value::Inline(value)), context);
+            return Some(len);
+        }
+        let (request, len) = self.meta_get(input, store)?;
+        context.lookahead.advance(&mut context.client);
+        answer::answer(request, Payload::None, context);
+        Some(len)
     }
 
     #[inline(always)]

@@ -1,5 +1,7 @@
 //! The words and numbers of a command line.
 
+use crate::scan;
+
 /// Words are parted by any number of spaces, and by nothing else.
 #[derive(Clone)]
 pub struct Words<'a> {
@@ -52,30 +54,64 @@ fn skip_spaces(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
-/// Looks at eight bytes at a time: words are too short to repay a call to `memchr`.
 #[inline(always)]
 fn find_space(bytes: &[u8]) -> usize {
-    const ONES: u64 = u64::MAX / 0xff;
-    let (chunks, tail) = bytes.as_chunks::<8>();
-    for (index, chunk) in chunks.iter().enumerate() {
-        let zero_at_space = u64::from_le_bytes(*chunk) ^ (ONES * u64::from(b' '));
-        let found = zero_at_space.wrapping_sub(ONES) & !zero_at_space & (ONES << 7);
-        if found != 0 {
-            return 8 * index + found.trailing_zeros() as usize / 8;
-        }
+    match bytes {
+        // Flags and small numbers.
+        [] | [_] | [_, b' ', ..] => bytes.len().min(1),
+        _ => find(bytes, b' ', 0),
     }
-    8 * chunks.len() + tail.iter().position(|&byte| byte == b' ').unwrap_or(tail.len())
 }
 
-#[inline]
+/// Where the first space or control character is, or else the length.
+#[inline(always)]
+pub fn find_blank(bytes: &[u8]) -> usize {
+    find(bytes, 0, b' ')
+}
+
+#[inline(always)]
+pub fn find_line_feed(bytes: &[u8]) -> usize {
+    find(bytes, b'\n', 0)
+}
+
+/// The first byte that is at most `limit` once `flip` is XORed in. Words are too short to repay a
+/// call to `memchr`.
+#[inline(always)]
+fn find(bytes: &[u8], flip: u8, limit: u8) -> usize {
+    let Some(last_chunk) = bytes.len().checked_sub(16) else {
+        return bytes.iter().position(|&byte| byte ^ flip <= limit).unwrap_or(bytes.len());
+    };
+    let mut start = 0;
+    loop {
+        // The last chunk overlaps the one before it.
+        let found = bytes[start..].first_chunk().map_or(0, |chunk| scan::at_most(chunk, flip, limit));
+        if found != 0 || start == last_chunk {
+            return start + (found | 1 << 16).trailing_zeros() as usize;
+        }
+        start = last_chunk.min(start + 16);
+    }
+}
+
+#[inline(always)]
 pub fn unsigned<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
     let digits = Some(word.strip_prefix(b"+").unwrap_or(word)).filter(|digits| !digits.is_empty())?;
-    let push =
-        |number: u64, &byte| number.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into());
-    digits.iter().try_fold(0, push)?.try_into().ok()
+    if digits.len() < 20 {
+        // So few digits cannot overflow.
+        let push =
+            |number: u64, &byte: &u8| byte.is_ascii_digit().then(|| number * 10 + u64::from(byte - b'0'));
+        return digits.iter().try_fold(0, push)?.try_into().ok();
+    }
+    long_unsigned(digits)?.try_into().ok()
 }
 
-#[inline]
+#[cold]
+fn long_unsigned(digits: &[u8]) -> Option<u64> {
+    let push =
+        |number: u64, &byte| number.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into());
+    digits.iter().try_fold(0, push)
+}
+
+#[inline(always)]
 pub fn exptime(word: &[u8]) -> Option<i64> {
     match word.strip_prefix(b"-") {
         Some(digits) => unsigned::<i64>(digits).map(|number| -number),
@@ -94,6 +130,7 @@ mod tests {
             let line: Vec<u8> =
                 (0..random.usize(..40)).map(|_| b" !\x1f\xa0\0abc"[random.usize(..8)]).collect();
             assert!(Words::new(&line).eq(line.split(|&byte| byte == b' ').filter(|word| !word.is_empty())));
+            assert_eq!(find_blank(&line), line.iter().take_while(|&&byte| byte > b' ').count());
         }
     }
 

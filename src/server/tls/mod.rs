@@ -13,16 +13,15 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{RootCertStore, ServerConfig, version};
-use tokio_rustls::TlsAcceptor;
 
 use crate::config::{Config, Security, TlsOptions};
 use crate::text_file;
 
 pub struct Tls {
     /// For an address with no prefix.
-    usual: TlsAcceptor,
-    basic: TlsAcceptor,
-    mutual: Option<TlsAcceptor>,
+    usual: Arc<ServerConfig>,
+    basic: Arc<ServerConfig>,
+    mutual: Option<Arc<ServerConfig>>,
     pub loaded: Instant,
 }
 
@@ -39,7 +38,7 @@ impl Tls {
         }
         let provider = Arc::new(provider);
 
-        let acceptor = |verify_mode| -> Result<TlsAcceptor> {
+        let acceptor = |verify_mode| -> Result<Arc<ServerConfig>> {
             let versions = if options.only_tls_1_3 { &[&version::TLS13] } else { rustls::ALL_VERSIONS };
             let mut server = ServerConfig::builder_with_provider(Arc::clone(&provider))
                 .with_protocol_versions(versions)?
@@ -52,7 +51,7 @@ impl Tls {
                 (server.session_storage, server.send_tls13_tickets) =
                     (Arc::new(NoServerSessionStorage {}), 0);
             }
-            Ok(Arc::new(server).into())
+            Ok(Arc::new(server))
         };
         let has_mutual = config.flags.listen.iter().any(|address| address.security == Some(Security::Mutual));
         Ok(Self {
@@ -63,7 +62,7 @@ impl Tls {
         })
     }
 
-    pub fn acceptor(&self, security: Option<Security>) -> Option<TlsAcceptor> {
+    pub fn acceptor(&self, security: Option<Security>) -> Option<Arc<ServerConfig>> {
         match security {
             None => Some(self.usual.clone()),
             Some(Security::Plain) => None,

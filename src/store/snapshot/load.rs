@@ -3,7 +3,6 @@
 use std::io::Read;
 
 use anyhow::{Context, ensure};
-use arrayvec::ArrayVec;
 
 use super::Learned;
 use super::format::{Blocks, Head, NEVER, Summary};
@@ -11,7 +10,7 @@ use crate::store::header::Marks;
 use crate::store::shard::Attributes;
 use crate::store::value::Joined;
 use crate::store::{
-    Client, Clock, Counters, Expiry, LARGEST_INLINE_VALUE, LONGEST_KEY, Padded, Seconds, Store, Value,
+    Client, Clock, Counters, Expiry, Key, LARGEST_INLINE_VALUE, LONGEST_KEY, Lookahead, Seconds, Store, Value,
 };
 
 /// The least that header, slot and policy take beside a key and a value.
@@ -36,15 +35,10 @@ struct Room {
     overhead: f64,
 }
 
-fn used(store: &Store) -> f64 {
-    let usage = store.usage();
-    (usage.item_memory + usage.index_memory + usage.policy_memory) as f64
-}
-
 impl Room {
     /// `fixed` is what the store took before the first item.
     fn of(store: &Store, loaded: Amount, fixed: f64) -> Self {
-        let used = used(store);
+        let used = store.usage().memory() as f64;
         let measured = (used - fixed - loaded.bytes as f64) / loaded.items as f64;
         // Until there are many items, half-filled pages would be taken for theirs.
         let is_known = loaded.bytes > store.memory_limit() as u64 / 8;
@@ -74,57 +68,24 @@ fn read(client: &mut Client, policy: &str, file: impl Read) -> anyhow::Result<Lo
     blocks.read(&mut knowledge)?;
     let stride = store.shards() as u64;
     ensure!(summary.last_cas < 1 << 62, "it is damaged: its CAS numbers are used up");
-    store
-        .shards
-        .iter()
-        .for_each(|Padded(shard)| shard.lock().last_cas += summary.last_cas.next_multiple_of(stride));
     let fitting = store.memory_limit() as u64
         / (summary.bytes / summary.items.max(1)).saturating_add(2 * LEAST_OVERHEAD);
-    store
-        .shards
-        .iter()
-        .for_each(|Padded(shard)| shard.lock().items.reserve((summary.items.min(fitting) / stride) as usize));
-    let fixed = used(store);
-    let downtime = Clock::unix_now().saturating_sub(summary.saved_at);
-
-    let (mut left, mut loaded) = (Amount { items: summary.items, bytes: summary.bytes }, Amount::default());
-    while left.items > 0 {
+    for mut shard in store.shards.each() {
+        shard.last_cas += summary.last_cas.next_multiple_of(stride);
+        shard.items.index.reserve((summary.items.min(fitting) / stride) as usize);
+    }
+    let mut loader = Loader {
+        left: Amount { items: summary.items, bytes: summary.bytes },
+        loaded: Amount::default(),
+        fixed: store.usage().memory() as f64,
+        downtime: Clock::unix_now().saturating_sub(summary.saved_at),
+        has_mementos: summary.policy == policy,
+    };
+    while loader.left.items > 0 {
         blocks.read(&mut block)?;
         client.unlock();
-        let (mut room, mut rest) = (Room::of(store, loaded, fixed), &block[..]);
-        while !rest.is_empty() {
-            let mut batch = ArrayVec::<_, { Client::BATCH }>::new();
-            while !rest.is_empty() && !batch.is_full() {
-                let item = Head::take(&mut rest)
-                    .filter(|(_, key, _)| left.items > 0 && (1..=LONGEST_KEY).contains(&key.len()));
-                let (head, key, value) = item.context("it is damaged: an item is malformed")?;
-                let (bytes, is_live) = (
-                    (key.len() + value.len()) as u64,
-                    head.seconds_left == NEVER || u64::from(head.seconds_left) > downtime,
-                );
-                if is_live && room.holds(left) && store.fits(key.len(), value.len()) {
-                    batch.push((head, store.key(key), value));
-                    room.free -= bytes as f64 + room.overhead;
-                    loaded = Amount { items: loaded.items + 1, bytes: loaded.bytes + bytes };
-                }
-                left = Amount { items: left.items - 1, bytes: left.bytes.saturating_sub(bytes) };
-            }
-            client.prefetch(batch.iter().map(|(_, key, _)| key.hashed()));
-            for (head, key, value) in batch {
-                let large = (value.len() > LARGEST_INLINE_VALUE)
-                    .then(|| Joined::new(value.len(), [value].into_iter()));
-                let (attributes, value) = (
-                    attributes(&head, downtime, client.now()),
-                    large.as_ref().map_or(Value::Inline(value), Joined::value),
-                );
-                // Only a full cache that may not evict refuses.
-                client
-                    .locks
-                    .shard_of(key)
-                    .restore(key, attributes, value, (summary.policy == policy).then_some(head.memento))
-                    .ok();
-            }
-        }
+        let items = loader.select(&block, store)?;
+        loader.restore(&items, client);
     }
     blocks.finish()?;
     client.unlock();
@@ -133,6 +94,52 @@ fn read(client: &mut Client, policy: &str, file: impl Read) -> anyhow::Result<Lo
         saved: summary.items,
         restored: store.usage().items as u64,
     })
+}
+
+struct Loader {
+    left: Amount,
+    loaded: Amount,
+    fixed: f64,
+    downtime: u64,
+    has_mementos: bool,
+}
+
+type Saved<'a> = (Head, Key<'a>, &'a [u8]);
+
+impl Loader {
+    /// The items of a block that are still live, and that there is room for.
+    fn select<'a>(&mut self, mut block: &'a [u8], store: &Store) -> anyhow::Result<Vec<Saved<'a>>> {
+        let (mut room, mut selected) = (Room::of(store, self.loaded, self.fixed), Vec::new());
+        while !block.is_empty() {
+            let Self { left, loaded, .. } = *self;
+            let item = Head::take(&mut block)
+                .filter(|(_, key, _)| left.items > 0 && (1..=LONGEST_KEY).contains(&key.len()));
+            let (head, key, value) = item.context("it is damaged: an item is malformed")?;
+            let bytes = (key.len() + value.len()) as u64;
+            let is_live = head.seconds_left == NEVER || u64::from(head.seconds_left) > self.downtime;
+            if is_live && room.holds(left) && store.fits(key.len(), value.len()) {
+                selected.push((head, store.key(key), value));
+                room.free -= bytes as f64 + room.overhead;
+                self.loaded = Amount { items: loaded.items + 1, bytes: loaded.bytes + bytes };
+            }
+            self.left = Amount { items: left.items - 1, bytes: left.bytes.saturating_sub(bytes) };
+        }
+        Ok(selected)
+    }
+
+    fn restore(&self, items: &[Saved], client: &mut Client) {
+        let mut lookahead = Lookahead::default();
+        items.iter().for_each(|&(_, key, _)| lookahead.expect(key, true, client.store()));
+        for &(ref head, key, value) in items {
+            lookahead.advance(client);
+            let large =
+                (value.len() > LARGEST_INLINE_VALUE).then(|| Joined::new(value.len(), [value].into_iter()));
+            let value = large.as_ref().map_or(Value::Inline(value), Joined::value);
+            let (attributes, memento) =
+                (attributes(head, self.downtime, client.now()), self.has_mementos.then_some(head.memento));
+            client.locks.shard_of(key).restore(key, attributes, value, memento).ok();
+        }
+    }
 }
 
 fn attributes(head: &Head, downtime: u64, now: Seconds) -> Attributes {

@@ -4,11 +4,14 @@ use std::io::Write;
 
 use super::Learned;
 use super::format::{Blocks, Head, NEVER, Summary};
-use crate::memory::{PagedVec, Prefetches};
+use crate::memory::PagedVec;
 use crate::policy::{Residents, eviction_order};
 use crate::store::items::Items;
+
+/// Items whose cache misses overlap.
+const PREFETCHED: usize = 8;
 use crate::store::shard::Shard;
-use crate::store::{Client, Clock, Expiry, Padded, Seconds, Store};
+use crate::store::{Clock, Expiry, Seconds, Store};
 
 const BLOCK: usize = 256 << 10;
 /// Shards take turns, each with this part of its items, so that the order holds across them.
@@ -41,13 +44,12 @@ impl Ranked {
     }
 
     fn prefetch(&self, slots: &[u32]) {
-        Prefetches::of(|soon| {
-            slots.iter().for_each(|&slot| {
-                self.items.prefetch_location(slot as usize, soon);
-                self.mementos.prefetch(slot as usize, soon);
-            })
+        slots.iter().for_each(|&slot| {
+            self.items.prefetch_location(slot as usize);
+            self.mementos.prefetch(slot as usize);
         });
-        Prefetches::of(|soon| slots.iter().for_each(|&slot| self.items.prefetch_item(slot as usize, soon)));
+        slots.iter().for_each(|&slot| self.items.prefetch_page(slot as usize));
+        slots.iter().for_each(|&slot| self.items.prefetch_item(slot as usize));
     }
 
     fn append(&self, slot: usize, block: &mut Vec<u8>) {
@@ -65,19 +67,18 @@ impl Ranked {
             memento: self.mementos[slot],
         }
         .append_to(block);
-        block.extend_from_slice(&self.items.arena.key(found.location, &header));
+        block.extend_from_slice(&self.items.arena.key(found.location));
         value.pieces().append_to(block);
     }
 }
 
 /// Leaves the store empty, and returns how many items it held.
 pub fn save(store: &Store, now: Seconds, learned: Learned, file: impl Write) -> anyhow::Result<u64> {
-    let shards: Vec<_> =
-        store.shards.iter().map(|Padded(shard)| Ranked::take_from(&mut shard.lock(), now)).collect();
+    let shards: Vec<_> = store.shards.each().map(|mut shard| Ranked::take_from(&mut shard, now)).collect();
     let summary = Summary {
         saved_at: Clock::unix_now() - u64::from(store.clock.now().saturating_sub(now)),
         policy: learned.policy,
-        last_cas: store.shards.iter().map(|Padded(shard)| shard.lock().last_cas).fold(0, u64::max),
+        last_cas: store.shards.each().map(|shard| shard.last_cas).fold(0, u64::max),
         items: shards.iter().map(|shard| shard.order.len() as u64).sum(),
         bytes: shards.iter().map(|shard| shard.bytes() as u64).sum(),
     };
@@ -86,7 +87,7 @@ pub fn save(store: &Store, now: Seconds, learned: Learned, file: impl Write) -> 
     blocks.write(&learned.knowledge)?;
     for (turn, shard) in (0..TURNS).flat_map(|turn| shards.iter().map(move |shard| (turn, shard))) {
         let start = |turn| shard.order.len() * turn / TURNS;
-        for slots in shard.order[start(turn)..start(turn + 1)].chunks(Client::BATCH) {
+        for slots in shard.order[start(turn)..start(turn + 1)].chunks(PREFETCHED) {
             shard.prefetch(slots);
             for &slot in slots {
                 if block.len() >= BLOCK {

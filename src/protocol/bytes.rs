@@ -1,0 +1,69 @@
+//! A growing run of bytes that is cheaper to append to than a `Vec`, since its room is a plain slice.
+
+use std::io;
+use std::ops::Deref;
+
+#[derive(Default)]
+pub struct Bytes {
+    room: Box<[u8]>,
+    len: usize,
+}
+
+impl Bytes {
+    const SMALLEST: usize = 1 << 10;
+
+    pub fn capacity(&self) -> usize {
+        self.room.len()
+    }
+
+    pub fn clear(&mut self) {
+        self.len = 0;
+    }
+
+    #[inline(always)]
+    pub fn put(&mut self, bytes: &[u8]) {
+        let end = self.len + bytes.len();
+        match self.room.get_mut(self.len..end) {
+            Some(room) => room.copy_from_slice(bytes),
+            None => self.grow_with(bytes),
+        }
+        self.len = end;
+    }
+
+    #[cold]
+    fn grow_with(&mut self, bytes: &[u8]) {
+        let mut room = Vec::from(std::mem::take(&mut self.room));
+        let capacity = (self.len + bytes.len()).max(room.len() * 3 / 2).max(Self::SMALLEST);
+        room.truncate(self.len);
+        room.reserve_exact(capacity - self.len);
+        room.extend_from_slice(bytes);
+        room.resize(capacity, 0);
+        self.room = room.into();
+    }
+}
+
+impl From<&[u8]> for Bytes {
+    fn from(bytes: &[u8]) -> Self {
+        Self { room: bytes.into(), len: bytes.len() }
+    }
+}
+
+impl Deref for Bytes {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        &self.room[..self.len]
+    }
+}
+
+impl io::Write for Bytes {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.put(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

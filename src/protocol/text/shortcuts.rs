@@ -1,0 +1,181 @@
+//! Quick ways through well-formed lines, which never look for a line's end first.
+
+use super::meta::Verb;
+use super::words::{Words, find_blank, find_line_feed};
+use super::{Command, Request, Retrieval, Text};
+use crate::protocol::Guess;
+use crate::store::{LARGEST_INLINE_VALUE, LONGEST_KEY, Mode, Store};
+
+/// More than the flags of any usual meta command.
+const LONGEST_FLAGS: usize = 64;
+
+impl Text {
+    /// A `get` of one key, or any key of a retrieval but its first and last.
+    #[inline(always)]
+    pub(super) fn plain_get<'a>(&mut self, input: &'a [u8], store: &Store) -> Option<(Request<'a>, usize)> {
+        let is_last = self.line_left == 0;
+        let (key, after) = split_key(if is_last { input.strip_prefix(b"get ")? } else { input })?;
+        let (retrieval, len) = match after {
+            [b'\r', b'\n', ..] if is_last => (Retrieval::default(), key.len() + "get \r\n".len()),
+            [b' ', b'!'..=u8::MAX, ..] if !is_last => {
+                self.line_left -= key.len() as u32 + 1;
+                (self.retrieval, key.len() + 1)
+            }
+            _ => return None,
+        };
+        Some((
+            Request {
+                key: Some(store.key(key)),
+                command: Command::Get { retrieval, is_last },
+                noreply: false,
+            },
+            len,
+        ))
+    }
+
+    /// A `set` whose small value has come whole.
+    #[inline(always)]
+    pub(super) fn plain_set<'a>(
+        &self,
+        input: &'a [u8],
+        store: &Store,
+    ) -> Option<(Request<'a>, &'a [u8], usize)> {
+        let (key, mut rest) = split_key(input.strip_prefix(b"set ").filter(|_| self.line_left == 0)?)?;
+        let (flags, exptime, len) =
+            (take_number(&mut rest)?, take_number(&mut rest)?, take_number(&mut rest)? as usize);
+        let after_noreply = rest.strip_prefix(b" noreply");
+        let (value, rest) = after_noreply.unwrap_or(rest).strip_prefix(b"\r\n")?.split_at_checked(len)?;
+        let rest = rest
+            .strip_prefix(b"\r\n")
+            .filter(|_| len <= LARGEST_INLINE_VALUE && store.fits(key.len(), len))?;
+        let command = Command::Store { mode: Mode::Set, flags, exptime: exptime.into(), if_cas: None };
+        Some((
+            Request { key: Some(store.key(key)), command, noreply: after_noreply.is_some() },
+            value,
+            input.len() - rest.len(),
+        ))
+    }
+
+    /// An `mg`.
+    #[inline(always)]
+    pub(super) fn meta_get<'a>(&self, input: &'a [u8], store: &Store) -> Option<(Request<'a>, usize)> {
+        let (key, after) = split_key(input.strip_prefix(b"mg ").filter(|_| self.line_left == 0)?)?;
+        let flags = after
+            .get(..=find_line_feed(after))
+            .filter(|flags| flags[0] == b' ' && flags.len() <= LONGEST_FLAGS)?;
+        let command = Command::Meta(Verb::Get, Words::new(flags).rest());
+        Some((
+            Request { key: Some(store.key(key)), command, noreply: false },
+            "mg ".len() + key.len() + flags.len(),
+        ))
+    }
+
+    /// Here `line_left` says only whether a retrieval is under way.
+    #[inline(always)]
+    pub(super) fn guess_key<'a>(&mut self, input: &'a [u8]) -> Option<Guess<'a>> {
+        let is_retrieval = self.line_left > 0 || input.first() == Some(&b'g');
+        let start = if self.line_left > 0 { 0 } else { find_blank(input) + 1 };
+        if start > 0 && *input.get(start - 1)? != b' ' {
+            return Some(Guess { key: &[], has_value: false, len: find_line_feed(input) + 1 });
+        }
+        let end = start + find_blank(&input[start..]);
+        let (name, key, after) = (&input[..start], &input[start..end], &input[end..]);
+        if is_retrieval {
+            let is_last = *after.first()? != b' ';
+            self.line_left = (!is_last).into();
+            return Some(Guess { key, has_value: false, len: end + 1 + usize::from(is_last) });
+        }
+        let numbers = match name {
+            b"set " | b"add " | b"cas " | b"replace " | b"append " | b"prepend " => 3,
+            b"ms " => 1,
+            _ => 0,
+        };
+        let mut rest = after;
+        // The last is the value's length.
+        let body_len =
+            (0..numbers).map(|_| take_number(&mut rest)).last().flatten().map_or(0, |len| len as usize + 2);
+        let line_len = input.len() - rest.len() + find_line_feed(rest) + 1;
+        Some(Guess { key, has_value: body_len > 0, len: line_len + body_len })
+    }
+}
+
+#[inline(always)]
+fn split_key(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    Some(input.split_at(find_blank(input))).filter(|(key, _)| (1..=LONGEST_KEY).contains(&key.len()))
+}
+
+/// One space, and then up to ten digits.
+#[inline(always)]
+fn take_number(input: &mut &[u8]) -> Option<u32> {
+    let digits = input.strip_prefix(b" ")?;
+    let (mut number, mut count) = (0, 0);
+    while let Some(&digit @ b'0'..=b'9') = digits.get(count).filter(|_| count < 10) {
+        (number, count) = (number * 10 + u64::from(digit - b'0'), count + 1);
+    }
+    *input = &digits[count..];
+    number.try_into().ok().filter(|_| count > 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::harness::converse;
+
+    fn request(random: &mut fastrand::Rng) -> String {
+        let longest = "k".repeat(LONGEST_KEY);
+        let too_long = format!("{longest}k");
+        let mut any = |choices: &[&str]| choices[random.usize(..choices.len())].to_owned();
+        let keys = ["a", "b", "noreply", "tab\tkey", "key:0000000000000000", "é", &longest, &too_long];
+        let numbers = ["0", "0", "0", "7", "4294967295", "4294967296", "00000000001", "+1", "-1", "1x"];
+        let end = any(&["\r\n", "\r\n", "\r\n", "\n", " \r\n", "\r\r\n"]);
+        match &any(&["get", "many", "set", "set", "mg"])[..] {
+            "get" => format!("{} {}{end}", any(&["get", "gets"]), any(&keys)),
+            "many" => format!(
+                "{} {} {} {}{end}",
+                any(&["get", "gets", "gat 0"]),
+                any(&keys),
+                any(&keys),
+                any(&keys)
+            ),
+            "mg" => format!("mg {}{}{end}", any(&keys), any(&["", " v", " k f v", " q", " v v", " O1 s"])),
+            _ => {
+                let (len, last) =
+                    (any(&["2", "2", "2", "1", "02", "x"]), any(&["", "", " noreply", " noreplyx"]));
+                let exptime = any(&["0", "100", "-1", "4000000000", "x"]);
+                format!(
+                    "set {} {} {exptime} {len}{last}{end}{}\r\n",
+                    any(&keys),
+                    any(&numbers),
+                    any(&["hi", "yo"])
+                )
+            }
+        }
+    }
+
+    #[test]
+    fn they_answer_as_the_whole_parser_does() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let plain: String = (0..4000).map(|_| request(&mut random)).collect();
+        // No shortcut takes a second space.
+        let [quick, whole] = [plain.clone(), plain.replace(' ', "  ")].map(|input| {
+            let replies = String::from_utf8(converse(input.as_bytes(), || usize::MAX)).unwrap();
+            // A fifth word is a CAS number, which depends on the hash's seed.
+            let shape = |line: &str| (line.split(' ').take(4).collect::<Vec<_>>().join(" "), line.split(' ').count());
+            replies.split('\n').map(shape).collect::<Vec<_>>()
+        });
+        quick.iter().zip(&whole).for_each(|(quick, whole)| assert_eq!(quick, whole));
+        assert_eq!(quick.len(), whole.len());
+        assert!(quick.iter().filter(|(line, _)| line.starts_with("VALUE ")).count() > 500);
+    }
+
+    #[test]
+    fn the_keys_of_usual_requests_are_guessed() {
+        let mut input = &b"get a\r\ngets b c\r\nset d 0 1800000000 7 noreply\r\nget x\r\n\r\nmn\r\nms e 2 T5\r\nhi\r\nmg f v\r\ndelete g\r\n"[..];
+        let (mut text, mut guesses) = (Text::default(), Vec::new());
+        while let Some(guess) = text.guess_key(input) {
+            guesses.push(format!("{}{}", guess.key.escape_ascii(), if guess.has_value { "=" } else { "" }));
+            input = &input[guess.len..];
+        }
+        assert_eq!(guesses, ["a", "b", "c", "d=", "", "e=", "f", "g"]);
+    }
+}

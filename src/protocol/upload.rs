@@ -1,0 +1,83 @@
+//! A large value on its way in, taken into pages as it arrives.
+
+use std::io::{self, IoSliceMut};
+
+use arrayvec::ArrayVec;
+
+use crate::memory::{Blob, PAGE_SIZE};
+
+const PAGES_PER_READ: usize = 64;
+
+pub struct Upload {
+    pub(super) head: Vec<u8>,
+    pub(super) missing: usize,
+    /// If it is taken, the write is refused once the rest has come.
+    pub value: Option<Blob>,
+}
+
+impl Upload {
+    pub(super) fn new(head: &[u8], len: usize) -> Self {
+        Self { head: head.to_vec(), missing: len, value: Some(Blob::default()) }
+    }
+
+    #[inline]
+    pub fn wants_bytes(&self) -> bool {
+        self.missing > 0 && self.value.is_some()
+    }
+
+    /// Takes what belongs to the value from the start of `input`.
+    pub(super) fn take_from(&mut self, input: &mut &[u8]) {
+        let piece = input.split_off(..input.len().min(self.missing)).unwrap_or_default();
+        self.value.iter_mut().for_each(|value| value.extend(piece));
+        self.missing -= piece.len();
+    }
+
+    /// Lets `read` write straight into the value, and past its end into `beyond`. Returns how many
+    /// bytes went to each.
+    pub fn receive(
+        &mut self,
+        beyond: &mut [u8],
+        read: impl FnOnce(&mut [IoSliceMut]) -> io::Result<usize>,
+    ) -> io::Result<(usize, usize)> {
+        let Some(value) = &mut self.value else { return Ok((0, 0)) };
+        let (start, room) = (value.len(), self.missing.min(PAGES_PER_READ * PAGE_SIZE));
+        value.resize(start + room);
+        let buffers = value.pages_from_mut(start).chain((room == self.missing).then_some(beyond));
+        let received =
+            read(&mut buffers.map(IoSliceMut::new).collect::<ArrayVec<_, { PAGES_PER_READ + 2 }>>());
+        let within = received.as_ref().map_or(0, |&received| received.min(room));
+        // The rest holds another item's leftovers, and memory is not held for what was only promised.
+        value.resize(start + within);
+        self.missing -= within;
+        Ok((within, received? - within))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+
+    #[test]
+    fn a_value_is_the_same_however_it_arrives() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for len in [16_001, 5 * PAGE_SIZE, PAGES_PER_READ * PAGE_SIZE + 100, 1 << 20] {
+            let mut sent = vec![0; len + 2];
+            random.fill(&mut sent);
+            let (mut upload, mut beyond, mut past) = (Upload::new(b"", len), [0; 8], 0);
+            let (mut first, mut unread) = sent.split_at(random.usize(..5000));
+            upload.take_from(&mut first);
+            while upload.wants_bytes() {
+                let mut arrived = &unread[..unread.len().min([0, 1, 9000, len][random.usize(..4)])];
+                let within;
+                (within, past) =
+                    upload.receive(&mut beyond, |buffers| arrived.read_vectored(buffers)).unwrap();
+                unread = &unread[within + past..];
+                assert_eq!(upload.value.as_ref().unwrap().len(), len - upload.missing);
+            }
+            let value = upload.value.unwrap();
+            assert!(value.runs_from(0).chain([&beyond[..past], unread]).collect::<Vec<_>>().concat() == sent);
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! How other threads reach a worker.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Wake;
+
+use mio::{Registry, Token};
+use parking_lot::Mutex;
+
+use super::connection::Connection;
+
+pub struct Inbox {
+    bell: mio::Waker,
+    arrivals: Mutex<Vec<Connection>>,
+    is_closed: AtomicBool,
+}
+
+impl Inbox {
+    pub const TOKEN: Token = Token(usize::MAX);
+
+    pub fn new(registry: &Registry) -> io::Result<Arc<Self>> {
+        let bell = mio::Waker::new(registry, Self::TOKEN)?;
+        Ok(Arc::new(Self { bell, arrivals: Mutex::default(), is_closed: false.into() }))
+    }
+
+    pub fn deliver(self: &Arc<Self>, connection: Connection) {
+        self.arrivals.lock().push(connection);
+        self.wake_by_ref();
+    }
+
+    pub fn take(&self) -> Vec<Connection> {
+        std::mem::take(&mut self.arrivals.lock())
+    }
+
+    /// Tells the worker to stop.
+    pub fn close(self: &Arc<Self>) {
+        self.is_closed.store(true, Relaxed);
+        self.wake_by_ref();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(Relaxed)
+    }
+}
+
+impl Wake for Inbox {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.bell.wake().unwrap_or_else(|error| tracing::error!("cannot wake a worker: {error}"));
+    }
+}

@@ -1,0 +1,116 @@
+//! A worker's connections: which are ready for a turn, and which are due to time out.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io::{self, ErrorKind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use mio::event::Event;
+use mio::{Registry, Token};
+use slab::Slab;
+
+use super::connection::Connection;
+use crate::store::Seconds;
+
+struct Entry {
+    connection: Connection,
+    is_ready: bool,
+    /// As `Roster::deadlines` has it. The connection may have earned a later one since.
+    deadline: Option<Seconds>,
+}
+
+#[derive(Default)]
+pub struct Roster {
+    entries: Slab<Entry>,
+    ready: VecDeque<Token>,
+    deadlines: BTreeSet<(Seconds, Token)>,
+}
+
+impl Roster {
+    pub fn add(&mut self, connection: Connection, registry: &Registry) {
+        let token = Token(self.entries.insert(Entry { connection, is_ready: false, deadline: None }));
+        self.schedule(token);
+        self.attempt(token, |connection| connection.stream.register(registry, token));
+    }
+
+    /// Closes the connection if `step` fails or panics, and does nothing if it is closed already.
+    #[inline(always)]
+    pub fn attempt<T>(
+        &mut self,
+        token: Token,
+        step: impl FnOnce(&mut Connection) -> io::Result<T>,
+    ) -> Option<T> {
+        let connection = &mut self.entries.get_mut(token.0)?.connection;
+        let outcome = catch_unwind(AssertUnwindSafe(|| step(connection)));
+        outcome
+            .unwrap_or_else(|_| Err(io::Error::other("closed after a panic")))
+            .map_err(|cause| self.close(token, &cause))
+            .ok()
+    }
+
+    #[cold]
+    fn close(&mut self, token: Token, cause: &io::Error) {
+        let Entry { connection, is_ready, deadline } = self.entries.remove(token.0);
+        if is_ready {
+            self.ready.retain(|&ready| ready != token);
+        }
+        if let Some(deadline) = deadline {
+            self.deadlines.remove(&(deadline, token));
+        }
+        connection.close(cause);
+    }
+
+    #[inline]
+    pub fn note(&mut self, event: &Event) {
+        if let Some(entry) = self.entries.get_mut(event.token().0) {
+            entry.connection.stream.note(event);
+            self.line_up(event.token());
+        }
+    }
+
+    /// Gives the connection a turn, after all that are ready now.
+    #[inline]
+    pub fn line_up(&mut self, token: Token) {
+        if !std::mem::replace(&mut self.entries[token.0].is_ready, true) {
+            self.ready.push_back(token);
+        }
+    }
+
+    pub fn ready(&self) -> usize {
+        self.ready.len()
+    }
+
+    #[inline]
+    pub fn next_ready(&mut self) -> Option<Token> {
+        self.ready.pop_front().inspect(|token| self.entries[token.0].is_ready = false)
+    }
+
+    /// Those that the ledger has told to give up their buffers.
+    pub fn shed(&self) -> Vec<Token> {
+        let shed = self.entries.iter().filter(|(_, entry)| entry.connection.seat.peer.account.is_shed());
+        shed.map(|(number, _)| Token(number)).collect()
+    }
+
+    /// Closes those whose time is up, and returns how long it is until the next may be.
+    pub fn time_out(&mut self, now: impl FnOnce() -> Seconds) -> Option<Duration> {
+        self.deadlines.first()?;
+        let now = now();
+        while let Some(&(deadline, token)) = self.deadlines.first() {
+            if deadline > now {
+                return Some(Duration::from_secs((deadline - now).into()));
+            }
+            self.deadlines.pop_first();
+            if self.schedule(token).is_some_and(|deadline| deadline <= now) {
+                self.close(token, &ErrorKind::TimedOut.into());
+            }
+        }
+        None
+    }
+
+    fn schedule(&mut self, token: Token) -> Option<Seconds> {
+        let entry = &mut self.entries[token.0];
+        entry.deadline = entry.connection.deadline();
+        self.deadlines.extend(entry.deadline.map(|deadline| (deadline, token)));
+        entry.deadline
+    }
+}

@@ -1,0 +1,69 @@
+//! The shards and their locks. No thread ever holds two locks.
+
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+
+use super::shard::Shard;
+
+/// Keeps one lock off its neighbour's cache lines.
+#[repr(align(128))]
+struct Padded(Mutex<Box<[Shard]>>);
+
+pub struct Shards {
+    locks: Box<[Padded]>,
+    count: usize,
+}
+
+/// A lock that is held, with the shards under it.
+pub struct Held<'a> {
+    first: usize,
+    shards: MutexGuard<'a, Box<[Shard]>>,
+}
+
+impl Held<'_> {
+    #[inline(always)]
+    pub fn covers(&self, number: usize) -> bool {
+        number.wrapping_sub(self.first) < self.shards.len()
+    }
+
+    #[inline(always)]
+    pub fn shard(&mut self, number: usize) -> &mut Shard {
+        &mut self.shards[number - self.first]
+    }
+
+    pub fn shards(&mut self) -> &mut [Shard] {
+        &mut self.shards
+    }
+}
+
+impl Shards {
+    /// Each has its own lock, unless there is no other thread to keep apart from.
+    pub fn new(shards: Vec<Shard>, threads: usize) -> Self {
+        let (count, locked) = (shards.len(), |shards| Padded(Mutex::new(shards)));
+        let locks = match threads {
+            1 => [locked(shards.into())].into(),
+            _ => shards.into_iter().map(|shard| locked([shard].into())).collect(),
+        };
+        Self { locks, count }
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    #[inline]
+    pub fn hold(&self, number: usize) -> Held<'_> {
+        let first = if self.locks.len() == 1 { 0 } else { number };
+        Held { first, shards: self.locks[first].0.lock() }
+    }
+
+    pub fn lock(&self, number: usize) -> MappedMutexGuard<'_, Shard> {
+        let Held { first, shards } = self.hold(number);
+        MutexGuard::map(shards, |shards| &mut shards[number - first])
+    }
+
+    /// Each shard must be dropped before the next is taken.
+    pub fn each(&self) -> impl Iterator<Item = MappedMutexGuard<'_, Shard>> {
+        (0..self.count).map(|number| self.lock(number))
+    }
+}

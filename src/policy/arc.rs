@@ -2,7 +2,7 @@
 
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
-use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, LinedUp, Policy, Removal, Residents, Slot, Write, minimum_stay};
 
 /// Requested once: the paper's T1, and B1 among the ghosts.
 const RECENT: usize = 0;
@@ -18,6 +18,10 @@ pub struct AdaptiveReplacement {
 }
 
 impl AdaptiveReplacement {
+    fn list_over_target(&self) -> usize {
+        if self.items.size(RECENT) as f64 > self.target { RECENT } else { FREQUENT }
+    }
+
     /// Gives more room to the list that let `ghost` go too soon.
     fn adapt(&mut self, ghost: Ghost<()>, capacity: u64) {
         let own = self.ghosts.size(ghost.list) + u64::from(ghost.size);
@@ -68,8 +72,12 @@ impl Policy for AdaptiveReplacement {
     }
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
-        let wanted = if self.items.size(RECENT) as f64 > self.target { RECENT } else { FREQUENT };
+        let wanted = self.list_over_target();
         self.items.oldest_past_stay(wanted, 1 - wanted, minimum_stay(residents.count()))
+    }
+
+    fn lined_up(&self) -> LinedUp {
+        self.items.lined_up(self.list_over_target())
     }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {
@@ -85,7 +93,7 @@ impl Policy for AdaptiveReplacement {
         self.items.memory() + self.ghosts.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
+    fn prefetch_further(&self, Coming { slot, .. }: Coming) {
         self.items.prefetch_neighbours(slot);
     }
 
@@ -93,7 +101,11 @@ impl Policy for AdaptiveReplacement {
         self.ghosts.prefetch(hash);
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch_absent_further(&self, hash: u64) {
+        self.ghosts.prefetch_entry(hash);
+    }
+
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.items.prefetch(slot);
     }
 }

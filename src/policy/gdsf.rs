@@ -2,7 +2,7 @@
 //! item's priority to its requests for each byte, above a floor that rises with every eviction.
 
 use super::heaps::Heaps;
-use super::{Hit, Objective, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, Objective, Policy, Removal, Residents, Slot, Write, minimum_stay};
 use crate::memory::PagedVec;
 
 const RANKED: usize = 0;
@@ -96,7 +96,7 @@ impl Policy for Gdsf {
         self.heaps.memory() + self.requests.memory()
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.heaps.prefetch(slot);
         self.requests.prefetch(slot);
     }

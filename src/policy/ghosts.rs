@@ -57,6 +57,12 @@ impl<const N: usize, P: Pod> Ghosts<N, P> {
         self.buckets.prefetch(linear_hash::bucket(fingerprint(hash), self.buckets.len()));
     }
 
+    /// Asks for the first ghost of the bucket that [`Ghosts::prefetch`] asked for.
+    pub fn prefetch_entry(&self, hash: u64) {
+        self.entries
+            .prefetch(self.buckets[linear_hash::bucket(fingerprint(hash), self.buckets.len())] as usize);
+    }
+
     /// Adds the newest ghost of its list. An earlier ghost of the key should have been taken.
     pub fn push(&mut self, hash: u64, ghost: Ghost<P>) {
         let Ghost { list, size, payload } = ghost;
@@ -86,7 +92,16 @@ impl<const N: usize, P: Pod> Ghosts<N, P> {
     }
 
     pub fn pop_oldest(&mut self, list: usize) -> Option<Ghost<P>> {
-        self.order.oldest(list).map(|index| self.remove(index))
+        let ghost = self.remove(self.order.oldest(list)?);
+        // Each call loads what the next two will need.
+        if let Some(next) = self.order.oldest(list) {
+            self.buckets.prefetch(self.bucket_of(next));
+            if let Some(later) = self.order.newer(next) {
+                self.entries.prefetch(later);
+                self.order.prefetch(later);
+            }
+        }
+        Some(ghost)
     }
 
     fn remove(&mut self, index: usize) -> Ghost<P> {

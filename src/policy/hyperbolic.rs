@@ -3,7 +3,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{Hit, Objective, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, Objective, Policy, Removal, Residents, Slot, Write, minimum_stay};
 use crate::memory::PagedVec;
 
 /// Candidates come in runs of adjacent slots, which share cache lines.
@@ -123,7 +123,7 @@ impl Policy for Hyperbolic {
         self.records.memory()
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.records.prefetch(slot);
     }
 }

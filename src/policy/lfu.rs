@@ -2,7 +2,7 @@
 //! CR-LFU (Rodriguez and others, FAST 2021) takes the most recent, so a loop leaves the others be.
 
 use super::lists::Lists;
-use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 use crate::memory::PagedVec;
 
 /// Each count up to this one has the list of its own number.
@@ -82,11 +82,11 @@ impl Policy for Lfu {
         self.lists.memory() + self.hits.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
+    fn prefetch_further(&self, Coming { slot, .. }: Coming) {
         self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.lists.prefetch(slot);
         self.hits.prefetch(slot);
     }

@@ -5,7 +5,7 @@
 
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
-use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 use crate::memory::PagedVec;
 
 const LIR: usize = 0;
@@ -103,11 +103,11 @@ impl Policy for Lirs {
         self.lists.memory() + self.requested.memory() + self.ghosts.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
+    fn prefetch_further(&self, Coming { slot, .. }: Coming) {
         self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.lists.prefetch(slot);
         self.requested.prefetch(slot);
     }

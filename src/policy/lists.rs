@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Slot;
+use super::{LinedUp, Slot};
 use crate::memory::PagedVec;
 
 const LIST_SHIFT: u32 = 29;
@@ -49,12 +49,17 @@ struct Ends {
 pub struct Lists<const N: usize> {
     nodes: PagedVec<Node>,
     ends: [Ends; N],
+    removals: usize,
 }
 
 impl<const N: usize> Default for Lists<N> {
     fn default() -> Self {
         const { assert!(N <= 64) };
-        Self { nodes: PagedVec::default(), ends: [Ends { newest: NONE, oldest: NONE, len: 0, size: 0 }; N] }
+        Self {
+            nodes: PagedVec::default(),
+            ends: [Ends { newest: NONE, oldest: NONE, len: 0, size: 0 }; N],
+            removals: 0,
+        }
     }
 }
 
@@ -82,6 +87,17 @@ impl<const N: usize> Lists<N> {
     /// The oldest of `wanted` if more than `stay` are in it, and otherwise the oldest of `other`.
     pub fn oldest_past_stay(&self, wanted: usize, other: usize, stay: usize) -> Slot {
         self.oldest(if self.len(wanted) > stay { wanted } else { other }).expect("there is an item to evict")
+    }
+
+    /// Once in every few removals, those of `list` that go after its oldest.
+    pub fn lined_up(&self, list: usize) -> LinedUp {
+        const FEW: usize = 12;
+        let oldest = self.oldest(list).filter(|_| self.removals.is_multiple_of(FEW));
+        std::iter::successors(oldest, |&slot| self.newer(slot)).take(FEW).skip(1).collect()
+    }
+
+    pub fn newer(&self, slot: Slot) -> Option<Slot> {
+        as_slot(self.nodes[slot].newer())
     }
 
     pub fn memory(&self) -> usize {
@@ -121,6 +137,7 @@ impl<const N: usize> Lists<N> {
     /// Removes `slot`, renumbers the last slot to it, and returns the list it was in.
     pub fn swap_remove(&mut self, slot: Slot, size: u32) -> usize {
         self.unlink(slot, size);
+        self.removals = self.removals.wrapping_add(1);
         let list = self.nodes.swap_remove(slot).list();
         if slot < self.nodes.len() {
             let moved = self.nodes[slot];

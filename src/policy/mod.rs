@@ -54,7 +54,8 @@ use arrayvec::ArrayVec;
 /// mirrors each change with `push` or `swap_remove`.
 pub type Slot = usize;
 
-pub type LinedUp = ArrayVec<Slot, 16>;
+pub const MOST_LINED_UP: usize = 16;
+pub type LinedUp = ArrayVec<Slot, MOST_LINED_UP>;
 
 /// A read that found its item.
 #[derive(Clone, Copy, Debug)]
@@ -77,6 +78,14 @@ pub struct Write {
     /// The key was just read and missed. The miss and this write are one request; any other write
     /// is no evidence of reuse.
     pub fills_miss: bool,
+}
+
+/// An item that will probably be touched soon. The slot is a guess, and may be out of range.
+#[derive(Clone, Copy, Debug)]
+pub struct Coming {
+    pub slot: Slot,
+    pub hash: u64,
+    pub is_read: bool,
 }
 
 /// Why an item left. Only an eviction can be a policy's mistake.
@@ -163,14 +172,17 @@ pub trait Policy: Send {
     /// The bytes this state takes now. Asked at every write, so it must be cheap.
     fn memory(&self) -> usize;
 
-    /// Asks for what [`Policy::hit`] will touch. The slot is a guess, and may be out of range.
-    fn prefetch(&self, _slot: Slot, _hash: u64) {}
+    /// Asks for what the item's hit, overwrite or removal will touch.
+    fn prefetch(&self, _coming: Coming) {}
 
     /// Asks for what those bytes point to, once they have come.
-    fn prefetch_further(&self, _slot: Slot) {}
+    fn prefetch_further(&self, _coming: Coming) {}
 
     /// Asks for what [`Policy::insert`] would touch for this key.
     fn prefetch_absent(&self, _hash: u64) {}
+
+    /// Asks for what those bytes point to, once they have come.
+    fn prefetch_absent_further(&self, _hash: u64) {}
 }
 
 /// How many later inserts a new item outlasts, among `items`. People keep locks and sessions in

@@ -1,7 +1,7 @@
 //! LRU and FIFO: one queue, which a hit does or does not reorder.
 
 use super::lists::Lists;
-use super::{Hit, Policy, Removal, Residents, Slot, Write};
+use super::{Coming, Hit, LinedUp, Policy, Removal, Residents, Slot, Write};
 
 pub struct Queue {
     order: Lists<1>,
@@ -38,6 +38,10 @@ impl Policy for Queue {
         self.order.oldest(0).expect("there is an item to evict")
     }
 
+    fn lined_up(&self) -> LinedUp {
+        self.order.lined_up(0)
+    }
+
     fn remove(&mut self, slot: Slot, _: Removal, _: &dyn Residents) {
         self.order.swap_remove(slot, 0);
     }
@@ -46,13 +50,13 @@ impl Policy for Queue {
         self.order.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
+    fn prefetch_further(&self, Coming { slot, .. }: Coming) {
         if self.hit_renews {
             self.order.prefetch_neighbours(slot);
         }
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.order.prefetch(slot);
     }
 }

@@ -3,7 +3,7 @@
 
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
-use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 use crate::memory::PagedVec;
 
 const SMALL: usize = 0;
@@ -126,7 +126,11 @@ impl Policy for S3Fifo {
         self.ghosts.prefetch(hash);
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch_absent_further(&self, hash: u64) {
+        self.ghosts.prefetch_entry(hash);
+    }
+
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.hits.prefetch(slot);
     }
 }

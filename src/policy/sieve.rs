@@ -2,7 +2,7 @@
 //! that was not hit since it last passed.
 
 use super::lists::Lists;
-use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 use crate::memory::PagedVec;
 
 /// The hand's choices wait here, and are evicted in turn. SIEVE often chooses the newest item, and
@@ -112,7 +112,7 @@ impl Policy for Sieve {
         self.lists.memory() + self.marks.memory()
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.lists.prefetch(slot);
         self.marks.prefetch(slot);
     }

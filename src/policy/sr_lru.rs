@@ -3,7 +3,7 @@
 
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
-use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 use crate::memory::PagedVec;
 
 /// The paper's SR, where newcomers and demoted items wait.
@@ -117,11 +117,11 @@ impl Policy for SrLru {
         self.lists.memory() + self.origins.memory() + self.history.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
+    fn prefetch_further(&self, Coming { slot, .. }: Coming) {
         self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.lists.prefetch(slot);
         self.origins.prefetch(slot);
     }

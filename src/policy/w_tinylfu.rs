@@ -2,7 +2,7 @@
 //! segmented LRU only by being more frequent than the items it displaces.
 
 use super::lists::Lists;
-use super::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 use crate::sketch::TinyLfu;
 
 const WINDOW: usize = 0;
@@ -106,11 +106,11 @@ impl Policy for WTinyLfu {
         self.lists.memory() + self.frequencies.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
+    fn prefetch_further(&self, Coming { slot, .. }: Coming) {
         self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, hash: u64) {
+    fn prefetch(&self, Coming { slot, hash, .. }: Coming) {
         self.lists.prefetch(slot);
         self.frequencies.prefetch(hash);
     }

@@ -17,6 +17,7 @@
 use super::index::Candidates;
 use super::shard::Shard;
 use super::{Client, Key, Store};
+use crate::policy::{Coming, Slot};
 
 const GROUP: usize = 4;
 
@@ -119,6 +120,11 @@ fn each(lookups: &mut [Lookup], client: &mut Client, step: impl Fn(&mut Lookup, 
 
 impl Lookup {
     #[inline(always)]
+    fn coming(&self, slot: Slot) -> Coming {
+        Coming { slot, hash: self.hash, is_read: !self.is_write }
+    }
+
+    #[inline(always)]
     fn ask_for_bucket(&mut self, shard: &Shard) {
         shard.items.index.prefetch(self.hash);
     }
@@ -135,7 +141,7 @@ impl Lookup {
             #[inline(always)]
             |slot| {
                 shard.items.prefetch_location(slot);
-                shard.policy.prefetch(slot, self.hash);
+                shard.policy.prefetch(self.coming(slot));
             },
         );
         if self.is_write || self.candidates.is_empty() {
@@ -151,11 +157,14 @@ impl Lookup {
         if self.candidates.is_in_overflow() {
             return self.ask_for_slots_again(shard);
         }
+        if self.is_write && self.candidates.is_empty() {
+            shard.policy.prefetch_absent_further(self.hash);
+        }
         self.candidates.each(
             #[inline(always)]
             |slot| {
                 shard.items.prefetch_page(slot);
-                shard.policy.prefetch_further(slot);
+                shard.policy.prefetch_further(self.coming(slot));
             },
         );
     }

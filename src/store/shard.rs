@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
+
 use super::arena::measure;
 use super::classes::{SLAB_IDS, slab_id};
 use super::header::{Header, Marks};
@@ -12,7 +14,8 @@ use super::tap::{Action, Tap};
 use super::usage::{Losses, Usage};
 use super::{Expiry, Hasher, Key, Limits, Refusal, Seconds, Value};
 use crate::policy::{
-    Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Successor, Write, prefix_id,
+    Coming, Factory, Hit, MOST_LINED_UP, Policy, RecentMisses, Removal, Residents, Slot, Successor, Write,
+    prefix_id,
 };
 
 /// What it takes to make a shard's contents anew.
@@ -317,10 +320,14 @@ impl Shard {
         slots.iter().for_each(|&slot| self.items.prefetch_location(slot));
         slots.iter().for_each(|&slot| self.items.prefetch_page(slot));
         slots.iter().for_each(|&slot| self.items.prefetch_head(slot));
-        for hash in slots.iter().map(|&slot| self.items.hash(slot)) {
-            self.items.index.prefetch(hash);
-            self.policy.prefetch_absent(hash);
+        let victim = |&slot: &Slot| Coming { slot, hash: self.items.hash(slot), is_read: false };
+        let victims: ArrayVec<_, MOST_LINED_UP> = slots.iter().map(victim).collect();
+        for &victim in &victims {
+            self.items.index.prefetch(victim.hash);
+            self.policy.prefetch_absent(victim.hash);
+            self.policy.prefetch(victim);
         }
+        victims.into_iter().for_each(|victim| self.policy.prefetch_further(victim));
     }
 
     fn policy_memory(&self) -> usize {

@@ -27,7 +27,7 @@ use self::observer::Observer;
 use self::sampler::{Sample, Sampler};
 use self::selector::Selector;
 use super::settings::AlpsTuning;
-use super::{Factory, Hit, Policy, Removal, Residents, Settings, Setup, Slot, Write};
+use super::{Coming, Factory, Hit, LinedUp, Policy, Removal, Residents, Settings, Setup, Slot, Write};
 use crate::learn::{Feed, Latest, Published};
 
 /// Small beside a frame, so that samples waiting in the shards hardly blur its ends.
@@ -44,6 +44,7 @@ pub fn start(setup: &Setup) -> anyhow::Result<Factory> {
         Box::new(Alps {
             experts: experts::all(seed ^ shard as u64),
             choice: choice.subscribe(),
+            evicting: experts::FIRST,
             audience: Audience::new(shards, salt ^ shard as u64),
             sampler: Sampler::new(shards, tuning.sampled_items, salt),
             feed: link.feed(shard, BATCH_SIZE),
@@ -64,6 +65,8 @@ pub fn checked(settings: &Settings) -> anyhow::Result<AlpsTuning> {
 struct Alps {
     experts: [Box<dyn Policy>; experts::COUNT],
     choice: Latest<usize>,
+    /// The expert that named the last victim.
+    evicting: usize,
     audience: Audience,
     sampler: Sampler,
     feed: Feed<Sample>,
@@ -72,6 +75,10 @@ struct Alps {
 impl Alps {
     fn chosen(&mut self) -> usize {
         self.choice.get().copied().unwrap_or(experts::FIRST)
+    }
+
+    fn touched_by(&self, Coming { slot, is_read, .. }: Coming) -> &[Box<dyn Policy>] {
+        if is_read { &self.experts[self.audience.of(slot)] } else { &self.experts }
     }
 
     fn observe(&mut self, hash: u64, residents: &dyn Residents) {
@@ -103,8 +110,12 @@ impl Policy for Alps {
     }
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
-        let chosen = self.chosen();
-        self.experts[chosen].victim(residents)
+        self.evicting = self.chosen();
+        self.experts[self.evicting].victim(residents)
+    }
+
+    fn lined_up(&self) -> LinedUp {
+        self.experts[self.evicting].lined_up()
     }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {
@@ -115,15 +126,19 @@ impl Policy for Alps {
         self.experts.iter().map(|expert| expert.memory()).sum::<usize>() + self.feed.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
-        self.experts[self.audience.of(slot)].iter().for_each(|expert| expert.prefetch_further(slot));
+    fn prefetch_further(&self, coming: Coming) {
+        self.touched_by(coming).iter().for_each(|expert| expert.prefetch_further(coming));
     }
 
     fn prefetch_absent(&self, hash: u64) {
         self.experts.iter().for_each(|expert| expert.prefetch_absent(hash));
     }
 
-    fn prefetch(&self, slot: Slot, hash: u64) {
-        self.experts[self.audience.of(slot)].iter().for_each(|expert| expert.prefetch(slot, hash));
+    fn prefetch_absent_further(&self, hash: u64) {
+        self.experts.iter().for_each(|expert| expert.prefetch_absent_further(hash));
+    }
+
+    fn prefetch(&self, coming: Coming) {
+        self.touched_by(coming).iter().for_each(|expert| expert.prefetch(coming));
     }
 }

@@ -12,7 +12,7 @@ use bytemuck::{Pod, Zeroable};
 use super::ghosts::{Ghost, Ghosts};
 use super::lfu::Lfu;
 use super::queue::Queue;
-use super::{Factory, Hit, Policy, Removal, Residents, Setup, Slot, Write};
+use super::{Coming, Factory, Hit, Policy, Removal, Residents, Setup, Slot, Write};
 use rate::LearningRate;
 
 const RECENCY: usize = 0;
@@ -156,13 +156,13 @@ impl<R: Policy> Policy for Experts<R> {
         self.recency.memory() + self.frequency.memory() + self.histories.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
-        self.recency.prefetch_further(slot);
-        self.frequency.prefetch_further(slot);
+    fn prefetch_further(&self, coming: Coming) {
+        self.recency.prefetch_further(coming);
+        self.frequency.prefetch_further(coming);
     }
 
-    fn prefetch(&self, slot: Slot, hash: u64) {
-        self.recency.prefetch(slot, hash);
-        self.frequency.prefetch(slot, hash);
+    fn prefetch(&self, coming: Coming) {
+        self.recency.prefetch(coming);
+        self.frequency.prefetch(coming);
     }
 }

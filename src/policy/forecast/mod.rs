@@ -22,7 +22,7 @@ use anyhow::ensure;
 use bytemuck::{Pod, Zeroable};
 
 use super::{
-    Factory, ForecastTuning, Hit, LinedUp, Objective, Policy, Removal, Residents, Setup, Slot, Write,
+    Coming, Factory, ForecastTuning, Hit, LinedUp, Objective, Policy, Removal, Residents, Setup, Slot, Write,
 };
 use crate::learn::{Feed, Latest, Published};
 use crate::memory::PagedVec;
@@ -335,7 +335,7 @@ impl Policy for Forecast {
         self.records.memory() + self.ghosts.memory() + self.feed.memory()
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.records.prefetch(slot);
     }
 

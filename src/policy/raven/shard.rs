@@ -10,7 +10,7 @@ use crate::memory::PagedVec;
 use crate::policy::history::{Archive, History};
 use crate::policy::lists::Lists;
 use crate::policy::network_tuning::RavenTuning;
-use crate::policy::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use crate::policy::{Coming, Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 
 /// Ballots are taken for lost, with a dropped batch, after this many evictions without an answer.
 const PATIENCE: u32 = 1 << 14;
@@ -214,11 +214,11 @@ impl Policy for Raven {
             + self.feed.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
+    fn prefetch_further(&self, Coming { slot, .. }: Coming) {
         self.order.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.order.prefetch(slot);
         self.histories.prefetch(slot);
     }

@@ -8,7 +8,7 @@ use super::tickets::Tickets;
 use crate::learn::{DecisionTally, Feed};
 use crate::memory::PagedVec;
 use crate::policy::lists::Lists;
-use crate::policy::{Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use crate::policy::{Coming, Hit, Policy, Removal, Residents, Slot, Write, minimum_stay};
 
 const MAIN: usize = 0;
 const CANDIDATES: usize = 1;
@@ -98,11 +98,11 @@ impl Policy for Queues {
         self.order.memory() + self.tickets.memory() + self.written.memory() + self.feed.memory()
     }
 
-    fn prefetch_further(&self, slot: Slot) {
+    fn prefetch_further(&self, Coming { slot, .. }: Coming) {
         self.order.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, slot: Slot, _: u64) {
+    fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.order.prefetch(slot);
     }
 }

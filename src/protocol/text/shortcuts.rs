@@ -160,7 +160,8 @@ mod tests {
         let [quick, whole] = [plain.clone(), plain.replace(' ', "  ")].map(|input| {
             let replies = String::from_utf8(converse(input.as_bytes(), || usize::MAX)).unwrap();
             // A fifth word is a CAS number, which depends on the hash's seed.
-            let shape = |line: &str| (line.split(' ').take(4).collect::<Vec<_>>().join(" "), line.split(' ').count());
+            let shape =
+                |line: &str| (line.split(' ').take(4).collect::<Vec<_>>().join(" "), line.split(' ').count());
             replies.split('\n').map(shape).collect::<Vec<_>>()
         });
         quick.iter().zip(&whole).for_each(|(quick, whole)| assert_eq!(quick, whole));

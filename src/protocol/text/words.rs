@@ -40,9 +40,15 @@ impl<'a> Iterator for Words<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<&'a [u8]> {
-        let (word, rest) = self.rest.split_at(find_space(self.rest));
+        // Most flags and many numbers are one byte.
+        let (word, rest) = match self.rest {
+            [] => return None,
+            [_] => (self.rest, &[][..]),
+            [_, b' ', rest @ ..] => (&self.rest[..1], rest),
+            _ => self.rest.split_at(find(self.rest, b' ', 0)),
+        };
         self.rest = skip_spaces(rest);
-        (!word.is_empty()).then_some(word)
+        Some(word)
     }
 }
 
@@ -52,15 +58,6 @@ fn skip_spaces(mut bytes: &[u8]) -> &[u8] {
         bytes = rest;
     }
     bytes
-}
-
-#[inline(always)]
-fn find_space(bytes: &[u8]) -> usize {
-    match bytes {
-        // Flags and small numbers.
-        [] | [_] | [_, b' ', ..] => bytes.len().min(1),
-        _ => find(bytes, b' ', 0),
-    }
 }
 
 /// Where the first space or control character is, or else the length.

@@ -44,6 +44,9 @@ const fn bit(letter: u8) -> u64 {
     1 << (letter % 64)
 }
 
+const RETURNS: u64 =
+    bit(b'c') | bit(b'f') | bit(b'h') | bit(b'k') | bit(b'l') | bit(b's') | bit(b't') | bit(b'O');
+
 impl<'a> Flags<'a> {
     #[inline(always)]
     pub fn new(words: Words<'a>) -> Self {
@@ -65,6 +68,7 @@ impl<'a> Flags<'a> {
     /// As in memcached, every command takes every flag, and ignores those it has no use for.
     #[inline(always)]
     pub fn read(&mut self) -> Result<(), &'static str> {
+        let mut count = 0;
         for word in self.words.clone() {
             let (letter, argument) = (word[0], &word[1..]);
             match letter {
@@ -89,13 +93,9 @@ impl<'a> Flags<'a> {
             if self.has(letter) {
                 return Err("CLIENT_ERROR duplicate flag");
             }
-            self.given |= bit(letter);
+            (self.given, count) = (self.given | bit(letter), count + 1);
         }
-        if self.given.count_ones() > MOST_FLAGS {
-            Err("CLIENT_ERROR options flags are too long")
-        } else {
-            Ok(())
-        }
+        if count > MOST_FLAGS { Err("CLIENT_ERROR options flags are too long") } else { Ok(()) }
     }
 
     #[inline(always)]
@@ -106,9 +106,13 @@ impl<'a> Flags<'a> {
     /// Whether any flag asks for something on the reply's line.
     #[inline(always)]
     pub fn wants_returns(&self) -> bool {
-        const RETURNS: u64 =
-            bit(b'c') | bit(b'f') | bit(b'h') | bit(b'k') | bit(b'l') | bit(b's') | bit(b't') | bit(b'O');
         self.given & RETURNS != 0
+    }
+
+    /// As a pipeline of quiet gets does, to tell the replies apart.
+    #[inline(always)]
+    pub fn wants_only_plain_key(&self) -> bool {
+        self.given & (RETURNS | bit(b'b')) == bit(b'k')
     }
 
     /// Flags act in the order they are given.

@@ -64,7 +64,10 @@ impl<'a> Reply<'a> {
 
     #[inline(always)]
     fn put_returns(&self, found: Option<&Fetched>, output: &mut Output) {
-        if self.meta.flags.wants_returns() {
+        let Meta { key, flags } = self.meta;
+        if flags.wants_only_plain_key() && found.is_some_and(|found| !found.binary_key) {
+            output.put(b" k").put(key.bytes);
+        } else if flags.wants_returns() {
             self.put_each_return(found, output);
         }
     }

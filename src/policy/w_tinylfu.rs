@@ -110,9 +110,11 @@ impl Policy for WTinyLfu {
         self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, Coming { slot, hash, .. }: Coming) {
+    fn prefetch(&self, Coming { slot, hash, is_read }: Coming) {
         self.lists.prefetch(slot);
-        self.frequencies.prefetch(hash);
+        if is_read {
+            self.frequencies.prefetch(hash);
+        }
     }
 
     fn prefetch_absent(&self, hash: u64) {

@@ -254,10 +254,11 @@ impl Shard {
     /// Returns the key's slot afterwards: making room renumbers slots, and may take the key itself.
     fn make_room(&mut self, key: Key, mut old: Option<Slot>, size: usize) -> Result<Option<Slot>, Refusal> {
         // Bounds one write's work when the limit has just been lowered. Maintenance does the rest.
-        let goal = self.budget.max(self.memory().saturating_sub(size + 256));
+        let mut memory = self.memory();
+        let goal = self.budget.max(memory.saturating_sub(size + 256));
         loop {
             let needed = size.saturating_sub(old.map_or(0, |slot| self.items.size(slot) as usize));
-            let (memory, count) = (self.memory(), self.items.count());
+            let count = self.items.count();
             self.items.capacity = (self.budget + self.items.used() as usize).saturating_sub(memory).max(size);
             if count == 0 || (memory + needed <= goal && count < MOST_SLOTS) {
                 return Ok(old);
@@ -265,7 +266,7 @@ impl Shard {
             if !self.reclaim_expired() && !self.evict_one() {
                 return if needed == 0 { Ok(old) } else { Err(Refusal::OutOfMemory) };
             }
-            old = old.and_then(|_| self.items.slot_of(key));
+            (old, memory) = (old.and_then(|_| self.items.slot_of(key)), self.memory());
         }
     }
 

@@ -146,7 +146,7 @@ pub struct Pieces<'a> {
 
 impl Pieces<'_> {
     #[cold]
-    pub fn to_vec(self) -> Vec<u8> {
+    pub fn into_vec(self) -> Vec<u8> {
         self.collect::<Vec<_>>().concat()
     }
 

@@ -238,7 +238,7 @@ impl Arena {
     fn straddling_key(&self, location: Location) -> Vec<u8> {
         let header = self.header(location);
         let start = location.offset() + header.len();
-        self.classes[location.class()].pieces(start..start + usize::from(header.key_len)).to_vec()
+        self.classes[location.class()].pieces(start..start + usize::from(header.key_len)).into_vec()
     }
 
     #[inline(always)]

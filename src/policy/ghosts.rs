@@ -59,8 +59,9 @@ impl<const N: usize, P: Pod> Ghosts<N, P> {
 
     /// Asks for the first ghost of the bucket that [`Ghosts::prefetch`] asked for.
     pub fn prefetch_entry(&self, hash: u64) {
-        self.entries
-            .prefetch(self.buckets[linear_hash::bucket(fingerprint(hash), self.buckets.len())] as usize);
+        let first = self.buckets[linear_hash::bucket(fingerprint(hash), self.buckets.len())] as usize;
+        self.entries.prefetch(first);
+        self.order.prefetch(first);
     }
 
     /// Adds the newest ghost of its list. An earlier ghost of the key should have been taken.

@@ -42,6 +42,7 @@ struct Ends {
     oldest: u32,
     len: usize,
     size: u64,
+    removals: usize,
 }
 
 /// `N` lists, at most 64, each from oldest to newest. Every slot is in exactly one.
@@ -49,7 +50,6 @@ struct Ends {
 pub struct Lists<const N: usize> {
     nodes: PagedVec<Node>,
     ends: [Ends; N],
-    removals: usize,
 }
 
 impl<const N: usize> Default for Lists<N> {
@@ -57,8 +57,7 @@ impl<const N: usize> Default for Lists<N> {
         const { assert!(N <= 64) };
         Self {
             nodes: PagedVec::default(),
-            ends: [Ends { newest: NONE, oldest: NONE, len: 0, size: 0 }; N],
-            removals: 0,
+            ends: [Ends { newest: NONE, oldest: NONE, len: 0, size: 0, removals: 0 }; N],
         }
     }
 }
@@ -89,10 +88,10 @@ impl<const N: usize> Lists<N> {
         self.oldest(if self.len(wanted) > stay { wanted } else { other }).expect("there is an item to evict")
     }
 
-    /// Once in every few removals, those of `list` that go after its oldest.
+    /// Once in every few removals from `list`, those that go after its oldest.
     pub fn lined_up(&self, list: usize) -> LinedUp {
         const FEW: usize = 12;
-        let oldest = self.oldest(list).filter(|_| self.removals.is_multiple_of(FEW));
+        let oldest = self.oldest(list).filter(|_| self.ends[list].removals.is_multiple_of(FEW));
         std::iter::successors(oldest, |&slot| self.newer(slot)).take(FEW).skip(1).collect()
     }
 
@@ -137,8 +136,8 @@ impl<const N: usize> Lists<N> {
     /// Removes `slot`, renumbers the last slot to it, and returns the list it was in.
     pub fn swap_remove(&mut self, slot: Slot, size: u32) -> usize {
         self.unlink(slot, size);
-        self.removals = self.removals.wrapping_add(1);
         let list = self.nodes.swap_remove(slot).list();
+        self.ends[list].removals = self.ends[list].removals.wrapping_add(1);
         if slot < self.nodes.len() {
             let moved = self.nodes[slot];
             self.set_older(moved.list(), moved.newer(), slot as u32);

@@ -13,15 +13,30 @@ pub const COUNT: usize = 5;
 /// ARC evicts until the first prediction: of the five it is the least often far behind.
 pub const FIRST: usize = 3;
 
-pub fn all(seed: u64) -> [Box<dyn Policy>; COUNT] {
-    [
-        Box::new(Queue::lru()),
-        Box::new(Lfu::default()),
+/// They are held by type, so that their short methods are inlined into one.
+pub struct Experts(Queue, Lfu, Hyperbolic, AdaptiveReplacement, WTinyLfu);
+
+impl Experts {
+    pub fn new(seed: u64) -> Self {
         // The model was trained on experts that do not rank by size.
-        Box::new(Hyperbolic::new(seed, Objective::Bytes)),
-        Box::new(AdaptiveReplacement::default()),
-        Box::new(WTinyLfu::default()),
-    ]
+        let hyperbolic = Hyperbolic::new(seed, Objective::Bytes);
+        Self(Queue::lru(), Lfu::default(), hyperbolic, AdaptiveReplacement::default(), WTinyLfu::default())
+    }
+
+    #[inline(always)]
+    pub fn all(&self) -> [&dyn Policy; COUNT] {
+        [&self.0, &self.1, &self.2, &self.3, &self.4]
+    }
+
+    #[inline(always)]
+    pub fn all_mut(&mut self) -> [&mut dyn Policy; COUNT] {
+        [&mut self.0, &mut self.1, &mut self.2, &mut self.3, &mut self.4]
+    }
+
+    #[cfg(feature = "train")]
+    pub fn apart(self) -> [Box<dyn Policy>; COUNT] {
+        [Box::new(self.0), Box::new(self.1), Box::new(self.2), Box::new(self.3), Box::new(self.4)]
+    }
 }
 
 /// The expert with the highest score; of equals, the first.

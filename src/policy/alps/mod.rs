@@ -22,6 +22,7 @@ pub mod train;
 use anyhow::ensure;
 
 use self::audience::Audience;
+use self::experts::Experts;
 use self::model::Model;
 use self::observer::Observer;
 use self::sampler::{Sample, Sampler};
@@ -42,7 +43,7 @@ pub fn start(setup: &Setup) -> anyhow::Result<Factory> {
     let salt = fastrand::Rng::with_seed(seed).u64(..);
     Ok(Box::new(move |shard| {
         Box::new(Alps {
-            experts: experts::all(seed ^ shard as u64),
+            experts: Experts::new(seed ^ shard as u64),
             choice: choice.subscribe(),
             evicting: experts::FIRST,
             audience: Audience::new(shards, salt ^ shard as u64),
@@ -63,7 +64,7 @@ pub fn checked(settings: &Settings) -> anyhow::Result<AlpsTuning> {
 }
 
 struct Alps {
-    experts: [Box<dyn Policy>; experts::COUNT],
+    experts: Experts,
     choice: Latest<usize>,
     /// The expert that named the last victim.
     evicting: usize,
@@ -77,8 +78,13 @@ impl Alps {
         self.choice.get().copied().unwrap_or(experts::FIRST)
     }
 
-    fn touched_by(&self, Coming { slot, is_read, .. }: Coming) -> &[Box<dyn Policy>] {
-        if is_read { &self.experts[self.audience.of(slot)] } else { &self.experts }
+    #[inline(always)]
+    fn each_touched_by(&self, Coming { slot, is_read, .. }: Coming, step: impl Fn(&dyn Policy)) {
+        if is_read {
+            self.experts.all()[self.audience.of(slot)].iter().for_each(|&expert| step(expert));
+        } else {
+            self.experts.all().into_iter().for_each(step);
+        }
     }
 
     fn observe(&mut self, hash: u64, residents: &dyn Residents) {
@@ -90,7 +96,7 @@ impl Alps {
 
 impl Policy for Alps {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
-        self.experts[self.audience.of(slot)].iter_mut().for_each(|expert| expert.hit(slot, hit, residents));
+        self.experts.all_mut()[self.audience.of(slot)].iter_mut().for_each(|expert| expert.hit(slot, hit, residents));
         if self.audience.count_hit() {
             let chosen = self.chosen();
             self.audience.next_spell(chosen, residents.count());
@@ -99,46 +105,46 @@ impl Policy for Alps {
     }
 
     fn insert(&mut self, write: &Write, residents: &dyn Residents) {
-        self.experts.iter_mut().for_each(|expert| expert.insert(write, residents));
+        self.experts.all_mut().into_iter().for_each(|expert| expert.insert(write, residents));
         if write.fills_miss {
             self.observe(write.hash, residents);
         }
     }
 
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {
-        self.experts.iter_mut().for_each(|expert| expert.overwrite(slot, write, residents));
+        self.experts.all_mut().into_iter().for_each(|expert| expert.overwrite(slot, write, residents));
     }
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         self.evicting = self.chosen();
-        self.experts[self.evicting].victim(residents)
+        self.experts.all_mut()[self.evicting].victim(residents)
     }
 
     fn lined_up(&self) -> LinedUp {
-        self.experts[self.evicting].lined_up()
+        self.experts.all()[self.evicting].lined_up()
     }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {
-        self.experts.iter_mut().for_each(|expert| expert.remove(slot, why, residents));
+        self.experts.all_mut().into_iter().for_each(|expert| expert.remove(slot, why, residents));
     }
 
     fn memory(&self) -> usize {
-        self.experts.iter().map(|expert| expert.memory()).sum::<usize>() + self.feed.memory()
+        self.experts.all().into_iter().map(|expert| expert.memory()).sum::<usize>() + self.feed.memory()
     }
 
     fn prefetch_further(&self, coming: Coming) {
-        self.touched_by(coming).iter().for_each(|expert| expert.prefetch_further(coming));
+        self.each_touched_by(coming, |expert| expert.prefetch_further(coming));
     }
 
     fn prefetch_absent(&self, hash: u64) {
-        self.experts.iter().for_each(|expert| expert.prefetch_absent(hash));
+        self.experts.all().into_iter().for_each(|expert| expert.prefetch_absent(hash));
     }
 
     fn prefetch_absent_further(&self, hash: u64) {
-        self.experts.iter().for_each(|expert| expert.prefetch_absent_further(hash));
+        self.experts.all().into_iter().for_each(|expert| expert.prefetch_absent_further(hash));
     }
 
     fn prefetch(&self, coming: Coming) {
-        self.touched_by(coming).iter().for_each(|expert| expert.prefetch(coming));
+        self.each_touched_by(coming, |expert| expert.prefetch(coming));
     }
 }

@@ -102,7 +102,11 @@ impl Policy for Queues {
         self.order.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, Coming { slot, .. }: Coming) {
+    fn prefetch(&self, Coming { slot, is_read, .. }: Coming) {
         self.order.prefetch(slot);
+        self.tickets.prefetch(slot);
+        if !is_read {
+            self.written.prefetch(slot);
+        }
     }
 }

@@ -26,6 +26,10 @@ impl Tickets {
         self.held.memory() + self.pending.capacity() * size_of::<u32>()
     }
 
+    pub fn prefetch(&self, slot: Slot) {
+        self.held.prefetch(slot);
+    }
+
     /// Gives a ticket to an item, or to the next slot, and voids the one it had.
     pub fn issue(&mut self, slot: Slot) -> u32 {
         if slot == self.held.len() {

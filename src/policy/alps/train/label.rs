@@ -68,7 +68,7 @@ fn simulate(
     tuning: AlpsTuning,
     seed: u64,
 ) -> (Vec<(Features, Tally)>, Tally) {
-    let mut caches = experts::all(seed).map(|expert| Driver::new(expert, capacity));
+    let mut caches = experts::Experts::new(seed).apart().map(|expert| Driver::new(expert, capacity));
     let mut sampler = Sampler::new(1, tuning.sampled_items, seed);
     let mut observer = Observer::new(1, tuning.frame_length.into());
     let (mut readings, mut tally) = (Vec::new(), Tally::default());

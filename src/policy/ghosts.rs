@@ -94,13 +94,14 @@ impl<const N: usize, P: Pod> Ghosts<N, P> {
 
     pub fn pop_oldest(&mut self, list: usize) -> Option<Ghost<P>> {
         let ghost = self.remove(self.order.oldest(list)?);
-        // Each call loads what the next two will need.
-        if let Some(next) = self.order.oldest(list) {
-            self.buckets.prefetch(self.bucket_of(next));
-            if let Some(later) = self.order.newer(next) {
-                self.entries.prefetch(later);
-                self.order.prefetch(later);
-            }
+        // Each call takes the next three a step nearer: to the entry, its bucket, and the bucket's chain.
+        let first = self.order.oldest(list);
+        let second = first.and_then(|first| self.order.newer(first));
+        first.inspect(|&first| self.entries.prefetch(self.buckets[self.bucket_of(first)] as usize));
+        second.inspect(|&second| self.buckets.prefetch(self.bucket_of(second)));
+        if let Some(third) = second.and_then(|second| self.order.newer(second)) {
+            self.entries.prefetch(third);
+            self.order.prefetch(third);
         }
         Some(ghost)
     }

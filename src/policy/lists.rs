@@ -115,6 +115,12 @@ impl<const N: usize> Lists<N> {
         }
     }
 
+    /// Asks for the second oldest of `list`, and returns it. Called after each departure from that end,
+    /// it keeps one step ahead of them.
+    pub fn prefetch_runner_up(&self, list: usize) -> Option<Slot> {
+        self.newer(self.oldest(list)?).inspect(|&slot| self.prefetch(slot))
+    }
+
     /// Adds the next slot, as the newest of `list`.
     pub fn push(&mut self, list: usize, size: u32) {
         self.nodes.push(Node::zeroed());

@@ -31,6 +31,10 @@ impl RecentMisses {
         set[0] = fingerprint;
     }
 
+    pub fn contains(&self, hash: u64) -> bool {
+        self.sets[self.set_of(hash)].contains(&fingerprint(hash))
+    }
+
     /// Whether the key missed lately. A miss is filled only once.
     pub fn take(&mut self, hash: u64) -> bool {
         let (set, fingerprint) = self.locate(hash);
@@ -47,8 +51,12 @@ impl RecentMisses {
 
     fn locate(&mut self, hash: u64) -> (&mut [u16; WAYS], u16) {
         let set = self.set_of(hash);
-        (&mut self.sets[set], ((hash >> 32) as u16).max(1))
+        (&mut self.sets[set], fingerprint(hash))
     }
+}
+
+fn fingerprint(hash: u64) -> u16 {
+    ((hash >> 32) as u16).max(1)
 }
 
 #[cfg(test)]

@@ -112,6 +112,8 @@ pub trait Residents {
     /// Seconds left to live, if the item expires.
     fn ttl(&self, slot: Slot) -> Option<u32>;
 
+    fn prefetch_size(&self, _slot: Slot) {}
+
     /// The key's [`prefix_id`], where it is known.
     fn prefix(&self, _slot: Slot) -> u32 {
         0
@@ -183,6 +185,9 @@ pub trait Policy: Send {
 
     /// Asks for what those bytes point to, once they have come.
     fn prefetch_absent_further(&self, _hash: u64) {}
+
+    /// Asks for what more the insert would touch, as it fills a miss.
+    fn prefetch_fill(&self, _hash: u64) {}
 }
 
 /// How many later inserts a new item outlasts, among `items`. People keep locks and sessions in

@@ -46,6 +46,7 @@ impl WTinyLfu {
             && self.main_size() + u64::from(size) <= main_share(capacity)
         {
             self.lists.move_to(candidate, PROBATION, size);
+            self.lists.prefetch_runner_up(WINDOW).inspect(|&soon| residents.prefetch_size(soon));
         }
     }
 
@@ -55,6 +56,7 @@ impl WTinyLfu {
             && let Some(oldest) = self.lists.oldest(PROTECTED)
         {
             self.lists.move_to(oldest, PROBATION, residents.size(oldest));
+            self.lists.prefetch_runner_up(PROTECTED).inspect(|&soon| residents.prefetch_size(soon));
         }
     }
 }
@@ -117,7 +119,7 @@ impl Policy for WTinyLfu {
         }
     }
 
-    fn prefetch_absent(&self, hash: u64) {
+    fn prefetch_fill(&self, hash: u64) {
         self.frequencies.prefetch(hash);
     }
 }

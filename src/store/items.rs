@@ -206,6 +206,10 @@ impl Residents for Items {
         (self.arena.size(self.locations[slot]) + INDEX_SHARE) as u32
     }
 
+    fn prefetch_size(&self, slot: Slot) {
+        self.locations.prefetch(slot);
+    }
+
     fn hash(&self, slot: Slot) -> u64 {
         hash_at(&self.hasher, &self.arena, self.locations[slot])
     }

@@ -159,6 +159,9 @@ impl Lookup {
         }
         if self.is_write && self.candidates.is_empty() {
             shard.policy.prefetch_absent_further(self.hash);
+            if shard.misses.contains(self.hash) {
+                shard.policy.prefetch_fill(self.hash);
+            }
         }
         self.candidates.each(
             #[inline(always)]

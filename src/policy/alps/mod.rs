@@ -144,6 +144,10 @@ impl Policy for Alps {
         self.experts.all().into_iter().for_each(|expert| expert.prefetch_absent_further(hash));
     }
 
+    fn prefetch_fill(&self, hash: u64) {
+        self.experts.all().into_iter().for_each(|expert| expert.prefetch_fill(hash));
+    }
+
     fn prefetch(&self, coming: Coming) {
         self.each_touched_by(coming, |expert| expert.prefetch(coming));
     }

@@ -2,7 +2,7 @@
 
 use super::ghosts::{Ghost, Ghosts};
 use super::lists::Lists;
-use super::{Coming, Hit, LinedUp, Policy, Removal, Residents, Slot, Write, minimum_stay};
+use super::{Coming, Hit, Policy, Removal, Residents, RunnersUp, Slot, Write, minimum_stay};
 
 /// Requested once: the paper's T1, and B1 among the ghosts.
 const RECENT: usize = 0;
@@ -76,8 +76,8 @@ impl Policy for AdaptiveReplacement {
         self.items.oldest_past_stay(wanted, 1 - wanted, minimum_stay(residents.count()))
     }
 
-    fn lined_up(&self) -> LinedUp {
-        self.items.lined_up(self.list_over_target())
+    fn runners_up(&self) -> Option<RunnersUp> {
+        self.items.runners_up(self.list_over_target())
     }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {

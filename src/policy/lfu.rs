@@ -38,7 +38,7 @@ impl Lfu {
             && let Some(slot) = self.lists.oldest(FRESH)
         {
             self.lists.move_to(slot, self.hits[slot].into(), 0);
-            self.lists.prefetch_runner_up(FRESH).inspect(|&soon| self.hits.prefetch(soon));
+            self.lists.prefetch_second_oldest(FRESH).inspect(|&soon| self.hits.prefetch(soon));
         }
     }
 }

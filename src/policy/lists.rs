@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{LinedUp, Slot};
+use super::{RunnersUp, Slot};
 use crate::memory::PagedVec;
 
 const LIST_SHIFT: u32 = 29;
@@ -42,7 +42,6 @@ struct Ends {
     oldest: u32,
     len: usize,
     size: u64,
-    removals: usize,
 }
 
 /// `N` lists, at most 64, each from oldest to newest. Every slot is in exactly one.
@@ -55,10 +54,7 @@ pub struct Lists<const N: usize> {
 impl<const N: usize> Default for Lists<N> {
     fn default() -> Self {
         const { assert!(N <= 64) };
-        Self {
-            nodes: PagedVec::default(),
-            ends: [Ends { newest: NONE, oldest: NONE, len: 0, size: 0, removals: 0 }; N],
-        }
+        Self { nodes: PagedVec::default(), ends: [Ends { newest: NONE, oldest: NONE, len: 0, size: 0 }; N] }
     }
 }
 
@@ -88,11 +84,16 @@ impl<const N: usize> Lists<N> {
         self.oldest(if self.len(wanted) > stay { wanted } else { other }).expect("there is an item to evict")
     }
 
-    /// Once in every few removals from `list`, those that go after its oldest.
-    pub fn lined_up(&self, list: usize) -> LinedUp {
-        const FEW: usize = 12;
-        let oldest = self.oldest(list).filter(|_| self.ends[list].removals.is_multiple_of(FEW));
-        std::iter::successors(oldest, |&slot| self.newer(slot)).take(FEW).skip(1).collect()
+    /// Those of `list` that go after its oldest. The last one's link is asked for, for the next call.
+    #[inline]
+    pub fn runners_up(&self, list: usize) -> Option<RunnersUp> {
+        let (mut slot, mut runners_up) = (self.oldest(list)?, RunnersUp::default());
+        for place in &mut runners_up {
+            slot = self.newer(slot)?;
+            *place = slot;
+        }
+        self.prefetch(slot);
+        Some(runners_up)
     }
 
     pub fn newer(&self, slot: Slot) -> Option<Slot> {
@@ -115,9 +116,8 @@ impl<const N: usize> Lists<N> {
         }
     }
 
-    /// Asks for the second oldest of `list`, and returns it. Called after each departure from that end,
-    /// it keeps one step ahead of them.
-    pub fn prefetch_runner_up(&self, list: usize) -> Option<Slot> {
+    /// Returns it too. Called after each departure from the old end, this keeps one step ahead of them.
+    pub fn prefetch_second_oldest(&self, list: usize) -> Option<Slot> {
         self.newer(self.oldest(list)?).inspect(|&slot| self.prefetch(slot))
     }
 
@@ -143,7 +143,6 @@ impl<const N: usize> Lists<N> {
     pub fn swap_remove(&mut self, slot: Slot, size: u32) -> usize {
         self.unlink(slot, size);
         let list = self.nodes.swap_remove(slot).list();
-        self.ends[list].removals = self.ends[list].removals.wrapping_add(1);
         if slot < self.nodes.len() {
             let moved = self.nodes[slot];
             self.set_older(moved.list(), moved.newer(), slot as u32);

@@ -54,8 +54,8 @@ use arrayvec::ArrayVec;
 /// mirrors each change with `push` or `swap_remove`.
 pub type Slot = usize;
 
-pub const MOST_LINED_UP: usize = 16;
-pub type LinedUp = ArrayVec<Slot, MOST_LINED_UP>;
+pub type LinedUp = ArrayVec<Slot, 16>;
+pub type RunnersUp = [Slot; 5];
 
 /// A read that found its item.
 #[derive(Clone, Copy, Debug)]
@@ -84,8 +84,8 @@ pub struct Write {
 #[derive(Clone, Copy, Debug)]
 pub struct Coming {
     pub slot: Slot,
-    pub hash: u64,
-    pub is_read: bool,
+    /// The key's hash, if a read is coming.
+    pub read: Option<u64>,
 }
 
 /// Why an item left. Only an eviction can be a policy's mistake.
@@ -162,6 +162,12 @@ pub trait Policy: Send {
     /// The store loads them together.
     fn lined_up(&self) -> LinedUp {
         ArrayVec::new()
+    }
+
+    /// The likely victims after the one just named, if they wait in a queue. The store loads them
+    /// bit by bit as they move up.
+    fn runners_up(&self) -> Option<RunnersUp> {
+        None
     }
 
     /// An item leaves, and the last one moves into its slot. Any item may be evicted, not only

@@ -1,7 +1,7 @@
 //! LRU and FIFO: one queue, which a hit does or does not reorder.
 
 use super::lists::Lists;
-use super::{Coming, Hit, LinedUp, Policy, Removal, Residents, Slot, Write};
+use super::{Coming, Hit, Policy, Removal, Residents, RunnersUp, Slot, Write};
 
 pub struct Queue {
     order: Lists<1>,
@@ -38,8 +38,8 @@ impl Policy for Queue {
         self.order.oldest(0).expect("there is an item to evict")
     }
 
-    fn lined_up(&self) -> LinedUp {
-        self.order.lined_up(0)
+    fn runners_up(&self) -> Option<RunnersUp> {
+        self.order.runners_up(0)
     }
 
     fn remove(&mut self, slot: Slot, _: Removal, _: &dyn Residents) {

@@ -46,7 +46,7 @@ impl WTinyLfu {
             && self.main_size() + u64::from(size) <= main_share(capacity)
         {
             self.lists.move_to(candidate, PROBATION, size);
-            self.lists.prefetch_runner_up(WINDOW).inspect(|&soon| residents.prefetch_size(soon));
+            self.lists.prefetch_second_oldest(WINDOW).inspect(|&soon| residents.prefetch_size(soon));
         }
     }
 
@@ -56,7 +56,7 @@ impl WTinyLfu {
             && let Some(oldest) = self.lists.oldest(PROTECTED)
         {
             self.lists.move_to(oldest, PROBATION, residents.size(oldest));
-            self.lists.prefetch_runner_up(PROTECTED).inspect(|&soon| residents.prefetch_size(soon));
+            self.lists.prefetch_second_oldest(PROTECTED).inspect(|&soon| residents.prefetch_size(soon));
         }
     }
 }
@@ -112,11 +112,9 @@ impl Policy for WTinyLfu {
         self.lists.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, Coming { slot, hash, is_read }: Coming) {
+    fn prefetch(&self, Coming { slot, read }: Coming) {
         self.lists.prefetch(slot);
-        if is_read {
-            self.frequencies.prefetch(hash);
-        }
+        read.inspect(|&hash| self.frequencies.prefetch(hash));
     }
 
     fn prefetch_fill(&self, hash: u64) {

@@ -121,7 +121,7 @@ fn each(lookups: &mut [Lookup], client: &mut Client, step: impl Fn(&mut Lookup, 
 impl Lookup {
     #[inline(always)]
     fn coming(&self, slot: Slot) -> Coming {
-        Coming { slot, hash: self.hash, is_read: !self.is_write }
+        Coming { slot, read: (!self.is_write).then_some(self.hash) }
     }
 
     #[inline(always)]

@@ -31,6 +31,7 @@ pub mod tap;
 mod tests;
 mod usage;
 mod value;
+mod victims;
 
 use std::hash::BuildHasher;
 use std::sync::Arc;

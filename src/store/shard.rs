@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
-
 use super::arena::measure;
 use super::classes::{SLAB_IDS, slab_id};
 use super::header::{Header, Marks};
@@ -12,10 +10,9 @@ use super::items::{Found, INDEX_SHARE, Items, NewItem};
 use super::maintenance::Bin;
 use super::tap::{Action, Tap};
 use super::usage::{Losses, Usage};
-use super::{Expiry, Hasher, Key, Limits, Refusal, Seconds, Value};
+use super::{Expiry, Hasher, Key, Limits, Refusal, Seconds, Value, victims};
 use crate::policy::{
-    Coming, Factory, Hit, MOST_LINED_UP, Policy, RecentMisses, Removal, Residents, Slot, Successor, Write,
-    prefix_id,
+    Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Successor, Write, prefix_id,
 };
 
 /// What it takes to make a shard's contents anew.
@@ -307,28 +304,10 @@ impl Shard {
         if !self.evict || self.items.count() == 0 {
             return false;
         }
-        let (victim, mut coming) = (self.policy.victim(&self.items), self.policy.lined_up());
-        if !coming.is_empty() {
-            coming.try_push(victim).ok();
-            self.prefetch_victims(&coming);
-        }
+        let victim = self.policy.victim(&self.items);
+        victims::prefetch(victim, &*self.policy, &self.items);
         self.remove(victim, Removal::Evicted);
         true
-    }
-
-    /// An eviction goes from the slot to the item, and from its key to the index and the policy.
-    fn prefetch_victims(&self, slots: &[Slot]) {
-        slots.iter().for_each(|&slot| self.items.prefetch_location(slot));
-        slots.iter().for_each(|&slot| self.items.prefetch_page(slot));
-        slots.iter().for_each(|&slot| self.items.prefetch_head(slot));
-        let victim = |&slot: &Slot| Coming { slot, hash: self.items.hash(slot), is_read: false };
-        let victims: ArrayVec<_, MOST_LINED_UP> = slots.iter().map(victim).collect();
-        for &victim in &victims {
-            self.items.index.prefetch(victim.hash);
-            self.policy.prefetch_absent(victim.hash);
-            self.policy.prefetch(victim);
-        }
-        victims.into_iter().for_each(|victim| self.policy.prefetch_further(victim));
     }
 
     fn policy_memory(&self) -> usize {

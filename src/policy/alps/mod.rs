@@ -28,7 +28,7 @@ use self::observer::Observer;
 use self::sampler::{Sample, Sampler};
 use self::selector::Selector;
 use super::settings::AlpsTuning;
-use super::{Coming, Factory, Hit, LinedUp, Policy, Removal, Residents, Settings, Setup, Slot, Write};
+use super::{Coming, Factory, Hit, Policy, Removal, Residents, RunnersUp, Settings, Setup, Slot, Write};
 use crate::learn::{Feed, Latest, Published};
 
 /// Small beside a frame, so that samples waiting in the shards hardly blur its ends.
@@ -79,8 +79,8 @@ impl Alps {
     }
 
     #[inline(always)]
-    fn each_touched_by(&self, Coming { slot, is_read, .. }: Coming, step: impl Fn(&dyn Policy)) {
-        if is_read {
+    fn each_touched_by(&self, Coming { slot, read }: Coming, step: impl Fn(&dyn Policy)) {
+        if read.is_some() {
             self.experts.all()[self.audience.of(slot)].iter().for_each(|&expert| step(expert));
         } else {
             self.experts.all().into_iter().for_each(step);
@@ -96,7 +96,9 @@ impl Alps {
 
 impl Policy for Alps {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
-        self.experts.all_mut()[self.audience.of(slot)].iter_mut().for_each(|expert| expert.hit(slot, hit, residents));
+        self.experts.all_mut()[self.audience.of(slot)]
+            .iter_mut()
+            .for_each(|expert| expert.hit(slot, hit, residents));
         if self.audience.count_hit() {
             let chosen = self.chosen();
             self.audience.next_spell(chosen, residents.count());
@@ -120,8 +122,8 @@ impl Policy for Alps {
         self.experts.all_mut()[self.evicting].victim(residents)
     }
 
-    fn lined_up(&self) -> LinedUp {
-        self.experts.all()[self.evicting].lined_up()
+    fn runners_up(&self) -> Option<RunnersUp> {
+        self.experts.all()[self.evicting].runners_up()
     }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {

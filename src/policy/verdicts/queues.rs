@@ -102,10 +102,10 @@ impl Policy for Queues {
         self.order.prefetch_neighbours(slot);
     }
 
-    fn prefetch(&self, Coming { slot, is_read, .. }: Coming) {
+    fn prefetch(&self, Coming { slot, read }: Coming) {
         self.order.prefetch(slot);
         self.tickets.prefetch(slot);
-        if !is_read {
+        if read.is_none() {
             self.written.prefetch(slot);
         }
     }

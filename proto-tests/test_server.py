@@ -96,6 +96,27 @@ def test_a_long_get_answers_in_order(wire):
     assert found == [(numbered(b"k", number), b"value") for number in numbers if number < 5000]
 
 
+@pytest.mark.parametrize("key", [b"a\tb", b"\x10ab", b"a\rb", b"ab "])
+def test_the_longest_get_of_odd_keys_is_answered(wire, key):
+    assert wire.get(*[key] * 1_000_000) == []
+
+
+@pytest.mark.parametrize("sent", [100, 40_000])
+def test_replies_arrive_though_the_client_stops_within_a_large_value(server, sent):
+    for _ in range(20):
+        with server.connect() as wire:
+            # The requests and the end of the stream then come together.
+            wire.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
+            wire.send(b"set a 0 0 1\r\n1\r\nincr a 1\r\nset big 0 0 100000\r\n" + b"x" * sent)
+            wire.socket.shutdown(socket.SHUT_WR)
+            assert wire.reader.read() == b"STORED\r\n2\r\n"
+
+
+def test_a_refused_client_sees_an_orderly_end(wire):
+    wire.send(b"x" * 50_000)
+    assert wire.reader.read() == b"CLIENT_ERROR line too long\r\n"
+
+
 def test_quiet_gets_are_answered_before_the_noop(server, wire):
     wire.set(b"a", b"x" * 100)
     with server.connect() as binary:

@@ -3,6 +3,7 @@
 import shutil
 import ssl
 import subprocess
+import time
 
 import bmemcached
 import pytest
@@ -116,6 +117,15 @@ def test_what_is_missing_is_named(files):
     assert "private key" in failed_start("-Z", "-o", f"ssl_chain_cert={files}/server.crt")
     assert "no certificate" in failed_start("-Z", "-o", f"ssl_chain_cert={files}/server.key")
     assert "ssl_ca_cert" in failed_start(*tls_flags(files, "ssl_verify_mode=2"))
+
+
+def test_the_idle_limit_waits_for_the_handshake(files):
+    with Server(*tls_flags(files, "idle_timeout=1")) as server, server.connect() as plain:
+        time.sleep(2.5)
+        plain.reader.close()
+        with Wire(context(files).wrap_socket(plain.socket, server_hostname="127.0.0.1")) as wire:
+            assert wire.ask(b"mn") == b"MN"
+            assert wire.is_closed()
 
 
 def test_an_unfinished_handshake_and_a_slow_http_client_time_out(files):

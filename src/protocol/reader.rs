@@ -8,6 +8,8 @@ use crate::store::{LARGEST_INLINE_VALUE, Lookahead, Refusal, Store, Value};
 
 /// Of one connection's requests at a time. Those that a full output holds up are announced again.
 const MOST_EXPECTED: usize = 64;
+/// What one guess may look at. A wrong one is made again, and must not cross a long line each time.
+const MOST_SKIMMED: usize = 512;
 
 /// Why a reader stopped.
 pub enum Stop {
@@ -67,7 +69,10 @@ impl<D: Dialect> Reader<D> {
         }
         let mut dialect = self.dialect;
         for _ in 0..MOST_EXPECTED {
-            let Some(Guess { key, has_value, len }) = dialect.guess(input) else { return true };
+            let Some(Guess { key, has_value, len }) = dialect.guess(&input[..input.len().min(MOST_SKIMMED)])
+            else {
+                return true;
+            };
             lookahead.expect(store.key(key), has_value, store);
             input = input.get(len..).unwrap_or_default();
             if input.is_empty() {

@@ -73,10 +73,12 @@ impl Connection {
         }
     }
 
-    /// Whether more of a large value can be read now.
+    /// Whether more of a large value can be read now. Replies go first, since a read may close the connection.
     #[inline]
     pub fn is_uploading(&mut self) -> bool {
-        self.stream.is_readable() && self.session.upload().is_some_and(|upload| upload.wants_bytes())
+        self.stream.is_readable()
+            && self.session.upload().is_some_and(|upload| upload.wants_bytes())
+            && self.output.is_empty()
     }
 
     /// Reads straight into the value's pages. Returns whether anything came.
@@ -213,14 +215,16 @@ impl Connection {
         Ok(())
     }
 
-    /// When it is to be closed, unless it does something first.
+    /// When to ask again. If the answer is then no later, its time is up.
     pub fn deadline(&self) -> Option<Seconds> {
         let idle_limit = Some(self.seat.server.config.extended.idle_timeout).filter(|&limit| limit > 0);
-        let limit = idle_limit
-            .into_iter()
-            .chain(self.stream.is_handshaking().then_some(HANDSHAKE_LIMIT - 1))
-            .min()?;
-        Some(self.seat.peer.last_request().saturating_add(limit).saturating_add(1))
+        let last_request = self.seat.peer.last_request();
+        if self.stream.is_handshaking() {
+            // It may end at any time, and the idle limit then applies.
+            let look_again = idle_limit.map(|limit| self.seat.server.store.clock.now().saturating_add(limit));
+            return look_again.into_iter().chain([last_request.saturating_add(HANDSHAKE_LIMIT)]).min();
+        }
+        Some(last_request.saturating_add(idle_limit?).saturating_add(1))
     }
 
     pub fn close(mut self, cause: &io::Error) {

@@ -4,6 +4,7 @@
 //! return to a function that was running before it.
 
 use std::io::{self, BufRead, ErrorKind, IoSlice, IoSliceMut, Read, Write};
+use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
@@ -104,6 +105,8 @@ impl Stream {
     pub fn close(&mut self) {
         self.tls.iter_mut().filter(|tls| !tls.is_handshaking()).for_each(|tls| tls.send_close_notify());
         self.flush().ok();
+        // Closing with input unread resets the connection. The client should see an orderly end first.
+        self.socket.shutdown(Shutdown::Write).ok();
     }
 }
 

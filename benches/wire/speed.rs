@@ -209,25 +209,42 @@ pub fn policies(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Two processes share nothing, so they show what the machine's second core can give.
+/// One thread and two take turns on one store. Two processes share nothing, so they show what the
+/// machine's second core can give.
 pub fn threads(options: &Options) -> Result<()> {
-    let rate = |processes: usize, threads: usize, hot_share: f64| -> Result<f64> {
-        let flags = format!("bench-store --threads {threads} --hot-share {hot_share} --milliseconds 1000");
-        let start =
-            |_| spawn_on_both_cores(Command::new(FORECACHED).args(flags.split(' ')).stdout(Stdio::piped()));
-        let children: Vec<_> = (0..processes).map(start).collect::<Result<_>>()?;
-        let rate =
-            |child: Child| Ok(String::from_utf8(child.wait_with_output()?.stdout)?.trim().parse::<f64>()?);
-        children.into_iter().map(rate).sum()
+    let start = |turns: &str, hot_share: f64| {
+        let (turns, time) = (vec![turns; options.rounds.max(1)].join(","), (options.seconds * 500.0) as u64);
+        let flags = format!("bench-store --threads {turns} --hot-share {hot_share} --milliseconds {time}");
+        spawn_on_both_cores(Command::new(FORECACHED).args(flags.split(' ')).stdout(Stdio::piped()))
     };
-    print_header(&["million operations a second", "one thread", "two", "ratio", "two processes, ratio"]);
+    let rates = |child: Child| -> Result<Vec<f64>> {
+        String::from_utf8(child.wait_with_output()?.stdout)?.lines().map(|rate| Ok(rate.parse()?)).collect()
+    };
+    print_header(&[
+        "million operations a second",
+        "one thread",
+        "two threads, ratio",
+        "in the worst tenth of rounds",
+        "in the best",
+        "two processes, ratio",
+    ]);
     for (name, hot) in [("uniform keys", 0.0), ("half of requests to one key", 0.5), ("all to one key", 1.0)]
     {
-        let round = |_| Ok([rate(1, 1, hot)?, rate(1, 2, hot)?, rate(2, 1, hot)?]);
-        let rounds: Vec<_> = (0..options.rounds.div_ceil(3).max(1)).map(round).collect::<Result<_>>()?;
-        let [one, two, apart] =
-            [0, 1, 2].map(|column| median(rounds.iter().map(|round| round[column]).collect()));
-        println!("| {name} | {:.1} | {:.1} | {:.2} | {:.2} |", one / 1e6, two / 1e6, two / one, apart / one);
+        let (mut alone, mut ratios, mut apart) = (Vec::new(), Vec::new(), Vec::new());
+        for _ in 0..options.starts.max(1) {
+            for &[one, two] in rates(start("1,2", hot)?)?.as_chunks().0 {
+                alone.push(one);
+                ratios.push(two / one);
+            }
+            for child in [start("1", hot)?, start("1", hot)?] {
+                apart.extend(rates(child)?);
+            }
+        }
+        ratios.sort_by(f64::total_cmp);
+        let [worst, usual, best] = [1, 5, 9].map(|tenths| ratios[ratios.len() * tenths / 10]);
+        let one = median(alone);
+        let apart = 2.0 * median(apart) / one;
+        println!("| {name} | {:.1} | {usual:.2} | {worst:.2} | {best:.2} | {apart:.2} |", one / 1e6);
     }
     Ok(())
 }

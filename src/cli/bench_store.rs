@@ -12,8 +12,9 @@ const DEPTH: usize = 16;
 
 #[derive(clap::Args)]
 pub struct Args {
-    #[arg(long)]
-    threads: u64,
+    /// How many threads each turn has
+    #[arg(long, required = true, value_delimiter = ',')]
+    threads: Vec<usize>,
     /// Of all requests, those to one key
     #[arg(long)]
     hot_share: f64,
@@ -43,7 +44,7 @@ fn answer<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) -> 
     batches.inspect(answer).count()
 }
 
-/// Prints operations a second, on pipelines with 10% sets. The store is that of `-t 2`.
+/// Prints each turn's operations a second, on pipelines with 10% sets. The store is that of `-t 2`.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let config = Config::load(&["-m", "1024", "-t", "2"].map(Into::into), &[])?;
     let (server, threads) = Server::start(config, Secrets::default())?;
@@ -56,15 +57,19 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         };
         (0..KEYS / DEPTH).map(|_| (0..DEPTH).map(|_| next()).collect()).collect()
     };
-    let loads: Vec<_> = (0..args.threads).map(load).collect();
-    let (start, time) = (Instant::now(), Duration::from_millis(args.milliseconds));
-    let batches: usize = std::thread::scope(|scope| {
-        let work =
-            |load: &[String]| answer(&server, load.iter().cycle().take_while(|_| start.elapsed() < time));
-        let running: Vec<_> = loads.iter().map(|load| scope.spawn(move || work(load))).collect();
-        running.into_iter().filter_map(|thread| thread.join().ok()).sum()
-    });
-    println!("{:.0}", (batches * DEPTH) as f64 / start.elapsed().as_secs_f64());
+    let loads: Vec<_> = (0..args.threads.iter().copied().max().unwrap_or(0) as u64).map(load).collect();
+    for &count in &args.threads {
+        let (start, time) = (Instant::now(), Duration::from_millis(args.milliseconds));
+        let batches: usize = std::thread::scope(|scope| {
+            let turns = loads[..count].iter().map(|load| {
+                let batches = load.iter().cycle().skip(fastrand::usize(..load.len()));
+                batches.take_while(|_| start.elapsed() < time)
+            });
+            let running: Vec<_> = turns.map(|turn| scope.spawn(|| answer(&server, turn))).collect();
+            running.into_iter().filter_map(|thread| thread.join().ok()).sum()
+        });
+        println!("{:.0}", (batches * DEPTH) as f64 / start.elapsed().as_secs_f64());
+    }
     threads.stop();
     Ok(())
 }

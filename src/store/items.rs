@@ -31,14 +31,14 @@ pub struct NewItem<'a> {
     pub class: usize,
 }
 
+/// On cache lines of its own, which reads leave shared among the cores.
+#[repr(align(64))]
 pub struct Items {
     pub index: Index,
     locations: PagedVec<Location>,
     pub arena: Arena,
     pub expiries: Expiries,
     hasher: Hasher,
-    /// Where the next key probably is, if that is in range.
-    pub likely: Slot,
     pub now: Seconds,
     /// The shard's budget, less the policy's state and all else that is not an item.
     pub capacity: usize,
@@ -47,16 +47,7 @@ pub struct Items {
 impl Items {
     pub fn new(hasher: Hasher, now: Seconds, capacity: usize) -> Self {
         let (index, arena, expiries) = (Index::new(), Arena::new(), Expiries::new());
-        Self {
-            index,
-            locations: PagedVec::default(),
-            arena,
-            expiries,
-            hasher,
-            likely: Slot::MAX,
-            now,
-            capacity,
-        }
+        Self { index, locations: PagedVec::default(), arena, expiries, hasher, now, capacity }
     }
 
     #[inline(always)]
@@ -72,16 +63,15 @@ impl Items {
         self.index.memory() + self.locations.memory() + self.expiries.memory()
     }
 
-    /// Finds an item, expired or not.
+    /// `slot` may be out of range.
     #[inline(always)]
-    pub fn slot_of(&self, key: Key) -> Option<Slot> {
-        let is_likely =
-            self.likely < self.locations.len() && self.arena.has_key(self.locations[self.likely], key.bytes);
-        if is_likely { Some(self.likely) } else { self.search(key) }
+    pub fn is_at(&self, slot: Slot, key: Key) -> bool {
+        slot < self.locations.len() && self.arena.has_key(self.locations[slot], key.bytes)
     }
 
+    /// Finds an item, expired or not.
     #[inline(never)]
-    fn search(&self, key: Key) -> Option<Slot> {
+    pub fn slot_of(&self, key: Key) -> Option<Slot> {
         self.index.find(key.hash, |slot| self.arena.has_key(self.locations[slot], key.bytes).then_some(slot))
     }
 

@@ -78,7 +78,7 @@ impl Lookahead {
         }
         self.take_step(self.next % GROUP, self.next / GROUP + self.next % GROUP + 1, client);
         if let Some(lookup) = self.lookups.get(self.next) {
-            client.locks.shard(lookup.shard).items.likely = lookup.candidates.first();
+            client.locks.shard(lookup.shard).likely = lookup.candidates.first();
         }
         self.next += 1;
     }
@@ -204,8 +204,8 @@ mod tests {
             lookahead.go_to(Some(number));
             lookahead.advance(&mut client);
             let key = rig.store.key(key.as_bytes());
-            let items = &client.locks.shard_of(key).items;
-            wrong += usize::from(items.slot_of(key) != Some(items.likely));
+            let shard = client.locks.shard_of(key);
+            wrong += usize::from(shard.items.slot_of(key) != Some(shard.likely));
         }
         // Those are the keys whose tag an earlier neighbour has too.
         assert!((1..300).contains(&wrong), "{wrong}");

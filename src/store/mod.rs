@@ -81,7 +81,7 @@ impl Limits {
         const SMALLEST: usize = 8 << 20;
         /// Even the smallest items cannot use up the slots of a shard this large.
         const LARGEST: usize = 512 << 20;
-        let wanted = if self.threads == 1 { 1 } else { 16 * self.threads }.max(self.memory.div_ceil(LARGEST));
+        let wanted = if self.threads == 1 { 1 } else { 64 * self.threads }.max(self.memory.div_ceil(LARGEST));
         wanted.min(self.memory / SMALLEST.max(4 * self.item_size)).max(1)
     }
 }

@@ -33,17 +33,21 @@ pub struct Attributes {
     pub marks: Marks,
 }
 
+/// What every request writes comes first, apart from what the lookahead only reads.
+#[repr(C)]
 pub struct Shard {
+    /// Where the next key probably is.
+    pub likely: Slot,
+    pub last_cas: u64,
+    pub tap: Tap,
     pub items: Items,
     pub policy: Box<dyn Policy>,
     /// The policy that is taking over.
     successor: Option<Successor>,
-    pub tap: Tap,
     pub misses: RecentMisses,
     pub budget: usize,
     evict: bool,
     cas: bool,
-    pub last_cas: u64,
     pub flush_at: Expiry,
     losses: Box<[Losses; SLAB_IDS]>,
     plan: Plan,
@@ -53,6 +57,7 @@ impl Shard {
     pub fn new(plan: Plan, limits: Limits, tap: Tap) -> Self {
         let budget = limits.memory / plan.of;
         Self {
+            likely: Slot::MAX,
             items: Items::new(plan.hasher.clone(), 0, budget),
             policy: (plan.policy)(plan.number),
             successor: None,
@@ -124,10 +129,15 @@ impl Shard {
         if self.cas { chosen.unwrap_or(self.last_cas) } else { 0 }
     }
 
+    #[inline(always)]
+    fn stored_slot_of(&self, key: Key) -> Option<Slot> {
+        if self.items.is_at(self.likely, key) { Some(self.likely) } else { self.items.slot_of(key) }
+    }
+
     /// Finds a live item.
     #[inline(always)]
     pub fn slot_of(&mut self, key: Key) -> Option<Slot> {
-        let slot = self.items.slot_of(key)?;
+        let slot = self.stored_slot_of(key)?;
         if self.items.expiries.get(slot).has_passed(self.items.now) {
             self.remove_expired(slot);
             return None;
@@ -263,7 +273,7 @@ impl Shard {
             if !self.reclaim_expired() && !self.evict_one() {
                 return if needed == 0 { Ok(old) } else { Err(Refusal::OutOfMemory) };
             }
-            (old, memory) = (old.and_then(|_| self.items.slot_of(key)), self.memory());
+            (old, memory) = (old.and_then(|_| self.stored_slot_of(key)), self.memory());
         }
     }
 

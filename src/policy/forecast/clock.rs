@@ -43,7 +43,8 @@ impl SharedTime {
 }
 
 /// One shard's view of the time. All shards drive one clock, so that a hot key in one of them does
-/// not give it ages of its own.
+/// not give it ages of its own. Every request writes it, so it shares its cache line with nothing.
+#[repr(align(64))]
 pub struct Clock {
     shared: Arc<SharedTime>,
     now: Ticks,

@@ -87,6 +87,7 @@ struct Analyst(Arc<Mutex<Findings>>);
 
 impl Learner for Analyst {
     type Sample = Observation;
+    const QUEUE_LENGTH: usize = 2048;
 
     fn learn(&mut self, _: usize, observations: &[Observation]) -> anyhow::Result<Progress> {
         let mut findings = self.0.lock();

@@ -30,6 +30,8 @@ pub use thread::cpu_time;
 
 pub trait Learner: Send + 'static {
     type Sample: Send + 'static;
+    /// Batches that may wait for it.
+    const QUEUE_LENGTH: usize = 256;
 
     /// Takes in one shard's next samples, and publishes a model when one is due.
     ///

@@ -11,8 +11,6 @@ use prometheus::{Counter, IntCounter, IntGauge, Registry};
 
 use super::{Learner, Link, Progress, thread};
 
-/// Batches that may wait for the learner.
-const QUEUE_LENGTH: usize = 256;
 /// How long a question waits for the learner to finish what it is doing.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -175,7 +173,7 @@ impl Runtime {
                 }
             }));
         };
-        let (sender, batches) = mpsc::sync_channel::<(usize, Vec<L::Sample>)>(QUEUE_LENGTH);
+        let (sender, batches) = mpsc::sync_channel::<(usize, Vec<L::Sample>)>(L::QUEUE_LENGTH);
         let dropped = counters.dropped_samples.clone();
         thread::spawn(self.thread_name, batches, cpu_budget, move |batch| {
             let learner = &mut *learner.lock();

@@ -9,6 +9,8 @@ use nix::time::ClockId;
 const NAP: Duration = Duration::from_millis(2);
 /// How much unspent budget can be saved up for a burst.
 const SAVINGS: Duration = Duration::from_millis(250);
+/// After each job the thread offers its core to a worker, until it has been behind for this long.
+const POLITENESS: Duration = Duration::from_millis(10);
 
 /// Jobs in a row, before other work gets a turn.
 const MOST_IN_A_ROW: usize = 64;
@@ -24,12 +26,12 @@ pub fn spawn<J: Send + 'static>(
     let run = move || {
         lower_priority();
         let (mut paid_until, mut spent) = (Instant::now(), cpu_time());
-        let (mut is_busy, mut in_a_row) = (false, 0);
+        let (mut is_busy, mut in_a_row, mut rested) = (false, 0, Instant::now());
         loop {
             let job = match is_busy {
                 true if in_a_row >= MOST_IN_A_ROW => None,
                 true => jobs.try_recv().ok(),
-                false => next(&jobs),
+                false => next(&jobs, &mut rested),
             };
             if job.is_none() && !is_busy {
                 return;
@@ -42,17 +44,19 @@ pub fn spawn<J: Send + 'static>(
             spent = total;
             if paid_until > now + NAP {
                 std::thread::sleep(paid_until - now);
+            } else if now - rested < POLITENESS {
+                std::thread::yield_now();
             }
         }
     };
     std::thread::Builder::new().name(name.into()).spawn(run).map(drop)
 }
 
-fn next<J>(jobs: &Receiver<J>) -> Option<J> {
+fn next<J>(jobs: &Receiver<J>, rested: &mut Instant) -> Option<J> {
     match jobs.try_recv() {
         Err(TryRecvError::Empty) => {
             std::thread::sleep(NAP);
-            jobs.recv().ok()
+            jobs.recv().ok().inspect(|_| *rested = Instant::now())
         }
         received => received.ok(),
     }
@@ -63,12 +67,13 @@ pub fn cpu_time() -> Duration {
     ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }
 
-/// Only Linux gives each thread a priority of its own.
+/// Only Linux gives each thread a priority of its own. A batch thread that wakes waits for its turn.
 #[allow(unsafe_code)]
 fn lower_priority() {
     #[cfg(target_os = "linux")]
-    // SAFETY: the call takes no pointer, and changes only this thread's scheduling.
+    // SAFETY: zeros are a valid `sched_param`, and the calls change only this thread's scheduling.
     unsafe {
+        libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
         libc::nice(5);
     }
 }

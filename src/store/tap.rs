@@ -8,7 +8,8 @@ use super::{Key, Seconds};
 use crate::learn::{Feed, Link};
 use crate::policy::prefix_id;
 
-const BATCH: usize = 256;
+/// Few, since a worker on the same core may have to wait until a whole batch has been looked at.
+const BATCH: usize = 32;
 /// The gap between drawn requests grows by one for each this many drawn in a second. So a quiet server
 /// reports every request, and a busy one a few thousand.
 const DRAWN_PER_STEP: usize = 16;

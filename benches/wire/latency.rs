@@ -6,10 +6,11 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use anyhow::Result;
+use nix::sys::signal::Signal;
 
 use crate::Options;
+use crate::common::print_header;
 use crate::common::server::Program;
-use crate::common::{median, print_header};
 use crate::load::{Generator, Load};
 use crate::speed::{Case, Running, STANDARD};
 
@@ -26,23 +27,32 @@ fn print_row(name: &str, [p50, p99, p999, most]: [f64; 4]) {
     println!("| {name} | {p50:.0} | {p99:.0} | {p999:.0} | {most:.0} |");
 }
 
+/// The server that waits is stopped, so that its background work falls in no turn of the other's.
 pub fn at_half_of_peak(options: &Options) -> Result<()> {
     let [theirs, ours] = options.pair().map(|program| Running::start(&program, &STANDARD[0]));
     let mut running = [theirs?, ours?];
     let rate = running[0].generator.run_flat_out(Duration::from_secs(1))?.operations as f64 / 2.0;
-    let mut rounds = [Vec::new(), Vec::new()];
-    for _ in 0..(options.starts * options.rounds).max(1) {
-        for (running, rounds) in running.iter_mut().zip(&mut rounds) {
-            rounds.push(quantiles(&mut running.generator, rate, options.seconds)?);
+    running.iter().try_for_each(|running| running.server.signal(Signal::SIGSTOP))?;
+    let mut turns = [Vec::new(), Vec::new()];
+    for _ in 0..(4 * options.starts * options.rounds).max(1) {
+        for (Running { server, generator }, turns) in running.iter_mut().zip(&mut turns) {
+            server.signal(Signal::SIGCONT)?;
+            // Of random length, or the machine's periodic work could fall on the same server each time.
+            generator.run_at(rate, Duration::from_millis(fastrand::u64(10..50)))?;
+            turns.push(quantiles(generator, rate, options.seconds)?);
+            server.signal(Signal::SIGSTOP)?;
         }
     }
     println!("At {rate:.0} requests a second.\n");
     print_header(&COLUMNS);
-    for (name, rounds) in ["memcached", "forecached"].into_iter().zip(rounds) {
-        print_row(
-            name,
-            std::array::from_fn(|column| median(rounds.iter().map(|round| round[column]).collect())),
-        );
+    for (label, quarters) in [("median", 2), ("lower quartile", 1)] {
+        for (name, turns) in ["memcached", "forecached"].into_iter().zip(&turns) {
+            let of_turns = |column: usize| {
+                let mut figures: Vec<_> = turns.iter().map(|turn| turn[column]).collect();
+                *figures.select_nth_unstable_by(turns.len() * quarters / 4, f64::total_cmp).1
+            };
+            print_row(&format!("{label} of the turns: {name}"), std::array::from_fn(of_turns));
+        }
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::common::server::{Program, Server};
@@ -56,9 +57,17 @@ impl Program {
 }
 
 impl Server {
+    fn pid(&self) -> Pid {
+        Pid::from_raw(self.process.id() as i32)
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill(self.pid(), signal)?)
+    }
+
     /// Of all its threads, the learner's too.
     pub fn cpu_time(&self) -> Result<Duration> {
-        Ok(nix::time::clock_getcpuclockid(Pid::from_raw(self.process.id() as i32))?.now()?.into())
+        Ok(nix::time::clock_getcpuclockid(self.pid())?.now()?.into())
     }
 
     pub fn thread_time(&self, name: &str) -> Result<Duration> {

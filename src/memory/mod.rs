@@ -12,4 +12,4 @@ pub use blob::{Blob, Pieces};
 pub use page::{PAGE_SIZE, Page, release_idle_pages};
 pub use paged_vec::PagedVec;
 pub use prefetch::prefetch;
-pub use program::release_startup_pages;
+pub use program::{release_freed_heap, release_startup_pages};

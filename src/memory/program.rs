@@ -29,3 +29,12 @@ pub fn release_startup_pages() {
         }
     }
 }
+
+/// glibc keeps what is freed amid its heaps, where the pool of pages cannot use it.
+pub fn release_freed_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: the call takes no pointer, and touches only memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

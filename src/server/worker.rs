@@ -16,6 +16,7 @@ use super::buffers::{Intake, Spares};
 use super::connection::Connection;
 use super::inbox::Inbox;
 use super::roster::Roster;
+use crate::memory::release_freed_heap;
 use crate::store::Lookahead;
 
 /// The most connections in one round.
@@ -86,8 +87,12 @@ impl Worker {
     #[inline]
     fn make_way(&mut self) {
         while self.server.connections.ledger.is_shedding() && !self.inbox.is_closed() {
-            for token in self.roster.shed() {
+            let shed = self.roster.shed();
+            for &token in &shed {
                 self.roster.attempt(token, |connection| connection.shed(&self.waker));
+            }
+            if !shed.is_empty() {
+                release_freed_heap();
             }
             std::thread::yield_now();
         }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use super::page::adjoining;
-use super::{PAGE_SIZE, Page, prefetch};
+use super::{Burst, PAGE_SIZE, Page, prefetch, short};
 
 static STRANDED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
@@ -63,7 +63,7 @@ impl Blob {
             .get_mut(offset / PAGE_SIZE)
             .and_then(|page| page[offset % PAGE_SIZE..].get_mut(..bytes.len()))
         {
-            Some(room) => room.copy_from_slice(bytes),
+            Some(room) => short::copy(room, bytes),
             None => self.write_across_pages(offset, bytes),
         }
     }
@@ -101,16 +101,24 @@ impl Blob {
         self.pages.get(offset / PAGE_SIZE).inspect(|&address| prefetch(address));
     }
 
-    /// Asks for the ends and the middle of `range`: all of it, if it is short.
+    /// Adds the ends and the middle of `range`: all of it, if it is short.
     #[inline(always)]
-    pub fn prefetch(&self, range: Range<usize>) {
-        let page = self.page_from(range.start);
-        let last = range.len().min(page.len()) - 1;
-        [0, last / 2, last].into_iter().for_each(|offset| prefetch(&page[offset]));
-        if range.len() > page.len() {
-            prefetch(&self.page_from(range.start + page.len())[0]);
-            prefetch(&self.page_from(range.end - 1)[0]);
+    pub fn add_to(&self, burst: &mut Burst, range: Range<usize>) {
+        match self.page_from(range.start).get(..range.len()) {
+            Some(bytes) => {
+                for offset in [0, bytes.len() / 2, bytes.len() - 1] {
+                    burst.add(&bytes[offset]);
+                }
+            }
+            None => self.add_straddling_to(burst, range),
         }
+    }
+
+    #[cold]
+    fn add_straddling_to(&self, burst: &mut Burst, range: Range<usize>) {
+        self.pieces(range)
+            .flat_map(|piece| piece.iter().step_by(64).chain(piece.last()))
+            .for_each(|byte| burst.add(byte));
     }
 
     /// The bytes from `offset` on, in as few slices as can be. The kernel copies long ones faster.

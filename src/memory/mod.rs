@@ -7,9 +7,10 @@ mod page;
 mod paged_vec;
 mod prefetch;
 mod program;
+pub mod short;
 
 pub use blob::{Blob, Pieces};
 pub use page::{PAGE_SIZE, Page, release_idle_pages};
 pub use paged_vec::PagedVec;
-pub use prefetch::prefetch;
+pub use prefetch::{Burst, prefetch};
 pub use program::{release_freed_heap, release_startup_pages};

@@ -31,6 +31,11 @@ impl<T: Pod> PagedVec<T> {
         self.len * PAGE_SIZE / Self::PER_PAGE
     }
 
+    #[inline(always)]
+    pub fn get(&self, index: usize) -> Option<&T> {
+        (index < self.len).then(|| &self[index])
+    }
+
     #[inline]
     pub fn push(&mut self, element: T) {
         if self.len == self.pages.len() * Self::PER_PAGE {

@@ -1,17 +1,42 @@
 //! Lets cache misses overlap.
 #![allow(unsafe_code)]
 
+use arrayvec::ArrayVec;
+
 /// Asks the processor to bring `target` into its cache. Of more than about twenty at once, it drops
 /// the rest.
 #[inline(always)]
 pub fn prefetch<T>(target: &T) {
+    prefetch_at(std::ptr::from_ref(target).cast());
+}
+
+#[inline(always)]
+fn prefetch_at(address: *const i8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch changes nothing that the program can see, and never faults.
     unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
-            std::ptr::from_ref(target).cast(),
-        );
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = target;
+    let _ = address;
+}
+
+/// Prefetches that are made back to back.
+///
+/// One whose address is not yet translated stalls the processor, which meanwhile translates only those
+/// of the next two hundred instructions.
+#[derive(Default)]
+pub struct Burst(ArrayVec<*const i8, 48>);
+
+impl Burst {
+    #[inline(always)]
+    pub fn add<T>(&mut self, target: &T) {
+        self.0.try_push(std::ptr::from_ref(target).cast()).ok();
+    }
+
+    #[inline(always)]
+    pub fn send(&mut self) {
+        self.0.iter().copied().for_each(prefetch_at);
+        self.0.clear();
+    }
 }

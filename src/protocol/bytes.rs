@@ -20,25 +20,34 @@ impl Bytes {
         self.len = 0;
     }
 
+    /// The `len` bytes that follow the contents. [`Bytes::claim`] adds them.
+    #[inline(always)]
+    pub fn room(&mut self, len: usize) -> &mut [u8] {
+        if self.room[self.len..].len() < len {
+            return self.grow(len);
+        }
+        &mut self.room[self.len..][..len]
+    }
+
+    #[inline(always)]
+    pub fn claim(&mut self, len: usize) {
+        self.len += len;
+    }
+
     #[inline(always)]
     pub fn put(&mut self, bytes: &[u8]) {
-        let end = self.len + bytes.len();
-        match self.room.get_mut(self.len..end) {
-            Some(room) => room.copy_from_slice(bytes),
-            None => self.grow_with(bytes),
-        }
-        self.len = end;
+        self.room(bytes.len())[..bytes.len()].copy_from_slice(bytes);
+        self.claim(bytes.len());
     }
 
     #[cold]
-    fn grow_with(&mut self, bytes: &[u8]) {
+    fn grow(&mut self, len: usize) -> &mut [u8] {
         let mut room = Vec::from(std::mem::take(&mut self.room));
-        let capacity = (self.len + bytes.len()).max(room.len() * 3 / 2).max(Self::SMALLEST);
-        room.truncate(self.len);
-        room.reserve_exact(capacity - self.len);
-        room.extend_from_slice(bytes);
+        let capacity = (self.len + len).max(room.len() * 3 / 2).max(Self::SMALLEST);
+        room.reserve_exact(capacity - room.len());
         room.resize(capacity, 0);
         self.room = room.into();
+        &mut self.room[self.len..][..len]
     }
 }
 

@@ -8,6 +8,7 @@ mod bytes;
 mod detail;
 #[cfg(any(test, fuzzing))]
 pub mod harness;
+mod line;
 mod output;
 mod reader;
 mod session;

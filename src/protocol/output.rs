@@ -5,6 +5,7 @@ use std::io::IoSlice;
 use std::sync::Arc;
 
 use super::Bytes;
+use super::line::{self, Line};
 use super::text::Dump;
 use crate::memory::Blob;
 use crate::store::StoredValue;
@@ -49,16 +50,19 @@ impl Output {
         self
     }
 
+    /// Adds what `write` puts in the line.
+    #[inline(always)]
+    pub(super) fn line(&mut self, write: impl FnOnce(&mut Line)) -> &mut Self {
+        let mut line = Line::new(self.bytes.room(line::LONGEST));
+        write(&mut line);
+        let len = line.len();
+        self.bytes.claim(len);
+        self
+    }
+
     #[inline(always)]
     pub(super) fn number(&mut self, number: impl itoa::Integer + TryInto<u16>) -> &mut Self {
-        // A copy of a known length is a few instructions; any other is a call.
-        let digit = |digit: u16| b'0' + digit as u8;
-        match number.try_into() {
-            Ok(small @ ..10) => self.put(&[digit(small)]),
-            Ok(small @ ..100) => self.put(&[digit(small / 10), digit(small % 10)]),
-            Ok(small @ ..1000) => self.put(&[digit(small / 100), digit(small / 10 % 10), digit(small % 10)]),
-            _ => self.put(itoa::Buffer::new().format(number).as_bytes()),
-        }
+        self.line(|line| _ = line.number(number))
     }
 
     #[inline(always)]

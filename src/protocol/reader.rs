@@ -92,13 +92,23 @@ impl<D: Dialect> Reader<D> {
             context.lookahead.clear();
             self.expect(input, context.lookahead, store);
         }
-        if self.seen == 0
-            && let Some(len) = self.dialect.answer_if_common(input, context)
-        {
-            *input = &input[len..];
+        if self.seen == 0 && self.answer_common(input, context) {
             return None;
         }
         self.parse_and_answer(input, context)
+    }
+
+    /// Answers a run of the requests that have a quicker way. Returns whether there was one.
+    #[inline(never)]
+    fn answer_common(&mut self, input: &mut &[u8], context: &mut Context) -> bool {
+        let mut rest = *input;
+        while let Some(len) = self.dialect.answer_if_common(rest, context) {
+            rest = &rest[len..];
+            if rest.is_empty() || context.output.is_full() || context.lookahead.is_spent() {
+                break;
+            }
+        }
+        rest.len() < std::mem::replace(input, rest).len()
     }
 
     #[inline(never)]

@@ -9,8 +9,10 @@ use bytemuck::{Pod, Zeroable};
 
 use super::classes::{CHUNK_SIZES, CLASSES, LARGE, class_for};
 use super::header::{Header, LONGEST_HEADER, SHORTEST_HEADER};
-use super::{StoredValue, Value};
-use crate::memory::{Blob, PAGE_SIZE, Page, prefetch};
+use super::{LONGEST_KEY, StoredValue, Value};
+use crate::memory::{Blob, Burst, PAGE_SIZE, Page, prefetch, short};
+
+const LONGEST_HEAD: usize = LONGEST_HEADER + LONGEST_KEY;
 
 /// A class, and a chunk's number within it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -66,9 +68,17 @@ fn release(value: Arc<Blob>) {
     }
 }
 
+/// A copy of the header and key that start here, and of whatever follows them.
 #[cold]
-fn straddling_header(chunks: &Blob, start: usize) -> Header {
-    Header::decode(|word| u32::from_le_bytes(chunks.page_from(start + 4 * word).as_chunks().0[0]))
+fn straddling_head(chunks: &Blob, start: usize) -> [u8; LONGEST_HEAD] {
+    let mut head = [0; LONGEST_HEAD];
+    let mut room = &mut head[..];
+    for piece in chunks.pieces(start..chunks.len().min(start + LONGEST_HEAD)) {
+        let (filled, rest) = room.split_at_mut(piece.len());
+        filled.copy_from_slice(piece);
+        room = rest;
+    }
+    head
 }
 
 pub struct Arena {
@@ -196,30 +206,29 @@ impl Arena {
     #[inline(always)]
     pub fn header(&self, location: Location) -> Header {
         let (chunks, start) = (&self.classes[location.class()], location.offset());
-        match chunks.page_from(start).first_chunk::<LONGEST_HEADER>() {
-            Some(bytes) => Header::decode(|word| u32::from_le_bytes(bytes.as_chunks().0[word])),
-            None => straddling_header(chunks, start),
+        match chunks.page_from(start).first_chunk() {
+            Some(bytes) => Header::decode(bytes),
+            None => Header::decode(&straddling_head(chunks, start).as_chunks().0[0]),
         }
     }
 
     /// Saves a change of the marks or of the last access.
-    #[inline]
+    #[inline(always)]
     pub fn write_first_word(&mut self, location: Location, header: &Header) {
         let page = self.classes[location.class()].page_from_mut(location.offset());
         page[..4].copy_from_slice(&header.first_word().to_le_bytes());
     }
 
+    /// The item's header, if it has this key.
     #[inline(always)]
-    pub fn has_key(&self, location: Location, key: &[u8]) -> bool {
-        match self.unbroken_key(location) {
-            // Most keys take two comparisons, and no call.
-            Some(stored) if stored.len() == key.len() && (16..=32).contains(&key.len()) => {
-                stored.first_chunk::<16>() == key.first_chunk()
-                    && stored.last_chunk::<16>() == key.last_chunk()
-            }
-            Some(stored) => stored == key,
-            None => self.straddling_key(location) == key,
+    pub fn header_with_key(&self, location: Location, key: &[u8]) -> Option<Header> {
+        let (chunks, joined) = (&self.classes[location.class()], &mut None);
+        let mut head = chunks.page_from(location.offset());
+        if head.len() < LONGEST_HEADER + key.len() {
+            head = joined.insert(straddling_head(chunks, location.offset()));
         }
+        let stored = head.get(Header::key_range(head.first_chunk()?))?;
+        short::equal(stored, key).then_some(Header::decode(head.first_chunk()?))
     }
 
     /// Copies the rare key that straddles two pages.
@@ -264,10 +273,10 @@ impl Arena {
         page.iter().step_by(40).take(2).for_each(prefetch);
     }
 
-    /// Asks for an item's first cache lines. The processor follows a longer one by itself.
+    /// Adds an item's first cache lines. The processor follows a longer one by itself.
     #[inline(always)]
-    pub fn prefetch(&self, location: Location) {
+    pub fn add_to(&self, burst: &mut Burst, location: Location) {
         let (start, len) = (location.offset(), chunk_size(location.class()).min(192));
-        self.classes[location.class()].prefetch(start..start + len);
+        self.classes[location.class()].add_to(burst, start..start + len);
     }
 }

@@ -3,33 +3,41 @@
 use super::shard::Shard;
 use super::shards::Held;
 use super::{Counters, Expiry, Key, Seconds, Store};
+use crate::policy::Slot;
 
 /// Holds the last shard's lock until another is needed, so a run of keys in one shard locks once.
 pub(super) struct Locks<'s> {
     store: &'s Store,
     now: Seconds,
     held: Option<Held<'s>>,
+    /// Where the next key probably is.
+    pub likely: Slot,
 }
 
 impl Locks<'_> {
     #[inline(always)]
     pub fn shard_of(&mut self, key: Key) -> &mut Shard {
-        self.shard(self.store.shard_of(key.hash))
+        let likely = self.likely;
+        let shard = self.shard(self.store.shard_of(key.hash));
+        shard.likely = likely;
+        shard
     }
 
     #[inline(always)]
     pub fn shard(&mut self, number: usize) -> &mut Shard {
         if self.held.as_ref().is_none_or(|held| !held.covers(number)) {
-            self.switch_to(number);
+            return self.switch_to(number);
         }
         self.held.as_mut().expect("a lock is held").shard(number)
     }
 
-    fn switch_to(&mut self, number: usize) {
+    #[inline(never)]
+    fn switch_to(&mut self, number: usize) -> &mut Shard {
         // The old lock goes first: no thread ever holds two.
         self.held = None;
         let held = self.held.insert(self.store.shards.hold(number));
         held.shards().iter_mut().for_each(|shard| shard.advance_to(self.now));
+        held.shard(number)
     }
 }
 
@@ -41,7 +49,7 @@ pub struct Client<'s> {
 impl<'s> Client<'s> {
     /// No other thread may write to `counters`.
     pub fn new(store: &'s Store, counters: &'s Counters, now: Seconds) -> Self {
-        Self { locks: Locks { store, now, held: None }, counters }
+        Self { locks: Locks { store, now, held: None, likely: Slot::MAX }, counters }
     }
 
     pub fn store(&self) -> &'s Store {

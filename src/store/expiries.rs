@@ -50,8 +50,8 @@ impl Expiries {
         self.pages * PAGE_SIZE
     }
 
-    #[inline]
-    fn time(&self, slot: Slot) -> Option<&Seconds> {
+    #[inline(always)]
+    pub fn time(&self, slot: Slot) -> Option<&Seconds> {
         Some(&self.blocks.get(slot / PER_BLOCK)?.as_ref()?.times()[slot % PER_BLOCK])
     }
 

@@ -106,7 +106,8 @@ impl Header {
     }
 
     #[inline(always)]
-    pub fn decode(word: impl Fn(usize) -> u32) -> Self {
+    pub fn decode(bytes: &[u8; LONGEST_HEADER]) -> Self {
+        let word = |number: usize| u32::from_le_bytes(bytes.as_chunks().0[number]);
         let (first, lengths) = (word(0), word(1));
         let has_flags = first & HAS_FLAGS != 0;
         let wide_cas = if first & HAS_WIDE_CAS != 0 { word(3 + usize::from(has_flags)) } else { 0 };
@@ -137,10 +138,9 @@ mod tests {
                 flags,
                 cas,
             };
-            let bytes = &header.encode()[..header.len()];
-            let decoded =
-                Header::decode(|word| u32::from_le_bytes(bytes[4 * word..][..4].try_into().unwrap()));
-            assert_eq!((decoded, bytes.len()), (header, len));
+            let mut bytes = header.encode();
+            bytes[header.len()..].fill(0xff);
+            assert_eq!((Header::decode(&bytes), header.len()), (header, len));
             assert_eq!(Header::key_range(bytes.first_chunk().unwrap()), len..len + 250);
         }
     }

@@ -5,7 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::memory::{PagedVec, linear_hash, prefetch};
+use crate::memory::{Burst, PagedVec, linear_hash, prefetch};
 use crate::policy::Slot;
 use crate::scan;
 
@@ -106,7 +106,7 @@ impl Candidates {
     }
 
     #[inline(always)]
-    pub fn each(self, visit: impl Fn(Slot)) {
+    pub fn each(self, mut visit: impl FnMut(Slot)) {
         if !self.is_empty() {
             visit(self.first());
             if self.0[1] != u32::MAX {
@@ -139,6 +139,11 @@ impl Index {
     #[inline(always)]
     pub fn prefetch(&self, hash: u64) {
         self.homes.prefetch(self.home(hash));
+    }
+
+    #[inline(always)]
+    pub fn add_bucket_to(&self, burst: &mut Burst, hash: u64) {
+        burst.add(&self.homes[self.home(hash)]);
     }
 
     /// Reads only the bucket's first line.

@@ -7,7 +7,7 @@ use super::header::Header;
 use super::index::Index;
 use super::tap::Moment;
 use super::{Expiry, Hasher, Key, Seconds, Value};
-use crate::memory::PagedVec;
+use crate::memory::{Burst, PagedVec};
 use crate::policy::{Residents, Slot, prefix_id};
 
 /// An item's usual share of the index and the slot table. Policies count it into the item's size.
@@ -63,16 +63,24 @@ impl Items {
         self.index.memory() + self.locations.memory() + self.expiries.memory()
     }
 
-    /// `slot` may be out of range.
+    /// As [`Items::find`], and quicker if the item is in `slot`, which may be any number.
     #[inline(always)]
-    pub fn is_at(&self, slot: Slot, key: Key) -> bool {
-        slot < self.locations.len() && self.arena.has_key(self.locations[slot], key.bytes)
+    pub fn find_first_at(&self, mut slot: Slot, key: Key) -> Option<Found> {
+        loop {
+            if let Some(&location) = self.locations.get(slot)
+                && let Some(header) = self.arena.header_with_key(location, key.bytes)
+            {
+                return Some(Found { slot, location, header, expiry: self.expiries.get(slot) });
+            }
+            slot = self.slot_of(key)?;
+        }
     }
 
     /// Finds an item, expired or not.
     #[inline(never)]
     pub fn slot_of(&self, key: Key) -> Option<Slot> {
-        self.index.find(key.hash, |slot| self.arena.has_key(self.locations[slot], key.bytes).then_some(slot))
+        self.index
+            .find(key.hash, |slot| self.arena.header_with_key(self.locations[slot], key.bytes).map(|_| slot))
     }
 
     pub fn find(&self, key: Key) -> Option<Found> {
@@ -83,6 +91,12 @@ impl Items {
     pub fn at(&self, slot: Slot) -> Found {
         let location = self.locations[slot];
         Found { slot, location, header: self.arena.header(location), expiry: self.expiries.get(slot) }
+    }
+
+    /// As the policy counts it.
+    #[inline(always)]
+    pub fn size_at(&self, location: Location) -> u32 {
+        (self.arena.size(location) + INDEX_SHARE) as u32
     }
 
     #[inline(always)]
@@ -161,14 +175,18 @@ impl Items {
     }
 
     #[inline(always)]
-    pub fn prefetch_item(&self, slot: Slot) {
-        if slot < self.locations.len() {
-            self.arena.prefetch(self.locations[slot]);
-        }
+    pub fn add_location_to(&self, burst: &mut Burst, slot: Slot) {
+        self.locations.get(slot).inspect(|&location| burst.add(location));
+        self.expiries.time(slot).inspect(|&time| burst.add(time));
+    }
+
+    #[inline(always)]
+    pub fn add_item_to(&self, burst: &mut Burst, slot: Slot) {
+        self.locations.get(slot).inspect(|&&location| self.arena.add_to(burst, location));
     }
 }
 
-#[inline]
+#[inline(always)]
 fn hash_at(hasher: &Hasher, arena: &Arena, location: Location) -> u64 {
     hasher.hash(&arena.key(location))
 }
@@ -193,7 +211,7 @@ impl Residents for Items {
 
     #[inline(always)]
     fn size(&self, slot: Slot) -> u32 {
-        (self.arena.size(self.locations[slot]) + INDEX_SHARE) as u32
+        self.size_at(self.locations[slot])
     }
 
     fn prefetch_size(&self, slot: Slot) {

@@ -74,12 +74,13 @@ impl Client<'_> {
         let judged = fetch.touch.filter(|_| fetch.recache_after_touch).unwrap_or(found.expiry);
         let is_due = fetch.recache.is_some_and(|limit| limit != Expiry::NEVER && judged < limit);
         let won = created || (!already_won && (stale || is_due));
+        found.expiry = fetch.touch.filter(|_| !created).unwrap_or(found.expiry);
         if won {
             found.header.marks = before.marks.with(Marks::WON);
             shard.items.arena.write_first_word(found.location, &found.header);
         }
         if fetch.is_use {
-            shard.note_hit(key, found.slot);
+            shard.note_hit(key, &found);
         }
         let item = shard.item(&found);
         counters.count_in(

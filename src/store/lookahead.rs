@@ -1,25 +1,27 @@
 //! Hides the wait for memory behind the work on earlier requests.
 //!
 //! A lookup is four cache misses, each waiting for the last: the bucket, the slot, the address of the
-//! item's page, and the item. Requests go through these steps in groups of four, and before each answer
-//! one later group takes one step:
+//! item's page, and the item. Requests go through these steps in groups of three. Before a group is
+//! answered, each of the next four takes one step:
 //!
 //! ```text
-//! answering   0           1            2             3               4
-//! meanwhile   4-7: item   8-11: page   12-15: slot   16-19: bucket   8-11: item
+//! requests   0-2        3-5    6-8    9-11   12-14
+//! step       answered   item   page   slot   bucket
 //! ```
 //!
-//! A prefetch stalls until its address is translated, which a group does for four at once. Larger
-//! groups would overflow the processor's queue of misses.
+//! Larger groups would overflow the processor's queue of misses.
 //!
 //! Nothing here is trusted. An answer looks its key up anew, so a wrong guess costs only time.
 
+use super::client::Locks;
 use super::index::Candidates;
 use super::shard::Shard;
 use super::{Client, Key, Store};
+use crate::memory::Burst;
 use crate::policy::{Coming, Slot};
 
-const GROUP: usize = 4;
+const GROUP: usize = 3;
+const STEPS: usize = 4;
 
 struct Lookup {
     hash: u64,
@@ -33,8 +35,8 @@ struct Lookup {
 pub struct Lookahead {
     lookups: Vec<Lookup>,
     next: usize,
-    /// Whether the requests that come next have taken their steps.
-    is_primed: bool,
+    /// Where the next group starts, or zero if the requests that come next have taken no steps.
+    next_group: usize,
 }
 
 impl Lookahead {
@@ -49,7 +51,7 @@ impl Lookahead {
 
     pub fn clear(&mut self) {
         self.lookups.clear();
-        (self.next, self.is_primed) = (0, false);
+        (self.next, self.next_group) = (0, 0);
     }
 
     #[inline(always)]
@@ -66,55 +68,40 @@ impl Lookahead {
     #[inline]
     pub fn go_to(&mut self, next: Option<usize>) {
         let next = next.unwrap_or(self.len());
-        self.is_primed &= next == self.next;
-        self.next = next;
+        if next != self.next {
+            (self.next, self.next_group) = (next, 0);
+        }
     }
 
     /// Precedes each answer.
     #[inline(always)]
     pub fn advance(&mut self, client: &mut Client) {
-        if !self.is_primed {
-            self.prime(client);
+        if self.next >= self.next_group {
+            self.take_steps(&mut client.locks);
         }
-        self.take_step(self.next % GROUP, self.next / GROUP + self.next % GROUP + 1, client);
-        if let Some(lookup) = self.lookups.get(self.next) {
-            client.locks.shard(lookup.shard).likely = lookup.candidates.first();
-        }
+        client.locks.likely = self.lookups.get(self.next).map_or(Slot::MAX, |next| next.candidates.first());
         self.next += 1;
     }
 
-    /// The first groups have no earlier work to hide behind, so their misses overlap each other.
     #[inline(never)]
-    fn prime(&mut self, client: &mut Client) {
-        self.is_primed = true;
-        if self.next + 1 < self.len() {
-            let (current, answered) = (self.next / GROUP, self.next % GROUP);
-            for steps_left in (0..GROUP).rev() {
-                for group in current..=current + steps_left + usize::from(steps_left < answered) {
-                    self.take_step(steps_left, group, client);
-                }
-            }
+    fn take_steps(&mut self, locks: &mut Locks) {
+        let is_first = std::mem::replace(&mut self.next_group, self.next + GROUP) == 0;
+        let Some(coming) = self.lookups.get_mut(self.next..).filter(|coming| coming.len() > 1) else {
+            return;
+        };
+        let (len, mut burst) = (coming.len(), Burst::default());
+        // The first groups have no earlier work to hide behind.
+        for behind in (0..=if is_first { STEPS } else { 0 }).rev() {
+            let group = |ahead: usize| {
+                let start = |ahead: usize| len.min(ahead.saturating_sub(behind) * GROUP);
+                start(ahead)..start(ahead + 1)
+            };
+            coming[group(1)].iter().for_each(|lookup| lookup.ask_for_items(locks, &mut burst));
+            coming[group(3)].iter_mut().for_each(|lookup| lookup.ask_for_slots(locks, &mut burst));
+            coming[group(4)].iter().for_each(|lookup| lookup.ask_for_bucket(locks, &mut burst));
+            burst.send();
+            coming[group(2)].iter_mut().for_each(|lookup| lookup.ask_for_pages(locks));
         }
-    }
-
-    #[inline(never)]
-    fn take_step(&mut self, steps_left: usize, group: usize, client: &mut Client) {
-        let end = self.len().min((group + 1) * GROUP);
-        let lookups = self.lookups.get_mut(group * GROUP..end).unwrap_or_default();
-        match steps_left {
-            3 => each(lookups, client, Lookup::ask_for_bucket),
-            2 => each(lookups, client, Lookup::ask_for_slots),
-            1 => each(lookups, client, Lookup::ask_for_pages),
-            _ => each(lookups, client, Lookup::ask_for_items),
-        }
-    }
-}
-
-#[inline(always)]
-fn each(lookups: &mut [Lookup], client: &mut Client, step: impl Fn(&mut Lookup, &Shard)) {
-    for lookup in lookups {
-        let shard = client.locks.shard(lookup.shard);
-        step(lookup, shard);
     }
 }
 
@@ -125,64 +112,67 @@ impl Lookup {
     }
 
     #[inline(always)]
-    fn ask_for_bucket(&mut self, shard: &Shard) {
-        shard.items.index.prefetch(self.hash);
+    fn ask_for_bucket(&self, locks: &mut Locks, burst: &mut Burst) {
+        locks.shard(self.shard).items.index.add_bucket_to(burst, self.hash);
     }
 
     #[inline(always)]
-    fn ask_for_slots(&mut self, shard: &Shard) {
-        self.follow(shard.items.index.candidates(self.hash), shard);
+    fn ask_for_slots(&mut self, locks: &mut Locks, burst: &mut Burst) {
+        let shard = locks.shard(self.shard);
+        self.candidates = shard.items.index.candidates(self.hash);
+        self.candidates.each(
+            #[inline(always)]
+            |slot| shard.items.add_location_to(burst, slot),
+        );
     }
 
     #[inline(always)]
-    fn follow(&mut self, candidates: Candidates, shard: &Shard) {
-        self.candidates = candidates;
+    fn ask_for_pages(&mut self, locks: &mut Locks) {
+        let shard = locks.shard(self.shard);
+        if self.is_write || self.candidates.is_empty() {
+            return self.ask_for_more(shard);
+        }
         self.candidates.each(
             #[inline(always)]
             |slot| {
-                shard.items.prefetch_location(slot);
                 shard.policy.prefetch(self.coming(slot));
+                shard.items.prefetch_page(slot);
             },
         );
-        if self.is_write || self.candidates.is_empty() {
-            shard.misses.prefetch(self.hash);
+    }
+
+    /// For a write, or for a key that the first line of its bucket does not have.
+    #[inline(never)]
+    fn ask_for_more(&mut self, shard: &Shard) {
+        shard.misses.prefetch(self.hash);
+        if self.candidates.is_in_overflow() {
+            self.candidates = shard.items.index.candidates_in_overflow(self.hash);
+            self.candidates.each(|slot| shard.items.prefetch_location(slot));
+        } else {
+            self.candidates.each(|slot| shard.items.prefetch_page(slot));
         }
+        self.candidates.each(|slot| shard.policy.prefetch(self.coming(slot)));
         if self.is_write && self.candidates.is_empty() {
             shard.policy.prefetch_absent(self.hash);
         }
     }
 
     #[inline(always)]
-    fn ask_for_pages(&mut self, shard: &Shard) {
-        if self.candidates.is_in_overflow() {
-            return self.ask_for_slots_again(shard);
-        }
+    fn ask_for_items(&self, locks: &mut Locks, burst: &mut Burst) {
+        let shard = locks.shard(self.shard);
+        self.candidates.each(
+            #[inline(always)]
+            |slot| {
+                shard.items.add_item_to(burst, slot);
+                shard.policy.prefetch_further(self.coming(slot));
+            },
+        );
         if self.is_write && self.candidates.is_empty() {
             shard.policy.prefetch_absent_further(self.hash);
             if shard.misses.contains(self.hash) {
                 shard.policy.prefetch_fill(self.hash);
             }
         }
-        self.candidates.each(
-            #[inline(always)]
-            |slot| {
-                shard.items.prefetch_page(slot);
-                shard.policy.prefetch_further(self.coming(slot));
-            },
-        );
-    }
-
-    #[cold]
-    fn ask_for_slots_again(&mut self, shard: &Shard) {
-        self.follow(shard.items.index.candidates_in_overflow(self.hash), shard);
-    }
-
-    #[inline(always)]
-    fn ask_for_items(&mut self, shard: &Shard) {
-        self.candidates.each(
-            #[inline(always)]
-            |slot| shard.items.prefetch_item(slot),
-        );
     }
 }
 

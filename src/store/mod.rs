@@ -33,7 +33,7 @@ mod usage;
 mod value;
 mod victims;
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hasher as _};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -50,6 +50,7 @@ pub use survey::{Cursor, Description};
 pub use usage::Usage;
 pub use value::{LARGEST_INLINE_VALUE, StoredValue, Value};
 
+use crate::memory::short;
 use crate::policy::Factory;
 use detail::Detail;
 use maintenance::Bin;
@@ -98,11 +99,18 @@ pub struct Key<'a> {
 struct Hasher(RandomState);
 
 impl Hasher {
-    #[inline]
+    #[inline(always)]
     fn hash(&self, key: &[u8]) -> u64 {
         let mut hasher = self.0.build_hasher();
-        std::hash::Hasher::write(&mut hasher, key);
-        std::hash::Hasher::finish(&hasher)
+        match short::ends(key) {
+            Some([first, last]) => {
+                hasher.write_u8(key.len() as u8);
+                hasher.write_u128(u128::from_ne_bytes(*first));
+                hasher.write_u128(u128::from_ne_bytes(*last));
+            }
+            None => hasher.write(key),
+        }
+        hasher.finish()
     }
 }
 
@@ -146,7 +154,7 @@ impl Store {
         (store, maintenance)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         Key { bytes, hash: self.hasher.hash(bytes) }
     }

@@ -133,14 +133,14 @@ impl Client<'_> {
     pub fn get(&mut self, key: Key) -> Option<Item<'_>> {
         let detail = &self.store().detail;
         let shard = self.locks.shard_of(key);
-        let Some(slot) = shard.slot_of(key) else {
+        let Some(found) = shard.find(key) else {
             detail.count_get(key, false);
             shard.note_miss(key);
             self.counters.count(Event::GetMiss);
             return None;
         };
         detail.count_get(key, true);
-        let found = shard.note_hit(key, slot);
+        shard.note_hit(key, &found);
         let item = shard.item(&found);
         self.counters.count_in(found.slab(), SlabEvent::GetHit);
         self.counters.add(Event::BytesHit, item.len as u64);
@@ -156,7 +156,7 @@ impl Client<'_> {
             return None;
         };
         shard.items.expiries.set(found.slot, expiry);
-        shard.note_hit(key, found.slot);
+        shard.note_hit(key, &Found { expiry, ..found });
         self.counters.count_in(found.slab(), SlabEvent::TouchHit);
         Some(shard.item(&found))
     }
@@ -270,7 +270,7 @@ impl Client<'_> {
                 return Err(Refusal::Exists);
             }
             let (width, number) = (item.len, read_counter(item.value).ok_or(Refusal::NotANumber)?);
-            shard.note_hit(key, old.slot);
+            shard.note_hit(key, old);
             self.counters
                 .count_in(old.slab(), if adjust.up { SlabEvent::IncrHit } else { SlabEvent::DecrHit });
             let number =

@@ -129,26 +129,15 @@ impl Shard {
         if self.cas { chosen.unwrap_or(self.last_cas) } else { 0 }
     }
 
-    #[inline(always)]
-    fn stored_slot_of(&self, key: Key) -> Option<Slot> {
-        if self.items.is_at(self.likely, key) { Some(self.likely) } else { self.items.slot_of(key) }
-    }
-
     /// Finds a live item.
     #[inline(always)]
-    pub fn slot_of(&mut self, key: Key) -> Option<Slot> {
-        let slot = self.stored_slot_of(key)?;
-        if self.items.expiries.get(slot).has_passed(self.items.now) {
-            self.remove_expired(slot);
+    pub fn find(&mut self, key: Key) -> Option<Found> {
+        let found = self.items.find_first_at(self.likely, key)?;
+        if found.expiry.has_passed(self.items.now) {
+            self.remove_expired(found.slot);
             return None;
         }
-        Some(slot)
-    }
-
-    #[inline(always)]
-    pub fn find(&mut self, key: Key) -> Option<Found> {
-        let slot = self.slot_of(key)?;
-        Some(self.items.at(slot))
+        Some(found)
     }
 
     #[cold]
@@ -157,12 +146,10 @@ impl Shard {
         self.remove(slot, Removal::Expired);
     }
 
-    /// Records that a client used the item, and returns it as it was before.
+    /// Records that a client used the item.
     #[inline(always)]
-    pub fn note_hit(&mut self, key: Key, slot: Slot) -> Found {
-        let size = self.items.size(slot);
-        self.policy.hit(slot, Hit { hash: key.hash, size }, &self.items);
-        let found = self.items.at(slot);
+    pub fn note_hit(&mut self, key: Key, found: &Found) {
+        let size = self.items.size_at(found.location);
         self.tap.note(key, Action::Hit, size, found.expiry.seconds_left(self.items.now), self.items.moment());
         // Skipping the write keeps a hot item's cache line shared among cores.
         if !found.header.marks.has(Marks::FETCHED) || found.header.idle_for(self.items.now) > 0 {
@@ -173,7 +160,7 @@ impl Shard {
             };
             self.items.arena.write_first_word(found.location, &header);
         }
-        found
+        self.policy.hit(found.slot, Hit { hash: key.hash, size }, &self.items);
     }
 
     #[inline]
@@ -273,7 +260,7 @@ impl Shard {
             if !self.reclaim_expired() && !self.evict_one() {
                 return if needed == 0 { Ok(old) } else { Err(Refusal::OutOfMemory) };
             }
-            (old, memory) = (old.and_then(|_| self.stored_slot_of(key)), self.memory());
+            (old, memory) = (old.and_then(|_| self.items.slot_of(key)), self.memory());
         }
     }
 

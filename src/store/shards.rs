@@ -16,7 +16,7 @@ pub struct Shards {
 /// A lock that is held, with the shards under it.
 pub struct Held<'a> {
     first: usize,
-    shards: MutexGuard<'a, Box<[Shard]>>,
+    shards: MappedMutexGuard<'a, [Shard]>,
 }
 
 impl Held<'_> {
@@ -54,12 +54,12 @@ impl Shards {
     #[inline]
     pub fn hold(&self, number: usize) -> Held<'_> {
         let first = if self.locks.len() == 1 { 0 } else { number };
-        Held { first, shards: self.locks[first].0.lock() }
+        Held { first, shards: MutexGuard::map(self.locks[first].0.lock(), |shards| &mut shards[..]) }
     }
 
     pub fn lock(&self, number: usize) -> MappedMutexGuard<'_, Shard> {
         let Held { first, shards } = self.hold(number);
-        MutexGuard::map(shards, |shards| &mut shards[number - first])
+        MappedMutexGuard::map(shards, |shards| &mut shards[number - first])
     }
 
     /// Each shard must be dropped before the next is taken.

@@ -37,6 +37,7 @@ impl Hand {
         self.is_line_new = false;
         loop {
             while let Some((slot, record)) = self.line.pop() {
+                self.prefetch_next_sweeps(records);
                 if slot < records.len() && records[slot] == record {
                     return slot;
                 }
@@ -50,6 +51,14 @@ impl Hand {
         }
     }
 
+    /// Each victim that leaves the line asks for its share of what the next line will be chosen from.
+    #[inline(always)]
+    fn prefetch_next_sweeps(&self, records: &PagedVec<Record>) {
+        let share = self.candidates + self.candidates / 4;
+        let start = self.next + share * self.line.len();
+        (start..start + share).step_by(RECORDS_PER_LINE).for_each(|slot| records.prefetch(slot));
+    }
+
     pub fn lined_up(&self) -> LinedUp {
         self.line.iter().take_while(|_| self.is_line_new).map(|&(slot, _)| slot).collect()
     }
@@ -57,10 +66,6 @@ impl Hand {
     #[inline(always)]
     fn sweep(&mut self, records: &PagedVec<Record>, appraiser: &Appraiser) -> Slot {
         let (bar, start) = (self.bar as i32, self.next);
-        // The processor's own prefetching starts anew after each pause, and at each page.
-        (0..self.candidates)
-            .step_by(RECORDS_PER_LINE)
-            .for_each(|offset| records.prefetch(start + 4 * self.candidates + offset));
         let (seen, found) = self.walk(records, |_, record| appraiser.is_worth_at_most(record, bar));
         let victim = found.unwrap_or_else(|| self.least_from(start, records, appraiser));
         let effort = seen as f32 / self.candidates.min(records.len().div_ceil(2)) as f32;

@@ -151,12 +151,12 @@ impl Forecast {
 
     /// The record that a read leaves, of a key with this past.
     #[inline(always)]
-    fn after_read(&mut self, past: Option<Past>, family: u8, size: u32) -> (Record, Option<Ticks>) {
+    fn after_read(&mut self, past: Option<Past>, family: u8, weight: u8) -> (Record, Option<Ticks>) {
         let now = self.clock.now();
         let gap = past.map(|past| clock::age(past.accessed, now));
         let rate = past.zip(gap).map_or(Rate::ONE, |(past, gap)| past.rate.after_read(gap));
         let class = Class::of_read(family, rate, gap, self.scale.gap_classes);
-        (Record { accessed: now, class, rate, weight: self.weight(size) }, gap)
+        (Record { accessed: now, class, rate, weight }, gap)
     }
 
     fn signature(&self, write: &Write) -> u32 {
@@ -174,7 +174,7 @@ impl Forecast {
         let family = self.family(signature);
         let is_read = write.fills_miss || !self.tuning.use_writes;
         let record = if is_read {
-            self.after_read(past, family, write.size).0
+            self.after_read(past, family, self.weight(write.size)).0
         } else {
             let now = self.clock.now();
             let rate = past.map_or(Rate::ZERO, |past| past.rate.after(clock::age(past.accessed, now)));
@@ -239,7 +239,7 @@ impl Policy for Forecast {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
         self.clock.advance_for_resident(hit.size);
         let old = self.records[slot];
-        let (record, gap) = self.after_read(Some(old.into()), old.class.family(), hit.size);
+        let (record, gap) = self.after_read(Some(old.into()), old.class.family(), old.weight);
         self.records[slot] = record;
         self.shift.note_hit(gap.unwrap_or_default());
         if let Some(key) = self.sampled(hit.hash) {
@@ -273,7 +273,7 @@ impl Policy for Forecast {
         } else {
             self.clock.advance_for_newcomer(write.size);
             let family = self.family(self.signature(write));
-            self.after_read(None, family, write.size).0
+            self.after_read(None, family, self.weight(write.size)).0
         };
         self.records.push(record);
     }

@@ -57,16 +57,22 @@ fn retrieve(key: Key, retrieval: Retrieval, Context { client, output, .. }: &mut
         Some(exptime) => client.touch(key, client.expiry(exptime)),
     };
     let Some(item) = item else { return };
-    output.put(b"VALUE ").put(key.bytes);
-    match item.flags {
-        0 => output.put(b" 0 "),
-        flags => output.put(b" ").number(flags).put(b" "),
-    }
-    .number(item.len);
-    if retrieval.with_cas {
-        output.put(b" ").number(item.cas);
-    }
-    output.put(b"\r\n").value(item.value).put(b"\r\n");
+    output.line(
+        #[inline(always)]
+        |line| {
+            line.put(b"VALUE ").put(key.bytes);
+            match item.flags {
+                0 => line.put(b" 0 "),
+                flags => line.put(b" ").number(flags).put(b" "),
+            }
+            .number(item.len);
+            if retrieval.with_cas {
+                line.put(b" ").number(item.cas);
+            }
+            line.put(b"\r\n");
+        },
+    );
+    output.value(item.value).put(b"\r\n");
 }
 
 pub fn wording(refusal: Refusal) -> &'static str {

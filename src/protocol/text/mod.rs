@@ -69,6 +69,24 @@ enum Command<'a> {
     Close(&'static str),
 }
 
+impl Text {
+    #[inline(never)]
+    fn answer_plain_set(&self, input: &[u8], context: &mut Context) -> Option<usize> {
+        let (request, value, len) = self.plain_set(input, context.client.store())?;
+        context.lookahead.advance(&mut context.client);
+        answer::answer(request, Payload::Value(Value::Inline(value)), context);
+        Some(len)
+    }
+
+    #[inline(never)]
+    fn answer_meta_get(&self, input: &[u8], context: &mut Context) -> Option<usize> {
+        let (request, len) = self.meta_get(input, context.client.store())?;
+        context.lookahead.advance(&mut context.client);
+        answer::answer(request, Payload::None, context);
+        Some(len)
+    }
+}
+
 impl Dialect for Text {
     type Request<'a> = Request<'a>;
     const VALUE_END: &'static [u8] = b"\r\n";
@@ -96,15 +114,11 @@ impl Dialect for Text {
             answer::answer(request, Payload::None, context);
             return Some(len);
         }
-        if let Some((request, value, len)) = self.plain_set(input, store) {
-            context.lookahead.advance(&mut context.client);
-            answer::answer(request, Payload::Value(Value::Inline(value)), context);
-            return Some(len);
+        if input.first() == Some(&b's') {
+            self.answer_plain_set(input, context)
+        } else {
+            self.answer_meta_get(input, context)
         }
-        let (request, len) = self.meta_get(input, store)?;
-        context.lookahead.advance(&mut context.client);
-        answer::answer(request, Payload::None, context);
-        Some(len)
     }
 
     #[inline(always)]

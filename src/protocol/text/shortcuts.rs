@@ -10,19 +10,20 @@ use crate::store::{LARGEST_INLINE_VALUE, LONGEST_KEY, Mode, Store};
 const LONGEST_FLAGS: usize = 64;
 
 impl Text {
-    /// A `get` of one key, or any key of a retrieval but its first and last.
+    /// A `get` of one key, or any later key of a `get` or `gets`.
     #[inline(always)]
     pub(super) fn plain_get<'a>(&mut self, input: &'a [u8], store: &Store) -> Option<(Request<'a>, usize)> {
-        let is_last = self.line_left == 0;
-        let (key, after) = split_key(if is_last { input.strip_prefix(b"get ")? } else { input })?;
-        let (retrieval, len) = match after {
-            [b'\r', b'\n', ..] if is_last => (Retrieval::default(), key.len() + "get \r\n".len()),
-            [b' ', b'!'..=u8::MAX, ..] if !is_last => {
-                self.line_left -= key.len() as u32 + 1;
-                (self.retrieval, key.len() + 1)
-            }
+        let is_first = self.line_left == 0;
+        let start = if is_first { input.strip_prefix(b"get ")? } else { input };
+        let (key, after) = split_key(start).filter(|_| is_first || self.retrieval.touch.is_none())?;
+        let is_last = match after {
+            [b'\r', b'\n', ..] => true,
+            [b' ', b'!'..=u8::MAX, ..] if !is_first => false,
             _ => return None,
         };
+        let len = input.len() - after.len() + 1 + usize::from(is_last);
+        let retrieval = Retrieval { with_cas: !is_first && self.retrieval.with_cas, touch: None };
+        self.line_left = self.line_left.saturating_sub(len as u32);
         Some((
             Request {
                 key: Some(store.key(key)),
@@ -74,7 +75,11 @@ impl Text {
     #[inline(always)]
     pub(super) fn guess_key<'a>(&mut self, input: &'a [u8]) -> Option<Guess<'a>> {
         let is_retrieval = self.line_left > 0 || input.first() == Some(&b'g');
-        let start = if self.line_left > 0 { 0 } else { find_blank(input) + 1 };
+        let start = match input {
+            _ if self.line_left > 0 => 0,
+            [_, b'e', b't', b' ', ..] => 4,
+            _ => find_blank(input) + 1,
+        };
         if start > 0 && *input.get(start - 1)? != b' ' {
             return Some(Guess { key: &[], has_value: false, len: find_line_feed(input) + 1 });
         }

@@ -75,6 +75,17 @@ pub fn find_line_feed(bytes: &[u8]) -> usize {
 /// call to `memchr`.
 #[inline(always)]
 fn find(bytes: &[u8], flip: u8, limit: u8) -> usize {
+    if let Some([first, second, ..]) = bytes.get(..32).map(|start| start.as_chunks().0) {
+        let found = scan::at_most(first, flip, limit) | scan::at_most(second, flip, limit) << 16;
+        if found != 0 {
+            return found.trailing_zeros() as usize;
+        }
+    }
+    find_far(bytes, flip, limit)
+}
+
+#[inline(never)]
+fn find_far(bytes: &[u8], flip: u8, limit: u8) -> usize {
     let Some(last_chunk) = bytes.len().checked_sub(16) else {
         return bytes.iter().position(|&byte| byte ^ flip <= limit).unwrap_or(bytes.len());
     };

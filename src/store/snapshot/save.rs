@@ -4,7 +4,7 @@ use std::io::Write;
 
 use super::Learned;
 use super::format::{Blocks, Head, NEVER, Summary};
-use crate::memory::PagedVec;
+use crate::memory::{Burst, PagedVec};
 use crate::policy::{Residents, eviction_order};
 use crate::store::items::Items;
 
@@ -49,7 +49,9 @@ impl Ranked {
             self.mementos.prefetch(slot as usize);
         });
         slots.iter().for_each(|&slot| self.items.prefetch_page(slot as usize));
-        slots.iter().for_each(|&slot| self.items.prefetch_item(slot as usize));
+        let mut burst = Burst::default();
+        slots.iter().for_each(|&slot| self.items.add_item_to(&mut burst, slot as usize));
+        burst.send();
     }
 
     fn append(&self, slot: usize, block: &mut Vec<u8>) {

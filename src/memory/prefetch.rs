@@ -21,6 +21,19 @@ fn prefetch_at(address: *const i8) {
     let _ = address;
 }
 
+/// As [`prefetch`], and takes the line from any other core that has it, as a write would have to.
+#[inline(always)]
+pub fn prefetch_to_write<T>(target: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as in `prefetch_at`. A processor that lacks the instruction skips it. The intrinsic
+    // would give a plain prefetch, unless the whole build required the instruction.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) target, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = target;
+}
+
 /// Prefetches that are made back to back.
 ///
 /// One whose address is not yet translated stalls the processor, which meanwhile translates only those

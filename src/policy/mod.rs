@@ -183,7 +183,7 @@ pub trait Policy: Send {
     /// Asks for what the item's hit, overwrite or removal will touch.
     fn prefetch(&self, _coming: Coming) {}
 
-    /// Asks for what those bytes point to, once they have come.
+    /// Asks for what those bytes point to, once they have come, and for what every request writes.
     fn prefetch_further(&self, _coming: Coming) {}
 
     /// Asks for what [`Policy::insert`] would touch for this key.

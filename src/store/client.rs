@@ -31,6 +31,11 @@ impl Locks<'_> {
         self.held.as_mut().expect("a lock is held").shard(number)
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, number: usize) {
+        self.store.shards.prefetch_lock(number);
+    }
+
     #[inline(never)]
     fn switch_to(&mut self, number: usize) -> &mut Shard {
         // The old lock goes first: no thread ever holds two.

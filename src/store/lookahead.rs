@@ -1,12 +1,12 @@
 //! Hides the wait for memory behind the work on earlier requests.
 //!
-//! A lookup is four cache misses, each waiting for the last: the bucket, the slot, the address of the
-//! item's page, and the item. Requests go through these steps in groups of three. Before a group is
-//! answered, each of the next four takes one step:
+//! A lookup is five cache misses, each waiting for the last: the shard's lock if another core had it
+//! last, the bucket, the slot, the address of the item's page, and the item. Requests go through these
+//! steps in groups of three. Before a group is answered, each of the next five takes one step:
 //!
 //! ```text
-//! requests   0-2        3-5    6-8    9-11   12-14
-//! step       answered   item   page   slot   bucket
+//! requests   0-2        3-5    6-8    9-11   12-14    15-17
+//! step       answered   item   page   slot   bucket   lock
 //! ```
 //!
 //! Larger groups would overflow the processor's queue of misses.
@@ -17,11 +17,11 @@ use super::client::Locks;
 use super::index::Candidates;
 use super::shard::Shard;
 use super::{Client, Key, Store};
-use crate::memory::Burst;
+use crate::memory::{Burst, prefetch_to_write};
 use crate::policy::{Coming, Slot};
 
 const GROUP: usize = 3;
-const STEPS: usize = 4;
+const STEPS: usize = 5;
 
 struct Lookup {
     hash: u64,
@@ -101,6 +101,7 @@ impl Lookahead {
             coming[group(4)].iter().for_each(|lookup| lookup.ask_for_bucket(locks, &mut burst));
             burst.send();
             coming[group(2)].iter_mut().for_each(|lookup| lookup.ask_for_pages(locks));
+            coming[group(5)].iter().for_each(|lookup| locks.prefetch(lookup.shard));
         }
     }
 }
@@ -160,6 +161,7 @@ impl Lookup {
     #[inline(always)]
     fn ask_for_items(&self, locks: &mut Locks, burst: &mut Burst) {
         let shard = locks.shard(self.shard);
+        prefetch_to_write(&shard.likely);
         self.candidates.each(
             #[inline(always)]
             |slot| {

@@ -33,7 +33,7 @@ pub struct Attributes {
     pub marks: Marks,
 }
 
-/// What every request writes comes first, apart from what the lookahead only reads.
+/// What every request writes fills the first cache line, apart from what the lookahead only reads.
 #[repr(C)]
 pub struct Shard {
     /// Where the next key probably is.

@@ -3,6 +3,7 @@
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::shard::Shard;
+use crate::memory::prefetch_to_write;
 
 /// Keeps one lock off its neighbour's cache lines.
 #[repr(align(128))]
@@ -55,6 +56,11 @@ impl Shards {
     pub fn hold(&self, number: usize) -> Held<'_> {
         let first = if self.locks.len() == 1 { 0 } else { number };
         Held { first, shards: MutexGuard::map(self.locks[first].0.lock(), |shards| &mut shards[..]) }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_lock(&self, number: usize) {
+        self.locks.get(number).inspect(|&lock| prefetch_to_write(lock));
     }
 
     pub fn lock(&self, number: usize) -> MappedMutexGuard<'_, Shard> {

@@ -69,14 +69,16 @@ pub struct Listener {
     pub share: Arc<AtomicU64>,
 }
 
+/// What every request touches comes first.
+#[repr(C)]
 pub struct Tap {
-    line: Option<(Feed<Observation>, Arc<AtomicU64>)>,
     share: u64,
     until_drawn: u64,
-    weight: u32,
-    drawn: (Seconds, usize),
     reads: u64,
     misses: u64,
+    line: Option<(Feed<Observation>, Arc<AtomicU64>)>,
+    weight: u32,
+    drawn: (Seconds, usize),
     shards: usize,
     random: fastrand::Rng,
 }

@@ -25,7 +25,7 @@ use super::{
     Coming, Factory, ForecastTuning, Hit, LinedUp, Objective, Policy, Removal, Residents, Setup, Slot, Write,
 };
 use crate::learn::{Feed, Latest, Published};
-use crate::memory::PagedVec;
+use crate::memory::{PagedVec, prefetch_to_write};
 use class::{Class, Past, Rate};
 use clock::{Clock, LAP, SharedTime, Ticks};
 use ghosts::Ghosts;
@@ -337,6 +337,11 @@ impl Policy for Forecast {
 
     fn prefetch(&self, Coming { slot, .. }: Coming) {
         self.records.prefetch(slot);
+    }
+
+    fn prefetch_further(&self, _: Coming) {
+        prefetch_to_write(&self.clock);
+        self.shift.prefetch();
     }
 
     fn prefetch_absent(&self, hash: u64) {

@@ -4,6 +4,7 @@
 //! back, while nothing older than them is read, the old items are in the way whatever their class.
 
 use super::clock::{AGES, Ticks, age, bucket, bucket_start};
+use crate::memory::prefetch_to_write;
 
 /// A window ends when this share of the capacity has been inserted.
 const WINDOWS_PER_CAPACITY: usize = 16;
@@ -13,20 +14,28 @@ const ENOUGH_REGRETS: u32 = 64;
 const FEW_REGRETS: u64 = 32;
 
 #[derive(Default)]
+#[repr(C, align(64))]
 pub struct ShiftWatch {
+    /// Reads of known keys by the time since their last access, over a run of regretful windows.
+    reads: [u32; AGES],
     /// When the latest windows ended, oldest first. Since the first, a whole capacity has come in.
     window_ends: [Option<Ticks>; WINDOWS_PER_CAPACITY],
     inserted: u64,
     regretted: u64,
-    /// Reads of known keys by the time since their last access, over a run of regretful windows.
-    reads: [u32; AGES],
-    /// Those that missed, though everything inserted since their last access would have fitted.
+    /// The reads that missed, though everything inserted since their last access would have fitted.
     regrets: u32,
     /// Items last accessed before this time are stale.
     stale_before: Option<Ticks>,
 }
 
 impl ShiftWatch {
+    /// Asks for the two cache lines that a hit may write.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        prefetch_to_write(&self.reads[0]);
+        prefetch_to_write(&self.reads[AGES - 1]);
+    }
+
     #[inline(always)]
     pub fn note_hit(&mut self, gap: Ticks) {
         let reads = &mut self.reads[bucket(gap)];

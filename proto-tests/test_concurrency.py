@@ -1,8 +1,13 @@
 """Many clients at once: no lost update, no second winner, no wrong or torn value."""
 
 import os
+import signal
+import socket
+import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 from harness.server import Server, policies
@@ -47,6 +52,35 @@ def test_no_incr_is_lost_and_each_add_and_cas_has_one_winner(policy):
         assert_one_winner_each([b"add %b 0 0 1\r\n%%d\r\n" % key for key in keys])
         numbers = {key: wire.ask(b"mg %b c" % key).split(b"c")[1] for key in keys}
         assert_one_winner_each([b"cas %b 0 0 1 %b\r\n%%d\r\n" % pair for pair in numbers.items()])
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-io-uring"]])
+def test_requests_that_arrive_together_each_get_their_own_replies(flags):
+    values = {b"key%d" % number: os.urandom([9, 900, 90_000][number % 3]) for number in range(50)}
+    with Server("-t", "1", *flags) as server, ExitStack() as stack:
+        wires = {key: stack.enter_context(server.connect()) for key in values}
+        quitter, vanisher = stack.enter_context(server.connect()), server.connect()
+        for key, value in values.items():
+            assert wires[key].set(key, value) == b"STORED"
+        assert quitter.ask(b"mn") == vanisher.ask(b"mn") == b"MN"
+        server.process.send_signal(signal.SIGSTOP)
+        try:
+            with vanisher:
+                vanisher.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                vanisher.send(b"get key0\r\n")
+            quitter.send(b"mn\r\nquit\r\n")
+            for key, wire in wires.items():
+                wire.send(b"mg %b v\r\nmn\r\n" % key)
+        finally:
+            server.process.send_signal(signal.SIGCONT)
+        for key, value in values.items():
+            expected = b"VA %d\r\n%b\r\nMN\r\n" % (len(value), value)
+            assert wires[key].reader.read(len(expected)) == expected
+            assert wires[key].ask(b"delete %b" % key) == b"DELETED"
+        assert quitter.reader.read() == b"MN\r\n"
+        if flags:
+            files = Path(f"/proc/{server.process.pid}/fd").iterdir()
+            assert not any("io_uring" in os.readlink(file) for file in files)
 
 
 @pytest.mark.parametrize("policy", policies())

@@ -130,6 +130,9 @@ pub struct Flags {
     /// Sample no traffic: no miss-ratio curve, hot keys, prefixes or traces
     #[arg(long, help_heading = OURS)]
     pub no_insight: bool,
+    /// Never call io_uring, which otherwise sends many replies at once where the system allows it
+    #[arg(long, help_heading = OURS)]
+    pub no_io_uring: bool,
     /// SIGUSR2 starts a trace of live traffic in this new file, and ends it
     #[arg(long, value_name = "FILE", value_parser = values::path, help_heading = OURS)]
     pub trace_file: Option<PathBuf>,

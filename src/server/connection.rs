@@ -1,6 +1,7 @@
 //! One connection's part in a round: a read, the answers to all it brought, and one write.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::os::fd::BorrowedFd;
 use std::task::Waker;
 use std::time::Instant;
 
@@ -165,11 +166,22 @@ impl Connection {
             if sent == 0 {
                 return Err(ErrorKind::WriteZero.into());
             }
-            self.seat.traffic().bytes_written.add(sent as u64);
-            self.output.advance(sent);
-            self.has_moved = true;
+            self.note_sent(sent);
         }
         self.stream.flush()
+    }
+
+    /// Its replies, if they can go to the socket as they are.
+    #[inline]
+    pub fn plain_replies(&self) -> Option<(BorrowedFd<'_>, &[u8])> {
+        self.stream.plain().zip(self.output.contiguous().filter(|bytes| !bytes.is_empty()))
+    }
+
+    #[inline]
+    pub fn note_sent(&mut self, bytes: usize) {
+        self.seat.traffic().bytes_written.add(bytes as u64);
+        self.output.advance(bytes);
+        self.has_moved |= bytes > 0;
     }
 
     #[inline(never)]

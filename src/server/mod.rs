@@ -21,6 +21,8 @@ mod listeners;
 mod passwords;
 pub mod process;
 mod restart;
+#[cfg_attr(not(target_os = "linux"), path = "no_ring.rs")]
+mod ring;
 mod roster;
 mod secrets;
 mod settings;

@@ -33,6 +33,11 @@ impl Roster {
         self.attempt(token, |connection| connection.stream.register(registry, token));
     }
 
+    #[inline]
+    pub fn get(&self, token: Token) -> Option<&Connection> {
+        self.entries.get(token.0).map(|entry| &entry.connection)
+    }
+
     /// Closes the connection if `step` fails or panics, and does nothing if it is closed already.
     #[inline(always)]
     pub fn attempt<T>(

@@ -5,7 +5,7 @@
 
 use std::io::{self, BufRead, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
 use mio::event::Event;
@@ -53,6 +53,12 @@ impl Stream {
     #[inline]
     pub fn is_readable(&self) -> bool {
         self.is_readable
+    }
+
+    /// The socket, unless TLS is in the way.
+    #[inline]
+    pub fn plain(&self) -> Option<BorrowedFd<'_>> {
+        self.tls.is_none().then(|| self.socket.as_fd())
     }
 
     pub fn is_handshaking(&self) -> bool {

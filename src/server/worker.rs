@@ -15,6 +15,7 @@ use super::Server;
 use super::buffers::{Intake, Spares};
 use super::connection::Connection;
 use super::inbox::Inbox;
+use super::ring::Ring;
 use super::roster::Roster;
 use crate::memory::release_freed_heap;
 use crate::store::Lookahead;
@@ -34,6 +35,7 @@ pub struct Worker {
     intake: Intake,
     spares: Spares,
     lookahead: Lookahead,
+    ring: Ring,
 }
 
 impl Worker {
@@ -49,11 +51,16 @@ impl Worker {
             intake: Intake::new(),
             spares: Spares::default(),
             lookahead: Lookahead::default(),
+            ring: Ring::default(),
         })
     }
 
     /// Until the inbox is closed.
     pub fn run(mut self) {
+        if !self.server.config.flags.no_io_uring {
+            let ring = Ring::new(ROUND).inspect_err(|error| tracing::debug!("no io_uring: {error}"));
+            self.ring = ring.unwrap_or_default();
+        }
         let mut events = Events::with_capacity(2 * ROUND);
         while !self.inbox.is_closed() {
             let next_deadline = self.roster.time_out(|| self.server.store.clock.now());
@@ -124,6 +131,9 @@ impl Worker {
             }
         }
         self.answer(&mut round);
+        if round.len() > 1 && self.ring.is_open() {
+            self.send_together(&round);
+        }
         round.into_iter().for_each(|token| self.finish(token));
         used
     }
@@ -162,6 +172,20 @@ impl Worker {
             }
         }
         starts
+    }
+
+    /// What this leaves unsent, each connection sends itself, and so it also learns of a failure.
+    fn send_together(&mut self, round: &Round) {
+        let plain = round.iter().filter_map(|&token| Some((token, self.roster.get(token)?.plain_replies()?)));
+        let ((tokens, writes), mut sent): ((Round, ArrayVec<_, ROUND>), _) = (plain.unzip(), [0; ROUND]);
+        self.ring.send(&writes, &mut sent);
+        drop(writes);
+        for (token, sent) in tokens.into_iter().zip(sent) {
+            self.roster.attempt(token, |connection| {
+                connection.note_sent(sent);
+                Ok(())
+            });
+        }
     }
 
     #[inline(always)]

@@ -1,0 +1,19 @@
+//! Only Linux has io_uring. Elsewhere each connection makes its own write.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::BorrowedFd;
+
+#[derive(Default)]
+pub struct Ring(());
+
+impl Ring {
+    pub fn new(_most_writes: usize) -> io::Result<Self> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
+    pub fn is_open(&self) -> bool {
+        false
+    }
+
+    pub fn send(&mut self, _writes: &[(BorrowedFd, &[u8])], _sent: &mut [usize]) {}
+}

@@ -1,0 +1,89 @@
+//! Writes to many sockets in one system call, with Linux's io_uring. No write waits, so all are over
+//! when the call returns.
+#![allow(unsafe_code)]
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use io_uring::types::Fd;
+use io_uring::{IoUring, opcode};
+
+/// Only the thread that made it can use it. The default sends nothing.
+#[derive(Default)]
+pub struct Ring(Option<IoUring>);
+
+impl Ring {
+    /// Fails before Linux 6.1, and where the system forbids it, as most containers do.
+    pub fn new(most_writes: usize) -> io::Result<Self> {
+        let ring =
+            IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(most_writes as u32)?;
+        Ok(Self(Some(ring)))
+    }
+
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Adds to each of `sent` how many bytes that socket took. A socket that fails takes none.
+    pub fn send(&mut self, writes: &[(BorrowedFd, &[u8])], sent: &mut [usize]) {
+        // Unless all goes well the ring is dropped, and with it the writes that the kernel has not taken.
+        let Some(mut ring) = self.0.take() else { return };
+        let mut queue = ring.submission();
+        for (&(socket, bytes), number) in writes.iter().zip(0..).take(queue.capacity()) {
+            let write = opcode::Send::new(Fd(socket.as_raw_fd()), bytes.as_ptr(), bytes.len() as u32);
+            // SAFETY: the socket and the bytes are borrowed until this returns. With `MSG_DONTWAIT`
+            // the kernel ends a write as it takes it, and none outlasts this call in the queue.
+            unsafe { queue.push(&write.flags(libc::MSG_DONTWAIT).build().user_data(number)).ok() };
+        }
+        drop(queue);
+        match submit(&mut ring, sent) {
+            Ok(()) => self.0 = Some(ring),
+            Err(error) => tracing::warn!("io_uring failed, so a worker goes on without it: {error}"),
+        }
+    }
+}
+
+fn submit(ring: &mut IoUring, sent: &mut [usize]) -> io::Result<()> {
+    let mut left = ring.submission().len();
+    while left > 0 {
+        let submitted = ring.submit_and_wait(left);
+        for done in ring.completion() {
+            sent[done.user_data() as usize] += usize::try_from(done.result()).unwrap_or(0);
+            left -= 1;
+        }
+        if let Some(error) = submitted.err().filter(|error| error.kind() != ErrorKind::Interrupted) {
+            return Err(error);
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::os::fd::AsFd;
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+
+    #[test]
+    fn each_socket_gets_what_is_reported_and_none_is_waited_for() {
+        let [live, stalled] = [(); 2].map(|()| UnixStream::pair().unwrap());
+        let (orphan, flood) = (UnixStream::pair().unwrap().0, vec![7; 16 << 20]);
+        let writes =
+            [(&stalled.0, &flood[..]), (&stalled.0, b"late"), (&orphan, b"lost"), (&live.0, b"hello")];
+        let (mut ring, mut sent) = (Ring::new(4).unwrap_or_default(), [0; 4]);
+        let is_allowed = ring.is_open();
+        ring.send(&writes.map(|(socket, bytes)| (socket.as_fd(), bytes)), &mut sent);
+
+        assert_eq!((ring.is_open(), sent[0] > 0), (is_allowed, is_allowed));
+        assert_eq!(sent[1..], [0, 0, if is_allowed { 5 } else { 0 }]);
+        for ((writer, mut reader), expected) in [(stalled, &flood[..sent[0]]), (live, &b"hello"[..sent[3]])] {
+            drop(writer);
+            let mut received = Vec::new();
+            reader.read_to_end(&mut received).unwrap();
+            assert!(received == expected);
+        }
+    }
+}

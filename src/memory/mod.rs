@@ -12,5 +12,5 @@ pub mod short;
 pub use blob::{Blob, Pieces};
 pub use page::{PAGE_SIZE, Page, release_idle_pages};
 pub use paged_vec::PagedVec;
-pub use prefetch::{Burst, prefetch, prefetch_to_write};
+pub use prefetch::{Burst, prefetch, prefetch_past, prefetch_to_write};
 pub use program::{release_freed_heap, release_startup_pages};

@@ -10,6 +10,12 @@ pub fn prefetch<T>(target: &T) {
     prefetch_at(std::ptr::from_ref(target).cast());
 }
 
+/// Asks for whatever lies `count` places past `element`.
+#[inline(always)]
+pub fn prefetch_past<T>(element: &T, count: usize) {
+    prefetch_at(std::ptr::from_ref(element).wrapping_add(count).cast());
+}
+
 #[inline(always)]
 fn prefetch_at(address: *const i8) {
     #[cfg(target_arch = "x86_64")]

@@ -8,10 +8,12 @@ use arrayvec::ArrayVec;
 
 use super::Record;
 use super::worth::{Appraiser, HIGHEST};
-use crate::memory::PagedVec;
+use crate::memory::{PagedVec, prefetch_past};
 use crate::policy::{LinedUp, Slot};
 
 const RECORDS_PER_LINE: usize = 64 / size_of::<Record>();
+/// How many records ahead of the hand are asked for. The processor starts too late after each pause.
+const AHEAD: usize = 96;
 
 pub struct Hand {
     next: Slot,
@@ -37,7 +39,6 @@ impl Hand {
         self.is_line_new = false;
         loop {
             while let Some((slot, record)) = self.line.pop() {
-                self.prefetch_next_sweeps(records);
                 if slot < records.len() && records[slot] == record {
                     return slot;
                 }
@@ -49,14 +50,6 @@ impl Hand {
             }
             self.is_line_new = true;
         }
-    }
-
-    /// Each victim that leaves the line asks for its share of what the next line will be chosen from.
-    #[inline(always)]
-    fn prefetch_next_sweeps(&self, records: &PagedVec<Record>) {
-        let share = self.candidates + self.candidates / 4;
-        let start = self.next + share * self.line.len();
-        (start..start + share).step_by(RECORDS_PER_LINE).for_each(|slot| records.prefetch(slot));
     }
 
     pub fn lined_up(&self) -> LinedUp {
@@ -97,6 +90,9 @@ impl Hand {
             // Items that came together lie together, so a fruitless stretch may be a very long one.
             if leaps > 0 {
                 self.next = (self.next + records.len() * 5 / 13) % records.len();
+                (self.next..self.next + AHEAD)
+                    .step_by(RECORDS_PER_LINE)
+                    .for_each(|slot| records.prefetch(slot));
             }
             let end =
                 seen + records.len().min(if leaps == 0 { 3 * self.candidates } else { self.candidates / 2 });
@@ -104,7 +100,10 @@ impl Hand {
                 let start = if self.next < records.len() { self.next } else { 0 };
                 let run = records.page_from(start);
                 let run = &run[..run.len().min(end - seen)];
-                let found = run.iter().enumerate().position(|(index, record)| stops(start + index, record));
+                let found = run.iter().enumerate().position(|(index, record)| {
+                    prefetch_past(record, AHEAD);
+                    stops(start + index, record)
+                });
                 let passed = found.map_or(run.len(), |index| index + 1);
                 (self.next, seen) = (start + passed, seen + passed);
                 if found.is_some() {

@@ -109,15 +109,21 @@ pub fn race(entrants: &[(Program, Case)], options: &Options) -> Result<Vec<f64>>
 }
 
 pub fn against_memcached(cases: &[Case], options: &Options) -> Result<()> {
-    print_header(&["thousand operations per CPU second", "memcached", "forecached", "ratio"]);
+    let [theirs, ours] = options.pair();
+    let columns =
+        ["thousand operations per CPU second", "memcached", "forecached", "ratio", "with `--no-io-uring`"];
+    print_header(&columns);
     for &case in cases.iter().filter(|case| case.name.contains(&options.only)) {
-        let rates = race(&options.pair().map(|program| (program, case)), options)?;
+        let without_ring = Case { flags: &["--no-io-uring"], ..case };
+        let rates =
+            race(&[(theirs.clone(), case), (ours.clone(), case), (ours.clone(), without_ring)], options)?;
         println!(
-            "| {} | {:.1} | {:.1} | {:.2} |",
+            "| {} | {:.1} | {:.1} | {:.2} | {:.2} |",
             case.name,
             rates[0] / 1e3,
             rates[1] / 1e3,
-            rates[1] / rates[0]
+            rates[1] / rates[0],
+            rates[2] / rates[0]
         );
     }
     Ok(())

@@ -1,6 +1,8 @@
 """Many clients at once: no lost update, no second winner, no wrong or torn value."""
 
+import ctypes
 import os
+import platform
 import signal
 import socket
 import struct
@@ -78,9 +80,24 @@ def test_requests_that_arrive_together_each_get_their_own_replies(flags):
             assert wires[key].reader.read(len(expected)) == expected
             assert wires[key].ask(b"delete %b" % key) == b"DELETED"
         assert quitter.reader.read() == b"MN\r\n"
-        if flags:
-            files = Path(f"/proc/{server.process.pid}/fd").iterdir()
-            assert not any("io_uring" in os.readlink(file) for file in files)
+
+
+def allows_io_uring():
+    setup, single_issuer_and_deferred_tasks = 425, 1 << 12 | 1 << 13
+    parameters = (ctypes.c_uint32 * 30)(0, 0, single_issuer_and_deferred_tasks)
+    ring = ctypes.CDLL(None).syscall(setup, 1, parameters)
+    if ring >= 0:
+        os.close(ring)
+    return ring >= 0 and platform.machine() in ["x86_64", "aarch64"]
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-io-uring"]])
+def test_a_worker_has_a_ring_unless_the_system_or_the_flag_forbids_it(flags):
+    with Server("-t", "1", *flags) as server, server.connect() as wire:
+        assert wire.ask(b"mn") == b"MN"
+        files = Path(f"/proc/{server.process.pid}/fd").iterdir()
+        rings = sum("io_uring" in os.path.realpath(file) for file in files)
+        assert rings == (allows_io_uring() and not flags)
 
 
 @pytest.mark.parametrize("policy", policies())

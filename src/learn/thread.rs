@@ -73,7 +73,7 @@ fn lower_priority() {
     #[cfg(target_os = "linux")]
     // SAFETY: zeros are a valid `sched_param`, and the calls change only this thread's scheduling.
     unsafe {
-        libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
+        libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_BATCH, &std::mem::zeroed());
         libc::nice(5);
     }
 }

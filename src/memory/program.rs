@@ -1,4 +1,4 @@
-//! The program's own pages.
+//! Gives back the process's memory that lies outside the pool.
 #![allow(unsafe_code)]
 
 /// Unmaps the code and the tables that only the start needed: about 8 MiB of resident memory.

@@ -21,7 +21,10 @@ mod listeners;
 mod passwords;
 pub mod process;
 mod restart;
-#[cfg_attr(not(target_os = "linux"), path = "no_ring.rs")]
+#[cfg_attr(
+    not(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64"))),
+    path = "no_ring.rs"
+)]
 mod ring;
 mod roster;
 mod secrets;

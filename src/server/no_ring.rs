@@ -1,4 +1,4 @@
-//! Only Linux has io_uring. Elsewhere each connection makes its own write.
+//! Stands in where the build has no io_uring. Each connection then makes its own write.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::BorrowedFd;

@@ -26,7 +26,7 @@ pub fn become_user(name: Option<&str>) -> anyhow::Result<()> {
 
 /// Must come before the change of user, which takes away the right to raise them.
 pub fn raise_limits(flags: &Flags) {
-    allow_connections(flags.conn_limit);
+    allow_connections(flags.conn_limit, flags.threads);
     if flags.enable_coredumps {
         raise_limit(Resource::RLIMIT_CORE);
     }
@@ -36,9 +36,11 @@ pub fn raise_limits(flags: &Flags) {
 }
 
 /// Raises the limit on open files as far as `connections` need and the system allows.
-fn allow_connections(connections: usize) {
+fn allow_connections(connections: usize, workers: usize) {
+    /// Its poll, its inbox's bell and its ring.
+    const FILES_PER_WORKER: u64 = 3;
     const OTHER_FILES: u64 = 256;
-    let wanted = connections as u64 + OTHER_FILES;
+    let wanted = connections as u64 + workers as u64 * FILES_PER_WORKER + OTHER_FILES;
     let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
     if soft < wanted && setrlimit(Resource::RLIMIT_NOFILE, wanted, hard.max(wanted)).is_err() {
         setrlimit(Resource::RLIMIT_NOFILE, hard, hard).ok();

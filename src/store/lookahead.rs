@@ -9,7 +9,8 @@
 //! step       answered   item   page   slot   bucket   lock
 //! ```
 //!
-//! Larger groups would overflow the processor's queue of misses.
+//! Larger groups would overflow the processor's queue of misses. A hot key takes no steps: its memory
+//! is cached already, and each step would pull its shard's lock away from the other workers.
 //!
 //! Nothing here is trusted. An answer looks its key up anew, so a wrong guess costs only time.
 
@@ -22,11 +23,14 @@ use crate::policy::{Coming, Slot};
 
 const GROUP: usize = 3;
 const STEPS: usize = 5;
+/// A request counts as hot if it was among about this many before.
+const RECENT: usize = 32;
 
 struct Lookup {
     hash: u64,
     shard: usize,
     is_write: bool,
+    is_hot: bool,
     candidates: Candidates,
 }
 
@@ -37,6 +41,7 @@ pub struct Lookahead {
     next: usize,
     /// Where the next group starts, or zero if the requests that come next have taken no steps.
     next_group: usize,
+    recent: [u64; RECENT],
 }
 
 impl Lookahead {
@@ -56,10 +61,13 @@ impl Lookahead {
 
     #[inline(always)]
     pub fn expect(&mut self, Key { hash, .. }: Key, is_write: bool, store: &Store) {
+        // The write that fills a miss needs other memory than the read did.
+        let request = hash ^ u64::from(is_write);
         self.lookups.push(Lookup {
             hash,
             shard: store.shard_of(hash),
             is_write,
+            is_hot: std::mem::replace(&mut self.recent[request as usize % RECENT], request) == request,
             candidates: Candidates::NONE,
         });
     }
@@ -96,14 +104,19 @@ impl Lookahead {
                 let start = |ahead: usize| len.min(ahead.saturating_sub(behind) * GROUP);
                 start(ahead)..start(ahead + 1)
             };
-            coming[group(1)].iter().for_each(|lookup| lookup.ask_for_items(locks, &mut burst));
-            coming[group(3)].iter_mut().for_each(|lookup| lookup.ask_for_slots(locks, &mut burst));
-            coming[group(4)].iter().for_each(|lookup| lookup.ask_for_bucket(locks, &mut burst));
+            cold(&mut coming[group(1)]).for_each(|lookup| lookup.ask_for_items(locks, &mut burst));
+            cold(&mut coming[group(3)]).for_each(|lookup| lookup.ask_for_slots(locks, &mut burst));
+            cold(&mut coming[group(4)]).for_each(|lookup| lookup.ask_for_bucket(locks, &mut burst));
             burst.send();
-            coming[group(2)].iter_mut().for_each(|lookup| lookup.ask_for_pages(locks));
-            coming[group(5)].iter().for_each(|lookup| locks.prefetch(lookup.shard));
+            cold(&mut coming[group(2)]).for_each(|lookup| lookup.ask_for_pages(locks));
+            cold(&mut coming[group(5)]).for_each(|lookup| locks.prefetch(lookup.shard));
         }
     }
+}
+
+#[inline(always)]
+fn cold(lookups: &mut [Lookup]) -> impl Iterator<Item = &mut Lookup> {
+    lookups.iter_mut().filter(|lookup| !lookup.is_hot)
 }
 
 impl Lookup {
@@ -201,5 +214,20 @@ mod tests {
         }
         // Those are the keys whose tag an earlier neighbour has too.
         assert!((1..300).contains(&wrong), "{wrong}");
+    }
+
+    #[test]
+    fn a_repeated_request_takes_no_steps() {
+        let (rig, mut lookahead) = (Rig::new("forecast", 16 * MIB, 2), Lookahead::default());
+        rig.set("hot", 0, 10);
+        for is_write in [false, false, true, false, true] {
+            lookahead.expect(rig.store.key(b"hot"), is_write, &rig.store);
+        }
+        let mut client = rig.client();
+        let slots = [(); 5].map(|()| {
+            lookahead.advance(&mut client);
+            client.locks.likely
+        });
+        assert_eq!(slots.map(|slot| slot == 0), [true, false, true, false, false]);
     }
 }

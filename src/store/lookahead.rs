@@ -104,12 +104,22 @@ impl Lookahead {
                 let start = |ahead: usize| len.min(ahead.saturating_sub(behind) * GROUP);
                 start(ahead)..start(ahead + 1)
             };
-            cold(&mut coming[group(1)]).for_each(|lookup| lookup.ask_for_items(locks, &mut burst));
-            cold(&mut coming[group(3)]).for_each(|lookup| lookup.ask_for_slots(locks, &mut burst));
-            cold(&mut coming[group(4)]).for_each(|lookup| lookup.ask_for_bucket(locks, &mut burst));
+            for lookup in cold(&mut coming[group(1)]) {
+                lookup.ask_for_items(locks, &mut burst);
+            }
+            for lookup in cold(&mut coming[group(3)]) {
+                lookup.ask_for_slots(locks, &mut burst);
+            }
+            for lookup in cold(&mut coming[group(4)]) {
+                lookup.ask_for_bucket(locks, &mut burst);
+            }
             burst.send();
-            cold(&mut coming[group(2)]).for_each(|lookup| lookup.ask_for_pages(locks));
-            cold(&mut coming[group(5)]).for_each(|lookup| locks.prefetch(lookup.shard));
+            for lookup in cold(&mut coming[group(2)]) {
+                lookup.ask_for_pages(locks);
+            }
+            for lookup in cold(&mut coming[group(5)]) {
+                locks.prefetch(lookup.shard);
+            }
         }
     }
 }

@@ -31,11 +31,11 @@ pub fn pin_load() -> Result<()> {
     pin(CORES[CORES.len() - 1])
 }
 
-/// Starts a command on the server's core and the load's.
-pub fn spawn_on_both_cores(command: &mut Command) -> Result<Child> {
-    let mut both = CpuSet::new();
-    [CORES[0], CORES[CORES.len() - 1]].into_iter().try_for_each(|core| both.set(core))?;
-    sched_setaffinity(Pid::this(), &both)?;
+/// Starts a command on the server's core, which is 0, the load's, which is 1, or both.
+pub fn spawn_on(cores: &[usize], command: &mut Command) -> Result<Child> {
+    let (both, mut chosen) = ([CORES[0], CORES[CORES.len() - 1]], CpuSet::new());
+    cores.iter().try_for_each(|&core| chosen.set(both[core]))?;
+    sched_setaffinity(Pid::this(), &chosen)?;
     let child = command.spawn();
     pin_load()?;
     Ok(child?)

@@ -10,7 +10,7 @@ use crate::common::server::{FORECACHED, Program, Server};
 use crate::common::{median, print_header};
 use crate::dialect::Dialect;
 use crate::load::{Generator, Load};
-use crate::server::spawn_on_both_cores;
+use crate::server::spawn_on;
 
 #[derive(Clone, Copy)]
 pub struct Case {
@@ -218,10 +218,10 @@ pub fn policies(options: &Options) -> Result<()> {
 /// One thread and two take turns on one store. Two processes share nothing, so they show what the
 /// machine's second core can give.
 pub fn threads(options: &Options) -> Result<()> {
-    let start = |turns: &str, hot_share: f64| {
+    let start = |turns: &str, cores: &[usize], hot_share: f64| {
         let (turns, time) = (vec![turns; options.rounds.max(1)].join(","), (options.seconds * 500.0) as u64);
         let flags = format!("bench-store --threads {turns} --hot-share {hot_share} --milliseconds {time}");
-        spawn_on_both_cores(Command::new(FORECACHED).args(flags.split(' ')).stdout(Stdio::piped()))
+        spawn_on(cores, Command::new(FORECACHED).args(flags.split(' ')).stdout(Stdio::piped()))
     };
     let rates = |child: Child| -> Result<Vec<f64>> {
         String::from_utf8(child.wait_with_output()?.stdout)?.lines().map(|rate| Ok(rate.parse()?)).collect()
@@ -238,11 +238,11 @@ pub fn threads(options: &Options) -> Result<()> {
     {
         let (mut alone, mut ratios, mut apart) = (Vec::new(), Vec::new(), Vec::new());
         for _ in 0..options.starts.max(1) {
-            for &[one, two] in rates(start("1,2", hot)?)?.as_chunks().0 {
+            for &[one, two] in rates(start("1,2", &[0, 1], hot)?)?.as_chunks().0 {
                 alone.push(one);
                 ratios.push(two / one);
             }
-            for child in [start("1", hot)?, start("1", hot)?] {
+            for child in [start("1", &[0], hot)?, start("1", &[1], hot)?] {
                 apart.extend(rates(child)?);
             }
         }

@@ -44,6 +44,21 @@ fn answer<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) -> 
     batches.inspect(answer).count()
 }
 
+/// Takes the allowed core of this rank. A scheduler may leave two new threads on one for a whole turn.
+#[cfg(target_os = "linux")]
+fn pin(rank: usize) -> Option<()> {
+    use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+    let (thread, mut only) = (nix::unistd::Pid::from_raw(0), CpuSet::new());
+    let allowed = sched_getaffinity(thread).ok()?;
+    only.set((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).nth(rank)?).ok()?;
+    sched_setaffinity(thread, &only).ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn pin(_rank: usize) -> Option<()> {
+    None
+}
+
 /// Prints each turn's operations a second, on pipelines with 10% sets. The store is that of `-t 2`.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let config = Config::load(&["-m", "1024", "-t", "2"].map(Into::into), &[])?;
@@ -60,12 +75,13 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let loads: Vec<_> = (0..args.threads.iter().copied().max().unwrap_or(0) as u64).map(load).collect();
     for &count in &args.threads {
         let (start, time) = (Instant::now(), Duration::from_millis(args.milliseconds));
+        let turn = |rank: usize| {
+            pin(rank);
+            let batches = loads[rank].iter().cycle().skip(fastrand::usize(..loads[rank].len()));
+            answer(&server, batches.take_while(|_| start.elapsed() < time))
+        };
         let batches: usize = std::thread::scope(|scope| {
-            let turns = loads[..count].iter().map(|load| {
-                let batches = load.iter().cycle().skip(fastrand::usize(..load.len()));
-                batches.take_while(|_| start.elapsed() < time)
-            });
-            let running: Vec<_> = turns.map(|turn| scope.spawn(|| answer(&server, turn))).collect();
+            let running: Vec<_> = (0..count).map(|rank| scope.spawn(move || turn(rank))).collect();
             running.into_iter().filter_map(|thread| thread.join().ok()).sum()
         });
         println!("{:.0}", (batches * DEPTH) as f64 / start.elapsed().as_secs_f64());

@@ -104,21 +104,8 @@ impl Blob {
     /// Adds the ends and the middle of `range`: all of it, if it is short.
     #[inline(always)]
     pub fn add_to(&self, burst: &mut Burst, range: Range<usize>) {
-        match self.page_from(range.start).get(..range.len()) {
-            Some(bytes) => {
-                for offset in [0, bytes.len() / 2, bytes.len() - 1] {
-                    burst.add(&bytes[offset]);
-                }
-            }
-            None => self.add_straddling_to(burst, range),
-        }
-    }
-
-    #[cold]
-    fn add_straddling_to(&self, burst: &mut Burst, range: Range<usize>) {
-        self.pieces(range)
-            .flat_map(|piece| piece.iter().step_by(64).chain(piece.last()))
-            .for_each(|byte| burst.add(byte));
+        let at = |offset: usize| &self.page_from(offset)[0];
+        burst.add_all([at(range.start), at(range.start.midpoint(range.end)), at(range.end - 1)]);
     }
 
     /// The bytes from `offset` on, in as few slices as can be. The kernel copies long ones faster.

@@ -54,6 +54,11 @@ impl Burst {
     }
 
     #[inline(always)]
+    pub fn add_all<T, const N: usize>(&mut self, targets: [&T; N]) {
+        self.0.try_extend_from_slice(&targets.map(|target| std::ptr::from_ref(target).cast())).ok();
+    }
+
+    #[inline(always)]
     pub fn send(&mut self) {
         self.0.iter().copied().for_each(prefetch_at);
         self.0.clear();

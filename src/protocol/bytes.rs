@@ -24,7 +24,7 @@ impl Bytes {
     #[inline(always)]
     pub fn room(&mut self, len: usize) -> &mut [u8] {
         if self.room[self.len..].len() < len {
-            return self.grow(len);
+            return &mut self.grow(len)[..len];
         }
         &mut self.room[self.len..][..len]
     }

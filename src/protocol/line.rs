@@ -6,6 +6,20 @@ use crate::store::LONGEST_KEY;
 /// A key, and three numbers with the words between them.
 pub const LONGEST: usize = LONGEST_KEY + 70;
 
+/// The digits of each small number, and then how many they are. A copy of a known length needs no call.
+static SMALL: [[u8; 4]; 1000] = {
+    let mut table = [[0; 4]; 1000];
+    let mut number = 0;
+    while number < table.len() {
+        let mut entry = if number < 10 { [0; 4] } else { table[number / 10] };
+        entry[entry[3] as usize] = b'0' + (number % 10) as u8;
+        entry[3] += 1;
+        table[number] = entry;
+        number += 1;
+    }
+    table
+};
+
 pub struct Line<'a> {
     room: &'a mut [u8],
     len: usize,
@@ -31,13 +45,27 @@ impl<'a> Line<'a> {
 
     #[inline(always)]
     pub fn number(&mut self, number: impl itoa::Integer + TryInto<u16>) -> &mut Self {
-        // A copy of a known length is a few instructions; any other is a call.
-        let digit = |digit: u16| b'0' + digit as u8;
-        match number.try_into() {
-            Ok(small @ ..10) => self.put(&[digit(small)]),
-            Ok(small @ ..100) => self.put(&[digit(small / 10), digit(small % 10)]),
-            Ok(small @ ..1000) => self.put(&[digit(small / 100), digit(small / 10 % 10), digit(small % 10)]),
-            _ => self.put(itoa::Buffer::new().format(number).as_bytes()),
+        let Some(&[digits @ .., len]) =
+            number.try_into().ok().and_then(|small| SMALL.get(usize::from(small)))
+        else {
+            return self.put(itoa::Buffer::new().format(number).as_bytes());
+        };
+        self.room[self.len..][..digits.len()].copy_from_slice(&digits);
+        self.len += usize::from(len);
+        self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_are_written_in_decimal() {
+        for number in (0..1100).chain([65_535, 65_536, u64::MAX]) {
+            let mut room = [b'?'; LONGEST];
+            let len = Line::new(&mut room).put(b"<").number(number).put(b">").len();
+            assert_eq!(&room[..len], format!("<{number}>").as_bytes());
         }
     }
 }

@@ -9,7 +9,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::classes::{CHUNK_SIZES, CLASSES, LARGE, class_for};
 use super::header::{Header, LONGEST_HEADER, SHORTEST_HEADER};
-use super::{LONGEST_KEY, StoredValue, Value};
+use super::{LONGEST_KEY, Seconds, StoredValue, Value};
 use crate::memory::{Blob, Burst, PAGE_SIZE, Page, prefetch, short};
 
 const LONGEST_HEAD: usize = LONGEST_HEADER + LONGEST_KEY;
@@ -217,6 +217,14 @@ impl Arena {
     pub fn write_first_word(&mut self, location: Location, header: &Header) {
         let page = self.classes[location.class()].page_from_mut(location.offset());
         page[..4].copy_from_slice(&header.first_word().to_le_bytes());
+    }
+
+    #[inline(always)]
+    pub fn mark_read(&mut self, location: Location, now: Seconds) {
+        let page = self.classes[location.class()].page_from_mut(location.offset());
+        if let Some(first_word) = page.first_chunk_mut() {
+            Header::mark_read(first_word, now);
+        }
     }
 
     /// The item's header, if it has this key.

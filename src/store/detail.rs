@@ -54,7 +54,9 @@ impl Detail {
 
     #[inline(always)]
     pub(super) fn count_get(&self, key: Key, hit: bool) {
-        self.count(key, PrefixCounts { gets: 1, hits: hit.into(), ..PrefixCounts::default() });
+        if self.is_on() {
+            self.add(key.bytes, PrefixCounts { gets: 1, hits: hit.into(), ..PrefixCounts::default() });
+        }
     }
 
     #[inline(always)]

@@ -87,6 +87,15 @@ impl Header {
         u32::from(self.marks.0) | optional | self.accessed << 8
     }
 
+    #[inline(always)]
+    pub fn mark_read(first_word: &mut [u8; 4], now: Seconds) {
+        let read = (u32::from(first_word[0] | Marks::FETCHED.0) | now << 8).to_le_bytes();
+        // Skipping the write keeps a hot item's cache line shared among cores.
+        if *first_word != read {
+            *first_word = read;
+        }
+    }
+
     /// Only the first [`Header::len`] bytes count.
     #[inline]
     pub fn encode(&self) -> [u8; LONGEST_HEADER] {
@@ -142,6 +151,10 @@ mod tests {
             bytes[header.len()..].fill(0xff);
             assert_eq!((Header::decode(&bytes), header.len()), (header, len));
             assert_eq!(Header::key_range(bytes.first_chunk().unwrap()), len..len + 250);
+
+            let mut bytes = Header { marks: Marks(0), accessed: 3, ..header }.encode();
+            Header::mark_read(bytes.first_chunk_mut().unwrap(), Seconds::MAX);
+            assert_eq!(Header::decode(&bytes), header);
         }
     }
 }

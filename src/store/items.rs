@@ -182,7 +182,9 @@ impl Items {
 
     #[inline(always)]
     pub fn add_item_to(&self, burst: &mut Burst, slot: Slot) {
-        self.locations.get(slot).inspect(|&&location| self.arena.add_to(burst, location));
+        if let Some(&location) = self.locations.get(slot) {
+            self.arena.add_to(burst, location);
+        }
     }
 }
 

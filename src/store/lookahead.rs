@@ -97,36 +97,50 @@ impl Lookahead {
         let Some(coming) = self.lookups.get_mut(self.next..).filter(|coming| coming.len() > 1) else {
             return;
         };
-        let (len, mut burst) = (coming.len(), Burst::default());
-        // The first groups have no earlier work to hide behind.
-        for behind in (0..=if is_first { STEPS } else { 0 }).rev() {
-            let group = |ahead: usize| {
-                let start = |ahead: usize| len.min(ahead.saturating_sub(behind) * GROUP);
-                start(ahead)..start(ahead + 1)
-            };
-            for lookup in cold(&mut coming[group(1)]) {
-                lookup.ask_for_items(locks, &mut burst);
-            }
-            for lookup in cold(&mut coming[group(3)]) {
-                lookup.ask_for_slots(locks, &mut burst);
-            }
-            for lookup in cold(&mut coming[group(4)]) {
-                lookup.ask_for_bucket(locks, &mut burst);
-            }
-            burst.send();
-            for lookup in cold(&mut coming[group(2)]) {
-                lookup.ask_for_pages(locks);
-            }
-            for lookup in cold(&mut coming[group(5)]) {
-                locks.prefetch(lookup.shard);
-            }
+        if is_first {
+            catch_up(coming, locks);
+        }
+        step(coming, 0, locks);
+    }
+}
+
+/// The first groups have no earlier work to hide behind.
+#[inline(never)]
+fn catch_up(coming: &mut [Lookup], locks: &mut Locks) {
+    (1..=STEPS).rev().for_each(|early| step(coming, early, locks));
+}
+
+/// Takes the steps that are due `early` groups before the first of `coming` is answered.
+#[inline(always)]
+fn step(coming: &mut [Lookup], early: usize, locks: &mut Locks) {
+    // A request before the first wraps around, to beyond the last.
+    let at = |ahead: usize, member: usize| (ahead * GROUP + member).wrapping_sub(early * GROUP);
+    let mut burst = Burst::default();
+    for member in 0..GROUP {
+        if let Some(lookup) = cold(coming, at(1, member)) {
+            lookup.ask_for_items(locks, &mut burst);
+        }
+        if let Some(lookup) = cold(coming, at(3, member)) {
+            lookup.ask_for_slots(locks, &mut burst);
+        }
+        if let Some(lookup) = cold(coming, at(4, member)) {
+            lookup.ask_for_bucket(locks, &mut burst);
+        }
+    }
+    burst.send();
+    for member in 0..GROUP {
+        if let Some(lookup) = cold(coming, at(2, member)) {
+            lookup.ask_for_pages(locks);
+        }
+        if let Some(lookup) = cold(coming, at(5, member)) {
+            locks.prefetch(lookup.shard);
         }
     }
 }
 
 #[inline(always)]
-fn cold(lookups: &mut [Lookup]) -> impl Iterator<Item = &mut Lookup> {
-    lookups.iter_mut().filter(|lookup| !lookup.is_hot)
+fn cold(lookups: &mut [Lookup], index: usize) -> Option<&mut Lookup> {
+    lookups.get_mut(index).filter(|lookup| !lookup.is_hot)
 }
 
 impl Lookup {

@@ -150,27 +150,19 @@ impl Shard {
     #[inline(always)]
     pub fn note_hit(&mut self, key: Key, found: &Found) {
         let size = self.items.size_at(found.location);
-        self.tap.note(key, Action::Hit, size, found.expiry.seconds_left(self.items.now), self.items.moment());
-        // Skipping the write keeps a hot item's cache line shared among cores.
-        if !found.header.marks.has(Marks::FETCHED) || found.header.idle_for(self.items.now) > 0 {
-            let header = Header {
-                marks: found.header.marks.with(Marks::FETCHED),
-                accessed: self.items.now,
-                ..found.header
-            };
-            self.items.arena.write_first_word(found.location, &header);
-        }
+        self.tap.note(key, Action::Hit, size, found.expiry, self.items.moment());
+        self.items.arena.mark_read(found.location, self.items.now);
         self.policy.hit(found.slot, Hit { hash: key.hash, size }, &self.items);
     }
 
     #[inline]
     pub fn note_miss(&mut self, key: Key) {
         self.misses.record(key.hash);
-        self.tap.note(key, Action::Miss, 0, None, self.items.moment());
+        self.tap.note(key, Action::Miss, 0, Expiry::NEVER, self.items.moment());
     }
 
     pub fn note_delete(&mut self, key: Key) {
-        self.tap.note(key, Action::Delete, 0, None, self.items.moment());
+        self.tap.note(key, Action::Delete, 0, Expiry::NEVER, self.items.moment());
     }
 
     pub fn note_absent_delete(&mut self, key: Key) {
@@ -230,7 +222,7 @@ impl Shard {
             fills_miss: self.misses.take(key.hash),
         };
         let action = if write.fills_miss { Action::Fill } else { Action::Write };
-        self.tap.note(key, action, write.size, write.ttl, self.items.moment());
+        self.tap.note(key, action, write.size, item.expiry, self.items.moment());
         let new = NewItem { key, header, value, expiry: item.expiry, class };
         if let Some(slot) = old {
             self.policy.overwrite(slot, &write, &self.items);

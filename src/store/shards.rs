@@ -60,7 +60,9 @@ impl Shards {
 
     #[inline(always)]
     pub fn prefetch_lock(&self, number: usize) {
-        self.locks.get(number).inspect(|&lock| prefetch_to_write(lock));
+        if self.locks.len() > 1 {
+            prefetch_to_write(&self.locks[number]);
+        }
     }
 
     pub fn lock(&self, number: usize) -> MappedMutexGuard<'_, Shard> {

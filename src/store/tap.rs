@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Key, Seconds};
+use super::{Expiry, Key, Seconds};
 use crate::learn::{Feed, Link};
 use crate::policy::prefix_id;
 
@@ -109,24 +109,24 @@ impl Tap {
     }
 
     #[inline(always)]
-    pub fn note(&mut self, key: Key, action: Action, size: u32, ttl: Option<u32>, moment: Moment) {
+    pub fn note(&mut self, key: Key, action: Action, size: u32, expiry: Expiry, moment: Moment) {
         self.reads += u64::from(matches!(action, Action::Hit | Action::Miss));
         self.misses += u64::from(action == Action::Miss);
         self.until_drawn -= 1;
         if self.until_drawn == 0 || lot(key.hash) < self.share {
-            self.report(key, action, size, ttl, moment);
+            self.report(key, action, size, expiry, moment);
         }
     }
 
     #[cold]
-    fn report(&mut self, key: Key, action: Action, size: u32, ttl: Option<u32>, moment: Moment) {
+    fn report(&mut self, key: Key, action: Action, size: u32, expiry: Expiry, moment: Moment) {
         let (Some((feed, _)), now) = (&mut self.line, moment.now) else { return };
         if lot(key.hash) < self.share {
             feed.push(Observation::Sampled(Request {
                 hash: key.hash,
                 action,
                 size,
-                ttl,
+                ttl: expiry.seconds_left(now),
                 prefix: prefix_id(key.bytes),
                 now,
             }));

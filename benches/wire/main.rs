@@ -74,6 +74,12 @@ enum Table {
 }
 
 impl Options {
+    fn chosen_policies(&self) -> anyhow::Result<Vec<String>> {
+        let mut names = common::policy_names()?;
+        names.retain(|name| self.only.split(',').any(|part| name.contains(part)));
+        Ok(names)
+    }
+
     /// memcached, then forecached.
     fn pair(&self) -> [Program; 2] {
         [Program::Memcached(self.memcached.clone()), Program::Forecached(self.policy.clone())]

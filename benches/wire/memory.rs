@@ -96,7 +96,8 @@ fn print_shifts(programs: impl IntoIterator<Item = (String, Program)>, mebibytes
 pub fn shifts(options: &Options) -> Result<()> {
     print_shifts(["memcached", "forecached"].map(String::from).into_iter().zip(options.pair()), MEBIBYTES)?;
     println!();
-    let policies = crate::common::policy_names()?
+    let policies = options
+        .chosen_policies()?
         .into_iter()
         .map(|name| (format!("`{name}`"), Program::Forecached(Some(name))));
     print_shifts(policies, 32)

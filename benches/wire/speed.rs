@@ -199,8 +199,8 @@ pub fn insight(options: &Options) -> Result<()> {
 }
 
 pub fn policies(options: &Options) -> Result<()> {
-    let mut names = crate::common::policy_names()?;
-    names.retain(|name| name != "lru" && options.only.split(',').any(|part| name.contains(part)));
+    let mut names = options.chosen_policies()?;
+    names.retain(|name| name != "lru");
     names.insert(0, "lru".into());
     let mut rows = vec![String::new(); names.len()];
     for case in STANDARD {

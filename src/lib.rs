@@ -1,7 +1,7 @@
 //! A drop-in replacement for memcached that learns what to keep.
 //!
-//! The product is the `forecached` binary. This library is its body, and exports only [`run`].
-//! `docs/architecture.md` describes the modules; each depends only on those below it in that list.
+//! The product is the `forecached` binary. This library implements it, and exports only [`run`].
+//! `docs/architecture.md` lists the modules; each depends only on those below it in that list.
 
 mod cli;
 mod config;
@@ -16,8 +16,8 @@ mod plot;
 mod policy;
 mod protocol;
 mod replay;
-mod scan;
 mod server;
+mod simd;
 mod simulate;
 mod sketch;
 mod store;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::config::Config;
 use crate::protocol::{Context, Output, Protocol, Session};
 use crate::server::{Secrets, Server};
-use crate::store::{Client, Counters, Lookahead};
+use crate::store::{Counters, Lookahead, StoreHandle};
 
 const KEYS: usize = 1_000_000;
 const DEPTH: usize = 16;
@@ -23,9 +23,10 @@ pub struct Args {
 }
 
 fn request(key: usize, is_set: bool) -> String {
-    match is_set {
-        true => format!("set key:{key:016} 0 0 100\r\n{:100}\r\n", ""),
-        false => format!("get key:{key:016}\r\n"),
+    if is_set {
+        format!("set key:{key:016} 0 0 100\r\n{:100}\r\n", "")
+    } else {
+        format!("get key:{key:016}\r\n")
     }
 }
 
@@ -34,7 +35,7 @@ fn answer<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) -> 
     let (mut session, mut output) = (Session::new(Protocol::Ascii, false), Output::default());
     let (counters, mut lookahead) = (Counters::default(), Lookahead::default());
     let answer = |batch: &B| {
-        let client = Client::new(&server.store, &counters, server.store.clock.now());
+        let client = StoreHandle::new(&server.store, &counters, server.store.clock.now());
         session.answer(
             &mut batch.as_ref(),
             &mut Context { client, lookahead: &mut lookahead, host: server, output: &mut output },
@@ -44,7 +45,8 @@ fn answer<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) -> 
     batches.inspect(answer).count()
 }
 
-/// Takes the allowed core of this rank. A scheduler may leave two new threads on one for a whole turn.
+/// Pins the thread to the allowed core of this rank. The scheduler may otherwise leave two threads on one
+/// core.
 #[cfg(target_os = "linux")]
 fn pin(rank: usize) -> Option<()> {
     use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::policy::{Objective, Settings, Tuning};
+use crate::policy::{self, Objective, Settings};
 
 #[derive(clap::Args)]
 pub struct PolicyArgs {
@@ -22,7 +22,13 @@ pub struct PolicyArgs {
 
 impl PolicyArgs {
     pub fn settings(&self) -> anyhow::Result<Settings> {
-        let tuning = Tuning::resolve(toml::Table::new(), &self.tune)?;
-        Ok(Settings { model: self.model.clone(), objective: self.objective, seed: self.seed, tuning })
+        let tuning = policy::resolve_tuning(toml::Table::new(), &self.tune)?;
+        Ok(Settings {
+            model: self.model.clone(),
+            objective: self.objective,
+            seed: self.seed,
+            tuning,
+            ..Settings::default()
+        })
     }
 }

@@ -35,7 +35,7 @@ impl Config {
     /// `arguments` are those after the program's name.
     pub fn load(arguments: &[OsString], variables: &[(OsString, OsString)]) -> anyhow::Result<Self> {
         let (flags, sections) = layers::merge(arguments, variables)?;
-        let tuning = Tuning::resolve(sections, &flags.tune).with_context(|| match &flags.config {
+        let tuning = policy::resolve_tuning(sections, &flags.tune).with_context(|| match &flags.config {
             Some(file) => format!("{} or --tune", file.display()),
             None => "--tune".to_owned(),
         })?;
@@ -47,7 +47,7 @@ impl Config {
         Ok(config)
     }
 
-    /// Finds the settings that are right alone, and wrong together.
+    /// Rejects combinations of settings that are each valid alone.
     fn check(&self) -> anyhow::Result<()> {
         let flags = &self.flags;
         ensure!(
@@ -83,7 +83,7 @@ impl Config {
         self.protocol(None).map(drop)
     }
 
-    /// What a listener speaks, if it asks for this itself. A login leaves only its own protocol.
+    /// The protocol of a listener that requests `asked`. A login method allows only its own protocol.
     pub fn protocol(&self, asked: Option<Protocol>) -> anyhow::Result<Protocol> {
         let flags = &self.flags;
         Ok(match (asked.unwrap_or(flags.protocol), flags.enable_sasl, flags.auth_file.is_some()) {
@@ -138,6 +138,7 @@ impl Config {
             objective: self.flags.objective,
             seed: fastrand::u64(..),
             tuning: self.tuning.clone(),
+            max_tracked_keys: None,
         }
     }
 }

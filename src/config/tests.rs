@@ -29,7 +29,7 @@ fn the_sample_file_shows_every_key_with_its_default() {
     let sample = include_str!("../../config.toml");
     assert_eq!(load(&[], &[], sample), load(&[], &[], ""));
     let command = Flags::augment_args(clap::Command::new(""));
-    let parameters = toml::Table::try_from(Tuning::default()).unwrap();
+    let parameters = toml::Table::try_from(load(&[], &[], "").unwrap().tuning).unwrap();
     let parameters =
         parameters.values().flat_map(|section| section.as_table().unwrap().keys().map(String::as_str));
     let flags = command.get_arguments().filter(|flag| flag.get_help().is_some());

@@ -49,9 +49,9 @@ pub fn protocol(value: &str) -> Result<Protocol> {
     })
 }
 
-pub fn count<const MOST: usize>(value: &str) -> Result<usize> {
-    let count = value.trim().parse().ok().filter(|count| (1..=MOST).contains(count));
-    count.with_context(|| format!("it must be a whole number from 1 to {MOST}"))
+pub fn count<const MAX: usize>(value: &str) -> Result<usize> {
+    let count = value.trim().parse().ok().filter(|count| (1..=MAX).contains(count));
+    count.with_context(|| format!("it must be a whole number from 1 to {MAX}"))
 }
 
 pub fn share(value: &str) -> Result<f64> {

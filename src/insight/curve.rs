@@ -1,33 +1,35 @@
-//! Misses at other sizes, and under LRU, by miniature simulation (Waldspurger and others, USENIX ATC
-//! 2017): a share of the keys in that share of the memory misses about as often as all would in all.
+//! The miss-ratio curve and the LRU comparison, by miniature simulation (Waldspurger and others, USENIX ATC
+//! 2017): a sample of the keys in a proportionally smaller cache has about the same miss ratio.
 
 use super::Counts;
 use crate::learn::Runtime;
-use crate::policy::{self, Driver, Settings, Setup, Spec};
+use crate::policy::{self, Settings, Setup, SimCache, Spec};
+use crate::sketch::KeySample;
 use crate::store::Seconds;
-use crate::store::tap::{ALL_KEYS, Action, Request, lot};
+use crate::store::tap::{Action, Request};
 
 pub const MEMORY_FACTORS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 
-/// A miniature halves its share above this many items, and doubles it below a quarter of them. Those
-/// for less memory hold less in proportion, or they would take most of the time.
-const MOST_ITEMS: usize = 3500;
-/// Requests that the miniatures may play in a second, and at once after a lull.
+/// A miniature halves its sampling rate above this many items, and doubles it below a quarter of that.
+/// Those that model less memory hold proportionally fewer, or they would dominate the CPU time.
+const MAX_ITEMS: usize = 3500;
+/// The rate and depth of the token bucket for simulated requests.
 const PLAYS_PER_SECOND: i64 = 30_000;
-const MOST_CREDIT: i64 = 1_500_000;
+const MAX_CREDIT: i64 = 1_500_000;
 const SECONDS_BETWEEN_DOUBLINGS: Seconds = 10;
 
-/// Sampled misses: too few to correct an estimate by, and enough to start forgetting.
+/// Counts of sampled misses: the prior of the bias correction, and the level at which its counts are
+/// halved.
 const FEW_MISSES: f64 = 500.0;
 const MANY_MISSES: f64 = 10_000.0;
 
 struct Miniature {
-    cache: Driver,
+    cache: SimCache,
     learner: Runtime,
     factor: f64,
-    share: u64,
-    /// The real cache's recent misses: all of them, and as this sample would have them. A sample that
-    /// overstates those overstates its own misses alike.
+    sample: KeySample,
+    /// The real cache's recent misses: exact, and as estimated from this sample. Their ratio corrects the
+    /// sample's bias.
     real_misses: f64,
     sampled_real_misses: f64,
 }
@@ -37,18 +39,21 @@ impl Miniature {
         let learner = Runtime::inline();
         let factory = (policy.start)(&Setup { settings, shards: 1, runtime: &learner })?;
         Ok(Self {
-            cache: Driver::new(factory(0), (factor * capacity as f64) as u64),
+            cache: SimCache::new(factory(0), (factor * capacity as f64) as u64),
             learner,
             factor,
-            share: ALL_KEYS,
+            sample: KeySample::ALL,
             real_misses: 0.0,
             sampled_real_misses: 0.0,
         })
     }
 
-    /// Returns the misses that the request stands for, or `None` if its key is not sampled here.
+    /// Returns the misses that the request represents, or `None` if its key is not sampled here.
     fn play(&mut self, &Request { hash, action, size, ttl, prefix, now }: &Request) -> Option<f64> {
-        let cache = Some(&mut self.cache).filter(|_| lot(hash) < self.share)?;
+        if !self.sample.contains_remixed(hash) {
+            return None;
+        }
+        let cache = &mut self.cache;
         cache.advance_to(now);
         let is_miss = match action {
             Action::Hit => !cache.look_aside(hash, size, prefix, ttl),
@@ -74,7 +79,7 @@ impl Miniature {
     }
 
     fn weight(&self) -> f64 {
-        ALL_KEYS as f64 / self.share as f64
+        self.sample.rate().recip()
     }
 
     fn count_real_misses(&mut self, misses: u64) {
@@ -86,19 +91,19 @@ impl Miniature {
     }
 
     fn fullness(&self) -> f64 {
-        self.cache.residents().count() as f64 / (MOST_ITEMS as f64 * self.factor.min(1.0))
+        self.cache.residents().count() as f64 / (MAX_ITEMS as f64 * self.factor.min(1.0))
     }
 
     fn halve(&mut self) {
-        self.share = self.share.div_ceil(2);
-        self.cache.retain(|hash| lot(hash) < self.share);
+        self.sample = KeySample::from_threshold(self.sample.threshold().div_ceil(2));
+        self.cache.retain(|hash| self.sample.contains_remixed(hash));
     }
 }
 
 pub struct Curve {
     /// One for each memory factor, and then LRU at today's memory.
     miniatures: Vec<Miniature>,
-    /// The one that is simulated.
+    /// The simulated policy.
     pub policy: &'static str,
     credit: i64,
     credited_at: Seconds,
@@ -108,25 +113,24 @@ pub struct Curve {
 impl Curve {
     pub fn new(policy: &'static Spec, settings: &Settings, capacity: u64) -> anyhow::Result<Self> {
         let lru = policy::find("lru")?;
-        let policy = if policy.is_costly() { lru } else { policy };
-        let mut settings = settings.clone();
-        settings.tuning.forecast.sampled_keys = settings.tuning.forecast.sampled_keys.min(2 * MOST_ITEMS);
+        let policy = if policy.is_costly { lru } else { policy };
+        let settings = Settings { max_tracked_keys: Some(2 * MAX_ITEMS), ..settings.clone() };
         let plans = MEMORY_FACTORS.map(|factor| (policy, factor)).into_iter().chain([(lru, 1.0)]);
         let miniatures = plans.map(|(policy, factor)| Miniature::new(policy, &settings, factor, capacity));
         Ok(Self {
             miniatures: miniatures.collect::<anyhow::Result<_>>()?,
             policy: policy.name,
-            credit: MOST_CREDIT,
+            credit: MAX_CREDIT,
             credited_at: 0,
             doubled_at: 0,
         })
     }
 
-    /// Carries on with the keys of an earlier curve, so that it does not start cold.
-    pub fn succeed(&mut self, earlier: Self) {
+    /// Copies the keys of an earlier curve, to avoid a cold start.
+    pub fn warm_from(&mut self, earlier: Self) {
         for (new, old) in self.miniatures.iter_mut().zip(earlier.miniatures) {
             let items = old.cache.residents();
-            new.share = old.share;
+            new.sample = old.sample;
             new.cache.resize(items.capacity());
             new.cache.advance_to(items.now());
             (0..items.count())
@@ -134,8 +138,8 @@ impl Curve {
         }
     }
 
-    pub fn share(&self) -> u64 {
-        self.miniatures.iter().map(|miniature| miniature.share).fold(0, u64::max)
+    pub fn sample(&self) -> KeySample {
+        self.miniatures.iter().map(|miniature| miniature.sample).fold(KeySample::NONE, KeySample::max)
     }
 
     pub fn memory(&self) -> usize {
@@ -164,22 +168,20 @@ impl Curve {
         self.miniatures.iter_mut().for_each(|miniature| miniature.cache.retain(|_| false));
     }
 
-    /// Keeps each miniature's memory, and the time of them all, within bounds.
+    /// Adjusts the sampling rates, to bound each miniature's memory and their total CPU time.
     pub fn fit(&mut self, capacity: u64, now: Seconds) {
         self.credit =
-            MOST_CREDIT.min(self.credit + PLAYS_PER_SECOND * i64::from(now.saturating_sub(self.credited_at)));
+            MAX_CREDIT.min(self.credit + PLAYS_PER_SECOND * i64::from(now.saturating_sub(self.credited_at)));
         self.credited_at = self.credited_at.max(now);
-        let (widest, is_too_busy) = (self.share(), self.credit < 0);
-        let may_double = self.credit == MOST_CREDIT && now >= self.doubled_at + SECONDS_BETWEEN_DOUBLINGS;
+        let (widest, is_too_busy) = (self.sample(), self.credit < 0);
+        let may_double = self.credit == MAX_CREDIT && now >= self.doubled_at + SECONDS_BETWEEN_DOUBLINGS;
         for miniature in &mut self.miniatures {
-            if miniature.fullness() > 1.0 || (is_too_busy && miniature.share == widest) {
+            if miniature.fullness() > 1.0 || (is_too_busy && miniature.sample == widest) {
                 miniature.halve();
             } else if may_double && miniature.fullness() < 0.25 {
-                (miniature.share, self.doubled_at) = (ALL_KEYS.min(2 * miniature.share), now);
+                (miniature.sample, self.doubled_at) = (miniature.sample.scaled(2.0), now);
             }
-            miniature.cache.resize(
-                (miniature.factor * capacity as f64 * miniature.share as f64 / ALL_KEYS as f64) as u64,
-            );
+            miniature.cache.resize((miniature.factor * capacity as f64 * miniature.sample.rate()) as u64);
         }
         if is_too_busy {
             self.credit = PLAYS_PER_SECOND;

@@ -4,13 +4,13 @@ use foldhash::HashMap;
 
 use crate::store::Seconds;
 
-/// When the table is full, its lighter half goes.
-const MOST_KEYS: usize = 512;
+/// When the table is full, its less frequent half is dropped.
+const MAX_KEYS: usize = 512;
 const HALF_LIFE: Seconds = 10;
 
 #[derive(Default)]
 pub struct HotKeys {
-    /// The requests that each key's draws stand for, and the number of those draws.
+    /// Each key's estimated requests, and its number of draws.
     keys: HashMap<Box<[u8]>, (f64, u32)>,
     total: f64,
     aged_at: Seconds,
@@ -27,9 +27,9 @@ impl HotKeys {
             (*requests, *draws) = (*requests + f64::from(weight), draws.saturating_add(1));
             return;
         }
-        if self.keys.len() == MOST_KEYS {
+        if self.keys.len() == MAX_KEYS {
             let mut all: Vec<f64> = self.keys.values().map(|&(requests, _)| requests).collect();
-            let median = *all.select_nth_unstable_by(MOST_KEYS / 2, f64::total_cmp).1;
+            let median = *all.select_nth_unstable_by(MAX_KEYS / 2, f64::total_cmp).1;
             self.keys.retain(|_, (requests, _)| *requests > median);
         }
         self.keys.insert(key.into(), (weight.into(), 1));

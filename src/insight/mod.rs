@@ -1,5 +1,5 @@
-//! What an operator asks of a cache: would more memory help, what would LRU have hit, which keys are
-//! hot, and who fills it. A thread of its own works it out from what the shards' taps report.
+//! Live analysis for operators: the miss-ratio curve, the LRU comparison, hot keys and memory by prefix. A
+//! background thread computes them from the shards' samples.
 
 mod curve;
 mod hot_keys;
@@ -16,8 +16,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::learn::{Learner, Progress, Runtime};
 use crate::policy::{Settings, Spec};
+use crate::sketch::KeySample;
 use crate::store::Seconds;
-use crate::store::tap::{ALL_KEYS, Listener, Observation};
+use crate::store::tap::{Listener, Observation};
 pub use curve::{Curve, MEMORY_FACTORS};
 use hot_keys::HotKeys;
 pub use prefixes::PrefixReport;
@@ -38,18 +39,18 @@ pub struct Counts {
     pub misses_by_memory: [f64; MEMORY_FACTORS.len()],
 }
 
-pub struct Findings {
+pub struct Report {
     pub counts: Counts,
-    /// The counts as each recent stretch with traffic began.
+    /// The counts at the start of each recent interval with traffic.
     pub history: VecDeque<(Seconds, Counts)>,
     pub curve: Curve,
     pub hot_keys: HotKeys,
     pub prefixes: Prefixes,
     recorder: Option<Recorder>,
-    share: Arc<AtomicU64>,
+    threshold: Arc<AtomicU64>,
 }
 
-impl Findings {
+impl Report {
     fn observe(&mut self, observation: &Observation) {
         match *observation {
             Observation::Sampled(request) => {
@@ -68,7 +69,7 @@ impl Findings {
                 self.curve.count_real_misses(misses);
                 self.curve.fit(capacity, now);
                 self.hot_keys.age(now);
-                self.publish_share();
+                self.publish_sample();
                 if self.history.back().is_none_or(|&(last, _)| now >= last + SECONDS_PER_POINT) {
                     self.history.drain(..self.history.len().saturating_sub(POINTS));
                     self.history.push_back((now, self.counts));
@@ -78,31 +79,32 @@ impl Findings {
         }
     }
 
-    fn publish_share(&self) {
-        self.share.store(self.curve.share().max(self.recorder.as_ref().map_or(0, Recorder::share)), Relaxed);
+    fn publish_sample(&self) {
+        let recorded = self.recorder.as_ref().map_or(KeySample::NONE, Recorder::sample);
+        self.threshold.store(self.curve.sample().max(recorded).threshold(), Relaxed);
     }
 }
 
-struct Analyst(Arc<Mutex<Findings>>);
+struct Analyzer(Arc<Mutex<Report>>);
 
-impl Learner for Analyst {
+impl Learner for Analyzer {
     type Sample = Observation;
     const QUEUE_LENGTH: usize = 2048;
 
     fn learn(&mut self, _: usize, observations: &[Observation]) -> anyhow::Result<Progress> {
-        let mut findings = self.0.lock();
-        observations.iter().for_each(|observation| findings.observe(observation));
+        let mut report = self.0.lock();
+        observations.iter().for_each(|observation| report.observe(observation));
         Ok(Progress::Collected)
     }
 
     fn memory(&self) -> usize {
-        let findings = self.0.lock();
-        findings.curve.memory() + findings.hot_keys.memory()
+        let report = self.0.lock();
+        report.curve.memory() + report.hot_keys.memory()
     }
 }
 
 pub struct Insight {
-    findings: Arc<Mutex<Findings>>,
+    report: Arc<Mutex<Report>>,
     pub runtime: Runtime,
 }
 
@@ -113,34 +115,33 @@ impl Insight {
         settings: &Settings,
         memory: usize,
     ) -> anyhow::Result<(Self, Listener)> {
-        let share = Arc::new(AtomicU64::new(ALL_KEYS));
-        let findings = Arc::new(Mutex::new(Findings {
+        let threshold = Arc::new(AtomicU64::new(KeySample::ALL.threshold()));
+        let report = Arc::new(Mutex::new(Report {
             counts: Counts::default(),
             history: VecDeque::new(),
             curve: Curve::new(policy, settings, memory as u64)?,
             hot_keys: HotKeys::default(),
             prefixes: Prefixes::default(),
             recorder: None,
-            share: Arc::clone(&share),
+            threshold: Arc::clone(&threshold),
         }));
-        let link = runtime.start(Analyst(Arc::clone(&findings)))?;
-        Ok((Self { findings, runtime }, Listener { link, share }))
+        let link = runtime.start(Analyzer(Arc::clone(&report)))?;
+        Ok((Self { report, runtime }, Listener { link, threshold }))
     }
 
-    pub fn findings(&self) -> MutexGuard<'_, Findings> {
-        self.findings.lock()
+    pub fn report(&self) -> MutexGuard<'_, Report> {
+        self.report.lock()
     }
 
     /// Returns whether one was under way.
     pub fn stop_recording(&self) -> bool {
-        self.findings().recorder.take().map(Recorder::finish).is_some()
+        self.report().recorder.take().map(Recorder::finish).is_some()
     }
 
     pub fn start_recording(&self, recording: &Recording) -> anyhow::Result<()> {
-        let mut findings = self.findings();
-        findings.recorder =
-            Some(Recorder::start(recording, self.runtime.counters().dropped_samples.clone())?);
-        findings.publish_share();
+        let mut report = self.report();
+        report.recorder = Some(Recorder::start(recording, self.runtime.counters().dropped_samples.clone())?);
+        report.publish_sample();
         Ok(())
     }
 }

@@ -7,9 +7,9 @@ use crate::sketch::SpaceSaving;
 use crate::store::Store;
 use crate::store::tap::Action;
 
-pub const MOST_PREFIXES: usize = 64;
-/// Draws that earn a prefix its place for good, so that chance ones do not use the places up.
-const ENOUGH_DRAWS: u32 = 8;
+pub const MAX_PREFIXES: usize = 64;
+/// Draws needed before a prefix gets a permanent entry, so that rare ones do not fill the table.
+const MIN_DRAWS: u32 = 8;
 const OTHERS: &str = "(other)";
 const POLLED_ITEMS: usize = 4096;
 
@@ -35,7 +35,7 @@ impl Default for Prefixes {
     fn default() -> Self {
         Self {
             known: [(OTHERS.into(), PrefixReport::default())].into(),
-            candidates: SpaceSaving::new(4 * MOST_PREFIXES),
+            candidates: SpaceSaving::new(4 * MAX_PREFIXES),
         }
     }
 }
@@ -47,9 +47,9 @@ fn report_of<'a>(known: &'a mut BTreeMap<String, PrefixReport>, key: &[u8]) -> &
 
 impl Prefixes {
     pub fn record(&mut self, key: &[u8], action: Action, size: u32, weight: u32) {
-        if self.known.len() <= MOST_PREFIXES && !name(key).is_empty() && !self.known.contains_key(name(key)) {
+        if self.known.len() <= MAX_PREFIXES && !name(key).is_empty() && !self.known.contains_key(name(key)) {
             self.candidates.record(prefix_id(key).into());
-            if self.candidates.at_least(prefix_id(key).into()) >= ENOUGH_DRAWS {
+            if self.candidates.at_least(prefix_id(key).into()) >= MIN_DRAWS {
                 self.known.insert(name(key).into(), PrefixReport::default());
             }
         }

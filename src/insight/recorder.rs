@@ -10,19 +10,20 @@ use anyhow::Context;
 use foldhash::HashMap;
 use prometheus::IntCounter;
 
+use crate::sketch::KeySample;
 use crate::store::Seconds;
-use crate::store::tap::{ALL_KEYS, Action, Request, lot};
+use crate::store::tap::{Action, Request};
 
-/// With a column for the key's size, a read of size 0 is one that nothing fills.
+/// With a column for the key's size, a read of size 0 means a miss that was never filled.
 const HEADER: &str = "time,key,key_size,size,op,ttl\n";
-/// Misses that may wait for their writes.
-const MOST_WAITING: usize = 4096;
+/// The most misses held back to be matched with their fills.
+const MAX_WAITING: usize = 4096;
 
 #[derive(Clone)]
 pub struct Recording {
     pub path: PathBuf,
     pub share: f64,
-    pub most_bytes: u64,
+    pub max_bytes: u64,
 }
 
 pub struct Recorder {
@@ -31,7 +32,7 @@ pub struct Recorder {
     /// A miss and the write that fills it become one read, which any size of cache can replay.
     missed: HashMap<u64, Request>,
     /// A keyed SipHash, whose key is forgotten with the recording.
-    disguise: std::hash::RandomState,
+    anonymizer: std::hash::RandomState,
     now: Seconds,
     bytes: u64,
     requests: u64,
@@ -51,7 +52,7 @@ impl Recorder {
             file,
             recording: recording.clone(),
             missed: HashMap::default(),
-            disguise: Default::default(),
+            anonymizer: Default::default(),
             now: 0,
             bytes: HEADER.len() as u64,
             requests: 0,
@@ -59,13 +60,13 @@ impl Recorder {
         })
     }
 
-    pub fn share(&self) -> u64 {
-        (self.recording.share * ALL_KEYS as f64) as u64
+    pub fn sample(&self) -> KeySample {
+        KeySample::with_rate(self.recording.share)
     }
 
     /// Returns whether there is room for more.
     pub fn record(&mut self, request: &Request) -> bool {
-        if lot(request.hash) >= self.share() {
+        if !self.sample().contains_remixed(request.hash) {
             return true;
         }
         self.now = self.now.max(request.now);
@@ -75,26 +76,26 @@ impl Recorder {
             self.write(&unfilled, "get");
         }
         match request.action {
-            Action::Miss if self.missed.len() == MOST_WAITING => {
-                self.give_up_waiting();
+            Action::Miss if self.missed.len() == MAX_WAITING => {
+                self.flush_unfilled();
                 self.missed.insert(request.hash, *request);
             }
             Action::Miss => _ = self.missed.insert(request.hash, *request),
             Action::Delete => self.write(request, "delete"),
             _ => self.write(request, if is_write && missed.is_none() { "set" } else { "get" }),
         }
-        self.outcome.is_ok() && self.bytes < self.recording.most_bytes
+        self.outcome.is_ok() && self.bytes < self.recording.max_bytes
     }
 
-    fn give_up_waiting(&mut self) {
+    fn flush_unfilled(&mut self) {
         std::mem::take(&mut self.missed).values().for_each(|unfilled| self.write(unfilled, "get"));
     }
 
     fn write(&mut self, request: &Request, operation: &str) {
         // Keys of one prefix still start with the same letters.
         let family =
-            self.disguise.hash_one(request.prefix).to_le_bytes().map(|byte| char::from(b'g' + byte % 20));
-        let (family, key) = (String::from_iter(&family[..5]), self.disguise.hash_one(request.hash));
+            self.anonymizer.hash_one(request.prefix).to_le_bytes().map(|byte| char::from(b'g' + byte % 20));
+        let (family, key) = (String::from_iter(&family[..5]), self.anonymizer.hash_one(request.hash));
         let line = format!(
             "{},{family}:{key:016x},0,{},{operation},{}\n",
             self.now,
@@ -102,14 +103,14 @@ impl Recorder {
             request.ttl.map_or(0, |ttl| ttl.max(1))
         );
         self.bytes += line.len() as u64;
-        if self.bytes <= self.recording.most_bytes && self.outcome.is_ok() {
+        if self.bytes <= self.recording.max_bytes && self.outcome.is_ok() {
             self.outcome = self.file.write_all(line.as_bytes());
             self.requests += 1;
         }
     }
 
     pub fn finish(mut self) {
-        self.give_up_waiting();
+        self.flush_unfilled();
         let (path, dropped) = (self.recording.path.display(), self.dropped.0.get() - self.dropped.1);
         match self.outcome.and_then(|()| self.file.flush()) {
             Err(error) => tracing::error!("the recording to {path} is cut off: {error}"),

@@ -36,7 +36,7 @@ fn the_curve_is_within_two_points_of_whole_simulations_in_bounded_memory() {
         let whole = misses(&mut cache_with(name, (factor * CAPACITY as f64) as u64, &settings).0, TRACE);
         assert!((estimate - whole).abs() < 0.02 * 400_000.0, "{name} at {factor}: {estimate}, not {whole}");
     }
-    assert!(curve.memory() < 3 << 20 && curve.share() < ALL_KEYS, "{}", curve.memory());
+    assert!(curve.memory() < 3 << 20 && curve.sample() < KeySample::ALL, "{}", curve.memory());
 }
 
 #[test]

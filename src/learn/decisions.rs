@@ -1,4 +1,4 @@
-//! How many of a policy's decisions its model made, when it may be too late for some.
+//! Counts how many of a policy's decisions its model made in time.
 
 use prometheus::IntCounter;
 use prometheus::local::LocalIntCounter;
@@ -25,18 +25,18 @@ impl Decisions {
         Ok(Self { all, by_model })
     }
 
-    pub fn tally(&self) -> DecisionTally {
-        DecisionTally { all: self.all.local(), by_model: self.by_model.local() }
+    pub fn tally(&self) -> LocalDecisions {
+        LocalDecisions { all: self.all.local(), by_model: self.by_model.local() }
     }
 }
 
-/// One shard's counts. They join the shared ones now and then, so that threads do not contend.
-pub struct DecisionTally {
+/// One shard's counts, flushed to the shared counters in batches to avoid contention.
+pub struct LocalDecisions {
     all: LocalIntCounter,
     by_model: LocalIntCounter,
 }
 
-impl DecisionTally {
+impl LocalDecisions {
     pub fn count(&self) {
         if self.all.get() == 32 {
             self.all.flush();
@@ -45,7 +45,7 @@ impl DecisionTally {
         self.all.inc();
     }
 
-    pub fn credit_model(&self) {
+    pub fn count_model_decision(&self) {
         self.by_model.inc();
     }
 }

@@ -50,3 +50,8 @@ pub fn minimize<E>(
     }
     Ok(())
 }
+
+/// A matrix with one row for each example.
+pub fn rows<E, const N: usize>(examples: &[E], row: impl Fn(&E) -> [f32; N]) -> candle_core::Result<Tensor> {
+    Tensor::from_vec(examples.iter().flat_map(row).collect(), (examples.len(), N), &Device::Cpu)
+}

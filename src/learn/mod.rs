@@ -1,8 +1,8 @@
 //! Learning, off the request path.
 //!
 //! ```text
-//! shard ── Feed ──┐                          ┌── Latest ── shard
-//! shard ── Feed ──┴─ bounded ─▶ Learner ─▶ Published ── Latest ── shard
+//! shard ── SampleBuffer ──┐                                   ┌── Subscription ── shard
+//! shard ── SampleBuffer ──┴─ queue ─▶ Learner ─▶ Published ───┴── Subscription ── shard
 //! ```
 //!
 //! Shards hand samples to one learner, and never wait for it: a full queue drops and counts. The
@@ -11,53 +11,53 @@
 mod decisions;
 #[cfg(feature = "train")]
 pub mod descent;
-mod feed;
 #[cfg(feature = "train")]
 pub mod onnx;
 mod published;
 mod runtime;
+mod sample_buffer;
 #[cfg(test)]
 mod tests;
 mod thread;
 #[cfg(feature = "train")]
 pub mod weights;
 
-pub use decisions::{DecisionTally, Decisions};
-pub use feed::{Feed, Link};
-pub use published::{Latest, Published};
+pub use decisions::{Decisions, LocalDecisions};
+pub use published::{Published, Subscription};
 pub use runtime::Runtime;
+pub use sample_buffer::{LearnerHandle, SampleBuffer};
 pub use thread::cpu_time;
 
 pub trait Learner: Send + 'static {
     type Sample: Send + 'static;
-    /// Batches that may wait for it.
+    /// The capacity of its queue, in batches.
     const QUEUE_LENGTH: usize = 256;
 
-    /// Takes in one shard's next samples, and publishes a model when one is due.
+    /// Processes one shard's next samples, and publishes a model when one is due.
     ///
     /// After an error or a panic the last good model stays in place and the learner is called
     /// again, so it should clear a window before it trains on it.
     fn learn(&mut self, shard: usize, samples: &[Self::Sample]) -> anyhow::Result<Progress>;
 
-    /// The bytes that the learner and its model take. Asked after every batch, so it must be cheap.
+    /// The bytes that the learner and its model use. Called after every batch, so it must be cheap.
     fn memory(&self) -> usize;
 
-    /// Whether a training is under way. It goes in steps, so that batches are answered meanwhile.
+    /// Whether a training is under way. It runs in steps, so that batches are processed meanwhile.
     fn is_training(&self) -> bool {
         false
     }
 
-    /// Takes one short step of it. One that fails must end the training.
+    /// Runs one short training step. A step that fails must end the training.
     fn train_step(&mut self) -> anyhow::Result<Progress> {
         Ok(Progress::Collected)
     }
 
-    /// What it has learned, in a form that a later process can [`Learner::recall`].
-    fn knowledge(&self) -> anyhow::Result<Vec<u8>> {
+    /// The model, in a form that [`Learner::import_model`] reads in a later process.
+    fn export_model(&self) -> anyhow::Result<Vec<u8>> {
         Ok(Vec::new())
     }
 
-    fn recall(&mut self, _knowledge: &[u8]) -> anyhow::Result<()> {
+    fn import_model(&mut self, _bytes: &[u8]) -> anyhow::Result<()> {
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Hands models from the learner to the shards.
+//! Publishes models from the learner to the shards.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -21,31 +21,31 @@ impl<M> Published<M> {
         self.version.fetch_add(1, Ordering::Release);
     }
 
-    pub fn subscribe(self: &Arc<Self>) -> Latest<M> {
-        Latest { source: Arc::clone(self), version: 0, model: None }
+    pub fn subscribe(self: &Arc<Self>) -> Subscription<M> {
+        Subscription { source: Arc::clone(self), version: 0, model: None }
     }
 }
 
 /// A shard's view of [`Published`].
-pub struct Latest<M> {
+pub struct Subscription<M> {
     source: Arc<Published<M>>,
     version: u64,
     model: Option<Arc<M>>,
 }
 
-impl<M> Latest<M> {
+impl<M> Subscription<M> {
     /// Costs one atomic load, unless the model has changed.
     #[inline(always)]
     pub fn get(&mut self) -> Option<&M> {
         let version = self.source.version.load(Ordering::Acquire);
         if version != self.version {
-            self.catch_up(version);
+            self.reload(version);
         }
         self.model.as_deref()
     }
 
     #[cold]
-    fn catch_up(&mut self, version: u64) {
+    fn reload(&mut self, version: u64) {
         (self.version, self.model) = (version, self.source.model.load_full());
     }
 }

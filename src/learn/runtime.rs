@@ -1,4 +1,4 @@
-//! Where a learner runs, and what is counted of it.
+//! Runs a learner, inline or on a thread, and keeps its metrics.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 use prometheus::core::Collector;
 use prometheus::{Counter, IntCounter, IntGauge, Registry};
 
-use super::{Learner, Link, Progress, thread};
+use super::{Learner, LearnerHandle, Progress, thread};
 
-/// How long a question waits for the learner to finish what it is doing.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long an import or export waits for the learner's lock.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct Counters {
@@ -60,19 +60,19 @@ impl Counters {
     }
 }
 
-/// What can be asked of a running learner, whatever its samples.
-trait Knowing: Send {
-    fn knowledge(&self) -> anyhow::Result<Vec<u8>>;
-    fn recall(&mut self, knowledge: &[u8]) -> anyhow::Result<()>;
+/// The part of [`Learner`] that does not depend on its sample type.
+trait ModelHolder: Send {
+    fn export_model(&self) -> anyhow::Result<Vec<u8>>;
+    fn import_model(&mut self, bytes: &[u8]) -> anyhow::Result<()>;
 }
 
-impl<L: Learner> Knowing for L {
-    fn knowledge(&self) -> anyhow::Result<Vec<u8>> {
-        Learner::knowledge(self)
+impl<L: Learner> ModelHolder for L {
+    fn export_model(&self) -> anyhow::Result<Vec<u8>> {
+        Learner::export_model(self)
     }
 
-    fn recall(&mut self, knowledge: &[u8]) -> anyhow::Result<()> {
-        Learner::recall(self, knowledge)
+    fn import_model(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        Learner::import_model(self, bytes)
     }
 }
 
@@ -83,7 +83,7 @@ pub struct Runtime {
     thread_name: &'static str,
     counters: Counters,
     registry: Registry,
-    learner: Mutex<Option<Arc<Mutex<dyn Knowing>>>>,
+    learner: Mutex<Option<Arc<Mutex<dyn ModelHolder>>>>,
 }
 
 impl Runtime {
@@ -135,36 +135,36 @@ impl Runtime {
         self.counters.memory.get() as usize
     }
 
-    /// Whether a batch is answered before its delivery returns.
+    /// Whether a batch is processed before its delivery returns.
     #[cfg(feature = "train")]
     pub fn is_inline(&self) -> bool {
         self.cpu_budget.is_none()
     }
 
     /// Empty if there is no learner, or it has learned nothing yet.
-    pub fn knowledge(&self) -> anyhow::Result<Vec<u8>> {
-        self.ask(|learner| learner.knowledge())
+    pub fn export_model(&self) -> anyhow::Result<Vec<u8>> {
+        self.with_learner(|learner| learner.export_model())
     }
 
-    pub fn recall(&self, knowledge: &[u8]) -> anyhow::Result<()> {
-        if knowledge.is_empty() { Ok(()) } else { self.ask(|learner| learner.recall(knowledge)) }
+    pub fn import_model(&self, bytes: &[u8]) -> anyhow::Result<()> {
+        if bytes.is_empty() { Ok(()) } else { self.with_learner(|learner| learner.import_model(bytes)) }
     }
 
-    fn ask<T: Default>(
+    fn with_learner<T: Default>(
         &self,
-        question: impl FnOnce(&mut dyn Knowing) -> anyhow::Result<T>,
+        call: impl FnOnce(&mut dyn ModelHolder) -> anyhow::Result<T>,
     ) -> anyhow::Result<T> {
         let Some(learner) = self.learner.lock().clone() else { return Ok(T::default()) };
-        question(&mut *learner.try_lock_for(PATIENCE).context("the learner does not answer")?)
+        call(&mut *learner.try_lock_for(LOCK_TIMEOUT).context("the learner does not answer")?)
     }
 
-    pub fn start<L: Learner>(&self, learner: L) -> anyhow::Result<Link<L::Sample>> {
+    pub fn start<L: Learner>(&self, learner: L) -> anyhow::Result<LearnerHandle<L::Sample>> {
         let counters = self.counters.clone();
         counters.memory.set(learner.memory() as i64);
         let learner = Arc::new(Mutex::new(learner));
         *self.learner.lock() = Some(learner.clone());
         let Some(cpu_budget) = self.cpu_budget else {
-            return Ok(Link::new(move |shard, batch| {
+            return Ok(LearnerHandle::new(move |shard, batch| {
                 let learner = &mut *learner.lock();
                 counters.supervise(learner, |learner| learner.learn(shard, batch));
                 batch.clear();
@@ -184,7 +184,7 @@ impl Runtime {
             learner.is_training()
         })
         .context("cannot start the learner's thread")?;
-        Ok(Link::new(move |shard, batch| {
+        Ok(LearnerHandle::new(move |shard, batch| {
             let samples = batch.len();
             if sender.try_send((shard, std::mem::replace(batch, Vec::with_capacity(samples)))).is_err() {
                 dropped.inc_by(samples as u64);

@@ -24,11 +24,11 @@ impl Learner for Echo {
 fn a_failure_or_a_panic_leaves_the_last_good_model() {
     let (runtime, published) = (Runtime::inline(), Published::new());
     let mut latest = published.subscribe();
-    let mut feed = runtime.start(Echo(published)).unwrap().feed(0, 1);
+    let mut sample_buffer = runtime.start(Echo(published)).unwrap().sample_buffer(0, 1);
     assert_eq!(latest.get(), None);
-    [7, 1, 2].into_iter().for_each(|sample| feed.push(sample));
+    [7, 1, 2].into_iter().for_each(|sample| sample_buffer.push(sample));
     assert_eq!(latest.get(), Some(&7));
-    feed.push(8);
+    sample_buffer.push(8);
     assert_eq!(latest.get(), Some(&8));
     assert_eq!((runtime.counters().runs.get(), runtime.counters().failures.get()), (2, 2));
 }
@@ -49,9 +49,9 @@ impl Learner for Hung {
 }
 
 #[test]
-fn a_hung_learner_drops_samples_and_holds_nobody_up() {
+fn a_hung_learner_drops_samples_and_blocks_nobody() {
     let (runtime, (_release, wait)) = (Runtime::background(1.0), mpsc::channel());
-    let mut feed = runtime.start(Hung(wait)).unwrap().feed(0, 10);
-    (0..10_000).for_each(|sample| feed.push(sample));
+    let mut sample_buffer = runtime.start(Hung(wait)).unwrap().sample_buffer(0, 10);
+    (0..10_000).for_each(|sample| sample_buffer.push(sample));
     assert!(runtime.counters().dropped_samples.get() > 7_000);
 }

@@ -5,17 +5,17 @@ use std::time::{Duration, Instant};
 
 use nix::time::ClockId;
 
-/// Under load the thread naps between batches. Blocking would make a request pay to wake it.
-const NAP: Duration = Duration::from_millis(2);
-/// How much unspent budget can be saved up for a burst.
-const SAVINGS: Duration = Duration::from_millis(250);
-/// After each job the thread offers its core to a worker, until it has been behind for this long.
-const POLITENESS: Duration = Duration::from_millis(10);
+/// Under load the thread polls. If it blocked, a request would pay for the wake-up.
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
+/// The depth of the token bucket that enforces the CPU budget.
+const MAX_BURST: Duration = Duration::from_millis(250);
+/// The thread yields after each job, until it has had a backlog for this long.
+const YIELD_WINDOW: Duration = Duration::from_millis(10);
 
-/// Jobs in a row, before other work gets a turn.
-const MOST_IN_A_ROW: usize = 64;
+/// Consecutive jobs before a training step gets a turn.
+const MAX_CONSECUTIVE_JOBS: usize = 64;
 
-/// Calls `work` on each job until the sender is gone. While it returns true it has other work too,
+/// Calls `work` on each job until the sender is dropped. While `work` returns true it has training to do,
 /// and is also called with no job.
 pub fn spawn<J: Send + 'static>(
     name: &str,
@@ -26,25 +26,25 @@ pub fn spawn<J: Send + 'static>(
     let run = move || {
         lower_priority();
         let (mut paid_until, mut spent) = (Instant::now(), cpu_time());
-        let (mut is_busy, mut in_a_row, mut rested) = (false, 0, Instant::now());
+        let (mut is_busy, mut consecutive, mut last_idle) = (false, 0, Instant::now());
         loop {
             let job = match is_busy {
-                true if in_a_row >= MOST_IN_A_ROW => None,
+                true if consecutive >= MAX_CONSECUTIVE_JOBS => None,
                 true => jobs.try_recv().ok(),
-                false => next(&jobs, &mut rested),
+                false => next(&jobs, &mut last_idle),
             };
             if job.is_none() && !is_busy {
                 return;
             }
-            in_a_row = if job.is_some() { in_a_row + 1 } else { 0 };
+            consecutive = if job.is_some() { consecutive + 1 } else { 0 };
             is_busy = work(job);
             let (now, total) = (Instant::now(), cpu_time());
-            paid_until = paid_until.max(now.checked_sub(SAVINGS).unwrap_or(now));
+            paid_until = paid_until.max(now.checked_sub(MAX_BURST).unwrap_or(now));
             paid_until += total.saturating_sub(spent).div_f64(cpu_budget);
             spent = total;
-            if paid_until > now + NAP {
+            if paid_until > now + POLL_INTERVAL {
                 std::thread::sleep(paid_until - now);
-            } else if now - rested < POLITENESS {
+            } else if now - last_idle < YIELD_WINDOW {
                 std::thread::yield_now();
             }
         }
@@ -52,11 +52,13 @@ pub fn spawn<J: Send + 'static>(
     std::thread::Builder::new().name(name.into()).spawn(run).map(drop)
 }
 
-fn next<J>(jobs: &Receiver<J>, rested: &mut Instant) -> Option<J> {
+fn next<J>(jobs: &Receiver<J>, last_idle: &mut Instant) -> Option<J> {
     match jobs.try_recv() {
         Err(TryRecvError::Empty) => {
-            std::thread::sleep(NAP);
-            jobs.recv().ok().inspect(|_| *rested = Instant::now())
+            std::thread::sleep(POLL_INTERVAL);
+            let job = jobs.recv().ok();
+            *last_idle = Instant::now();
+            job
         }
         received => received.ok(),
     }
@@ -67,7 +69,7 @@ pub fn cpu_time() -> Duration {
     ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }
 
-/// Only Linux gives each thread a priority of its own. A batch thread that wakes waits for its turn.
+/// Only Linux has per-thread priorities. A `SCHED_BATCH` thread does not preempt others when it wakes.
 #[allow(unsafe_code)]
 fn lower_priority() {
     #[cfg(target_os = "linux")]

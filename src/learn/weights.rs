@@ -14,11 +14,11 @@ use super::descent::dense_layer;
 /// The key of a file's metadata whose value is the policy's name and the format's version.
 const FORMAT_KEY: &str = "forecached";
 const FORMAT_VERSION: &str = "1";
-const LARGEST_FILE: u64 = 256 << 20;
+const MAX_FILE_SIZE: u64 = 256 << 20;
 
 pub type Values = HashMap<String, Tensor>;
 
-/// A network asks this for each parameter as it is built.
+/// A network registers each parameter here as it is built.
 pub struct Weights {
     variables: BTreeMap<String, Var>,
     /// Otherwise the network records no gradients, which is faster.
@@ -80,7 +80,7 @@ impl Weights {
             .collect()
     }
 
-    /// Changes nothing unless every value fits, and is a number.
+    /// Changes nothing unless every value has the right shape and is finite.
     pub fn assign(&self, values: &Values) -> anyhow::Result<()> {
         ensure!(
             values.len() == self.variables.len(),
@@ -140,9 +140,9 @@ pub fn decode(policy: &str, file: &[u8]) -> anyhow::Result<Values> {
 pub fn load_model(learner: &mut impl Learner, path: Option<&Path>) -> anyhow::Result<()> {
     let Some(path) = path else { return Ok(()) };
     let mut file = Vec::new();
-    let read = std::fs::File::open(path).and_then(|opened| opened.take(LARGEST_FILE).read_to_end(&mut file));
+    let read = std::fs::File::open(path).and_then(|opened| opened.take(MAX_FILE_SIZE).read_to_end(&mut file));
     read.map_err(Into::into)
-        .and_then(|_| learner.recall(&file))
+        .and_then(|_| learner.import_model(&file))
         .with_context(|| format!("cannot use the model {}", path.display()))
 }
 

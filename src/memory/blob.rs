@@ -1,18 +1,18 @@
-//! A run of bytes over pages: a large value, or all the items of one size class.
+//! A byte string stored in pages: a large value, or all the items of one size class.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use super::page::adjoining;
-use super::{Burst, PAGE_SIZE, Page, prefetch, short};
+use super::page::contiguous_run;
+use super::{PAGE_SIZE, Page, PrefetchBatch, prefetch, short_key};
 
-static STRANDED_BYTES: AtomicUsize = AtomicUsize::new(0);
+static ORPHANED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Default)]
 pub struct Blob {
     pages: Vec<Page>,
     len: usize,
-    is_stranded: AtomicBool,
+    is_orphaned: AtomicBool,
 }
 
 impl Blob {
@@ -20,15 +20,15 @@ impl Blob {
         self.len
     }
 
-    /// Of the large values that have left the store, and are still being sent.
-    pub fn stranded_bytes() -> usize {
-        STRANDED_BYTES.load(Relaxed)
+    /// Bytes of large values that have left the store but are still being sent.
+    pub fn orphaned_bytes() -> usize {
+        ORPHANED_BYTES.load(Relaxed)
     }
 
-    pub fn set_stranded(&self, is_stranded: bool) {
-        match (self.is_stranded.swap(is_stranded, Relaxed), is_stranded) {
-            (false, true) => _ = STRANDED_BYTES.fetch_add(self.len, Relaxed),
-            (true, false) => _ = STRANDED_BYTES.fetch_sub(self.len, Relaxed),
+    pub fn set_orphaned(&self, is_orphaned: bool) {
+        match (self.is_orphaned.swap(is_orphaned, Relaxed), is_orphaned) {
+            (false, true) => _ = ORPHANED_BYTES.fetch_add(self.len, Relaxed),
+            (true, false) => _ = ORPHANED_BYTES.fetch_sub(self.len, Relaxed),
             _ => {}
         }
     }
@@ -38,7 +38,7 @@ impl Blob {
         len.div_ceil(PAGE_SIZE) * (PAGE_SIZE + size_of::<Page>()) + size_of::<Self>()
     }
 
-    /// New bytes hold leftovers until they are written.
+    /// New bytes are not cleared.
     #[inline]
     pub fn resize(&mut self, len: usize) {
         self.len = len;
@@ -63,16 +63,16 @@ impl Blob {
             .get_mut(offset / PAGE_SIZE)
             .and_then(|page| page[offset % PAGE_SIZE..].get_mut(..bytes.len()))
         {
-            Some(room) => short::copy(room, bytes),
+            Some(destination) => short_key::copy(destination, bytes),
             None => self.write_across_pages(offset, bytes),
         }
     }
 
     fn write_across_pages(&mut self, mut offset: usize, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            let room = &mut self.pages[offset / PAGE_SIZE][offset % PAGE_SIZE..];
-            let (piece, rest) = bytes.split_at(bytes.len().min(room.len()));
-            room[..piece.len()].copy_from_slice(piece);
+            let destination = &mut self.pages[offset / PAGE_SIZE][offset % PAGE_SIZE..];
+            let (piece, rest) = bytes.split_at(bytes.len().min(destination.len()));
+            destination[..piece.len()].copy_from_slice(piece);
             (offset, bytes) = (offset + piece.len(), rest);
         }
     }
@@ -95,51 +95,53 @@ impl Blob {
         pages.map(move |(page, start)| &mut page[offset.saturating_sub(start)..PAGE_SIZE.min(len - start)])
     }
 
-    /// Asks for the address of the page that holds `offset`. A long list of pages is seldom cached.
+    /// Prefetches the page table entry for `offset`. A long list of pages is seldom in the CPU cache.
     #[inline(always)]
     pub fn prefetch_address(&self, offset: usize) {
-        self.pages.get(offset / PAGE_SIZE).inspect(|&address| prefetch(address));
+        if let Some(address) = self.pages.get(offset / PAGE_SIZE) {
+            prefetch(address);
+        }
     }
 
-    /// Adds the ends and the middle of `range`: all of it, if it is short.
+    /// Prefetches the first, middle and last cache line of `range`, which covers a short one.
     #[inline(always)]
-    pub fn add_to(&self, burst: &mut Burst, range: Range<usize>) {
+    pub fn add_to_prefetch(&self, batch: &mut PrefetchBatch, range: Range<usize>) {
         let at = |offset: usize| &self.page_from(offset)[0];
-        burst.add_all([at(range.start), at(range.start.midpoint(range.end)), at(range.end - 1)]);
+        batch.add_all([at(range.start), at(range.start.midpoint(range.end)), at(range.end - 1)]);
     }
 
     /// The bytes from `offset` on, in as few slices as can be. The kernel copies long ones faster.
     pub fn runs_from(&self, mut offset: usize) -> impl Iterator<Item = &[u8]> {
         std::iter::from_fn(move || {
             let left = self.len.checked_sub(offset).filter(|&left| left > 0)?;
-            let run = &adjoining(&self.pages[offset / PAGE_SIZE..])[offset % PAGE_SIZE..];
+            let run = &contiguous_run(&self.pages[offset / PAGE_SIZE..])[offset % PAGE_SIZE..];
             offset += run.len();
             Some(&run[..run.len().min(left)])
         })
     }
 
     #[inline]
-    pub fn pieces(&self, range: Range<usize>) -> Pieces<'_> {
+    pub fn segments(&self, range: Range<usize>) -> Segments<'_> {
         debug_assert!(range.end <= self.len);
-        Pieces { blob: self, range }
+        Segments { blob: self, range }
     }
 }
 
 impl Drop for Blob {
     fn drop(&mut self) {
-        self.set_stranded(false);
+        self.set_orphaned(false);
         self.resize(0);
     }
 }
 
 /// Part of a [`Blob`], a page at a time.
 #[derive(Clone)]
-pub struct Pieces<'a> {
+pub struct Segments<'a> {
     blob: &'a Blob,
     range: Range<usize>,
 }
 
-impl Pieces<'_> {
+impl Segments<'_> {
     #[cold]
     pub fn into_vec(self) -> Vec<u8> {
         self.collect::<Vec<_>>().concat()
@@ -151,7 +153,7 @@ impl Pieces<'_> {
     }
 }
 
-impl<'a> Iterator for Pieces<'a> {
+impl<'a> Iterator for Segments<'a> {
     type Item = &'a [u8];
 
     #[inline(always)]
@@ -179,7 +181,7 @@ mod tests {
         for _ in 0..200 {
             let start = random.usize(..=plain.len());
             let range = start..random.usize(start..=plain.len());
-            assert_eq!(blob.pieces(range.clone()).collect::<Vec<_>>().concat(), plain[range]);
+            assert_eq!(blob.segments(range.clone()).collect::<Vec<_>>().concat(), plain[range]);
             assert_eq!(blob.runs_from(start).collect::<Vec<_>>().concat(), plain[start..]);
         }
     }

@@ -1,7 +1,7 @@
 //! Addresses for a table that grows and shrinks one bucket at a time, and so never pauses to rehash
 //! (Litwin's linear hashing).
 
-/// Where `hash` belongs among `buckets`, of at least one.
+/// The bucket of `hash`. `buckets` must be at least one.
 #[inline]
 pub fn bucket(hash: u32, buckets: usize) -> usize {
     let mask = usize::MAX >> (buckets | 1).leading_zeros();
@@ -9,7 +9,7 @@ pub fn bucket(hash: u32, buckets: usize) -> usize {
     std::hint::select_unpredictable(wide < buckets, wide, wide & mask >> 1)
 }
 
-/// The bucket that holds the keys of `bucket` while the table ends just before it.
+/// The bucket that is split to create `bucket`.
 pub fn parent(bucket: usize) -> usize {
     bucket - (1 << bucket.ilog2())
 }

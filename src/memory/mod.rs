@@ -1,16 +1,16 @@
-//! Memory that grows with items. It all comes from one pool of equal pages, so whatever one part
-//! of the cache frees, any other can use at once, and nothing fragments.
+//! Memory that grows with the items. It all comes from one pool of equal pages, so any part of the cache
+//! can reuse what another frees, without fragmentation.
 
 mod blob;
 pub mod linear_hash;
 mod page;
 mod paged_vec;
 mod prefetch;
-mod program;
-pub mod short;
+mod process;
+pub mod short_key;
 
-pub use blob::{Blob, Pieces};
+pub use blob::{Blob, Segments};
 pub use page::{PAGE_SIZE, Page, release_idle_pages};
 pub use paged_vec::PagedVec;
-pub use prefetch::{Burst, prefetch, prefetch_past, prefetch_to_write};
-pub use program::{release_freed_heap, release_startup_pages};
+pub use prefetch::{PrefetchBatch, prefetch, prefetch_past, prefetch_to_write};
+pub use process::{release_freed_heap, release_startup_pages};

@@ -85,11 +85,11 @@ unsafe fn back_with_huge_page(address: usize) {
     let _ = start;
 }
 
-/// Gives up to `most` idle pages back to the system, keeping `spare`. Returns how many it gave.
-pub fn release_idle_pages(spare: usize, most: usize) -> usize {
+/// Returns up to `max` idle pages to the system, leaving at least `keep`. Returns the number released.
+pub fn release_idle_pages(keep: usize, max: usize) -> usize {
     let mut pages = {
         let idle = &mut POOL.lock().idle;
-        idle.split_off(idle.len().saturating_sub(most).max(spare).min(idle.len()))
+        idle.split_off(idle.len().saturating_sub(max).max(keep).min(idle.len()))
     };
     pages.sort_unstable();
     for run in pages.chunk_by(|page, next| page + PAGE_SIZE == *next) {
@@ -105,7 +105,7 @@ pub fn release_idle_pages(spare: usize, most: usize) -> usize {
     pages.len()
 }
 
-/// One page, owned as a `Box` would own it. A new page holds whatever its last owner left.
+/// One page, owned like a `Box`. A new page is not cleared.
 pub struct Page(NonNull<Bytes>);
 
 #[repr(C, align(4096))]
@@ -121,7 +121,7 @@ impl Page {
         Self::of(Purpose::Items)
     }
 
-    /// Tables are read at every request. Kept together, their addresses are quicker to translate.
+    /// Tables are read at every request. Keeping their pages together saves TLB misses.
     pub fn for_table() -> Self {
         Self::of(Purpose::Table)
     }
@@ -131,7 +131,7 @@ impl Page {
         Self(NonNull::new(address).expect("a mapping is never at address zero"))
     }
 
-    /// As many as fit.
+    /// The page as a slice of as many `T` as fit.
     #[inline(always)]
     pub fn elements<T: Pod>(&self) -> &[T] {
         const { assert!(align_of::<T>() <= PAGE_SIZE) };
@@ -147,9 +147,9 @@ impl Page {
     }
 }
 
-/// The bytes of the first of `pages`, and of each after it that adjoins the last.
+/// The longest prefix of `pages` that is contiguous in memory, as one slice.
 #[inline]
-pub fn adjoining(pages: &[Page]) -> &[u8] {
+pub fn contiguous_run(pages: &[Page]) -> &[u8] {
     let Some(first) = pages.first() else { return &[] };
     let start = first.0.addr().get();
     let count = pages

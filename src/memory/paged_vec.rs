@@ -50,7 +50,7 @@ impl<T: Pod> PagedVec<T> {
     pub fn pop(&mut self) -> Option<T> {
         let element = self[self.len.checked_sub(1)?];
         self.len -= 1;
-        // Half a page of slack keeps a length that hovers at a boundary away from the pool.
+        // Hysteresis of half a page keeps a length that hovers at a boundary from locking the pool.
         if self.len + Self::PER_PAGE + Self::PER_PAGE / 2 <= self.pages.len() * Self::PER_PAGE {
             self.pages.pop();
         }
@@ -78,7 +78,7 @@ impl<T: Pod> PagedVec<T> {
         &self.pages[page].elements()[first..end]
     }
 
-    /// Asks for an element. An index out of range is ignored.
+    /// An index out of range is ignored.
     #[inline(always)]
     pub fn prefetch(&self, index: usize) {
         if index < self.len {

@@ -1,16 +1,15 @@
-//! Lets cache misses overlap.
+//! Software prefetching, so that CPU cache misses overlap.
 #![allow(unsafe_code)]
 
 use arrayvec::ArrayVec;
 
-/// Asks the processor to bring `target` into its cache. Of more than about twenty at once, it drops
-/// the rest.
+/// Prefetches the cache line of `target`. The CPU drops prefetches beyond about twenty in flight.
 #[inline(always)]
 pub fn prefetch<T>(target: &T) {
     prefetch_at(std::ptr::from_ref(target).cast());
 }
 
-/// Asks for whatever lies `count` places past `element`.
+/// Prefetches the address `count` elements past `element`, which need not be valid.
 #[inline(always)]
 pub fn prefetch_past<T>(element: &T, count: usize) {
     prefetch_at(std::ptr::from_ref(element).wrapping_add(count).cast());
@@ -27,7 +26,7 @@ fn prefetch_at(address: *const i8) {
     let _ = address;
 }
 
-/// As [`prefetch`], and takes the line from any other core that has it, as a write would have to.
+/// As [`prefetch`], but acquires the line in exclusive state, ready for a write.
 #[inline(always)]
 pub fn prefetch_to_write<T>(target: &T) {
     #[cfg(target_arch = "x86_64")]
@@ -40,14 +39,14 @@ pub fn prefetch_to_write<T>(target: &T) {
     let _ = target;
 }
 
-/// Prefetches that are made back to back.
+/// Prefetches that are issued back to back.
 ///
-/// One whose address is not yet translated stalls the processor, which meanwhile translates only those
-/// of the next two hundred instructions.
+/// A prefetch that misses the TLB stalls the CPU, and only the page walks of the next two hundred or so
+/// instructions overlap with it.
 #[derive(Default)]
-pub struct Burst(ArrayVec<*const i8, 48>);
+pub struct PrefetchBatch(ArrayVec<*const i8, 48>);
 
-impl Burst {
+impl PrefetchBatch {
     #[inline(always)]
     pub fn add<T>(&mut self, target: &T) {
         self.0.try_push(std::ptr::from_ref(target).cast()).ok();
@@ -59,7 +58,7 @@ impl Burst {
     }
 
     #[inline(always)]
-    pub fn send(&mut self) {
+    pub fn issue(&mut self) {
         self.0.iter().copied().for_each(prefetch_at);
         self.0.clear();
     }

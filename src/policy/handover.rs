@@ -1,8 +1,8 @@
-//! Takes items from one policy to the next: while serving, or through a restart.
+//! Migrates items from one policy to another: while serving, or across a restart.
 
 use super::{Policy, Removal, Residents, Slot, Write};
 
-/// Some of a shard's items, under other numbers.
+/// A subset of a shard's items, with renumbered slots.
 struct Subset<'a, F> {
     all: &'a dyn Residents,
     count: usize,
@@ -59,7 +59,8 @@ pub fn eviction_order(mut policy: Box<dyn Policy>, all: &dyn Residents) -> Vec<u
     slots
 }
 
-/// A policy that takes the slots over one at a time, from the first, while the old one still decides.
+/// The next policy. It adopts the slots one at a time from the first, while the old policy still picks
+/// victims.
 pub struct Successor {
     pub policy: Box<dyn Policy>,
     count: usize,
@@ -71,7 +72,7 @@ impl Successor {
         Self { policy, count: 0, used: 0 }
     }
 
-    /// The first slots, of which the one numbered `alias.0` is really `alias.1`.
+    /// The adopted slots, with slot `alias.0` mapped to `alias.1`.
     fn known<'a>(&self, all: &'a dyn Residents, alias: (Slot, Slot)) -> impl Residents + use<'a> {
         Subset {
             all,
@@ -93,7 +94,7 @@ impl Successor {
         (self.count, self.used) = (self.count + 1, self.used + u64::from(write.size));
     }
 
-    /// Returns false once it has them all.
+    /// Returns false once all are adopted.
     pub fn adopt_next(&mut self, all: &dyn Residents) -> bool {
         let is_behind = self.count < all.count();
         if is_behind {

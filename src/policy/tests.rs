@@ -1,4 +1,4 @@
-//! The rules that every policy in the table keeps.
+//! Properties that every registered policy must have.
 
 use super::*;
 use crate::learn::Runtime;
@@ -8,30 +8,30 @@ pub fn key(number: u64) -> u64 {
     xxhash_rust::xxh3::xxh3_64(&number.to_le_bytes())
 }
 
-pub fn cache_with(name: &str, size: u64, settings: &Settings) -> (Driver, Runtime) {
+pub fn cache_with(name: &str, size: u64, settings: &Settings) -> (SimCache, Runtime) {
     let runtime = Runtime::inline();
     let factory = (find(name).unwrap().start)(&Setup { settings, shards: 1, runtime: &runtime }).unwrap();
-    (Driver::new(factory(0), size), runtime)
+    (SimCache::new(factory(0), size), runtime)
 }
 
 /// The defaults, but with networks that train early and briefly.
 pub fn quick() -> Settings {
     let small = "raven.samples=2000 raven.epochs=2 raven.embedding=4 raven.candidates=8 raven.draws=8 caris.steps=2 caris.width=4 caris.buckets=8 caris.simulated-items=64";
     let assignments: Vec<_> = small.split(' ').map(String::from).collect();
-    Settings { tuning: Tuning::resolve(toml::Table::new(), &assignments).unwrap(), ..Settings::default() }
+    Settings { tuning: resolve_tuning(toml::Table::new(), &assignments).unwrap(), ..Settings::default() }
 }
 
-pub fn cache(name: &str, size: u64) -> Driver {
+pub fn cache(name: &str, size: u64) -> SimCache {
     cache_with(name, size, &quick()).0
 }
 
-pub fn misses(cache: &mut Driver, trace: &str) -> f64 {
+pub fn misses(cache: &mut SimCache, trace: &str) -> f64 {
     let requests = Source::parse(trace, None, 1).unwrap().open().unwrap().map(Result::unwrap);
     requests.filter(|request| !request.play(cache) && request.operation.is_read()).count() as f64
 }
 
 /// Mixes every operation over keys of mixed popularity and size, and returns the hits.
-fn churn(cache: &mut Driver, seed: u64, steps: u32) -> u32 {
+fn churn(cache: &mut SimCache, seed: u64, steps: u32) -> u32 {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut hits = 0;
     for step in 0..steps {
@@ -78,7 +78,7 @@ fn a_seed_fixes_the_result() {
 }
 
 #[test]
-fn a_new_item_outlasts_its_minimum_stay_among_popular_ones() {
+fn a_new_item_gets_its_minimum_residency_among_popular_ones() {
     const ITEMS: u64 = 2048;
     for spec in POLICIES {
         let mut cache = cache(spec.name, ITEMS);
@@ -86,10 +86,14 @@ fn a_new_item_outlasts_its_minimum_stay_among_popular_ones() {
         for _ in 0..12 * ITEMS {
             cache.request(key(random.u64(..ITEMS + 100)), 1);
         }
-        let stay = minimum_stay(ITEMS as usize) as u64;
+        let residency = min_residency(ITEMS as usize) as u64;
         for number in 1_000_000..1_002_000 {
             cache.set(key(number), 1, 0, None);
-            assert!(number < 1_000_000 + stay || cache.contains(key(number - stay + 1)), "{}", spec.name);
+            assert!(
+                number < 1_000_000 + residency || cache.contains(key(number - residency + 1)),
+                "{}",
+                spec.name
+            );
         }
     }
 }
@@ -131,7 +135,7 @@ fn a_prefix_names_a_family_and_never_an_identifier() {
 }
 
 #[test]
-fn an_overwritten_value_outlasts_its_minimum_stay() {
+fn an_overwritten_value_gets_its_minimum_residency() {
     const ITEMS: u64 = 2048;
     for spec in POLICIES {
         let mut cache = cache(spec.name, ITEMS);
@@ -145,7 +149,7 @@ fn an_overwritten_value_outlasts_its_minimum_stay() {
                 cache.set(rewritten, 1, 0, None);
                 fresh
                     .by_ref()
-                    .take(minimum_stay(ITEMS as usize) - 1)
+                    .take(min_residency(ITEMS as usize) - 1)
                     .for_each(|hash| cache.set(hash, 1, 0, None));
                 assert!(cache.contains(rewritten), "{}", spec.name);
             }

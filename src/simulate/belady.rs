@@ -1,4 +1,4 @@
-//! Bounds that know the future. Like every policy, they must admit each item.
+//! Offline bounds, which know the future. Like every policy, they must admit each item.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use foldhash::HashMap;
 
 use super::workload::Workload;
-use crate::policy::{Hit, Policy, Removal, Residents, Slot, Write};
+use crate::policy::{Hit, Policy, Prefetch, Removal, Residents, Slot, Write};
 use crate::trace::Operation;
 
 const NEVER: u64 = u64::MAX;
@@ -17,7 +17,7 @@ const CANDIDATES: usize = 128;
 pub enum Bound {
     /// Evicts the item whose next read is furthest off: the fewest misses, if sizes are equal.
     Belady,
-    /// Evicts the greatest product of size and wait, among sampled items.
+    /// Evicts the sampled item with the largest product of size and time to its next read.
     BeladySize,
 }
 
@@ -54,7 +54,7 @@ impl Future {
     pub fn policy(self: &Arc<Self>, bound: Bound, seed: u64) -> Box<dyn Policy> {
         let order = (bound == Bound::Belady).then(BTreeSet::new);
         let random = fastrand::Rng::with_seed(seed);
-        Box::new(Clairvoyant { future: Arc::clone(self), next_reads: Vec::new(), order, random })
+        Box::new(Oracle { future: Arc::clone(self), next_reads: Vec::new(), order, random })
     }
 
     fn next_read(&self) -> u64 {
@@ -62,7 +62,7 @@ impl Future {
     }
 }
 
-struct Clairvoyant {
+struct Oracle {
     future: Arc<Future>,
     next_reads: Vec<u64>,
     /// Slots by their next read, for [`Bound::Belady`].
@@ -70,7 +70,7 @@ struct Clairvoyant {
     random: fastrand::Rng,
 }
 
-impl Clairvoyant {
+impl Oracle {
     fn set_next_read(&mut self, slot: Slot, next_read: u64) {
         let old = std::mem::replace(&mut self.next_reads[slot], next_read);
         if let Some(order) = &mut self.order {
@@ -80,7 +80,7 @@ impl Clairvoyant {
     }
 }
 
-impl Policy for Clairvoyant {
+impl Policy for Oracle {
     fn hit(&mut self, slot: Slot, _: Hit, _: &dyn Residents) {
         self.set_next_read(slot, self.future.next_read());
     }
@@ -120,3 +120,5 @@ impl Policy for Clairvoyant {
         0
     }
 }
+
+impl Prefetch for Oracle {}

@@ -10,7 +10,7 @@ use super::Plan;
 use super::belady::{Bound, Future};
 use super::workload::Workload;
 use crate::learn::{Runtime, cpu_time};
-use crate::policy::{self, Driver, Setup, Spec};
+use crate::policy::{self, Setup, SimCache, Spec};
 use crate::trace::Tally;
 
 /// One of the server's policies, or a bound that knows the future.
@@ -82,7 +82,7 @@ impl Case<'_> {
                 (future.policy(bound, plan.settings.seed), Some(future))
             }
         };
-        let mut cache = Driver::new(policy, self.size);
+        let mut cache = SimCache::new(policy, self.size);
         let (mut tally, mut played, mut spent, mut metadata_bytes) = (Tally::default(), 0, Duration::ZERO, 0);
         self.workload.for_each_chunk(|chunk| {
             let started = cpu_time();

@@ -47,11 +47,11 @@ impl Plan {
     }
 }
 
-/// Reads every trace through before any case starts, so that a bad one costs no waiting.
+/// Validates every trace before any case starts, so that a bad one fails early.
 pub fn run(plan: &Plan, progress: &ProgressBar) -> anyhow::Result<Vec<Outcome>> {
-    let spare = AtomicUsize::new(workload::MOST_KEPT);
+    let spare = AtomicUsize::new(workload::MAX_KEPT);
     let workloads =
-        in_parallel(&plan.sources, plan.jobs, |source| Workload::survey(source, plan, &spare, progress))?;
+        in_parallel(&plan.sources, plan.jobs, |source| Workload::scan(source, plan, &spare, progress))?;
     let mut cases = Vec::new();
     for workload in &workloads {
         let warmup = plan.warmup.map_or(Ok(0), |warmup| workload.warmup(warmup))?;

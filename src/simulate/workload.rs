@@ -11,7 +11,7 @@ use crate::trace::{Operation, Request, SizeRange, Source};
 
 const CHUNK: usize = 4096;
 /// How many chunks all traces together keep decoded. Each case reads a longer trace again.
-pub const MOST_KEPT: usize = (512 << 20) / size_of::<[Request; CHUNK]>();
+pub const MAX_KEPT: usize = (512 << 20) / size_of::<[Request; CHUNK]>();
 
 pub struct Workload {
     pub source: Source,
@@ -25,7 +25,7 @@ pub struct Workload {
 
 impl Workload {
     /// `spare` is how many more chunks may be kept.
-    pub fn survey(
+    pub fn scan(
         source: &Source,
         plan: &Plan,
         spare: &AtomicUsize,

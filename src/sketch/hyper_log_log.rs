@@ -25,7 +25,7 @@ impl HyperLogLog {
         let harmonic: f64 = self.registers.iter().map(|&rank| 0.5f64.powi(rank.into())).sum();
         let raw = 0.7213 / (1.0 + 1.079 / registers) * registers * registers / harmonic;
         let empty = self.registers.iter().filter(|&&rank| rank == 0).count();
-        // Few keys are counted better by the registers they leave empty.
+        // Linear counting is more accurate for few keys.
         if raw <= 2.5 * registers && empty > 0 { registers * (registers / empty as f64).ln() } else { raw }
     }
 }

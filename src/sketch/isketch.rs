@@ -11,9 +11,9 @@ struct Entry {
     gap: Option<u64>,
 }
 
-/// A table of the keys with the shortest gaps, and a queue where newcomers wait to be seen again.
+/// A table of the keys with the shortest gaps, and a FIFO queue of keys seen only once.
 ///
-/// If a key returns before `newcomers` others have joined the queue, with a gap shorter than the
+/// If a key returns before `queue_size` others have joined the queue, with a gap shorter than the
 /// longest in the table, then the table holds it, with that gap or a shorter one.
 pub struct ISketch {
     entries: KeyMap<Entry>,
@@ -26,9 +26,9 @@ pub struct ISketch {
 }
 
 impl ISketch {
-    pub fn new(keys: usize, newcomers: usize) -> Self {
+    pub fn new(keys: usize, queue_size: usize) -> Self {
         let (entries, table, queue) = Default::default();
-        Self { entries, table, queue, table_size: keys, queue_size: newcomers }
+        Self { entries, table, queue, table_size: keys, queue_size }
     }
 
     pub fn memory(&self) -> usize {
@@ -55,7 +55,7 @@ impl ISketch {
         if self.table.len() > self.table_size
             && let Some((_, longest)) = self.table.pop_last()
         {
-            // It waits again, or its next gap would go unseen.
+            // It returns to the queue, or its next gap would be missed.
             let last_seen = self.entries[&longest].last_seen;
             self.enqueue(longest, last_seen);
         }

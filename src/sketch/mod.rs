@@ -4,12 +4,14 @@
 mod count_min;
 mod hyper_log_log;
 mod isketch;
+mod key_sample;
 mod space_saving;
 mod tiny_lfu;
 
 pub use count_min::CountMin;
 pub use hyper_log_log::HyperLogLog;
 pub use isketch::ISketch;
+pub use key_sample::KeySample;
 pub use space_saving::SpaceSaving;
 pub use tiny_lfu::TinyLfu;
 

@@ -37,7 +37,7 @@ impl SpaceSaving {
         &self.counters
     }
 
-    /// How often `key` was seen for certain.
+    /// A lower bound on the count of `key`.
     pub fn at_least(&self, key: u64) -> u32 {
         self.positions
             .get(&key)
@@ -47,7 +47,7 @@ impl SpaceSaving {
     pub fn record(&mut self, key: u64) {
         let position = self.positions.get(&key).copied().unwrap_or_else(|| self.take_counter(key));
         let count = self.counters[position].count;
-        // The first of its equals can be raised without breaking the order.
+        // Incrementing the first of the equal counts keeps the order.
         let first = self.first_with(count);
         if first != position {
             self.counters.swap(first, position);

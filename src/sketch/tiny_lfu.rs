@@ -8,7 +8,7 @@ type Block = [u64; 8];
 const ITEMS_PER_BLOCK: usize = 8;
 /// Every counter is halved once in ten requests for each item.
 const RECORDS_PER_HALVING: usize = 10 * ITEMS_PER_BLOCK;
-const MOST: u64 = 15;
+const MAX: u64 = 15;
 
 /// A Count-Min sketch that ages, grows and shrinks one block at a time, so it never pauses.
 pub struct TinyLfu {
@@ -46,16 +46,16 @@ impl TinyLfu {
     }
 
     pub fn estimate(&self, hash: u64) -> u64 {
-        least(&self.blocks[self.block_of(hash)], counters(hash))
+        min(&self.blocks[self.block_of(hash)], counters(hash))
     }
 
     pub fn record(&mut self, hash: u64) {
         let index = self.block_of(hash);
         let (block, counters) = (&mut self.blocks[index], counters(hash));
-        let least = least(block, counters);
+        let min = min(block, counters);
         for (word, shift) in counters {
-            // Raising only the least counters keeps other keys' estimates closer to the truth.
-            block[word] += u64::from(least < MOST && block[word] >> shift & MOST == least) << shift;
+            // Conservative update: raising only the minimal counters reduces overestimation.
+            block[word] += u64::from(min < MAX && block[word] >> shift & MAX == min) << shift;
         }
         self.records += 1;
         if self.records == RECORDS_PER_HALVING {
@@ -78,8 +78,8 @@ fn counters(hash: u64) -> [(usize, u64); 4] {
     })
 }
 
-fn least(block: &Block, counters: [(usize, u64); 4]) -> u64 {
-    counters.into_iter().fold(MOST, |least, (word, shift)| least.min(block[word] >> shift & MOST))
+fn min(block: &Block, counters: [(usize, u64); 4]) -> u64 {
+    counters.into_iter().fold(MAX, |min, (word, shift)| min.min(block[word] >> shift & MAX))
 }
 
 #[cfg(test)]
@@ -92,7 +92,7 @@ mod tests {
         let mut sketch = TinyLfu::default();
         (0..1000).for_each(|_| sketch.resize_toward(1000));
         (0..20).for_each(|number| (0..number).for_each(|_| sketch.record(key(number))));
-        let exact = (0..20).filter(|&number| sketch.estimate(key(number)) == number.min(MOST)).count();
+        let exact = (0..20).filter(|&number| sketch.estimate(key(number)) == number.min(MAX)).count();
         assert!(exact >= 18, "{exact}");
         (0..50_000).for_each(|_| sketch.record(key(0)));
         assert_eq!(sketch.estimate(key(19)), 0);

@@ -41,7 +41,7 @@ pub struct Expiry(pub(super) Seconds);
 
 impl Expiry {
     pub const NEVER: Self = Self(Seconds::MAX);
-    const LONGEST_RELATIVE: i64 = 30 * 24 * 60 * 60;
+    const MAX_RELATIVE: i64 = 30 * 24 * 60 * 60;
 
     /// Reads a client's `exptime`: zero is never, a negative one is past, up to thirty days counts
     /// from now, and anything more is a Unix time.
@@ -49,7 +49,7 @@ impl Expiry {
     pub fn from_exptime(exptime: i64, now: Seconds) -> Self {
         let from_now = match exptime {
             0 => return Self::NEVER,
-            ..=Self::LONGEST_RELATIVE => exptime,
+            ..=Self::MAX_RELATIVE => exptime,
             _ => exptime - Clock::unix_now() as i64,
         };
         Self(from_now.saturating_add(now.into()).clamp(0, i64::from(Seconds::MAX - 1)) as Seconds)

@@ -1,4 +1,4 @@
-//! What must hold of a store between any two operations, for the tests and the fuzzers.
+//! Invariants that hold between any two operations, for the tests and the fuzzers.
 
 use super::Store;
 use crate::policy::{Residents, eviction_order};

@@ -1,4 +1,4 @@
-//! Items in memory. The store knows no protocol: all of them share its operations, on [`Client`].
+//! Items in memory. The store knows no protocol: all of them share its operations, on [`StoreHandle`].
 //!
 //! ```text
 //! key ─hash─▶ Index ─slot─▶ locations ─▶ Arena: header, key, value
@@ -6,32 +6,21 @@
 //!                       └─▶ the policy's state
 //! ```
 
-mod arena;
-mod classes;
-mod client;
 mod clock;
-mod counters;
-mod detail;
-mod expiries;
-mod header;
-mod index;
+mod handle;
 #[cfg(any(test, fuzzing))]
 mod invariants;
 mod items;
-mod leases;
-mod lookahead;
 mod maintenance;
 mod operations;
+mod prefetch;
 mod shard;
 mod shards;
 pub mod snapshot;
-mod survey;
-pub mod tap;
+mod stats;
 #[cfg(test)]
 mod tests;
-mod usage;
 mod value;
-mod victims;
 
 use std::hash::{BuildHasher, Hasher as _};
 use std::sync::Arc;
@@ -39,26 +28,26 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use foldhash::quality::RandomState;
 
-pub use client::Client;
 pub use clock::{Clock, Expiry, Seconds};
-pub use counters::{Counters, Event, SlabEvent, Tally, Totals};
-pub use leases::{Fetch, Fetched, Retire};
-pub use lookahead::Lookahead;
+pub use handle::StoreHandle;
 pub use maintenance::Maintenance;
-pub use operations::{Adjust, Mode, Put, Refusal};
-pub use survey::{Cursor, Description};
-pub use usage::Usage;
-pub use value::{LARGEST_INLINE_VALUE, StoredValue, Value};
+pub use operations::{Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, StoreError};
+pub use prefetch::lookahead::Lookahead;
+pub use stats::counters::{Counters, Event, SlabEvent, Tally, Totals};
+pub use stats::inspect::{Cursor, ItemInfo};
+pub use stats::tap;
+pub use stats::usage::Usage;
+pub use value::{MAX_INLINE_VALUE, StoredValue, Value};
 
-use crate::memory::short;
+use crate::memory::short_key;
 use crate::policy::Factory;
-use detail::Detail;
-use maintenance::Bin;
+use maintenance::DeferredDrop;
 use shard::Shard;
 use shards::Shards;
+use stats::detail::Detail;
 use tap::Tap;
 
-pub const LONGEST_KEY: usize = 250;
+pub const MAX_KEY_LEN: usize = 250;
 /// What memcached adds to a key and a value when it compares them with `-I`.
 const ITEM_SIZE_OVERHEAD: usize = 59;
 
@@ -71,19 +60,21 @@ pub struct Limits {
     pub evict: bool,
     /// When false, every item's CAS number is zero.
     pub cas: bool,
-    /// How many serve requests.
+    /// Worker threads.
     pub threads: usize,
 }
 
 impl Limits {
-    /// Enough shards to keep the threads apart, and few enough that each holds several of the largest
-    /// items and wastes little on part-filled pages.
+    /// `max(64 * threads, memory / 512 MiB)` shards, to avoid lock contention; one worker needs only the
+    /// second term. It is capped at `memory / max(8 MiB, 4 * item_size)`, so that each shard holds several
+    /// of the largest items and wastes little on partly filled pages.
     pub fn shards(&self) -> usize {
-        const SMALLEST: usize = 8 << 20;
+        const MIN_SHARD_SIZE: usize = 8 << 20;
         /// Even the smallest items cannot use up the slots of a shard this large.
-        const LARGEST: usize = 512 << 20;
-        let wanted = if self.threads == 1 { 1 } else { 64 * self.threads }.max(self.memory.div_ceil(LARGEST));
-        wanted.min(self.memory / SMALLEST.max(4 * self.item_size)).max(1)
+        const MAX_SHARD_SIZE: usize = 512 << 20;
+        let wanted =
+            if self.threads == 1 { 1 } else { 64 * self.threads }.max(self.memory.div_ceil(MAX_SHARD_SIZE));
+        wanted.min(self.memory / MIN_SHARD_SIZE.max(4 * self.item_size)).max(1)
     }
 }
 
@@ -102,7 +93,7 @@ impl Hasher {
     #[inline(always)]
     fn hash(&self, key: &[u8]) -> u64 {
         let mut hasher = self.0.build_hasher();
-        match short::ends(key) {
+        match short_key::ends(key) {
             Some([first, last]) => {
                 hasher.write_u8(key.len() as u8);
                 hasher.write_u128(u128::from_ne_bytes(*first));
@@ -132,16 +123,16 @@ impl Store {
         listener: Option<&tap::Listener>,
     ) -> (Self, Maintenance) {
         let (hasher, policy) = (Hasher::default(), Arc::new(policy));
-        let (bin, maintenance) = Bin::new();
+        let (deferred_drop, maintenance) = DeferredDrop::new();
         let shard = |number| {
-            let plan = shard::Plan {
+            let config = shard::ShardConfig {
                 number,
                 of: shards,
                 hasher: hasher.clone(),
                 policy: policy.clone(),
-                bin: bin.clone(),
+                deferred_drop: deferred_drop.clone(),
             };
-            Shard::new(plan, limits, Tap::new(listener, number, shards))
+            Shard::new(config, limits, Tap::new(listener, number, shards))
         };
         let store = Self {
             shards: Shards::new((0..shards).map(shard).collect(), limits.threads),
@@ -163,7 +154,7 @@ impl Store {
         self.shards.len()
     }
 
-    /// [`Maintenance`] hands the items over, and the old policy decides until it is done.
+    /// [`Maintenance`] migrates the items. The old policy picks victims until it is done.
     pub fn change_policy(&self, policy: Factory) {
         let policy = Arc::new(policy);
         self.shards.each().for_each(|mut shard| shard.change_policy(Arc::clone(&policy)));
@@ -176,9 +167,9 @@ impl Store {
     /// Takes effect at the next round of [`Maintenance`]. Fails if a shard could not hold the largest item.
     pub fn set_memory_limit(&self, bytes: usize) -> Result<(), usize> {
         // The learner may take half of the limit.
-        let least = self.shards.len() * self.item_size_limit * 2;
-        if bytes < least {
-            return Err(least);
+        let min = self.shards.len() * self.item_size_limit * 2;
+        if bytes < min {
+            return Err(min);
         }
         self.memory_limit.store(bytes, Ordering::Relaxed);
         Ok(())

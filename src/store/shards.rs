@@ -5,7 +5,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use super::shard::Shard;
 use crate::memory::prefetch_to_write;
 
-/// Keeps one lock off its neighbour's cache lines.
+/// Padding against false sharing.
 #[repr(align(128))]
 struct Padded(Mutex<Box<[Shard]>>);
 
@@ -15,12 +15,12 @@ pub struct Shards {
 }
 
 /// A lock that is held, with the shards under it.
-pub struct Held<'a> {
+pub struct LockedShards<'a> {
     first: usize,
     shards: MappedMutexGuard<'a, [Shard]>,
 }
 
-impl Held<'_> {
+impl LockedShards<'_> {
     #[inline(always)]
     pub fn covers(&self, number: usize) -> bool {
         number.wrapping_sub(self.first) < self.shards.len()
@@ -37,7 +37,7 @@ impl Held<'_> {
 }
 
 impl Shards {
-    /// Each has its own lock, unless there is no other thread to keep apart from.
+    /// Each shard has its own lock. With one worker, all share one.
     pub fn new(shards: Vec<Shard>, threads: usize) -> Self {
         let (count, locked) = (shards.len(), |shards| Padded(Mutex::new(shards)));
         let locks = match threads {
@@ -53,9 +53,9 @@ impl Shards {
     }
 
     #[inline]
-    pub fn hold(&self, number: usize) -> Held<'_> {
+    pub fn lock_group(&self, number: usize) -> LockedShards<'_> {
         let first = if self.locks.len() == 1 { 0 } else { number };
-        Held { first, shards: MutexGuard::map(self.locks[first].0.lock(), |shards| &mut shards[..]) }
+        LockedShards { first, shards: MutexGuard::map(self.locks[first].0.lock(), |shards| &mut shards[..]) }
     }
 
     #[inline(always)]
@@ -66,7 +66,7 @@ impl Shards {
     }
 
     pub fn lock(&self, number: usize) -> MappedMutexGuard<'_, Shard> {
-        let Held { first, shards } = self.hold(number);
+        let LockedShards { first, shards } = self.lock_group(number);
         MappedMutexGuard::map(shards, |shards| &mut shards[number - first])
     }
 

@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use super::value::Joined;
+use super::value::OwnedValue;
 use super::*;
 use crate::learn::Runtime;
 use crate::policy::{self, POLICIES, Setup};
 
 pub const MIB: usize = 1 << 20;
 
-pub struct Rig {
+pub struct TestStore {
     pub store: Store,
     pub learner: Runtime,
     maintenance: Maintenance,
@@ -24,7 +24,7 @@ fn start(policy: &str, shards: usize) -> (Runtime, Factory) {
     (learner, factory)
 }
 
-impl Rig {
+impl TestStore {
     pub fn new(policy: &str, memory: usize, shards: usize) -> Self {
         let (learner, factory) = start(policy, shards);
         let (store, maintenance) = Store::new(
@@ -42,8 +42,8 @@ impl Rig {
         Self { store, learner, maintenance, counters: Counters::default(), now: 1 }
     }
 
-    pub fn client(&self) -> Client<'_> {
-        Client::new(&self.store, &self.counters, self.now)
+    pub fn client(&self) -> StoreHandle<'_> {
+        StoreHandle::new(&self.store, &self.counters, self.now)
     }
 
     fn put(
@@ -53,9 +53,9 @@ impl Rig {
         flags: u32,
         ttl: u32,
         value: &[u8],
-    ) -> Result<operations::Stored, Refusal> {
+    ) -> Result<operations::Stored, StoreError> {
         let put = Put::new(mode, flags, self.client().expiry(ttl.into()));
-        self.client().put(self.store.key(key), put, Joined::new(value.len(), [value].into_iter()).value())
+        self.client().put(self.store.key(key), put, OwnedValue::new(value.len(), [value].into_iter()).value())
     }
 
     pub fn set(&self, key: &str, ttl: u32, len: usize) {
@@ -69,7 +69,7 @@ impl Rig {
         lookahead.advance(&mut client);
         client
             .get(self.store.key(key))
-            .map(|item| (item.flags, item.value.pieces().collect::<Vec<_>>().concat()))
+            .map(|item| (item.flags, item.value.segments().collect::<Vec<_>>().concat()))
     }
 
     fn maintain(&self) {
@@ -88,10 +88,10 @@ struct Expected {
     expires: Seconds,
 }
 
-/// With `lossless`, there is room for everything, and so a miss is as wrong as a wrong value.
-/// The policy changes from one of `policies` to another, and the memory to as little as half.
-fn compare_with_a_map(mut rig: Rig, policies: &[&str], seed: u64, lossless: bool) {
-    let memory = rig.store.memory_limit();
+/// With `lossless` everything fits, so a miss is an error. The policy changes among `policies`, and the
+/// memory limit drops to as little as half.
+fn compare_with_a_map(mut test: TestStore, policies: &[&str], seed: u64, lossless: bool) {
+    let memory = test.store.memory_limit();
     let mut random = fastrand::Rng::with_seed(seed);
     let mut map: HashMap<Vec<u8>, Expected> = HashMap::new();
     for step in 0..20_000 {
@@ -100,10 +100,10 @@ fn compare_with_a_map(mut rig: Rig, policies: &[&str], seed: u64, lossless: bool
         let len = if random.u8(..40) == 0 { random.usize(..40_000) } else { random.usize(..600) };
         let value: Vec<u8> = (step..step + len).map(|byte| (byte % 251) as u8).collect();
         let (flags, ttl) = (random.u32(..2) * random.u32(..), random.u32(..2) * random.u32(..40));
-        let expires = if ttl == 0 { Seconds::MAX } else { rig.now + ttl };
+        let expires = if ttl == 0 { Seconds::MAX } else { test.now + ttl };
 
-        let expected = map.get(&key).filter(|item| item.expires > rig.now).cloned();
-        let found = rig.get(&key);
+        let expected = map.get(&key).filter(|item| item.expires > test.now).cloned();
+        let found = test.get(&key);
         if lossless || found.is_some() {
             assert_eq!(found, expected.clone().map(|item| (item.flags, item.value)), "step {step}");
         }
@@ -112,45 +112,45 @@ fn compare_with_a_map(mut rig: Rig, policies: &[&str], seed: u64, lossless: bool
             [Mode::Set, Mode::Set, Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend][random.usize(..6)];
         let new = match random.u32(..10_000) {
             0 => {
-                rig.client().flush(0);
+                test.client().flush(0);
                 map.clear();
                 None
             }
             1..4 => {
-                rig.store
-                    .change_policy(start(policies[random.usize(..policies.len())], rig.store.shards()).1);
+                test.store
+                    .change_policy(start(policies[random.usize(..policies.len())], test.store.shards()).1);
                 continue;
             }
             4..8 => {
-                rig.store.set_memory_limit(random.usize(memory / 2..=memory)).unwrap();
-                rig.maintain();
+                test.store.set_memory_limit(random.usize(memory / 2..=memory)).unwrap();
+                test.maintain();
                 assert!(
-                    rig.memory() <= rig.store.memory_limit() + rig.store.memory_limit() / 100,
+                    test.memory() <= test.store.memory_limit() + test.store.memory_limit() / 100,
                     "step {step}"
                 );
                 continue;
             }
             8..100 => {
-                rig.store.check();
-                rig.now += 1;
+                test.store.check();
+                test.now += 1;
                 if random.bool() {
-                    rig.maintain();
+                    test.maintain();
                 }
                 continue;
             }
             100..800 => {
-                assert_eq!(rig.client().delete(rig.store.key(&key), None).is_ok(), old.is_some());
+                assert_eq!(test.client().delete(test.store.key(&key), None).is_ok(), old.is_some());
                 None
             }
             800..1500 => {
-                let expiry = rig.client().expiry(ttl.into());
-                assert_eq!(rig.client().touch(rig.store.key(&key), expiry).is_some(), old.is_some());
+                let expiry = test.client().expiry(ttl.into());
+                assert_eq!(test.client().touch(test.store.key(&key), expiry).is_some(), old.is_some());
                 old.map(|old| Expected { expires, ..old })
             }
             _ => {
-                let stored = rig.put(&key, mode, flags, ttl, &value).is_ok();
+                let stored = test.put(&key, mode, flags, ttl, &value).is_ok();
                 assert_eq!(stored, mode == Mode::Set || (mode == Mode::Add) == old.is_none(), "step {step}");
-                assert!(rig.get(&key).is_some() || !stored);
+                assert!(test.get(&key).is_some() || !stored);
                 match (mode, old) {
                     (_, old) if !stored => old,
                     (Mode::Append, Some(old)) => {
@@ -165,16 +165,16 @@ fn compare_with_a_map(mut rig: Rig, policies: &[&str], seed: u64, lossless: bool
         };
         map.remove(&key);
         map.extend(new.map(|new| (key, new)));
-        assert!(rig.memory() <= rig.store.memory_limit() + rig.store.memory_limit() / 20, "step {step}");
+        assert!(test.memory() <= test.store.memory_limit() + test.store.memory_limit() / 20, "step {step}");
     }
-    assert_eq!(rig.store.usage().losses.evicted == 0, lossless);
-    rig.store.check_policy();
+    assert_eq!(test.store.usage().removals.evicted == 0, lossless);
+    test.store.check_policy();
 }
 
 #[test]
 fn with_room_for_everything_it_is_a_map() {
     compare_with_a_map(
-        Rig::new("lru", 256 * MIB, 3),
+        TestStore::new("lru", 256 * MIB, 3),
         &POLICIES.iter().map(|spec| spec.name).collect::<Vec<_>>(),
         1,
         true,
@@ -185,7 +185,7 @@ fn with_room_for_everything_it_is_a_map() {
 fn under_eviction_every_hit_is_the_last_value_written() {
     for (seed, spec) in (2..).zip(POLICIES) {
         compare_with_a_map(
-            Rig::new(spec.name, MIB, 1 + seed as usize % 2),
+            TestStore::new(spec.name, MIB, 1 + seed as usize % 2),
             &[spec.name, spec.name, "lru"],
             seed,
             false,
@@ -195,34 +195,34 @@ fn under_eviction_every_hit_is_the_last_value_written() {
 
 #[test]
 fn expired_items_go_before_live_ones() {
-    let mut rig = Rig::new("lru", 4 * MIB, 1);
-    (0..10_000).for_each(|n| rig.set(&format!("old{n}"), n % 2 * 5, 300));
-    rig.now += 5;
-    (0..5000).for_each(|n| rig.set(&format!("new{n}"), 0, 300));
-    assert_eq!(rig.store.usage().losses.evicted, 0);
-    assert!(rig.store.usage().losses.expired > 0);
-    rig.maintain();
-    assert_eq!((rig.store.usage().items, rig.store.usage().losses.expired), (10_000, 5000));
+    let mut test = TestStore::new("lru", 4 * MIB, 1);
+    (0..10_000).for_each(|n| test.set(&format!("old{n}"), n % 2 * 5, 300));
+    test.now += 5;
+    (0..5000).for_each(|n| test.set(&format!("new{n}"), 0, 300));
+    assert_eq!(test.store.usage().removals.evicted, 0);
+    assert!(test.store.usage().removals.expired > 0);
+    test.maintain();
+    assert_eq!((test.store.usage().items, test.store.usage().removals.expired), (10_000, 5000));
 }
 
 #[test]
 fn a_delayed_flush_takes_what_was_written_before_its_time() {
-    let mut rig = Rig::new("lru", 4 * MIB, 2);
-    rig.client().flush(2);
-    rig.set("before", 0, 1);
-    assert!(rig.get(b"before").is_some());
-    rig.now += 2;
-    rig.set("after", 0, 1);
-    rig.now += 2;
-    assert_eq!((rig.get(b"before").is_some(), rig.get(b"after").is_some()), (false, true));
+    let mut test = TestStore::new("lru", 4 * MIB, 2);
+    test.client().flush(2);
+    test.set("before", 0, 1);
+    assert!(test.get(b"before").is_some());
+    test.now += 2;
+    test.set("after", 0, 1);
+    test.now += 2;
+    assert_eq!((test.get(b"before").is_some(), test.get(b"after").is_some()), (false, true));
 }
 
 #[test]
 fn memory_follows_a_change_of_item_size() {
-    let rig = Rig::new("lru", 8 * MIB, 1);
-    (0..200_000).for_each(|n| rig.set(&format!("small{n}"), 0, 20));
-    (0..200).for_each(|n| rig.set(&format!("large{n}"), 0, 60_000));
-    assert!(rig.store.usage().items > 8 * MIB / 60_000 * 9 / 10);
+    let test = TestStore::new("lru", 8 * MIB, 1);
+    (0..200_000).for_each(|n| test.set(&format!("small{n}"), 0, 20));
+    (0..200).for_each(|n| test.set(&format!("large{n}"), 0, 60_000));
+    assert!(test.store.usage().items > 8 * MIB / 60_000 * 9 / 10);
 }
 
 #[test]

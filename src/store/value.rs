@@ -1,15 +1,15 @@
-//! A value on its way into the store, and on its way out.
+//! Borrowed and owned forms of a value.
 
 use std::sync::Arc;
 
-use crate::memory::{Blob, Pieces};
+use crate::memory::{Blob, Segments};
 
-/// A longer value gets pages of its own, and is shared with connections in place of being copied.
-pub const LARGEST_INLINE_VALUE: usize = 16_000;
+/// A longer value gets its own pages, which connections share instead of copying.
+pub const MAX_INLINE_VALUE: usize = 16_000;
 
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
-    /// At most [`LARGEST_INLINE_VALUE`] long.
+    /// At most [`MAX_INLINE_VALUE`] long.
     Inline(&'a [u8]),
     Large(&'a Arc<Blob>),
 }
@@ -22,28 +22,28 @@ impl<'a> Value<'a> {
         }
     }
 
-    pub(super) fn pieces(self) -> impl Iterator<Item = &'a [u8]> {
+    pub(super) fn segments(self) -> impl Iterator<Item = &'a [u8]> {
         let (inline, large) = match self {
             Self::Inline(bytes) => (Some(bytes), None),
-            Self::Large(blob) => (None, Some(blob.pieces(0..blob.len()))),
+            Self::Large(blob) => (None, Some(blob.segments(0..blob.len()))),
         };
         inline.into_iter().chain(large.into_iter().flatten())
     }
 }
 
-/// A value put together from parts.
-pub(super) enum Joined {
+/// A value concatenated from segments.
+pub(super) enum OwnedValue {
     Inline(Vec<u8>),
     Large(Arc<Blob>),
 }
 
-impl Joined {
-    pub fn new<'a>(len: usize, pieces: impl Iterator<Item = &'a [u8]>) -> Self {
-        if len <= LARGEST_INLINE_VALUE {
-            return Self::Inline(pieces.collect::<Vec<_>>().concat());
+impl OwnedValue {
+    pub fn new<'a>(len: usize, segments: impl Iterator<Item = &'a [u8]>) -> Self {
+        if len <= MAX_INLINE_VALUE {
+            return Self::Inline(segments.collect::<Vec<_>>().concat());
         }
         let mut blob = Blob::default();
-        pieces.for_each(|piece| blob.extend(piece));
+        segments.for_each(|piece| blob.extend(piece));
         Self::Large(Arc::new(blob))
     }
 
@@ -57,22 +57,22 @@ impl Joined {
 
 #[derive(Clone)]
 pub enum StoredValue<'a> {
-    Inline(Pieces<'a>),
+    Inline(Segments<'a>),
     Large(&'a Arc<Blob>),
 }
 
 impl<'a> StoredValue<'a> {
-    pub(super) fn detach(self) -> Joined {
+    pub(super) fn to_owned_value(self) -> OwnedValue {
         match self {
-            Self::Inline(pieces) => Joined::Inline(pieces.flatten().copied().collect()),
-            Self::Large(blob) => Joined::Large(Arc::clone(blob)),
+            Self::Inline(segments) => OwnedValue::Inline(segments.flatten().copied().collect()),
+            Self::Large(blob) => OwnedValue::Large(Arc::clone(blob)),
         }
     }
 
-    pub fn pieces(self) -> Pieces<'a> {
+    pub fn segments(self) -> Segments<'a> {
         match self {
-            Self::Inline(pieces) => pieces,
-            Self::Large(blob) => blob.pieces(0..blob.len()),
+            Self::Inline(segments) => segments,
+            Self::Large(blob) => blob.segments(0..blob.len()),
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
-use super::{Common, MOST_READS, check_writable, load, progress_bar, write_model};
-use crate::policy::alps::{self, train::Trainer};
+use super::{Common, MAX_READS, check_writable, load, progress_bar, write_model};
+use crate::policy::learned::alps::{self, AlpsParams, train::Trainer};
 use crate::simulate::Amount;
 use crate::trace::Source;
 
@@ -32,9 +32,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    // Whatever can be refused is refused before the work starts.
+    // Validate all input before the long work starts.
     let settings = args.common.policy_args.settings()?;
-    let tuning = alps::checked(&settings)?;
+    let tuning: AlpsParams = settings.tuning.get()?;
     let texts = args.common.traces.iter().chain(&args.validate);
     let sources: Vec<_> =
         texts.map(|text| Source::parse(text, args.common.format, settings.seed)).collect::<Result<_, _>>()?;
@@ -48,7 +48,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut random = fastrand::Rng::with_seed(settings.seed);
     let progress = progress_bar("labelling", sources.len() * args.size.len())?;
     for (index, source) in sources.iter().enumerate() {
-        let (requests, capacities) = load(source, &args.size, MOST_READS)?;
+        let (requests, capacities) = load(source, &args.size, MAX_READS)?;
         let (head, tail) = requests.split_at(match args.validate.len() {
             0 => requests.len() / 5 * 4,
             _ if index < args.common.traces.len() => requests.len(),

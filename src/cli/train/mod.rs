@@ -13,12 +13,12 @@ use foldhash::HashMap;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::policy_args::PolicyArgs;
-use crate::policy::alps::train::Request;
+use crate::policy::learned::alps::train::Request;
 use crate::simulate::Amount;
 use crate::trace::{Format, Operation, Source};
 
 /// A trace is held in memory, so only this many of its reads are used.
-const MOST_READS: usize = 50_000_000;
+const MAX_READS: usize = 50_000_000;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -54,20 +54,20 @@ pub fn run(command: Command) -> anyhow::Result<()> {
 }
 
 fn check_writable(path: &Path) -> anyhow::Result<()> {
-    draft_beside(path).map(drop).with_context(|| format!("cannot write {}", path.display()))
+    temporary_beside(path).map(drop).with_context(|| format!("cannot write {}", path.display()))
 }
 
 fn write_model(path: &Path, model: &[u8]) -> anyhow::Result<()> {
     let write = || -> anyhow::Result<()> {
-        let mut draft = draft_beside(path)?;
-        draft.write_all(model)?;
-        Ok(draft.persist(path).map(drop)?)
+        let mut temporary = temporary_beside(path)?;
+        temporary.write_all(model)?;
+        Ok(temporary.persist(path).map(drop)?)
     };
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// A file to be renamed to `path` once it is whole, so that a failure spares the model there.
-fn draft_beside(path: &Path) -> anyhow::Result<tempfile::NamedTempFile> {
+/// A temporary file to be renamed to `path`, so that a failure leaves the old model intact.
+fn temporary_beside(path: &Path) -> anyhow::Result<tempfile::NamedTempFile> {
     ensure!(!path.exists() || path.is_file(), "it is not a regular file");
     let folder = path.parent().context("it names no file")?;
     Ok(tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?)
@@ -82,7 +82,7 @@ fn progress_bar(stage: &'static str, steps: usize) -> anyhow::Result<ProgressBar
 }
 
 /// A trace's look-aside reads, and what each of `sizes` comes to for it.
-fn load(source: &Source, sizes: &[Amount], most_reads: usize) -> anyhow::Result<(Vec<Request>, Vec<u64>)> {
+fn load(source: &Source, sizes: &[Amount], max_reads: usize) -> anyhow::Result<(Vec<Request>, Vec<u64>)> {
     let trace = source.open()?;
     let has_unit = sizes.iter().any(|size| matches!(size, Amount::Bytes(_)));
     ensure!(
@@ -92,10 +92,10 @@ fn load(source: &Source, sizes: &[Amount], most_reads: usize) -> anyhow::Result<
     let (mut reads, mut first_sizes) = (Vec::new(), HashMap::default());
     for request in trace {
         let request = request?;
-        if reads.len() == MOST_READS {
-            eprintln!("forecached: warning: using only the first {MOST_READS} reads of {source}");
+        if reads.len() == MAX_READS {
+            eprintln!("forecached: warning: using only the first {MAX_READS} reads of {source}");
         }
-        if reads.len() == most_reads.min(MOST_READS) {
+        if reads.len() == max_reads.min(MAX_READS) {
             break;
         }
         if request.operation == Operation::Read {

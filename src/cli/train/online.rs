@@ -4,9 +4,9 @@ use std::io::Write;
 
 use anyhow::ensure;
 
-use super::{Common, MOST_READS, check_writable, load, progress_bar, write_model};
+use super::{Common, MAX_READS, check_writable, load, progress_bar, write_model};
 use crate::learn::Runtime;
-use crate::policy::{self, Driver, Setup};
+use crate::policy::{self, Setup, SimCache};
 use crate::simulate::Amount;
 use crate::trace::Source;
 
@@ -18,7 +18,7 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", default_value = "10%")]
     size: Amount,
     /// Use only the first reads of each trace
-    #[arg(long, value_name = "N", default_value_t = MOST_READS)]
+    #[arg(long, value_name = "N", default_value_t = MAX_READS)]
     reads: usize,
     /// Passes over the traces
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
@@ -39,11 +39,11 @@ pub fn run(name: &str, args: &Args) -> anyhow::Result<()> {
         for ((reads, sizes), trace) in traces.iter().zip(&args.common.traces) {
             let runtime = Runtime::inline();
             let factory = (spec.start)(&Setup { settings: &settings, shards: 1, runtime: &runtime })?;
-            runtime.recall(&model)?;
-            let mut cache = Driver::new(factory(0), sizes[0].max(1));
+            runtime.import_model(&model)?;
+            let mut cache = SimCache::new(factory(0), sizes[0].max(1));
             progress.wrap_iter(reads.iter()).for_each(|&(hash, size)| _ = cache.request(hash, size));
             ensure!(runtime.counters().failures.get() == 0, "training diverged on {trace}");
-            model = runtime.knowledge()?;
+            model = runtime.export_model()?;
             trainings += runtime.counters().runs.get();
             // Later passes have seen every request.
             if epoch == 0 {

@@ -1,4 +1,4 @@
-//! The file of `-e`. It is read once, written whole or not at all, and never overwritten unread.
+//! The file of `-e`. It is read once, written atomically, and never overwritten unread.
 
 use std::fs::{self, File};
 use std::io;
@@ -20,7 +20,7 @@ fn private() -> fs::OpenOptions {
 }
 
 impl MemoryFile {
-    /// Fails now for whatever would keep the cache from being saved later.
+    /// Fails early on anything that would prevent the save at shutdown.
     pub fn claim(path: &Path) -> Result<Self> {
         let claim = || {
             // Through a link, it is the link's target that must be removed and replaced.
@@ -39,8 +39,8 @@ impl MemoryFile {
                 .context("cannot write in its folder")?;
             ensure!(lock.try_lock().is_ok(), "another server uses it");
             let file = Self { path, _lock: lock };
-            // What a crash left of a save.
-            fs::remove_file(file.draft()).ok();
+            // Left over from a save that crashed.
+            fs::remove_file(file.temporary()).ok();
             Ok(file)
         };
         claim().with_context(|| format!("memory-file (-e) {}", path.display()))
@@ -50,11 +50,11 @@ impl MemoryFile {
         &self.path
     }
 
-    fn draft(&self) -> PathBuf {
+    fn temporary(&self) -> PathBuf {
         self.path.with_added_extension("draft")
     }
 
-    /// Makes a rename or a removal last through a loss of power.
+    /// Makes a rename or a removal durable.
     fn sync_folder(&self) -> io::Result<()> {
         File::open(self.path.with_file_name("."))?.sync_all()
     }
@@ -67,8 +67,8 @@ impl MemoryFile {
         Ok(free)
     }
 
-    /// Gives the file to `load`, and then takes it away: after a crash it would bring back old values.
-    /// `None` is a cold start.
+    /// Passes the file to `load`, then removes it: after a crash it would restore stale values. `None` is a
+    /// cold start.
     pub fn consume<T>(&self, load: impl FnOnce(File) -> Result<T>) -> Result<Option<T>> {
         let name = self.path.display();
         match File::open(&self.path) {
@@ -96,9 +96,9 @@ impl MemoryFile {
 
     pub fn write<T>(&self, save: impl FnOnce(&File) -> Result<T>) -> Result<T> {
         let write = || -> Result<T> {
-            let draft = private().create_new(true).open(self.draft())?;
-            let saved = save(&draft)?;
-            draft.sync_all()?;
+            let temporary = private().create_new(true).open(self.temporary())?;
+            let saved = save(&temporary)?;
+            temporary.sync_all()?;
             if fs::symlink_metadata(&self.path).is_ok() {
                 tracing::warn!(
                     "a file had appeared at {}; it is now {}",
@@ -106,10 +106,10 @@ impl MemoryFile {
                     self.set_aside()?.display()
                 );
             }
-            fs::rename(self.draft(), &self.path).and_then(|()| self.sync_folder())?;
+            fs::rename(self.temporary(), &self.path).and_then(|()| self.sync_folder())?;
             Ok(saved)
         };
-        write().inspect_err(|_| _ = fs::remove_file(self.draft())).with_context(|| {
+        write().inspect_err(|_| _ = fs::remove_file(self.temporary())).with_context(|| {
             format!("cannot save to {}, so the next start will be cold", self.path.display())
         })
     }

@@ -10,7 +10,7 @@ const SIGNATURE: &[u8; 12] = b"forecached\0\n";
 const VERSION: u32 = 1;
 pub const NEVER: u32 = u32::MAX;
 
-/// The first block, as JSON. The second is the learner's knowledge, and the others hold items.
+/// The first block, as JSON. The second is the learner's model, and the rest hold items.
 #[derive(Deserialize, Serialize)]
 pub struct Summary {
     /// A Unix time.
@@ -18,37 +18,37 @@ pub struct Summary {
     pub policy: String,
     pub last_cas: u64,
     pub items: u64,
-    /// Of their keys and values.
+    /// The total length of keys and values.
     pub bytes: u64,
 }
 
 /// What precedes an item's key and value.
 #[derive(Clone, Copy)]
-pub struct Head {
+pub struct ItemHeader {
     pub key_len: u8,
     pub marks: u8,
     pub value_len: u32,
     pub flags: u32,
     pub seconds_left: u32,
     pub cas: u64,
-    pub memento: u64,
+    pub saved_state: u64,
 }
 
-impl Head {
+impl ItemHeader {
     pub fn append_to(&self, block: &mut Vec<u8>) {
         block.extend([self.key_len, self.marks]);
         block.extend([self.value_len, self.flags, self.seconds_left].map(u32::to_le_bytes).as_flattened());
-        block.extend([self.cas, self.memento].map(u64::to_le_bytes).as_flattened());
+        block.extend([self.cas, self.saved_state].map(u64::to_le_bytes).as_flattened());
     }
 
-    /// Takes an item off the front of a block: its head, key and value.
+    /// Splits the first item off a block: its header, key and value.
     pub fn take<'a>(block: &mut &'a [u8]) -> Option<(Self, &'a [u8], &'a [u8])> {
         let [key_len, marks] = take(block)?;
         let [value_len, flags, seconds_left] =
             [take(block)?, take(block)?, take(block)?].map(u32::from_le_bytes);
-        let [cas, memento] = [take(block)?, take(block)?].map(u64::from_le_bytes);
+        let [cas, saved_state] = [take(block)?, take(block)?].map(u64::from_le_bytes);
         let (key, value) = (block.split_off(..usize::from(key_len))?, block.split_off(..value_len as usize)?);
-        Some((Self { key_len, marks, value_len, flags, seconds_left, cas, memento }, key, value))
+        Some((Self { key_len, marks, value_len, flags, seconds_left, cas, saved_state }, key, value))
     }
 }
 
@@ -86,14 +86,14 @@ impl<F: Read> Blocks<F> {
         }
     }
 
-    /// Memory is taken as bytes are read, not as the length promises them.
+    /// Allocates as bytes arrive, so a corrupt length cannot exhaust memory.
     pub fn read(&mut self, block: &mut Vec<u8>) -> anyhow::Result<()> {
-        /// An item of the greatest `-I`, after a block's worth of others.
-        const LONGEST: u64 = (1 << 30) + (1 << 20);
+        /// An item of the largest `-I`, after a full block of others.
+        const MAX_BLOCK_LEN: u64 = (1 << 30) + (1 << 20);
         let mut head = [[0; 8]; 2];
         self.file.read_exact(head.as_flattened_mut()).context("it is cut off")?;
         let [len, checksum] = head.map(u64::from_le_bytes);
-        ensure!(len <= LONGEST, "it is damaged: a block's length is wrong");
+        ensure!(len <= MAX_BLOCK_LEN, "it is damaged: a block's length is wrong");
         block.clear();
         ensure!(self.file.by_ref().take(len).read_to_end(block)? as u64 == len, "it is cut off");
         self.checksum = xxh3_64_with_seed(block, self.checksum);

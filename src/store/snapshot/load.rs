@@ -1,23 +1,24 @@
-//! Reads a snapshot into a store, and leaves out the first items if the rest would not fit.
+//! Loads a snapshot, skipping the first (least valuable) items if the rest would not fit.
 
 use std::io::Read;
 
 use anyhow::{Context, ensure};
 
-use super::Learned;
-use super::format::{Blocks, Head, NEVER, Summary};
-use crate::store::header::Marks;
+use super::SavedModel;
+use super::format::{Blocks, ItemHeader, NEVER, Summary};
+use crate::store::items::header::Marks;
 use crate::store::shard::Attributes;
-use crate::store::value::Joined;
+use crate::store::value::OwnedValue;
 use crate::store::{
-    Client, Clock, Counters, Expiry, Key, LARGEST_INLINE_VALUE, LONGEST_KEY, Lookahead, Seconds, Store, Value,
+    Clock, Counters, Expiry, Key, Lookahead, MAX_INLINE_VALUE, MAX_KEY_LEN, Seconds, Store, StoreHandle,
+    Value,
 };
 
-/// The least that header, slot and policy take beside a key and a value.
-const LEAST_OVERHEAD: u64 = 24;
+/// The minimum per-item overhead of header, slot and policy state.
+const MIN_OVERHEAD: u64 = 24;
 
 pub struct Loaded {
-    pub learned: Learned,
+    pub learned: SavedModel,
     pub saved: u64,
     pub restored: u64,
 }
@@ -29,22 +30,22 @@ struct Amount {
     bytes: u64,
 }
 
-/// Whether all that is `left` fits, if each item costs as much beyond its bytes as those `loaded` did.
-struct Room {
+/// Estimates whether the remaining items fit, from the per-item overhead of those loaded so far.
+struct FreeSpace {
     free: f64,
     overhead: f64,
 }
 
-impl Room {
+impl FreeSpace {
     /// `fixed` is what the store took before the first item.
     fn of(store: &Store, loaded: Amount, fixed: f64) -> Self {
         let used = store.usage().memory() as f64;
         let measured = (used - fixed - loaded.bytes as f64) / loaded.items as f64;
-        // Until there are many items, half-filled pages would be taken for theirs.
+        // With few items, partly filled pages would inflate the measured overhead.
         let is_known = loaded.bytes > store.memory_limit() as u64 / 8;
         Self {
             free: store.memory_limit() as f64 - used,
-            overhead: if is_known { measured } else { LEAST_OVERHEAD as f64 },
+            overhead: if is_known { measured } else { MIN_OVERHEAD as f64 },
         }
     }
 
@@ -53,23 +54,24 @@ impl Room {
     }
 }
 
-/// After an error the store is empty. `policy` is the store's, and says whether mementos are of use.
+/// After an error the store is empty. Saved per-item state is used only if it came from `policy`, the
+/// store's own.
 pub fn load(store: &Store, now: Seconds, policy: &str, file: impl Read) -> anyhow::Result<Loaded> {
     let counters = Counters::default();
-    let mut client = Client::new(store, &counters, now);
+    let mut client = StoreHandle::new(store, &counters, now);
     read(&mut client, policy, file).inspect_err(|_| client.flush(0))
 }
 
-fn read(client: &mut Client, policy: &str, file: impl Read) -> anyhow::Result<Loaded> {
+fn read(client: &mut StoreHandle, policy: &str, file: impl Read) -> anyhow::Result<Loaded> {
     let (store, mut blocks) = (client.store(), Blocks::open(file)?);
-    let (mut block, mut knowledge) = (Vec::new(), Vec::new());
+    let (mut block, mut model) = (Vec::new(), Vec::new());
     blocks.read(&mut block)?;
     let summary: Summary = serde_json::from_slice(&block).context("it is damaged")?;
-    blocks.read(&mut knowledge)?;
+    blocks.read(&mut model)?;
     let stride = store.shards() as u64;
     ensure!(summary.last_cas < 1 << 62, "it is damaged: its CAS numbers are used up");
-    let fitting = store.memory_limit() as u64
-        / (summary.bytes / summary.items.max(1)).saturating_add(2 * LEAST_OVERHEAD);
+    let fitting =
+        store.memory_limit() as u64 / (summary.bytes / summary.items.max(1)).saturating_add(2 * MIN_OVERHEAD);
     for mut shard in store.shards.each() {
         shard.last_cas += summary.last_cas.next_multiple_of(stride);
         shard.items.index.reserve((summary.items.min(fitting) / stride) as usize);
@@ -79,7 +81,7 @@ fn read(client: &mut Client, policy: &str, file: impl Read) -> anyhow::Result<Lo
         loaded: Amount::default(),
         fixed: store.usage().memory() as f64,
         downtime: Clock::unix_now().saturating_sub(summary.saved_at),
-        has_mementos: summary.policy == policy,
+        has_saved_states: summary.policy == policy,
     };
     while loader.left.items > 0 {
         blocks.read(&mut block)?;
@@ -90,7 +92,7 @@ fn read(client: &mut Client, policy: &str, file: impl Read) -> anyhow::Result<Lo
     blocks.finish()?;
     client.unlock();
     Ok(Loaded {
-        learned: Learned { policy: summary.policy, knowledge },
+        learned: SavedModel { policy: summary.policy, model },
         saved: summary.items,
         restored: store.usage().items as u64,
     })
@@ -101,19 +103,19 @@ struct Loader {
     loaded: Amount,
     fixed: f64,
     downtime: u64,
-    has_mementos: bool,
+    has_saved_states: bool,
 }
 
-type Saved<'a> = (Head, Key<'a>, &'a [u8]);
+type Saved<'a> = (ItemHeader, Key<'a>, &'a [u8]);
 
 impl Loader {
     /// The items of a block that are still live, and that there is room for.
     fn select<'a>(&mut self, mut block: &'a [u8], store: &Store) -> anyhow::Result<Vec<Saved<'a>>> {
-        let (mut room, mut selected) = (Room::of(store, self.loaded, self.fixed), Vec::new());
+        let (mut room, mut selected) = (FreeSpace::of(store, self.loaded, self.fixed), Vec::new());
         while !block.is_empty() {
             let Self { left, loaded, .. } = *self;
-            let item = Head::take(&mut block)
-                .filter(|(_, key, _)| left.items > 0 && (1..=LONGEST_KEY).contains(&key.len()));
+            let item = ItemHeader::take(&mut block)
+                .filter(|(_, key, _)| left.items > 0 && (1..=MAX_KEY_LEN).contains(&key.len()));
             let (head, key, value) = item.context("it is damaged: an item is malformed")?;
             let bytes = (key.len() + value.len()) as u64;
             let is_live = head.seconds_left == NEVER || u64::from(head.seconds_left) > self.downtime;
@@ -127,22 +129,24 @@ impl Loader {
         Ok(selected)
     }
 
-    fn restore(&self, items: &[Saved], client: &mut Client) {
+    fn restore(&self, items: &[Saved], client: &mut StoreHandle) {
         let mut lookahead = Lookahead::default();
         items.iter().for_each(|&(_, key, _)| lookahead.expect(key, true, client.store()));
         for &(ref head, key, value) in items {
             lookahead.advance(client);
             let large =
-                (value.len() > LARGEST_INLINE_VALUE).then(|| Joined::new(value.len(), [value].into_iter()));
-            let value = large.as_ref().map_or(Value::Inline(value), Joined::value);
-            let (attributes, memento) =
-                (attributes(head, self.downtime, client.now()), self.has_mementos.then_some(head.memento));
-            client.locks.shard_of(key).restore(key, attributes, value, memento).ok();
+                (value.len() > MAX_INLINE_VALUE).then(|| OwnedValue::new(value.len(), [value].into_iter()));
+            let value = large.as_ref().map_or(Value::Inline(value), OwnedValue::value);
+            let (attributes, saved_state) = (
+                attributes(head, self.downtime, client.now()),
+                self.has_saved_states.then_some(head.saved_state),
+            );
+            client.locks.shard_of(key).restore(key, attributes, value, saved_state).ok();
         }
     }
 }
 
-fn attributes(head: &Head, downtime: u64, now: Seconds) -> Attributes {
+fn attributes(head: &ItemHeader, downtime: u64, now: Seconds) -> Attributes {
     let expiry = match head.seconds_left {
         NEVER => Expiry::NEVER,
         left => Expiry(now.saturating_add(left - downtime as u32).min(NEVER - 1)),

@@ -13,8 +13,8 @@ pub use format::Blocks;
 pub use load::{Loaded, load};
 pub use save::save;
 
-/// The policy, and what its learner knows.
-pub struct Learned {
+/// The policy's name, and its learner's exported model.
+pub struct SavedModel {
     pub policy: String,
-    pub knowledge: Vec<u8>,
+    pub model: Vec<u8>,
 }

@@ -2,26 +2,26 @@
 
 use std::io::Write;
 
-use super::Learned;
-use super::format::{Blocks, Head, NEVER, Summary};
-use crate::memory::{Burst, PagedVec};
+use super::SavedModel;
+use super::format::{Blocks, ItemHeader, NEVER, Summary};
+use crate::memory::{PagedVec, PrefetchBatch};
 use crate::policy::{Residents, eviction_order};
 use crate::store::items::Items;
 
-/// Items whose cache misses overlap.
-const PREFETCHED: usize = 8;
 use crate::store::shard::Shard;
 use crate::store::{Clock, Expiry, Seconds, Store};
 
+/// Items prefetched together.
+const PREFETCH_BATCH: usize = 8;
 const BLOCK: usize = 256 << 10;
-/// Shards take turns, each with this part of its items, so that the order holds across them.
-const TURNS: usize = 256;
+/// Shards are interleaved in this many rounds, so that the eviction order holds across them.
+const ROUNDS: usize = 256;
 
-/// What was one shard's.
+/// One shard's items, in eviction order.
 struct Ranked {
     items: Items,
     order: Vec<u32>,
-    mementos: PagedVec<u64>,
+    saved_states: PagedVec<u64>,
     flush_at: Expiry,
 }
 
@@ -29,9 +29,9 @@ impl Ranked {
     fn take_from(shard: &mut Shard, now: Seconds) -> Self {
         shard.advance_to(now);
         let (items, policy) = shard.take_contents();
-        let mut mementos = PagedVec::default();
-        (0..items.count()).for_each(|slot| mementos.push(policy.memento(slot)));
-        Self { order: eviction_order(policy, &items), items, mementos, flush_at: shard.flush_at }
+        let mut saved_states = PagedVec::default();
+        (0..items.count()).for_each(|slot| saved_states.push(policy.saved_state(slot)));
+        Self { order: eviction_order(policy, &items), items, saved_states, flush_at: shard.flush_at }
     }
 
     fn bytes(&self) -> usize {
@@ -46,36 +46,36 @@ impl Ranked {
     fn prefetch(&self, slots: &[u32]) {
         slots.iter().for_each(|&slot| {
             self.items.prefetch_location(slot as usize);
-            self.mementos.prefetch(slot as usize);
+            self.saved_states.prefetch(slot as usize);
         });
         slots.iter().for_each(|&slot| self.items.prefetch_page(slot as usize));
-        let mut burst = Burst::default();
-        slots.iter().for_each(|&slot| self.items.add_item_to(&mut burst, slot as usize));
-        burst.send();
+        let mut batch = PrefetchBatch::default();
+        slots.iter().for_each(|&slot| self.items.add_item_to_prefetch(&mut batch, slot as usize));
+        batch.issue();
     }
 
     fn append(&self, slot: usize, block: &mut Vec<u8>) {
         let found = self.items.at(slot);
         let (header, (len, value)) = (found.header, self.items.arena.value(found.location, &found.header));
-        // A flush that is still to come must take these items too.
+        // A pending delayed flush must still remove these items after the restart.
         let seconds_left = found.expiry.min(self.flush_at).seconds_left(self.items.now).unwrap_or(NEVER);
-        Head {
+        ItemHeader {
             key_len: header.key_len,
             marks: header.marks.bits(),
             value_len: len as u32,
             flags: header.flags,
             seconds_left,
             cas: header.cas,
-            memento: self.mementos[slot],
+            saved_state: self.saved_states[slot],
         }
         .append_to(block);
         block.extend_from_slice(&self.items.arena.key(found.location));
-        value.pieces().append_to(block);
+        value.segments().append_to(block);
     }
 }
 
 /// Leaves the store empty, and returns how many items it held.
-pub fn save(store: &Store, now: Seconds, learned: Learned, file: impl Write) -> anyhow::Result<u64> {
+pub fn save(store: &Store, now: Seconds, learned: SavedModel, file: impl Write) -> anyhow::Result<u64> {
     let shards: Vec<_> = store.shards.each().map(|mut shard| Ranked::take_from(&mut shard, now)).collect();
     let summary = Summary {
         saved_at: Clock::unix_now() - u64::from(store.clock.now().saturating_sub(now)),
@@ -86,10 +86,10 @@ pub fn save(store: &Store, now: Seconds, learned: Learned, file: impl Write) -> 
     };
     let (mut blocks, mut block) = (Blocks::create(file)?, Vec::new());
     blocks.write(&serde_json::to_vec(&summary)?)?;
-    blocks.write(&learned.knowledge)?;
-    for (turn, shard) in (0..TURNS).flat_map(|turn| shards.iter().map(move |shard| (turn, shard))) {
-        let start = |turn| shard.order.len() * turn / TURNS;
-        for slots in shard.order[start(turn)..start(turn + 1)].chunks(PREFETCHED) {
+    blocks.write(&learned.model)?;
+    for (round, shard) in (0..ROUNDS).flat_map(|round| shards.iter().map(move |shard| (round, shard))) {
+        let start = |round| shard.order.len() * round / ROUNDS;
+        for slots in shard.order[start(round)..start(round + 1)].chunks(PREFETCH_BATCH) {
             shard.prefetch(slots);
             for &slot in slots {
                 if block.len() >= BLOCK {

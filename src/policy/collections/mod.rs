@@ -1,0 +1,6 @@
+//! Compact containers that policies are built from.
+
+pub mod ghosts;
+pub mod heaps;
+pub mod lists;
+pub mod recent_misses;

@@ -1,0 +1,63 @@
+//! The `[hr-cache]` section of config.toml, which explains each key.
+
+use serde::{Deserialize, Serialize};
+
+use crate::policy::{Params, Range};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct HrCacheParams {
+    /// A window's unique bytes, in cache sizes.
+    pub window: f64,
+    /// The most requests of a window that are labelled.
+    pub samples: usize,
+    /// Keys remembered for each item in the cache.
+    pub history: f64,
+    pub hazard: Hazard,
+    /// The kernel's half-width, in a key's mean gaps.
+    pub bandwidth: f64,
+    pub look_back: bool,
+    pub trees: usize,
+    pub depth: usize,
+    /// Requests that are predicted together.
+    pub batch: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Hazard {
+    Kernel,
+    Poisson,
+}
+
+impl Default for HrCacheParams {
+    fn default() -> Self {
+        Self {
+            window: 3.0,
+            samples: 8192,
+            history: 4.0,
+            hazard: Hazard::Kernel,
+            bandwidth: 1.0,
+            look_back: true,
+            trees: 16,
+            depth: 4,
+            batch: 128,
+        }
+    }
+}
+
+impl Params for HrCacheParams {
+    const SECTION: &str = "hr-cache";
+
+    fn check(&self) -> anyhow::Result<()> {
+        Self::check_ranges([
+            Range::Real("window", self.window, 1.0..=100.0),
+            Range::Integer("samples", self.samples, 256..=1_000_000),
+            Range::Real("history", self.history, 1.0..=64.0),
+            Range::Real("bandwidth", self.bandwidth, 0.01..=100.0),
+            Range::Integer("trees", self.trees, 1..=500),
+            Range::Integer("depth", self.depth, 1..=8),
+            Range::Integer("batch", self.batch, 1..=4096),
+        ])
+    }
+}

@@ -1,0 +1,244 @@
+//! A cache without values, which drives one policy as a shard of the server would.
+
+use std::collections::BTreeSet;
+
+use foldhash::fast::FixedState;
+
+use super::{Hit, Policy, RecentMisses, Removal, Residents, Slot, Write};
+
+const NEVER: u32 = u32::MAX;
+
+#[derive(Clone, Copy)]
+struct Item {
+    hash: u64,
+    size: u32,
+    expires: u32,
+}
+
+struct Items {
+    by_slot: Vec<Item>,
+    used: u64,
+    capacity: u64,
+    now: u32,
+}
+
+impl Residents for Items {
+    fn count(&self) -> usize {
+        self.by_slot.len()
+    }
+
+    fn used(&self) -> u64 {
+        self.used
+    }
+
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    fn now(&self) -> u32 {
+        self.now
+    }
+
+    fn size(&self, slot: Slot) -> u32 {
+        self.by_slot[slot].size
+    }
+
+    fn hash(&self, slot: Slot) -> u64 {
+        self.by_slot[slot].hash
+    }
+
+    fn ttl(&self, slot: Slot) -> Option<u32> {
+        let expires = self.by_slot[slot].expires;
+        (expires != NEVER).then(|| expires.saturating_sub(self.now))
+    }
+}
+
+/// Keys are known by their hashes alone, which must be uniform in all bits.
+pub struct SimCache {
+    policy: Box<dyn Policy>,
+    items: Items,
+    slots: hashbrown::HashMap<u64, u32, FixedState>,
+    expiries: BTreeSet<(u32, u64)>,
+    misses: RecentMisses,
+    size: u64,
+    /// The learner's bytes, if metadata counts against `size`.
+    charged: Option<u64>,
+}
+
+impl SimCache {
+    pub fn new(policy: Box<dyn Policy>, size: u64) -> Self {
+        Self {
+            policy,
+            items: Items { by_slot: Vec::new(), used: 0, capacity: size, now: 0 },
+            slots: hashbrown::HashMap::default(),
+            expiries: BTreeSet::new(),
+            misses: RecentMisses::new(4096),
+            size,
+            charged: None,
+        }
+    }
+
+    /// From now on the policy's memory, and `learner_bytes` more, come out of the cache's size.
+    pub fn charge_metadata(&mut self, learner_bytes: usize) {
+        self.charged = Some(learner_bytes as u64);
+    }
+
+    /// A smaller size is reached at the next write.
+    pub fn resize(&mut self, size: u64) {
+        (self.size, self.items.capacity) = (size, size);
+    }
+
+    /// Drops the other keys, as if they had expired.
+    pub fn retain(&mut self, is_kept: impl Fn(u64) -> bool) {
+        for slot in (0..self.items.count()).rev() {
+            if !is_kept(self.items.hash(slot)) {
+                self.remove(slot, Removal::Expired);
+            }
+        }
+    }
+
+    /// The simulator's own memory, without the policy's.
+    pub fn memory(&self) -> usize {
+        // A B-tree's nodes are about half full.
+        self.items.by_slot.capacity() * size_of::<Item>()
+            + self.slots.allocation_size()
+            + 2 * self.expiries.len() * size_of::<(u32, u64)>()
+            + self.misses.memory()
+    }
+
+    pub fn policy_memory(&self) -> usize {
+        self.policy.memory()
+    }
+
+    pub fn residents(&self) -> &dyn Residents {
+        &self.items
+    }
+
+    pub fn contains(&self, hash: u64) -> bool {
+        self.slots.contains_key(&hash)
+    }
+
+    /// Moves the clock forward to `now` seconds, and drops what has expired.
+    pub fn advance_to(&mut self, now: u32) {
+        self.items.now = now.clamp(self.items.now, NEVER - 1);
+        while let Some(&(_, hash)) = self.expiries.first().filter(|(expires, _)| *expires <= self.items.now) {
+            self.remove(self.slots[&hash] as Slot, Removal::Expired);
+        }
+    }
+
+    /// A look-aside request: a read, and a write if it missed. Returns whether it hit.
+    pub fn look_aside(&mut self, hash: u64, size: u32, prefix: u32, ttl: Option<u32>) -> bool {
+        let hit = self.read(hash);
+        if !hit {
+            self.insert(&Write { hash, size, prefix, ttl, fills_miss: true });
+        }
+        hit
+    }
+
+    /// [`Self::look_aside`] for an item with no prefix and no TTL.
+    pub fn request(&mut self, hash: u64, size: u32) -> bool {
+        self.look_aside(hash, size, 0, None)
+    }
+
+    /// Returns whether the read hit.
+    pub fn get(&mut self, hash: u64) -> bool {
+        let hit = self.read(hash);
+        if !hit {
+            self.misses.record(hash);
+        }
+        hit
+    }
+
+    pub fn set(&mut self, hash: u64, size: u32, prefix: u32, ttl: Option<u32>) {
+        let write = Write { hash, size, prefix, ttl, fills_miss: self.misses.take(hash) };
+        if u64::from(size) > self.capacity() {
+            return self.delete(hash);
+        }
+        // Making room may evict the old value itself.
+        while let Some(slot) = self.slots.get(&hash).map(|&slot| slot as Slot) {
+            let old = self.items.by_slot[slot];
+            if self.has_room_for(size.saturating_sub(old.size)) {
+                self.policy.overwrite(slot, &write, &self.items);
+                self.forget(old);
+                self.items.by_slot[slot] = self.admit(&write);
+                return;
+            }
+            self.evict();
+        }
+        self.insert(&write);
+    }
+
+    pub fn delete(&mut self, hash: u64) {
+        match self.slots.get(&hash) {
+            Some(&slot) => self.remove(slot as Slot, Removal::Deleted),
+            None => self.policy.delete_absent(hash),
+        }
+    }
+
+    fn read(&mut self, hash: u64) -> bool {
+        let Some(&slot) = self.slots.get(&hash) else { return false };
+        let size = self.items.size(slot as Slot);
+        self.policy.hit(slot as Slot, Hit { hash, size }, &self.items);
+        true
+    }
+
+    fn insert(&mut self, write: &Write) {
+        if u64::from(write.size) > self.capacity() {
+            return;
+        }
+
+        while !self.has_room_for(write.size) {
+            if self.items.by_slot.is_empty() {
+                return;
+            }
+            self.evict();
+        }
+        self.policy.insert(write, &self.items);
+        self.slots.insert(write.hash, self.items.count() as u32);
+        let item = self.admit(write);
+        self.items.by_slot.push(item);
+    }
+
+    /// The size less the learner's memory. The policy's own memory shrinks as it evicts.
+    fn capacity(&self) -> u64 {
+        self.size.saturating_sub(self.charged.unwrap_or(0))
+    }
+
+    fn has_room_for(&mut self, size: u32) -> bool {
+        if self.charged.is_some() {
+            self.items.capacity = self.capacity().saturating_sub(self.policy.memory() as u64);
+        }
+        self.items.used + u64::from(size) <= self.items.capacity
+    }
+
+    fn evict(&mut self) {
+        let victim = self.policy.victim(&self.items);
+        self.remove(victim, Removal::Evicted);
+    }
+
+    fn remove(&mut self, slot: Slot, why: Removal) {
+        self.policy.remove(slot, why, &self.items);
+        let item = self.items.by_slot.swap_remove(slot);
+        self.slots.remove(&item.hash);
+        self.forget(item);
+        if let Some(moved) = self.items.by_slot.get(slot) {
+            self.slots.insert(moved.hash, slot as u32);
+        }
+    }
+
+    fn admit(&mut self, write: &Write) -> Item {
+        let expires = write.ttl.map_or(NEVER, |ttl| self.items.now.saturating_add(ttl));
+        if expires != NEVER {
+            self.expiries.insert((expires, write.hash));
+        }
+        self.items.used += u64::from(write.size);
+        Item { hash: write.hash, size: write.size, expires }
+    }
+
+    fn forget(&mut self, item: Item) {
+        self.items.used -= u64::from(item.size);
+        if item.expires != NEVER {
+            self.expiries.remove(&(item.expires, item.hash));
+        }
+    }
+}

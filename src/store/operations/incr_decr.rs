@@ -1,0 +1,84 @@
+//! `incr` and `decr`.
+
+use super::StoreError;
+use crate::store::{Event, Expiry, Key, SlabEvent, StoreHandle, StoredValue, Value};
+
+/// An increment or a decrement.
+#[derive(Clone, Copy)]
+pub struct IncrDecr {
+    pub up: bool,
+    pub by: u64,
+    pub if_cas: Option<u64>,
+    /// The initial value and expiry of a missing counter.
+    pub initial: Option<(u64, Expiry)>,
+    pub touch: Option<Expiry>,
+    pub new_cas: Option<u64>,
+}
+
+impl IncrDecr {
+    pub fn new(up: bool, by: u64) -> Self {
+        Self { up, by, if_cas: None, initial: None, touch: None, new_cas: None }
+    }
+}
+
+pub struct Counter {
+    pub number: u64,
+    pub cas: u64,
+    /// `None` if it was just created.
+    pub expiry_before: Option<Expiry>,
+}
+
+impl StoreHandle<'_> {
+    /// A counter wraps going up, and stops at zero going down.
+    pub fn incr_decr(&mut self, key: Key, incr_decr: IncrDecr) -> Result<Counter, StoreError> {
+        let shard = self.locks.shard_of(key);
+        let old = shard.find(key);
+        let (number, width, flags, expiry) = if let Some(old) = &old {
+            let item = shard.item(old);
+            if item.len > 0 && old.cas_differs(incr_decr.if_cas) {
+                return Err(StoreError::Exists);
+            }
+            let (width, number) = (item.len, read_counter(item.value).ok_or(StoreError::NotANumber)?);
+            shard.record_hit(key, old);
+            self.counters
+                .count_in(old.slab(), if incr_decr.up { SlabEvent::IncrHit } else { SlabEvent::DecrHit });
+            let number = if incr_decr.up {
+                number.wrapping_add(incr_decr.by)
+            } else {
+                number.saturating_sub(incr_decr.by)
+            };
+            (number, width, old.header.flags, incr_decr.touch.unwrap_or(old.expiry))
+        } else {
+            shard.record_miss(key);
+            let Some((number, expiry)) = incr_decr.initial else {
+                self.counters.count(if incr_decr.up { Event::IncrMiss } else { Event::DecrMiss });
+                return Err(StoreError::NotFound);
+            };
+            self.counters.count(Event::Stored);
+            (number, 0, 0, expiry)
+        };
+        let mut attributes = shard.fresh_attributes(flags, expiry, incr_decr.new_cas);
+        // As in memcached, a number that gets shorter is padded, and one that gets longer is a new item.
+        let mut digits = itoa::Buffer::new();
+        let digits = digits.format(number);
+        attributes.marks =
+            old.filter(|_| digits.len() <= width).map_or(attributes.marks, |old| old.header.marks);
+        let padded = (digits.len() < width).then(|| format!("{digits:width$}"));
+        let value = Value::Inline(padded.as_deref().unwrap_or(digits).as_bytes());
+        shard.write(key, old.map(|old| old.slot), attributes, value)?;
+        Ok(Counter { number, cas: attributes.cas, expiry_before: old.map(|old| old.expiry) })
+    }
+}
+
+/// A counter is decimal digits, with white space before them or anything after white space.
+fn read_counter(value: StoredValue) -> Option<u64> {
+    let StoredValue::Inline(segments) = value else { return None };
+    let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
+    let mut bytes = segments.flatten().copied().skip_while(is_space).peekable();
+    bytes.next_if_eq(&b'+');
+    let mut digits = bytes.take_while(|byte| !is_space(byte) && *byte != 0).peekable();
+    digits.peek()?;
+    digits.try_fold(0u64, |number, byte| {
+        number.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into())
+    })
+}

@@ -1,0 +1,143 @@
+//! Reads of items that do not count as accesses: for `stats` and dumps.
+
+use std::collections::BTreeMap;
+
+use crate::policy::Residents;
+use crate::store::items::classes::{CHUNK_SIZES, LARGE, SLAB_IDS, slab_id};
+use crate::store::items::header::Marks;
+use crate::store::items::{Found, Items};
+use crate::store::{Event, Expiry, Key, Seconds, Store, StoreHandle};
+
+/// An item's metadata.
+pub struct ItemInfo {
+    pub key: Vec<u8>,
+    pub flags: u32,
+    pub cas: u64,
+    pub expiry: Expiry,
+    pub idle: Seconds,
+    pub fetched: bool,
+    pub binary_key: bool,
+    pub slab: usize,
+    pub value_len: usize,
+    /// The memory that it takes.
+    pub size: usize,
+}
+
+impl Items {
+    fn describe(&self, found: &Found) -> ItemInfo {
+        let Found { location, header, expiry, .. } = *found;
+        ItemInfo {
+            key: self.arena.key(location).into_owned(),
+            flags: header.flags,
+            cas: header.cas,
+            expiry,
+            idle: header.idle_for(self.now),
+            fetched: header.marks.has(Marks::FETCHED),
+            binary_key: header.marks.has(Marks::BINARY_KEY),
+            slab: found.slab(),
+            value_len: self.arena.value(location, &header).0,
+            size: self.arena.size(location),
+        }
+    }
+}
+
+/// A position in a scan of all items, which may pause while the cache changes.
+///
+/// The scan runs from the last slot to the first, and a removal only moves an item to a lower slot. So it
+/// visits every item that is present throughout, and may visit one twice.
+#[derive(Default)]
+pub struct Cursor {
+    shard: usize,
+    unvisited: Option<usize>,
+}
+
+impl StoreHandle<'_> {
+    pub fn inspect(&mut self, key: Key) -> Option<ItemInfo> {
+        self.counters.count(Event::Inspect);
+        let shard = self.locks.shard_of(key);
+        shard.find(key).map(|found| shard.items.describe(&found))
+    }
+
+    /// Scans up to `steps` more slots, and describes the live items of the wanted slabs. `None` at the end.
+    pub fn walk(
+        &mut self,
+        cursor: &mut Cursor,
+        steps: usize,
+        wanted: impl Fn(usize) -> bool,
+    ) -> Option<Vec<ItemInfo>> {
+        if cursor.shard == self.store().shards.len() {
+            return None;
+        }
+        let items = &self.locks.shard(cursor.shard).items;
+        let end = cursor.unvisited.unwrap_or(usize::MAX).min(items.count());
+        let start = end.saturating_sub(steps);
+        *cursor = if start == 0 {
+            Cursor { shard: cursor.shard + 1, unvisited: None }
+        } else {
+            Cursor { unvisited: Some(start), ..*cursor }
+        };
+        let found = (start..end)
+            .rev()
+            .filter(|&slot| wanted(slab_id(items.class_at(slot))))
+            .map(|slot| items.at(slot));
+        Some(
+            found
+                .filter(|found| !found.expiry.has_passed(items.now))
+                .map(|found| items.describe(&found))
+                .collect(),
+        )
+    }
+}
+
+/// What one slab id holds, over all shards.
+#[derive(Clone, Copy, Default)]
+pub struct Slab {
+    pub items: usize,
+    pub bytes: usize,
+    /// The largest chunk size of the slab; for large values, the largest item's size.
+    pub chunk_size: usize,
+}
+
+impl Store {
+    /// By slab id.
+    pub fn slabs(&self) -> Vec<Slab> {
+        let mut slabs = vec![Slab::default(); SLAB_IDS];
+        for class in 0..LARGE {
+            slabs[slab_id(class)].chunk_size = CHUNK_SIZES[class].into();
+        }
+        for shard in self.shards.each() {
+            for (class, size, count) in shard.items.arena.sizes() {
+                let slab = &mut slabs[slab_id(class)];
+                slab.items += count;
+                slab.bytes += size * count;
+                slab.chunk_size = slab.chunk_size.max(size);
+            }
+        }
+        slabs
+    }
+
+    /// Visits the keys of about `count` random items, each weighted by the memory that it represents.
+    pub fn poll(&self, count: usize, mut visit: impl FnMut(&[u8], f64)) {
+        const PER_LOCK: usize = 64;
+        let rounds = count.div_ceil(PER_LOCK * self.shards.len());
+        for shard in (0..rounds).flat_map(|_| self.shards.each()) {
+            let items = &shard.items;
+            let weight = items.count() as f64 / (rounds * PER_LOCK) as f64;
+            for _ in (0..PER_LOCK).take_while(|_| items.count() > 0) {
+                let Found { location, .. } = items.at(fastrand::usize(..items.count()));
+                visit(&items.arena.key(location), weight * items.arena.size(location) as f64);
+            }
+        }
+    }
+
+    /// How many items there are of each size, rounded up to a multiple of `step`.
+    pub fn sizes(&self, step: usize) -> BTreeMap<usize, usize> {
+        let mut sizes = BTreeMap::new();
+        for shard in self.shards.each() {
+            for (_, size, count) in shard.items.arena.sizes() {
+                *sizes.entry(size.next_multiple_of(step)).or_default() += count;
+            }
+        }
+        sizes
+    }
+}

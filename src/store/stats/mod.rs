@@ -1,0 +1,7 @@
+//! What the store reports about itself: counters, usage, item dumps and traffic samples.
+
+pub mod counters;
+pub mod detail;
+pub mod inspect;
+pub mod tap;
+pub mod usage;

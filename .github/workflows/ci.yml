@@ -1,0 +1,112 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+    tags: ["v*"]
+  pull_request:
+  # Weekly, because advisories appear without a commit.
+  schedule:
+    - cron: "17 5 * * 1"
+
+permissions:
+  contents: read
+
+concurrency:
+  group: ${{ github.workflow }}-${{ github.event_name }}-${{ github.ref }}
+  cancel-in-progress: ${{ github.event_name == 'pull_request' }}
+
+defaults:
+  run:
+    shell: bash
+
+jobs:
+  test:
+    if: github.event_name != 'schedule'
+    runs-on: ubuntu-24.04
+    timeout-minutes: 120
+    container:
+      # The tests install Debian 12 packages. 1.95 is the oldest supported compiler.
+      image: rust:1.95-bookworm
+      # An init reaps the daemons that tests start. The default seccomp profile blocks io_uring.
+      options: --init --security-opt seccomp=unconfined
+    steps:
+      - uses: actions/checkout@v6
+        with:
+          persist-credentials: false
+      - run: rustup component add clippy rustfmt
+      - uses: actions/cache@v5
+        with:
+          path: |
+            /usr/local/cargo/registry
+            target/debug
+            target/release
+          key: test-1.95-${{ hashFiles('Cargo.lock', 'Cargo.toml') }}
+      - run: .ci/run
+
+  audit:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 20
+    container: rust:1.95-bookworm
+    steps:
+      - uses: actions/checkout@v6
+        with:
+          persist-credentials: false
+      - run: cargo install --locked cargo-audit@0.22.1
+      - run: cargo audit
+
+  package:
+    if: github.ref_type == 'tag'
+    strategy:
+      matrix:
+        runner: [ubuntu-24.04, ubuntu-24.04-arm]
+    runs-on: ${{ matrix.runner }}
+    timeout-minutes: 60
+    # The binaries run on Debian 12's glibc and later ones.
+    container: rust:1.95-bookworm
+    steps:
+      - uses: actions/checkout@v6
+        with:
+          persist-credentials: false
+      - name: Check that the tag is the crate's version
+        run: grep -xF "version = \"${GITHUB_REF_NAME#v}\"" <(grep -m1 '^version = ' Cargo.toml)
+      - run: cargo build --release --locked
+      - run: deploy/package.sh target/release/forecached dist
+        env:
+          DEB_MAINTAINER: ${{ vars.DEB_MAINTAINER }}
+      - name: Install, run and purge the package
+        run: |
+          dpkg --install dist/*.deb
+          forecached --config /etc/forecached.toml --daemon --pidfile /tmp/forecached.pid
+          forecached replay kv:requests=10k --server 127.0.0.1:11211
+          kill "$(cat /tmp/forecached.pid)"
+          dpkg --purge forecached
+      - uses: actions/upload-artifact@v6
+        with:
+          name: dist-${{ matrix.runner }}
+          path: dist
+          if-no-files-found: error
+
+  release:
+    needs: [test, audit, package]
+    runs-on: ubuntu-24.04
+    timeout-minutes: 10
+    permissions:
+      contents: write
+    steps:
+      - uses: actions/download-artifact@v7
+        with:
+          pattern: dist-*
+          merge-multiple: true
+      - name: Merge and verify the checksums
+        run: |
+          cat ./*.sha256 >SHA256SUMS
+          sha256sum --check SHA256SUMS
+      - name: Publish
+        env:
+          GH_TOKEN: ${{ github.token }}
+          GH_REPO: ${{ github.repository }}
+          PRERELEASE: ${{ contains(github.ref_name, '-') }}
+        run: >-
+          gh release create "$GITHUB_REF_NAME" --verify-tag --generate-notes --prerelease="$PRERELEASE"
+          ./*.tar.gz ./*.deb SHA256SUMS

@@ -1,4 +1,4 @@
-# Three nodes, each with a name that lasts: forecached-0.forecached, and so on. Give clients those
+# Three nodes, each with a stable name: forecached-0.forecached, and so on. Give clients those
 # names, and let them hash. Set `image` to where you pushed the Dockerfile's image.
 apiVersion: v1
 kind: Service

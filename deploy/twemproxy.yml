@@ -4,7 +4,7 @@ forecached:
   hash: fnv1a_64
   distribution: ketama
   timeout: 500
-  # A key must never move. If it did while its node was away, that node would bring an old value back.
+  # A key must never move. If it did while its node was away, that node would serve a stale value on its return.
   auto_eject_hosts: false
   # Keys follow the names, so a node's address can change.
   servers:

@@ -4,31 +4,31 @@ use clap::ValueEnum;
 
 use crate::learn::Runtime;
 use crate::policy::{POLICIES, Settings, Setup};
-use crate::protocol::harness::converse;
+use crate::protocol::harness::run_session;
 use crate::store::snapshot::{self, Blocks};
 use crate::store::{Limits, Store};
 use crate::trace::{Format, Source};
 
 /// The length of the input decides how it is cut.
-fn talk(opening: &[u8], input: &[u8]) {
+fn run_protocol(prelude: &[u8], input: &[u8]) {
     let mut random = fastrand::Rng::with_seed(input.len() as u64);
-    let longest = [8, 200, usize::MAX][input.len() % 3];
-    converse(&[opening, input].concat(), || random.usize(1..longest));
+    let max_len = [8, 200, usize::MAX][input.len() % 3];
+    run_session(&[prelude, input].concat(), || random.usize(1..max_len));
 }
 
 pub fn text(input: &[u8]) {
-    talk(b"set k 0 0 2\r\n10\r\n", input);
+    run_protocol(b"set k 0 0 2\r\n10\r\n", input);
 }
 
 /// Every line that starts with a letter is made a meta command.
 pub fn meta(input: &[u8]) {
     let lines = input.split_inclusive(|&byte| byte == b'\n');
     let lines = lines.flat_map(|line| [&b"m"[..usize::from(line[0].is_ascii_alphabetic())], line]);
-    talk(b"ms k 2 T60\r\n10\r\n", &lines.collect::<Vec<_>>().concat());
+    run_protocol(b"ms k 2 T60\r\n10\r\n", &lines.collect::<Vec<_>>().concat());
 }
 
 pub fn binary(input: &[u8]) {
-    talk(b"\x80", input);
+    run_protocol(b"\x80", input);
 }
 
 /// The first byte picks a format, or none.
@@ -77,7 +77,7 @@ mod tests {
 
     /// An input that once broke a target goes among its seeds.
     #[test]
-    fn the_seeds_pass_whole_and_damaged() {
+    fn seeds_pass_intact_and_mutated() {
         let targets = [
             ("text", text as fn(&[u8])),
             ("meta", meta),

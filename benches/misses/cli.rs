@@ -59,6 +59,6 @@ pub fn simulate(
     let flags = format!("--size {} --policy {} {flags}", sizes.join(","), distinct.join(","));
     let outcomes: Vec<Outcome> = run("simulate", trace, &flags)?;
     let place = |policy: &&str| distinct.partition_point(|name| name < policy);
-    let as_asked = |row: &[Outcome]| policies.iter().map(|policy| row[place(policy)]).collect();
-    Ok(outcomes.chunks(distinct.len()).map(as_asked).collect())
+    let in_order = |row: &[Outcome]| policies.iter().map(|policy| row[place(policy)]).collect();
+    Ok(outcomes.chunks(distinct.len()).map(in_order).collect())
 }

@@ -53,8 +53,8 @@ pub fn signals(policy: &str) -> Result<()> {
         print_row(&format!("`{signal}` off"), &miss_ratios(policy, &[signal])?);
     }
     print_row("all off", &miss_ratios(policy, &SIGNALS)?);
-    for rival in ["gdsf", "s3-fifo", "lru"] {
-        print_row(&format!("`{rival}`"), &miss_ratios(rival, &[])?);
+    for baseline in ["gdsf", "s3-fifo", "lru"] {
+        print_row(&format!("`{baseline}`"), &miss_ratios(baseline, &[])?);
     }
     Ok(())
 }

@@ -11,12 +11,12 @@ use crate::common::print_header;
 use crate::common::server::{Program, Server};
 use crate::peers::Trace;
 
-struct Observed {
+struct LiveServer {
     server: Server,
     http: SocketAddr,
 }
 
-impl Observed {
+impl LiveServer {
     fn start(policy: &str, mebibytes: usize, flags: &[&str]) -> Result<Self> {
         let http = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let server = Program::Forecached(Some(policy.into()))
@@ -56,7 +56,7 @@ pub fn model_shares() -> Result<()> {
     print_header(&["policy", "requests a second", "decided by the model"]);
     for (policy, lowest) in [("raven", 1000), ("caris", 4000)] {
         for rate in [1, 2, 4, 8].map(|times| times * lowest) {
-            let (live, trace) = (Observed::start(policy, 64, &["-t", "1"])?, |requests, seed| {
+            let (live, trace) = (LiveServer::start(policy, 64, &["-t", "1"])?, |requests, seed| {
                 format!("zipf:keys=50k,requests={requests},seed={seed}")
             });
             live.replay(trace(WARMUP, 1), "--value-size 15000 --rate 16000")?;
@@ -83,7 +83,7 @@ pub fn curve(traces: &[Trace], policy: &str) -> Result<()> {
     print_header(&["points above `simulate`", "items", "¼", "½", "1", "2", "4", "`lru`"]);
     for trace in traces.iter().filter(|trace| !trace.is_sized) {
         let value_size = (MEBIBYTES as u64 * (1 << 20) / trace.sizes().max().unwrap_or(1)).min(15_000);
-        let live = Observed::start(policy, MEBIBYTES, &["-t", "1"])?;
+        let live = LiveServer::start(policy, MEBIBYTES, &["-t", "1"])?;
         live.replay(&trace.path, &format!("--value-size {value_size} --pipeline 256"))?;
         std::thread::sleep(std::time::Duration::from_millis(500));
         let metrics = live.metrics()?;

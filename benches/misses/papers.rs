@@ -18,8 +18,8 @@ fn citi(folder: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// The mean of a figure over the months, worked out on two threads.
-fn mean(months: &[PathBuf], figure: impl Fn(&Path) -> Result<f64> + Sync) -> Result<f64> {
-    let sum = |months: &[PathBuf]| months.iter().map(|month| figure(month)).sum::<Result<f64>>();
+fn mean(months: &[PathBuf], metric: impl Fn(&Path) -> Result<f64> + Sync) -> Result<f64> {
+    let sum = |months: &[PathBuf]| months.iter().map(|month| metric(month)).sum::<Result<f64>>();
     let (first, second) = months.split_at(months.len() / 2);
     let (first, second) = std::thread::scope(|scope| {
         let first = scope.spawn(|| sum(first));

@@ -18,27 +18,27 @@ const QUANTILES: [f64; 4] = [0.5, 0.99, 0.999, 1.0];
 const COLUMNS: [&str; 5] = ["microseconds", "p50", "p99", "p99.9", "most"];
 
 fn quantiles(generator: &mut Generator, rate: f64, seconds: f64) -> Result<[f64; 4]> {
-    let mut latencies = generator.run_at(rate, Duration::from_secs_f64(seconds))?;
+    let mut latencies = generator.run_open_loop(rate, Duration::from_secs_f64(seconds))?;
     latencies.sort_unstable();
     Ok(QUANTILES.map(|share| latencies[((latencies.len() - 1) as f64 * share) as usize].as_secs_f64() * 1e6))
 }
 
-fn print_row(name: &str, [p50, p99, p999, most]: [f64; 4]) {
-    println!("| {name} | {p50:.0} | {p99:.0} | {p999:.0} | {most:.0} |");
+fn print_row(name: &str, [p50, p99, p999, max]: [f64; 4]) {
+    println!("| {name} | {p50:.0} | {p99:.0} | {p999:.0} | {max:.0} |");
 }
 
 /// The server that waits is stopped, so that its background work falls in no turn of the other's.
 pub fn at_half_of_peak(options: &Options) -> Result<()> {
     let [theirs, ours] = options.pair().map(|program| Running::start(&program, &STANDARD[0]));
     let mut running = [theirs?, ours?];
-    let rate = running[0].generator.run_flat_out(Duration::from_secs(1))?.operations as f64 / 2.0;
+    let rate = running[0].generator.run_closed_loop(Duration::from_secs(1))?.operations as f64 / 2.0;
     running.iter().try_for_each(|running| running.server.signal(Signal::SIGSTOP))?;
     let mut turns = [Vec::new(), Vec::new()];
     for _ in 0..(4 * options.starts * options.rounds).max(1) {
         for (Running { server, generator }, turns) in running.iter_mut().zip(&mut turns) {
             server.signal(Signal::SIGCONT)?;
             // Of random length, or the machine's periodic work could fall on the same server each time.
-            generator.run_at(rate, Duration::from_millis(fastrand::u64(10..50)))?;
+            generator.run_open_loop(rate, Duration::from_millis(fastrand::u64(10..50)))?;
             turns.push(quantiles(generator, rate, options.seconds)?);
             server.signal(Signal::SIGSTOP)?;
         }
@@ -48,8 +48,8 @@ pub fn at_half_of_peak(options: &Options) -> Result<()> {
     for (label, quarters) in [("median", 2), ("lower quartile", 1)] {
         for (name, turns) in ["memcached", "forecached"].into_iter().zip(&turns) {
             let of_turns = |column: usize| {
-                let mut figures: Vec<_> = turns.iter().map(|turn| turn[column]).collect();
-                *figures.select_nth_unstable_by(turns.len() * quarters / 4, f64::total_cmp).1
+                let mut samples: Vec<_> = turns.iter().map(|turn| turn[column]).collect();
+                *samples.select_nth_unstable_by(turns.len() * quarters / 4, f64::total_cmp).1
             };
             print_row(&format!("{label} of the turns: {name}"), std::array::from_fn(of_turns));
         }
@@ -88,8 +88,8 @@ pub fn pauses(options: &Options) -> Result<()> {
             // A pause of the server's comes in every run, and one of the machine's only in some.
             let runs: Vec<_> =
                 (0..options.starts.max(1)).map(|_| measure(&program, event)).collect::<Result<_>>()?;
-            let least = |column: usize| runs.iter().map(|run| run[column]).fold(f64::MAX, f64::min);
-            print_row(&format!("{event}: {name}"), std::array::from_fn(least));
+            let min = |column: usize| runs.iter().map(|run| run[column]).fold(f64::MAX, f64::min);
+            print_row(&format!("{event}: {name}"), std::array::from_fn(min));
         }
     }
     Ok(())

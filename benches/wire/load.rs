@@ -9,13 +9,13 @@ use anyhow::{Result, ensure};
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
-use crate::dialect::Dialect;
+use crate::protocol::Protocol;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub struct Load {
-    pub dialect: Dialect,
+    pub protocol: Protocol,
     pub connections: usize,
     /// Requests in a batch.
     pub depth: usize,
@@ -27,7 +27,7 @@ pub struct Load {
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Done {
+pub struct Completed {
     /// Each key of a get counts as one.
     pub operations: u64,
     pub hits: u64,
@@ -50,7 +50,7 @@ pub struct Generator {
     random: fastrand::Rng,
     value: Vec<u8>,
     buffer: Vec<u8>,
-    done: Done,
+    done: Completed,
 }
 
 impl Generator {
@@ -80,19 +80,19 @@ impl Generator {
             random: fastrand::Rng::with_seed(1),
             value,
             buffer,
-            done: Done::default(),
+            done: Completed::default(),
         })
     }
 
     /// Each connection sends its next batch as soon as the last is answered.
-    pub fn run_flat_out(&mut self, time: Duration) -> Result<Done> {
+    pub fn run_closed_loop(&mut self, time: Duration) -> Result<Completed> {
         let (deadline, mut events) = (Instant::now() + time, Events::with_capacity(1024));
         (0..self.connections.len()).try_for_each(|number| self.send_batch(number))?;
         let mut busy = self.connections.len();
         while busy > 0 {
             // Never sleeping spares the server the cost of waking this thread.
             self.poll.poll(&mut events, Some(Duration::ZERO))?;
-            ensure!(Instant::now() < deadline + PATIENCE, "the server stopped answering");
+            ensure!(Instant::now() < deadline + TIMEOUT, "the server stopped answering");
             let is_over = Instant::now() > deadline;
             for Token(number) in events.iter().map(|event| event.token()) {
                 match self.advance(number)? {
@@ -107,13 +107,13 @@ impl Generator {
 
     /// Sends `rate` batches a second, whether or not earlier ones are answered, and returns how long
     /// after it was due each was answered.
-    pub fn run_at(&mut self, rate: f64, time: Duration) -> Result<Vec<Duration>> {
+    pub fn run_open_loop(&mut self, rate: f64, time: Duration) -> Result<Vec<Duration>> {
         let (start, mut events) = (Instant::now(), Events::with_capacity(1024));
         let (total, mut sent) = ((rate * time.as_secs_f64()) as usize, 0);
         let (mut due, mut latencies) =
             (vec![VecDeque::new(); self.connections.len()], Vec::with_capacity(total));
         while latencies.len() < total {
-            ensure!(start.elapsed() < time + PATIENCE, "the server stopped answering");
+            ensure!(start.elapsed() < time + TIMEOUT, "the server stopped answering");
             let next = start + Duration::from_secs_f64(sent as f64 / rate);
             if sent < total && next <= Instant::now() {
                 let number = sent % self.connections.len();
@@ -129,7 +129,7 @@ impl Generator {
                 latencies.extend(due[number].drain(..answered).map(|due| due.elapsed()));
             }
         }
-        self.done = Done::default();
+        self.done = Completed::default();
         Ok(latencies)
     }
 
@@ -141,8 +141,8 @@ impl Generator {
             let keys = &mut keys[..if is_set { 1 } else { load.keys_per_get }];
             keys.fill_with(|| self.random.usize(..load.keys));
             match is_set {
-                true => load.dialect.set(keys[0], &self.value, &mut connection.unsent),
-                false => load.dialect.get(keys, &mut connection.unsent),
+                true => load.protocol.set(keys[0], &self.value, &mut connection.unsent),
+                false => load.protocol.get(keys, &mut connection.unsent),
             }
             self.done.operations += keys.len() as u64;
         }
@@ -162,7 +162,7 @@ impl Generator {
                 received => received?,
             };
             ensure!(received > 0, "the server closed a connection");
-            self.done.hits += connection.take_replies(&self.buffer[..kept + received], self.load.dialect)?;
+            self.done.hits += connection.take_replies(&self.buffer[..kept + received], self.load.protocol)?;
             if connection.replies_due == 0 {
                 return Ok(true);
             }
@@ -185,12 +185,12 @@ impl Connection {
     }
 
     /// Returns the hits among them.
-    fn take_replies(&mut self, mut replies: &[u8], dialect: Dialect) -> Result<u64> {
+    fn take_replies(&mut self, mut replies: &[u8], protocol: Protocol) -> Result<u64> {
         let mut hits = 0;
         loop {
             let skipped = self.to_skip.min(replies.len());
             (replies, self.to_skip) = (&replies[skipped..], self.to_skip - skipped);
-            let Some(part) = dialect.next_part(replies)? else { break };
+            let Some(part) = protocol.next_message(replies)? else { break };
             self.to_skip = part.len;
             self.replies_due -= usize::from(part.ends_reply);
             hits += u64::from(part.is_hit);

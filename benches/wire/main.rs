@@ -3,10 +3,10 @@
 
 #[path = "../common/mod.rs"]
 mod common;
-mod dialect;
 mod latency;
 mod load;
 mod memory;
+mod protocol;
 mod restart;
 mod server;
 mod speed;
@@ -89,8 +89,8 @@ impl Options {
 fn main() -> anyhow::Result<()> {
     let options = Options::parse();
     server::pin_load()?;
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    let (_, max_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, max_files, max_files)?;
     println!("Against {}.", options.pair()[0].version()?);
     for table in if options.tables.is_empty() { Table::value_variants() } else { &options.tables } {
         println!();

@@ -9,7 +9,7 @@ use anyhow::Result;
 use crate::Options;
 use crate::common::print_header;
 use crate::common::server::{Program, Server};
-use crate::dialect::{Dialect, KEY_LEN};
+use crate::protocol::{KEY_LEN, Protocol};
 
 const MEBIBYTES: usize = 256;
 
@@ -42,7 +42,7 @@ fn pass(server: &Server, keys: Range<usize>, value_len: usize) -> Result<f64> {
     let (mut replies, mut misses) = (BufReader::new(stream.try_clone()?), 0);
     let (mut requests, mut line) = (Vec::new(), String::new());
     for batch in keys.clone().collect::<Vec<_>>().chunks((100_000 / value_len).clamp(1, 256)) {
-        batch.iter().for_each(|&key| Dialect::Meta.get(&[key], &mut requests));
+        batch.iter().for_each(|&key| Protocol::Meta.get(&[key], &mut requests));
         stream.write_all(&std::mem::take(&mut requests))?;
         for &key in batch {
             line.clear();
@@ -50,7 +50,7 @@ fn pass(server: &Server, keys: Range<usize>, value_len: usize) -> Result<f64> {
             if line.starts_with("VA") {
                 std::io::copy(&mut replies.by_ref().take(value_len as u64 + 2), &mut std::io::sink())?;
             } else {
-                Dialect::quiet_set(key, 0, &value, &mut requests);
+                Protocol::quiet_set(key, 0, &value, &mut requests);
                 misses += 1;
             }
         }

@@ -12,7 +12,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::common::server::{Program, Server};
-use crate::dialect::Dialect;
+use crate::protocol::Protocol;
 
 /// The cores that the benchmark may use: the first is the server's, the last the load's.
 static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
@@ -74,8 +74,8 @@ impl Server {
         for thread in std::fs::read_dir(format!("/proc/{}/task", self.process.id()))? {
             let folder = thread?.path();
             if std::fs::read_to_string(folder.join("comm"))?.trim() == name {
-                let figures = std::fs::read_to_string(folder.join("schedstat"))?;
-                return Ok(Duration::from_nanos(figures.split(' ').next().unwrap_or_default().parse()?));
+                let schedstat = std::fs::read_to_string(folder.join("schedstat"))?;
+                return Ok(Duration::from_nanos(schedstat.split(' ').next().unwrap_or_default().parse()?));
             }
         }
         anyhow::bail!("the server has no thread named {name}")
@@ -96,7 +96,7 @@ impl Server {
         let (mut stream, mut requests) = (TcpStream::connect(self.address)?, Vec::new());
         let value = vec![b'v'; value_len];
         for key in keys {
-            Dialect::quiet_set(key, exptime, &value, &mut requests);
+            Protocol::quiet_set(key, exptime, &value, &mut requests);
             if requests.len() > 1 << 16 {
                 stream.write_all(&requests)?;
                 requests.clear();

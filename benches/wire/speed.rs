@@ -8,8 +8,8 @@ use anyhow::{Result, ensure};
 use crate::Options;
 use crate::common::server::{FORECACHED, Program, Server};
 use crate::common::{median, print_header};
-use crate::dialect::Dialect;
 use crate::load::{Generator, Load};
+use crate::protocol::Protocol;
 use crate::server::spawn_on;
 
 #[derive(Clone, Copy)]
@@ -21,7 +21,7 @@ pub struct Case {
 }
 
 const ONE_AT_A_TIME: Load = Load {
-    dialect: Dialect::Text,
+    protocol: Protocol::Text,
     connections: 32,
     depth: 1,
     keys_per_get: 1,
@@ -78,13 +78,13 @@ impl Running {
         let server = program.start_pinned_with(case.mebibytes, case.flags)?;
         server.fill(0..case.load.keys, case.load.value_len, 0)?;
         let mut generator = Generator::connect(server.address, case.load)?;
-        ensure!(generator.run_flat_out(Duration::from_millis(300))?.hits > 0, "no get hit");
+        ensure!(generator.run_closed_loop(Duration::from_millis(300))?.hits > 0, "no get hit");
         Ok(Self { server, generator })
     }
 
     fn rate(&mut self, time: Duration) -> Result<f64> {
         let before = self.server.cpu_time()?;
-        let done = self.generator.run_flat_out(time)?;
+        let done = self.generator.run_closed_loop(time)?;
         Ok(done.operations as f64 / (self.server.cpu_time()? - before).as_secs_f64())
     }
 }
@@ -92,10 +92,10 @@ impl Running {
 /// Each entrant's rate. They take short turns, so that a change in the machine touches all, and each
 /// is judged by its median ratio to the first in the same round. Where a process's pages fall changes
 /// its speed too, so they are started several times.
-pub fn race(entrants: &[(Program, Case)], options: &Options) -> Result<Vec<f64>> {
+pub fn compare(candidates: &[(Program, Case)], options: &Options) -> Result<Vec<f64>> {
     let (time, mut rounds) = (Duration::from_secs_f64(options.seconds), Vec::<Vec<f64>>::new());
     for _ in 0..options.starts.max(1) {
-        let mut running = entrants
+        let mut running = candidates
             .iter()
             .map(|(program, case)| Running::start(program, case))
             .collect::<Result<Vec<_>>>()?;
@@ -104,8 +104,8 @@ pub fn race(entrants: &[(Program, Case)], options: &Options) -> Result<Vec<f64>>
         }
     }
     let first = median(rounds.iter().map(|rates| rates[0]).collect());
-    let ratio = |entrant: usize| median(rounds.iter().map(|rates| rates[entrant] / rates[0]).collect());
-    Ok((0..entrants.len()).map(|entrant| first * ratio(entrant)).collect())
+    let ratio = |candidate: usize| median(rounds.iter().map(|rates| rates[candidate] / rates[0]).collect());
+    Ok((0..candidates.len()).map(|candidate| first * ratio(candidate)).collect())
 }
 
 pub fn against_memcached(cases: &[Case], options: &Options) -> Result<()> {
@@ -116,7 +116,7 @@ pub fn against_memcached(cases: &[Case], options: &Options) -> Result<()> {
     for &case in cases.iter().filter(|case| case.name.contains(&options.only)) {
         let without_ring = Case { flags: &["--no-io-uring"], ..case };
         let rates =
-            race(&[(theirs.clone(), case), (ours.clone(), case), (ours.clone(), without_ring)], options)?;
+            compare(&[(theirs.clone(), case), (ours.clone(), case), (ours.clone(), without_ring)], options)?;
         println!(
             "| {} | {:.1} | {:.1} | {:.2} | {:.2} |",
             case.name,
@@ -134,8 +134,8 @@ pub fn protocols(options: &Options) -> Result<()> {
     let [_, ours] = options.pair();
     print_header(&["rate, relative to the text protocol", "binary", "meta"]);
     for case in &STANDARD[1..] {
-        let speaking = |dialect| (ours.clone(), Case { load: Load { dialect, ..case.load }, ..*case });
-        let rates = race(&[Dialect::Text, Dialect::Binary, Dialect::Meta].map(speaking), options)?;
+        let with_protocol = |protocol| (ours.clone(), Case { load: Load { protocol, ..case.load }, ..*case });
+        let rates = compare(&[Protocol::Text, Protocol::Binary, Protocol::Meta].map(with_protocol), options)?;
         println!("| {} | {:.2} | {:.2} |", case.name, rates[1] / rates[0], rates[2] / rates[0]);
     }
     Ok(())
@@ -154,7 +154,7 @@ pub fn scale(options: &Options) -> Result<()> {
                 Case { load: Load { keys: 10 * case.load.keys, ..case.load }, mebibytes: 4096, ..*case };
             let more_connections = Case { load: Load { connections: 10_000, ..case.load }, ..*case };
             let rates =
-                race(&[*case, more_items, more_connections].map(|case| (program.clone(), case)), options)?;
+                compare(&[*case, more_items, more_connections].map(|case| (program.clone(), case)), options)?;
             println!("| {name}: {} | {:.2} | {:.2} |", case.name, rates[0] / rates[1], rates[0] / rates[2]);
         }
     }
@@ -163,7 +163,7 @@ pub fn scale(options: &Options) -> Result<()> {
     let resident = server.peak_resident_mebibytes()?;
     let mut idle =
         Generator::connect(server.address, Load { connections: 10_000, keys: 1000, ..ONE_AT_A_TIME })?;
-    idle.run_flat_out(Duration::ZERO)?;
+    idle.run_closed_loop(Duration::ZERO)?;
     let (each, before) =
         ((server.peak_resident_mebibytes()? - resident) * f64::from(1 << 20) / 1e4, server.cpu_time()?);
     std::thread::sleep(Duration::from_secs(2));
@@ -179,7 +179,7 @@ pub fn insight(options: &Options) -> Result<()> {
     let [_, ours] = options.pair();
     print_header(&["load", "rate, relative to `--no-insight`", "the insight thread's share of CPU time"]);
     for case in STANDARD {
-        let rates = race(
+        let rates = compare(
             &[case, Case { flags: &["--no-insight"], ..case }].map(|case| (ours.clone(), case)),
             options,
         )?;
@@ -204,9 +204,9 @@ pub fn policies(options: &Options) -> Result<()> {
     names.insert(0, "lru".into());
     let mut rows = vec![String::new(); names.len()];
     for case in STANDARD {
-        let entrants: Vec<_> =
+        let candidates: Vec<_> =
             names.iter().map(|name| (Program::Forecached(Some(name.clone())), case)).collect();
-        let rates = race(&entrants, options)?;
+        let rates = compare(&candidates, options)?;
         let lru = rates[0];
         rows.iter_mut().zip(rates).for_each(|(row, rate)| *row += &format!(" {:.2} |", rate / lru));
     }

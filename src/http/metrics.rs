@@ -5,7 +5,7 @@ use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
 use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
 
 use crate::insight::{Insight, MEMORY_FACTORS, PrefixReport};
-use crate::server::{Figures, Incident, LATENCY_BUCKETS, Server, latency_bound};
+use crate::server::{ConnectionEvent, LATENCY_BUCKETS, Server, StatsSnapshot, latency_bound};
 use crate::store::{Event, SlabEvent};
 
 struct Scrape(Registry);
@@ -50,22 +50,22 @@ impl Scrape {
 }
 
 pub fn render(server: &Server) -> Result<String> {
-    let (scrape, figures) = (Scrape(Registry::new()), server.figures());
-    add_requests(&scrape, &figures)?;
-    add_contents(&scrape, &figures, server)?;
-    add_connections(&scrape, &figures, server)?;
+    let (scrape, stats) = (Scrape(Registry::new()), server.stats());
+    add_requests(&scrape, &stats)?;
+    add_contents(&scrape, &stats, server)?;
+    add_connections(&scrape, &stats, server)?;
     server.insight.iter().try_for_each(|insight| add_insight(&scrape, insight, server))?;
     let eviction = server.eviction.load();
     let labels = [env!("CARGO_PKG_VERSION"), eviction.policy.name];
     scrape.gauges("info", "The version and the policy.", ["version", "policy"], [(labels, 1.0)])?;
     scrape.gauge("uptime_seconds", "Time since the start.", server.store.clock.now() as usize)?;
-    let families = [scrape.0.gather(), vec![latency(&figures)], eviction.learner.registry().gather()];
+    let families = [scrape.0.gather(), vec![latency(&stats)], eviction.learner.registry().gather()];
     TextEncoder::new().encode_to_string(&families.concat())
 }
 
-fn add_requests(scrape: &Scrape, figures: &Figures) -> Result<()> {
-    let count = |event| figures.operations.get(event);
-    let total = |event| figures.operations.in_all_slabs(event);
+fn add_requests(scrape: &Scrape, stats: &StatsSnapshot) -> Result<()> {
+    let count = |event| stats.operations.get(event);
+    let total = |event| stats.operations.in_all_slabs(event);
     scrape.counter("get_hits_total", "Keys that a get found.", total(SlabEvent::GetHit))?;
     scrape.counter("get_misses_total", "Keys that a get did not find.", count(Event::GetMiss))?;
     scrape.counter("get_hit_bytes_total", "Bytes of the values that gets found.", count(Event::BytesHit))?;
@@ -81,7 +81,7 @@ fn add_requests(scrape: &Scrape, figures: &Figures) -> Result<()> {
     scrape.counters("commands_total", "Commands, counted once for each key.", ["command"], commands)
 }
 
-fn add_contents(scrape: &Scrape, Figures { usage, .. }: &Figures, server: &Server) -> Result<()> {
+fn add_contents(scrape: &Scrape, StatsSnapshot { usage, .. }: &StatsSnapshot, server: &Server) -> Result<()> {
     scrape.gauge("items", "Items in the cache.", usage.items)?;
     scrape.counter("evictions_total", "Live items removed to make room.", usage.losses.evicted)?;
     scrape.counter(
@@ -102,39 +102,39 @@ fn add_contents(scrape: &Scrape, Figures { usage, .. }: &Figures, server: &Serve
     )
 }
 
-fn add_connections(scrape: &Scrape, figures: &Figures, server: &Server) -> Result<()> {
+fn add_connections(scrape: &Scrape, stats: &StatsSnapshot, server: &Server) -> Result<()> {
     scrape.gauge("connections", "Open connections.", server.connections.open.len())?;
     scrape.gauge("connections_limit", "The most connections at once.", server.connections.limit)?;
     scrape.counter(
         "connections_accepted_total",
         "Connections accepted.",
-        figures.count(Incident::Accepted),
+        stats.count(ConnectionEvent::Accepted),
     )?;
     scrape.counter(
         "connections_rejected_total",
         "Connections turned away at the limit.",
-        figures.count(Incident::Rejected),
+        stats.count(ConnectionEvent::Rejected),
     )?;
     scrape.counter(
         "login_failures_total",
         "Logins that were refused.",
-        figures.count(Incident::FailedLogin),
+        stats.count(ConnectionEvent::FailedLogin),
     )?;
-    let handshakes = figures.count(Incident::FailedHandshake);
+    let handshakes = stats.count(ConnectionEvent::FailedHandshake);
     scrape.counter("tls_handshake_failures_total", "TLS handshakes that failed or timed out.", handshakes)?;
     scrape.counter(
         "connections_shed_total",
         "Connections closed, and uploads refused, at the limit on buffers.",
-        figures.count(Incident::Shed),
+        stats.count(ConnectionEvent::Shed),
     )?;
     scrape.gauge(
         "buffer_bytes",
         "What connections hold of requests and replies.",
-        server.connections.ledger.held(),
+        server.connections.budget.used(),
     )?;
-    scrape.gauge("buffer_limit_bytes", "The bound on that.", server.connections.ledger.limit)?;
-    scrape.counter("read_bytes_total", "Bytes read from clients.", figures.bytes_read)?;
-    scrape.counter("written_bytes_total", "Bytes written to clients.", figures.bytes_written)
+    scrape.gauge("buffer_limit_bytes", "The bound on that.", server.connections.budget.limit)?;
+    scrape.counter("read_bytes_total", "Bytes read from clients.", stats.bytes_read)?;
+    scrape.counter("written_bytes_total", "Bytes written to clients.", stats.bytes_written)
 }
 
 fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()> {
@@ -203,17 +203,17 @@ fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()
     )
 }
 
-fn latency(figures: &Figures) -> MetricFamily {
+fn latency(stats: &StatsSnapshot) -> MetricFamily {
     let bucket = |number: usize| {
         let mut bucket = Bucket::default();
         bucket.set_upper_bound(latency_bound(number).as_secs_f64());
-        bucket.set_cumulative_count(figures.latency[..=number].iter().sum());
+        bucket.set_cumulative_count(stats.latency[..=number].iter().sum());
         bucket
     };
     let mut histogram = Histogram::default();
     histogram.set_bucket((0..LATENCY_BUCKETS - 1).map(bucket).collect());
-    histogram.set_sample_count(figures.latency.iter().sum());
-    histogram.set_sample_sum(figures.latency_sum.as_secs_f64());
+    histogram.set_sample_count(stats.latency.iter().sum());
+    histogram.set_sample_sum(stats.latency_sum.as_secs_f64());
     let mut metric = Metric::default();
     metric.set_histogram(histogram);
     let mut family = MetricFamily::default();

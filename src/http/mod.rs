@@ -23,9 +23,9 @@ use crate::config::Http;
 use crate::server::{ACCEPT_RETRY, Server, bind_tcp};
 
 const DEFAULT_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9151));
-const MOST_CONNECTIONS: usize = 128;
+const MAX_CONNECTIONS: usize = 128;
 /// A connection carries one request, and must be done within this time.
-const TIME_LIMIT: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
 /// An address that the user chose must be free. The default need not be.
@@ -35,11 +35,11 @@ pub fn bind(setting: Option<&Http>) -> anyhow::Result<Option<std::net::TcpListen
         Some(Http::At(address)) => {
             let found = address.resolve(DEFAULT_ADDRESS.port())?.into_iter().min_by_key(SocketAddr::is_ipv6);
             let address = found.with_context(|| format!("`{}` has no address", address.host))?;
-            bind_tcp(address, MOST_CONNECTIONS)
+            bind_tcp(address, MAX_CONNECTIONS)
                 .map(Some)
                 .with_context(|| format!("cannot serve HTTP on {address}"))
         }
-        None => Ok(bind_tcp(DEFAULT_ADDRESS, MOST_CONNECTIONS)
+        None => Ok(bind_tcp(DEFAULT_ADDRESS, MAX_CONNECTIONS)
             .inspect_err(|error| {
                 tracing::warn!(
                     "no metrics: cannot serve HTTP on {DEFAULT_ADDRESS}: {error}; choose another with --http"
@@ -55,8 +55,8 @@ pub async fn serve(listener: TcpListener, server: Arc<Server>) {
         .inspect(|address| tracing::info!("status on http://{address}/, and metrics at /metrics"))
         .ok();
     let is_loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
-    let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
-    while let Ok(seat) = Arc::clone(&seats).acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(ACCEPT_RETRY).await;
             continue;
@@ -69,8 +69,8 @@ pub async fn serve(listener: TcpListener, server: Arc<Server>) {
             let mut http = http1::Builder::new();
             let connection =
                 http.keep_alive(false).max_buf_size(32 << 10).serve_connection(TokioIo::new(stream), service);
-            tokio::time::timeout(TIME_LIMIT, connection).await.ok();
-            drop(seat);
+            tokio::time::timeout(REQUEST_TIMEOUT, connection).await.ok();
+            drop(permit);
         });
     }
 }

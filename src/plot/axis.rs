@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-const MOST_TICKS: usize = 7;
+const MAX_TICKS: usize = 7;
 
 pub struct Tick {
     pub value: f64,
@@ -23,7 +23,7 @@ impl Axis {
         let steps = (0..=4).rev().flat_map(|decimals| [1.0, 2.0, 5.0].map(|digit| (digit, decimals)));
         let (step, decimals) = steps
             .map(|(digit, decimals)| (digit / 10f64.powi(decimals), decimals as usize))
-            .find(|(step, _)| highest / step <= (MOST_TICKS - 1) as f64)
+            .find(|(step, _)| highest / step <= (MAX_TICKS - 1) as f64)
             .expect("a step of 1 spans any ratio");
         let count = (highest / step).ceil();
         let values = (0..=count as u32).map(|index| f64::from(index) * step);
@@ -33,18 +33,17 @@ impl Axis {
 
     /// Logarithmic, and wide enough to hold two round sizes.
     pub fn of_sizes(sizes: impl Iterator<Item = f64>, is_in_bytes: bool, positions: Range<f64>) -> Self {
-        let (least, most) =
-            sizes.fold((f64::MAX, 1.0), |(least, most), size| (size.min(least), size.max(most)));
-        let margin = (5.1 * least / most).sqrt().max(1.1);
-        let values = least / margin..most * margin;
+        let (min, max) = sizes.fold((f64::MAX, 1.0), |(min, max), size| (size.min(min), size.max(max)));
+        let margin = (5.1 * min / max).sqrt().max(1.1);
+        let values = min / margin..max * margin;
         let within = |ticks: Vec<Tick>| -> Vec<_> {
             ticks.into_iter().filter(|tick| values.contains(&tick.value)).collect()
         };
         let mut ticks = within(if is_in_bytes { round_bytes() } else { round_counts(&[1, 2, 5]) });
-        if ticks.len() > MOST_TICKS && !is_in_bytes {
+        if ticks.len() > MAX_TICKS && !is_in_bytes {
             ticks = within(round_counts(&[1]));
         }
-        let stride = ticks.len().div_ceil(MOST_TICKS - 1).max(1);
+        let stride = ticks.len().div_ceil(MAX_TICKS - 1).max(1);
         Self { ticks: ticks.into_iter().step_by(stride).collect(), scale: f64::ln, values, positions }
     }
 

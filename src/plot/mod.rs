@@ -1,12 +1,12 @@
 //! Draws miss ratio against cache size, as SVG.
 
 mod axis;
-mod pen;
+mod style;
 
 use std::fmt::{self, Display, Formatter};
 
 use axis::{Axis, Tick};
-use pen::Pens;
+use style::Palette;
 
 const PANEL_WIDTH: f64 = 440.0;
 const PANEL_HEIGHT: f64 = 320.0;
@@ -17,7 +17,7 @@ const TOP: f64 = 38.0;
 const BOTTOM: f64 = PANEL_HEIGHT - 52.0;
 const LEGEND_ROW: f64 = 22.0;
 const LEGEND_COLUMN: f64 = 125.0;
-const LONGEST_TITLE: usize = 46;
+const MAX_TITLE_LEN: usize = 46;
 
 /// The picture has its own background, so it is readable even where the dark scheme is ignored.
 const STYLE: &str = "\
@@ -47,7 +47,7 @@ pub struct Line {
 
 impl Display for Plot {
     fn fmt(&self, svg: &mut Formatter) -> fmt::Result {
-        let pens = Pens::for_lines(self.panels.iter().flat_map(|panel| &panel.lines));
+        let palette = Palette::for_lines(self.panels.iter().flat_map(|panel| &panel.lines));
         let columns = match self.panels.len() {
             count @ 1..=3 => count,
             4 => 2,
@@ -55,25 +55,25 @@ impl Display for Plot {
         };
         let width = columns as f64 * PANEL_WIDTH;
         let legend_columns = ((width - LEFT) / LEGEND_COLUMN) as usize;
-        let legend_height = LEGEND_ROW * pens.iter().len().div_ceil(legend_columns) as f64 + 10.0;
+        let legend_height = LEGEND_ROW * palette.iter().len().div_ceil(legend_columns) as f64 + 10.0;
         let height = legend_height + PANEL_HEIGHT * self.panels.len().div_ceil(columns) as f64;
 
         write!(svg, r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" "#)?;
         writeln!(svg, r#"viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="12">"#)?;
         writeln!(svg, "<title>{} against cache size</title>\n<style>\n{STYLE}\n</style>", self.measure)?;
         writeln!(svg, r#"<rect class="page" width="{width}" height="{height}" rx="6"/>"#)?;
-        for (index, pen) in pens.iter().enumerate() {
+        for (index, style) in palette.iter().enumerate() {
             let x = LEFT + LEGEND_COLUMN * (index % legend_columns) as f64;
             let y = LEGEND_ROW * (index / legend_columns + 1) as f64;
-            pen.stroke(svg, &[(x, y), (x + 28.0, y)])?;
-            pen.mark(svg, &[(x + 14.0, y)])?;
-            text(svg, (x + 35.0, y + 4.0), "", pen.name)?;
+            style.draw_line(svg, &[(x, y), (x + 28.0, y)])?;
+            style.draw_markers(svg, &[(x + 14.0, y)])?;
+            text(svg, (x + 35.0, y + 4.0), "", style.name)?;
         }
         for (index, panel) in self.panels.iter().enumerate() {
             let x = PANEL_WIDTH * (index % columns) as f64;
             let y = legend_height + PANEL_HEIGHT * (index / columns) as f64;
             writeln!(svg, r#"<g transform="translate({x} {y})">"#)?;
-            panel.draw(svg, self.measure, &pens)?;
+            panel.draw(svg, self.measure, &palette)?;
             writeln!(svg, "</g>")?;
         }
         writeln!(svg, "</svg>")
@@ -81,7 +81,7 @@ impl Display for Plot {
 }
 
 impl Panel {
-    fn draw(&self, svg: &mut Formatter, measure: &str, pens: &Pens) -> fmt::Result {
+    fn draw(&self, svg: &mut Formatter, measure: &str, palette: &Palette) -> fmt::Result {
         const CENTRED: &str = r#" text-anchor="middle""#;
         let points = || self.lines.iter().flat_map(|line| &line.points);
         let sizes = Axis::of_sizes(points().map(|point| point.0 as f64), self.is_in_bytes, LEFT..RIGHT);
@@ -104,12 +104,12 @@ impl Panel {
         text(svg, (-TOP.midpoint(BOTTOM), 20.0), &upright, measure)?;
 
         // In reverse, so that the first to be named lies on top.
-        for pen in pens.iter().rev() {
-            for line in self.lines.iter().filter(|line| line.name == pen.name) {
-                let place = |&(size, ratio)| (sizes.position(size as f64), ratios.position(ratio));
-                let places: Vec<_> = line.points.iter().map(place).collect();
-                pen.stroke(svg, &places)?;
-                pen.mark(svg, &places)?;
+        for style in palette.iter().rev() {
+            for line in self.lines.iter().filter(|line| line.name == style.name) {
+                let to_pixels = |&(size, ratio)| (sizes.position(size as f64), ratios.position(ratio));
+                let pixels: Vec<_> = line.points.iter().map(to_pixels).collect();
+                style.draw_line(svg, &pixels)?;
+                style.draw_markers(svg, &pixels)?;
             }
         }
         Ok(())
@@ -121,7 +121,8 @@ fn grid_line(svg: &mut Formatter, path: fmt::Arguments) -> fmt::Result {
 }
 
 fn text(svg: &mut Formatter, (x, y): (f64, f64), attributes: &str, content: &str) -> fmt::Result {
-    let is_forbidden = |letter: char| letter.is_control() || matches!(letter, '\u{fffe}' | '\u{ffff}');
+    let is_forbidden =
+        |character: char| character.is_control() || matches!(character, '\u{fffe}' | '\u{ffff}');
     let escaped = content.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     let escaped = escaped.replace(is_forbidden, "\u{fffd}");
     writeln!(svg, r#"<text x="{x:.1}" y="{y:.1}"{attributes}>{escaped}</text>"#)
@@ -129,10 +130,10 @@ fn text(svg: &mut Formatter, (x, y): (f64, f64), attributes: &str, content: &str
 
 /// Cuts out the middle, since names that are alike tend to differ at an end.
 fn shortened(title: &str) -> String {
-    let letters: Vec<char> = title.chars().collect();
-    if letters.len() <= LONGEST_TITLE {
+    let chars: Vec<char> = title.chars().collect();
+    if chars.len() <= MAX_TITLE_LEN {
         return title.to_owned();
     }
-    let (start, end) = (&letters[..LONGEST_TITLE / 2], &letters[letters.len() + 1 - LONGEST_TITLE / 2..]);
+    let (start, end) = (&chars[..MAX_TITLE_LEN / 2], &chars[chars.len() + 1 - MAX_TITLE_LEN / 2..]);
     start.iter().chain(&['…']).chain(end).collect()
 }

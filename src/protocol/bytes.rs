@@ -4,69 +4,69 @@ use std::io;
 use std::ops::Deref;
 
 #[derive(Default)]
-pub struct Bytes {
-    room: Box<[u8]>,
+pub struct ReplyBuffer {
+    buffer: Box<[u8]>,
     len: usize,
 }
 
-impl Bytes {
-    const SMALLEST: usize = 1 << 10;
+impl ReplyBuffer {
+    const MIN_CAPACITY: usize = 1 << 10;
 
     pub fn capacity(&self) -> usize {
-        self.room.len()
+        self.buffer.len()
     }
 
     pub fn clear(&mut self) {
         self.len = 0;
     }
 
-    /// The `len` bytes that follow the contents. [`Bytes::claim`] adds them.
+    /// The `len` bytes that follow the contents. [`ReplyBuffer::commit`] adds them.
     #[inline(always)]
-    pub fn room(&mut self, len: usize) -> &mut [u8] {
-        if self.room[self.len..].len() < len {
+    pub fn spare(&mut self, len: usize) -> &mut [u8] {
+        if self.buffer[self.len..].len() < len {
             return &mut self.grow(len)[..len];
         }
-        &mut self.room[self.len..][..len]
+        &mut self.buffer[self.len..][..len]
     }
 
     #[inline(always)]
-    pub fn claim(&mut self, len: usize) {
+    pub fn commit(&mut self, len: usize) {
         self.len += len;
     }
 
     #[inline(always)]
     pub fn put(&mut self, bytes: &[u8]) {
-        self.room(bytes.len())[..bytes.len()].copy_from_slice(bytes);
-        self.claim(bytes.len());
+        self.spare(bytes.len())[..bytes.len()].copy_from_slice(bytes);
+        self.commit(bytes.len());
     }
 
     #[cold]
     fn grow(&mut self, len: usize) -> &mut [u8] {
-        let mut room = Vec::from(std::mem::take(&mut self.room));
-        let capacity = (self.len + len).max(room.len() * 3 / 2).max(Self::SMALLEST);
-        room.reserve_exact(capacity - room.len());
-        room.resize(capacity, 0);
-        self.room = room.into();
-        &mut self.room[self.len..][..len]
+        let mut buffer = Vec::from(std::mem::take(&mut self.buffer));
+        let capacity = (self.len + len).max(buffer.len() * 3 / 2).max(Self::MIN_CAPACITY);
+        buffer.reserve_exact(capacity - buffer.len());
+        buffer.resize(capacity, 0);
+        self.buffer = buffer.into();
+        &mut self.buffer[self.len..][..len]
     }
 }
 
-impl From<&[u8]> for Bytes {
+impl From<&[u8]> for ReplyBuffer {
     fn from(bytes: &[u8]) -> Self {
-        Self { room: bytes.into(), len: bytes.len() }
+        Self { buffer: bytes.into(), len: bytes.len() }
     }
 }
 
-impl Deref for Bytes {
+impl Deref for ReplyBuffer {
     type Target = [u8];
 
     #[inline(always)]
     fn deref(&self) -> &[u8] {
-        &self.room[..self.len]
+        &self.buffer[..self.len]
     }
 }
 
-impl io::Write for Bytes {
+impl io::Write for ReplyBuffer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.put(bytes);
         Ok(bytes.len())

@@ -3,7 +3,7 @@
 use crate::store::Store;
 
 /// Returns what to report, which is nothing for `on` and `off`; `None` if there is no such action.
-pub fn carry_out(action: &[u8], store: &Store) -> Option<Vec<u8>> {
+pub fn run(action: &[u8], store: &Store) -> Option<Vec<u8>> {
     let mut report = Vec::new();
     match action {
         b"on" | b"off" => store.detail.turn(action == b"on"),

@@ -5,17 +5,17 @@ use crate::learn::Runtime;
 use crate::policy::{self, Settings, Setup};
 use crate::store::{Counters, Limits};
 
-struct NoHost;
+struct StubHost;
 
-impl Host for NoHost {
+impl Host for StubHost {
     fn stats(&self, _: &[u8]) -> Option<Stats> {
         None
     }
 
     fn reset_stats(&self) {}
 
-    fn rules(&self) -> Rules {
-        Rules { flush: true, dumps: true, shutdown: false, sasl: false }
+    fn permissions(&self) -> Permissions {
+        Permissions { flush: true, dumps: true, shutdown: false, sasl: false }
     }
 
     fn log_in(&self, _: &[u8], _: &[u8]) -> bool {
@@ -32,7 +32,7 @@ impl Host for NoHost {
 }
 
 /// Feeds `input` to a new server, reading and writing `cut()` bytes at a time, and returns the replies.
-pub fn converse(input: &[u8], mut cut: impl FnMut() -> usize) -> Vec<u8> {
+pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8> {
     let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
     let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
     let (store, _) = Store::new(
@@ -48,22 +48,24 @@ pub fn converse(input: &[u8], mut cut: impl FnMut() -> usize) -> Vec<u8> {
     loop {
         let mut unread = &input[start..end];
         let mut context = Context {
-            client: Client::new(&store, &counters, 1),
+            handle: Client::new(&store, &counters, 1),
             lookahead: &mut lookahead,
-            host: &NoHost,
+            host: &StubHost,
             output: &mut output,
         };
-        let pause = session.answer(&mut unread, &mut context);
+        let pause = session.process(&mut unread, &mut context);
         drop(context);
         start = end - unread.len();
         while !output.is_empty() {
             let before = replies.len();
-            replies.extend(output.slices().flat_map(|slice| slice.to_vec()).take(cut().saturating_mul(16)));
+            replies.extend(
+                output.slices().flat_map(|slice| slice.to_vec()).take(chunk_len().saturating_mul(16)),
+            );
             output.advance(replies.len() - before);
         }
         match pause {
             Pause::OutputFull => {}
-            Pause::NeedsInput if end < input.len() => end = input.len().min(end.saturating_add(cut())),
+            Pause::NeedsInput if end < input.len() => end = input.len().min(end.saturating_add(chunk_len())),
             Pause::NeedsInput | Pause::Close => {
                 store.check();
                 return replies;

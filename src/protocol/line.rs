@@ -4,10 +4,10 @@ use crate::memory::short;
 use crate::store::LONGEST_KEY;
 
 /// A key, and three numbers with the words between them.
-pub const LONGEST: usize = LONGEST_KEY + 70;
+pub const MAX_LEN: usize = LONGEST_KEY + 70;
 
 /// The digits of each small number, and then how many they are. A copy of a known length needs no call.
-static SMALL: [[u8; 4]; 1000] = {
+static SMALL_NUMBERS: [[u8; 4]; 1000] = {
     let mut table = [[0; 4]; 1000];
     let mut number = 0;
     while number < table.len() {
@@ -20,15 +20,15 @@ static SMALL: [[u8; 4]; 1000] = {
     table
 };
 
-pub struct Line<'a> {
-    room: &'a mut [u8],
+pub struct LineWriter<'a> {
+    buffer: &'a mut [u8],
     len: usize,
 }
 
-impl<'a> Line<'a> {
+impl<'a> LineWriter<'a> {
     #[inline(always)]
-    pub fn new(room: &'a mut [u8]) -> Self {
-        Self { room: &mut room[..LONGEST], len: 0 }
+    pub fn new(buffer: &'a mut [u8]) -> Self {
+        Self { buffer: &mut buffer[..MAX_LEN], len: 0 }
     }
 
     #[inline(always)]
@@ -38,7 +38,7 @@ impl<'a> Line<'a> {
 
     #[inline(always)]
     pub fn put(&mut self, bytes: &[u8]) -> &mut Self {
-        short::copy(&mut self.room[self.len..][..bytes.len()], bytes);
+        short::copy(&mut self.buffer[self.len..][..bytes.len()], bytes);
         self.len += bytes.len();
         self
     }
@@ -46,11 +46,11 @@ impl<'a> Line<'a> {
     #[inline(always)]
     pub fn number(&mut self, number: impl itoa::Integer + TryInto<u16>) -> &mut Self {
         let Some(&[digits @ .., len]) =
-            number.try_into().ok().and_then(|small| SMALL.get(usize::from(small)))
+            number.try_into().ok().and_then(|small| SMALL_NUMBERS.get(usize::from(small)))
         else {
             return self.put(itoa::Buffer::new().format(number).as_bytes());
         };
-        self.room[self.len..][..digits.len()].copy_from_slice(&digits);
+        self.buffer[self.len..][..digits.len()].copy_from_slice(&digits);
         self.len += usize::from(len);
         self
     }
@@ -63,9 +63,9 @@ mod tests {
     #[test]
     fn numbers_are_written_in_decimal() {
         for number in (0..1100).chain([65_535, 65_536, u64::MAX]) {
-            let mut room = [b'?'; LONGEST];
-            let len = Line::new(&mut room).put(b"<").number(number).put(b">").len();
-            assert_eq!(&room[..len], format!("<{number}>").as_bytes());
+            let mut buffer = [b'?'; MAX_LEN];
+            let len = LineWriter::new(&mut buffer).put(b"<").number(number).put(b">").len();
+            assert_eq!(&buffer[..len], format!("<{number}>").as_bytes());
         }
     }
 }

@@ -1,6 +1,6 @@
 //! memcached's protocols: bytes to commands, and outcomes to bytes. Nothing here knows a socket.
 //!
-//! A [`Dialect`] parses one request's head, and answers it. The [`reader`] does what all share,
+//! A [`Codec`] parses one request's head, and answers it. The [`reader`] does what all share,
 //! and the [`Session`] picks the dialect.
 
 mod binary;
@@ -17,7 +17,7 @@ mod tests;
 mod text;
 mod upload;
 
-pub use bytes::Bytes;
+pub use bytes::ReplyBuffer;
 pub use output::Output;
 pub use session::{Pause, Session};
 pub use upload::Upload;
@@ -28,7 +28,7 @@ use crate::store::{Client, Key, Lookahead, Refusal, Store, Value};
 pub const MEMCACHED_VERSION: &str = "1.6.45";
 
 /// A user and a password together. A value this long fits under the smallest `-I`.
-pub const LONGEST_CREDENTIALS: usize = 900;
+pub const MAX_CREDENTIALS_LEN: usize = 900;
 
 /// Names and values, in order.
 pub type Stats = Vec<(String, String)>;
@@ -38,7 +38,7 @@ pub trait Host {
     /// `None` if there is no such group. The general statistics are the group with no name.
     fn stats(&self, group: &[u8]) -> Option<Stats>;
     fn reset_stats(&self);
-    fn rules(&self) -> Rules;
+    fn permissions(&self) -> Permissions;
     fn set_verbosity(&self, level: u32);
     /// Whether the password is the user's.
     fn log_in(&self, user: &[u8], password: &[u8]) -> bool;
@@ -48,7 +48,7 @@ pub trait Host {
 
 /// What clients are allowed.
 #[derive(Clone, Copy)]
-pub struct Rules {
+pub struct Permissions {
     pub flush: bool,
     /// Listing keys and prefixes.
     pub dumps: bool,
@@ -67,7 +67,7 @@ pub enum Protocol {
 
 /// All that a request is answered with.
 pub struct Context<'a> {
-    pub client: Client<'a>,
+    pub handle: Client<'a>,
     pub lookahead: &'a mut Lookahead,
     pub host: &'a dyn Host,
     pub output: &'a mut Output,
@@ -76,13 +76,13 @@ pub struct Context<'a> {
 impl Context<'_> {
     /// The host may lock any shard, so ours is unlocked first.
     fn host(&mut self) -> &dyn Host {
-        self.client.unlock();
+        self.handle.unlock();
         self.host
     }
 }
 
 /// A parser's state between two requests.
-trait Dialect: Copy {
+trait Codec: Copy {
     type Request<'a>: Copy;
     /// What must follow each value.
     const VALUE_END: &'static [u8];
@@ -92,24 +92,24 @@ trait Dialect: Copy {
     fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Self::Request<'a>>>;
 
     /// Skims the request that `input` starts with.
-    fn guess<'a>(&mut self, _input: &'a [u8]) -> Option<Guess<'a>> {
+    fn peek<'a>(&mut self, _input: &'a [u8]) -> Option<Peek<'a>> {
         None
     }
 
-    /// Answers the first request as [`Dialect::parse`] and [`Dialect::answer`] would, if it is of a kind
+    /// Answers the first request as [`Codec::parse`] and [`Codec::execute`] would, if it is of a kind
     /// that has a quicker way. Returns its length.
-    fn answer_if_common(&mut self, _input: &[u8], _context: &mut Context) -> Option<usize> {
+    fn try_fast_path(&mut self, _input: &[u8], _context: &mut Context) -> Option<usize> {
         None
     }
 
     /// The key that the request will look up.
     fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>>;
 
-    fn answer(request: Self::Request<'_>, payload: Payload, context: &mut Context) -> Flow;
+    fn execute(request: Self::Request<'_>, payload: Payload, context: &mut Context) -> Flow;
 }
 
 /// Only for the lookahead, so nothing in it is checked, and it may be wrong.
-struct Guess<'a> {
+struct Peek<'a> {
     /// Empty if the request names none.
     key: &'a [u8],
     has_value: bool,
@@ -127,7 +127,7 @@ struct Frame<R> {
 #[derive(Clone, Copy)]
 enum Body {
     None,
-    /// This many bytes, and then [`Dialect::VALUE_END`].
+    /// This many bytes, and then [`Codec::VALUE_END`].
     Value(usize),
     /// This many bytes, of no use.
     Skip(usize),
@@ -141,7 +141,7 @@ enum Payload<'a> {
     /// The value could not be held.
     Refused(Refusal),
     /// The value did not end where its length said.
-    BadEnd,
+    BadTerminator,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -4,19 +4,19 @@ use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::sync::Arc;
 
-use super::Bytes;
-use super::line::{self, Line};
+use super::ReplyBuffer;
+use super::line::{self, LineWriter};
 use super::text::Dump;
 use crate::memory::Blob;
 use crate::store::StoredValue;
 
 /// Past either, no more requests are answered until the client has read.
-const MOST_COPIED: usize = 48 << 10;
-const MOST_SHARED: usize = 256 << 10;
+const MAX_COPIED_BYTES: usize = 48 << 10;
+const MAX_SHARED_BYTES: usize = 256 << 10;
 
 #[derive(Default)]
 pub struct Output {
-    pub bytes: Bytes,
+    pub bytes: ReplyBuffer,
     /// Each large value, with the offset in `bytes` where it belongs.
     large: VecDeque<(usize, Arc<Blob>)>,
     shared: usize,
@@ -41,7 +41,7 @@ impl Output {
 
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.bytes.len() >= MOST_COPIED || self.shared >= MOST_SHARED || self.dump.is_some()
+        self.bytes.len() >= MAX_COPIED_BYTES || self.shared >= MAX_SHARED_BYTES || self.dump.is_some()
     }
 
     #[inline(always)]
@@ -52,11 +52,11 @@ impl Output {
 
     /// Adds what `write` puts in the line.
     #[inline(always)]
-    pub(super) fn line(&mut self, write: impl FnOnce(&mut Line)) -> &mut Self {
-        let mut line = Line::new(self.bytes.room(line::LONGEST));
+    pub(super) fn line(&mut self, write: impl FnOnce(&mut LineWriter)) -> &mut Self {
+        let mut line = LineWriter::new(self.bytes.spare(line::MAX_LEN));
         write(&mut line);
         let len = line.len();
-        self.bytes.claim(len);
+        self.bytes.commit(len);
         self
     }
 

@@ -3,13 +3,13 @@
 
 use std::sync::Arc;
 
-use super::{Body, Context, Dialect, Flow, Guess, Pause, Payload, Upload};
+use super::{Body, Codec, Context, Flow, Pause, Payload, Peek, Upload};
 use crate::store::{LARGEST_INLINE_VALUE, Lookahead, Refusal, Store, Value};
 
 /// Of one connection's requests at a time. Those that a full output holds up are announced again.
-const MOST_EXPECTED: usize = 64;
+const MAX_PREFETCH_REQUESTS: usize = 64;
 /// What one guess may look at. A wrong one is made again, and must not cross a long line each time.
-const MOST_SKIMMED: usize = 512;
+const MAX_PEEK_BYTES: usize = 512;
 
 /// Why a reader stopped.
 pub enum Stop {
@@ -30,16 +30,16 @@ impl Flow {
 
 #[derive(Default)]
 pub(super) struct Reader<D> {
-    dialect: D,
+    codec: D,
     /// How much of the input is known to hold no whole head.
     seen: usize,
     to_skip: usize,
     pub upload: Option<Box<Upload>>,
 }
 
-impl<D: Dialect> Reader<D> {
+impl<D: Codec> Reader<D> {
     #[inline]
-    pub fn answer(&mut self, input: &mut &[u8], context: &mut Context) -> Stop {
+    pub fn process(&mut self, input: &mut &[u8], context: &mut Context) -> Stop {
         if let Some(dump) = context.output.dump.take() {
             context.output.dump = dump.advance(context).map(Box::new);
             return Stop::Pause(Pause::OutputFull);
@@ -50,7 +50,7 @@ impl<D: Dialect> Reader<D> {
             let stop = match () {
                 _ if input.is_empty() && self.upload.is_none() => Some(Stop::Pause(Pause::NeedsInput)),
                 _ if self.upload.is_some() => self.continue_upload(input, context),
-                _ => self.answer_next(input, context),
+                _ => self.process_next(input, context),
             };
             if context.output.dump.is_some() {
                 return Stop::Pause(Pause::OutputFull);
@@ -63,13 +63,13 @@ impl<D: Dialect> Reader<D> {
 
     /// Announces the first requests of `input`. Returns false if it left some out.
     #[inline]
-    pub fn expect(&self, mut input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
+    pub fn prefetch(&self, mut input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
         if self.seen > 0 || self.to_skip > 0 || self.upload.is_some() {
             return true;
         }
-        let mut dialect = self.dialect;
-        for _ in 0..MOST_EXPECTED {
-            let Some(Guess { key, has_value, len }) = dialect.guess(&input[..input.len().min(MOST_SKIMMED)])
+        let mut codec = self.codec;
+        for _ in 0..MAX_PREFETCH_REQUESTS {
+            let Some(Peek { key, has_value, len }) = codec.peek(&input[..input.len().min(MAX_PEEK_BYTES)])
             else {
                 return true;
             };
@@ -83,26 +83,26 @@ impl<D: Dialect> Reader<D> {
     }
 
     #[inline(always)]
-    fn answer_next(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
+    fn process_next(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
         if context.output.is_full() {
             return Some(Stop::Pause(Pause::OutputFull));
         }
-        let store = context.client.store();
+        let store = context.handle.store();
         if context.lookahead.is_spent() {
             context.lookahead.clear();
-            self.expect(input, context.lookahead, store);
+            self.prefetch(input, context.lookahead, store);
         }
-        if self.seen == 0 && self.answer_common(input, context) {
+        if self.seen == 0 && self.run_fast_path(input, context) {
             return None;
         }
-        self.parse_and_answer(input, context)
+        self.parse_and_execute(input, context)
     }
 
     /// Answers a run of the requests that have a quicker way. Returns whether there was one.
     #[inline(never)]
-    fn answer_common(&mut self, input: &mut &[u8], context: &mut Context) -> bool {
+    fn run_fast_path(&mut self, input: &mut &[u8], context: &mut Context) -> bool {
         let mut rest = *input;
-        while let Some(len) = self.dialect.answer_if_common(rest, context) {
+        while let Some(len) = self.codec.try_fast_path(rest, context) {
             rest = &rest[len..];
             if rest.is_empty() || context.output.is_full() || context.lookahead.is_spent() {
                 break;
@@ -112,9 +112,9 @@ impl<D: Dialect> Reader<D> {
     }
 
     #[inline(never)]
-    fn parse_and_answer(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
-        let (store, mut dialect) = (context.client.store(), self.dialect);
-        let Some(frame) = dialect.parse(input, std::mem::take(&mut self.seen), store) else {
+    fn parse_and_execute(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
+        let (store, mut codec) = (context.handle.store(), self.codec);
+        let Some(frame) = codec.parse(input, std::mem::take(&mut self.seen), store) else {
             self.seen = input.len();
             return Some(Stop::Pause(Pause::NeedsInput));
         };
@@ -133,32 +133,32 @@ impl<D: Dialect> Reader<D> {
             Body::Value(len) => {
                 match rest.split_off(..len + D::VALUE_END.len()).map(|body| body.split_at(len)) {
                     Some((value, end)) if end == D::VALUE_END => (Payload::Value(Value::Inline(value)), 0),
-                    Some(_) => (Payload::BadEnd, 0),
+                    Some(_) => (Payload::BadTerminator, 0),
                     None => return Some(Stop::Pause(Pause::NeedsInput)),
                 }
             }
         };
-        (*input, self.dialect, self.to_skip) = (rest, dialect, to_skip);
-        context.lookahead.advance(&mut context.client);
-        D::answer(frame.request, payload, context).stop()
+        (*input, self.codec, self.to_skip) = (rest, codec, to_skip);
+        context.lookahead.advance(&mut context.handle);
+        D::execute(frame.request, payload, context).stop()
     }
 
     fn continue_upload(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
         let upload = self.upload.as_mut()?;
-        context.client.unlock();
+        context.handle.unlock();
         upload.take_from(input);
-        let Some((end, rest)) = input.split_at_checked(D::VALUE_END.len()).filter(|_| upload.missing == 0)
+        let Some((end, rest)) = input.split_at_checked(D::VALUE_END.len()).filter(|_| upload.remaining == 0)
         else {
             return Some(Stop::Pause(Pause::NeedsInput));
         };
         *input = rest;
         let Upload { head, value, .. } = *self.upload.take()?;
-        let (frame, value) = (self.dialect.parse(&head, 0, context.client.store())?, value.map(Arc::new));
+        let (frame, value) = (self.codec.parse(&head, 0, context.handle.store())?, value.map(Arc::new));
         let payload = match &value {
-            _ if end != D::VALUE_END => Payload::BadEnd,
+            _ if end != D::VALUE_END => Payload::BadTerminator,
             Some(value) => Payload::Value(Value::Large(value)),
             None => Payload::Refused(Refusal::OutOfMemory),
         };
-        D::answer(frame.request, payload, context).stop()
+        D::execute(frame.request, payload, context).stop()
     }
 }

@@ -44,23 +44,23 @@ impl Session {
 
     /// Announces the first requests of `input`. Returns false if it left some out.
     #[inline]
-    pub fn expect(&self, input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
+    pub fn prefetch(&self, input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
         match &self.0 {
-            State::Text(reader) => reader.expect(input, lookahead, store),
-            State::Binary(reader) => reader.expect(input, lookahead, store),
+            State::Text(reader) => reader.prefetch(input, lookahead, store),
+            State::Binary(reader) => reader.prefetch(input, lookahead, store),
             _ => false,
         }
     }
 
     /// Answers the whole requests that `input` starts with, and advances `input` past them.
     #[inline]
-    pub fn answer(&mut self, input: &mut &[u8], context: &mut Context) -> Pause {
+    pub fn process(&mut self, input: &mut &[u8], context: &mut Context) -> Pause {
         loop {
             let stop = match &mut self.0 {
-                State::Text(reader) => reader.answer(input, context),
-                State::Binary(reader) => reader.answer(input, context),
-                State::TextLogin(reader) => reader.answer(input, context),
-                State::BinaryLogin(reader) => reader.answer(input, context),
+                State::Text(reader) => reader.process(input, context),
+                State::Binary(reader) => reader.process(input, context),
+                State::TextLogin(reader) => reader.process(input, context),
+                State::BinaryLogin(reader) => reader.process(input, context),
                 &mut State::Undecided { protocol, must_log_in } => {
                     let Some(&first) = input.first() else { return Pause::NeedsInput };
                     let is_binary = first == binary::REQUEST_MAGIC && protocol != Protocol::Ascii;

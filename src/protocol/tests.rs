@@ -1,11 +1,11 @@
 //! What must hold however the bytes are cut. The replies themselves are checked over the wire,
 //! against memcached, in `proto-tests/`.
 
-use super::harness::converse;
+use super::harness::run_session;
 
 fn value(random: &mut fastrand::Rng) -> Vec<u8> {
-    let longest = [5, 5, 300, 20_000, 120_000][random.usize(..5)];
-    (0..random.usize(..longest)).map(|_| random.u8(b'0'..=b'9')).collect()
+    let max_len = [5, 5, 300, 20_000, 120_000][random.usize(..5)];
+    (0..random.usize(..max_len)).map(|_| random.u8(b'0'..=b'9')).collect()
 }
 
 fn text_request(random: &mut fastrand::Rng) -> Vec<u8> {
@@ -52,31 +52,31 @@ fn without_cas(mut replies: Vec<u8>) -> Vec<u8> {
 }
 
 #[test]
-fn replies_do_not_depend_on_how_the_bytes_are_cut() {
+fn replies_do_not_depend_on_read_boundaries() {
     for request in [text_request, binary_request] {
         let mut random = fastrand::Rng::with_seed(1);
         let input: Vec<u8> = (0..200).flat_map(|_| request(&mut random)).collect();
-        let whole = without_cas(converse(&input, || usize::MAX));
+        let whole = without_cas(run_session(&input, || usize::MAX));
         assert!(whole.len() > 100_000);
-        for longest in [30, 5000] {
-            assert!(without_cas(converse(&input, || random.usize(1..longest))) == whole);
+        for max_len in [30, 5000] {
+            assert!(without_cas(run_session(&input, || random.usize(1..max_len))) == whole);
         }
     }
 }
 
 #[test]
-fn damaged_requests_never_spoil_the_replies_before_them() {
+fn corrupt_requests_never_affect_earlier_replies() {
     let mut random = fastrand::Rng::with_seed(2);
     for request in [text_request, binary_request].repeat(150) {
         let mut input = request(&mut random);
-        let first_reply = without_cas(converse(&input, || usize::MAX));
+        let first_reply = without_cas(run_session(&input, || usize::MAX));
         for _ in 0..5 {
             let mut damaged = request(&mut random);
             let position = random.usize(..damaged.len().min(30));
             damaged[position] = [random.u8(..), b' ', b'\n', 0xff][random.usize(..4)];
             input.extend(damaged);
         }
-        assert!(without_cas(converse(&input, || usize::MAX)).starts_with(&first_reply));
+        assert!(without_cas(run_session(&input, || usize::MAX)).starts_with(&first_reply));
     }
 }
 
@@ -84,6 +84,6 @@ fn damaged_requests_never_spoil_the_replies_before_them() {
 fn an_endless_line_is_refused() {
     for start in ["set ", "get "] {
         let line = [start.as_bytes(), &b"key ".repeat(2 << 20)].concat();
-        assert_eq!(converse(&line, || 4096), b"CLIENT_ERROR line too long\r\n");
+        assert_eq!(run_session(&line, || 4096), b"CLIENT_ERROR line too long\r\n");
     }
 }

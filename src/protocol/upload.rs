@@ -10,26 +10,26 @@ const PAGES_PER_READ: usize = 64;
 
 pub struct Upload {
     pub(super) head: Vec<u8>,
-    pub(super) missing: usize,
+    pub(super) remaining: usize,
     /// If it is taken, the write is refused once the rest has come.
     pub value: Option<Blob>,
 }
 
 impl Upload {
     pub(super) fn new(head: &[u8], len: usize) -> Self {
-        Self { head: head.to_vec(), missing: len, value: Some(Blob::default()) }
+        Self { head: head.to_vec(), remaining: len, value: Some(Blob::default()) }
     }
 
     #[inline]
     pub fn wants_bytes(&self) -> bool {
-        self.missing > 0 && self.value.is_some()
+        self.remaining > 0 && self.value.is_some()
     }
 
     /// Takes what belongs to the value from the start of `input`.
     pub(super) fn take_from(&mut self, input: &mut &[u8]) {
-        let piece = input.split_off(..input.len().min(self.missing)).unwrap_or_default();
+        let piece = input.split_off(..input.len().min(self.remaining)).unwrap_or_default();
         self.value.iter_mut().for_each(|value| value.extend(piece));
-        self.missing -= piece.len();
+        self.remaining -= piece.len();
     }
 
     /// Lets `read` write straight into the value, and past its end into `beyond`. Returns how many
@@ -40,15 +40,15 @@ impl Upload {
         read: impl FnOnce(&mut [IoSliceMut]) -> io::Result<usize>,
     ) -> io::Result<(usize, usize)> {
         let Some(value) = &mut self.value else { return Ok((0, 0)) };
-        let (start, room) = (value.len(), self.missing.min(PAGES_PER_READ * PAGE_SIZE));
-        value.resize(start + room);
-        let buffers = value.pages_from_mut(start).chain((room == self.missing).then_some(beyond));
+        let (start, capacity) = (value.len(), self.remaining.min(PAGES_PER_READ * PAGE_SIZE));
+        value.resize(start + capacity);
+        let buffers = value.pages_from_mut(start).chain((capacity == self.remaining).then_some(beyond));
         let received =
             read(&mut buffers.map(IoSliceMut::new).collect::<ArrayVec<_, { PAGES_PER_READ + 2 }>>());
-        let within = received.as_ref().map_or(0, |&received| received.min(room));
+        let within = received.as_ref().map_or(0, |&received| received.min(capacity));
         // The rest holds another item's leftovers, and memory is not held for what was only promised.
         value.resize(start + within);
-        self.missing -= within;
+        self.remaining -= within;
         Ok((within, received? - within))
     }
 }
@@ -74,7 +74,7 @@ mod tests {
                 (within, past) =
                     upload.receive(&mut beyond, |buffers| arrived.read_vectored(buffers)).unwrap();
                 unread = &unread[within + past..];
-                assert_eq!(upload.value.as_ref().unwrap().len(), len - upload.missing);
+                assert_eq!(upload.value.as_ref().unwrap().len(), len - upload.remaining);
             }
             let value = upload.value.unwrap();
             assert!(value.runs_from(0).chain([&beyond[..past], unread]).collect::<Vec<_>>().concat() == sent);

@@ -9,10 +9,10 @@ use anyhow::{Context, anyhow, bail, ensure};
 use super::Item;
 use crate::trace::Operation;
 
-const BUFFER: usize = 1 << 18;
-const LONGEST_LINE: u64 = 1024;
+const BUFFER_SIZE: usize = 1 << 18;
+const MAX_LINE_LEN: u64 = 1024;
 /// The protocol reads a longer expiry as a Unix time.
-const LONGEST_RELATIVE_EXPIRY: u32 = 30 * 86_400;
+const MAX_RELATIVE_EXPIRY: u32 = 30 * 86_400;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reply {
@@ -23,24 +23,24 @@ pub enum Reply {
 }
 
 /// A socket that gives up at a deadline, however slowly the bytes trickle.
-struct Timed {
+struct DeadlineStream {
     socket: TcpStream,
     deadline: Instant,
 }
 
-impl Timed {
+impl DeadlineStream {
     fn check(&self) -> io::Result<()> {
         if Instant::now() < self.deadline { Ok(()) } else { Err(ErrorKind::TimedOut.into()) }
     }
 }
 
-impl Read for Timed {
+impl Read for DeadlineStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.check().and_then(|()| self.socket.read(buffer))
     }
 }
 
-impl Write for Timed {
+impl Write for DeadlineStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.check().and_then(|()| self.socket.write(bytes))
     }
@@ -51,12 +51,12 @@ impl Write for Timed {
 }
 
 pub struct Client {
-    reader: BufReader<Timed>,
-    writer: BufWriter<Timed>,
+    reader: BufReader<DeadlineStream>,
+    writer: BufWriter<DeadlineStream>,
     timeout: Duration,
     max_value_size: u32,
     line: Vec<u8>,
-    piece: Vec<u8>,
+    chunk: Vec<u8>,
 }
 
 impl Client {
@@ -69,14 +69,14 @@ impl Client {
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(timeout))?;
         socket.set_write_timeout(Some(timeout))?;
-        let timed = |socket| Timed { socket, deadline: Instant::now() };
+        let timed = |socket| DeadlineStream { socket, deadline: Instant::now() };
         Ok(Self {
-            reader: BufReader::with_capacity(BUFFER, timed(socket.try_clone()?)),
-            writer: BufWriter::with_capacity(BUFFER, timed(socket)),
+            reader: BufReader::with_capacity(BUFFER_SIZE, timed(socket.try_clone()?)),
+            writer: BufWriter::with_capacity(BUFFER_SIZE, timed(socket)),
             timeout,
             max_value_size,
             line: Vec::new(),
-            piece: Vec::new(),
+            chunk: Vec::new(),
         })
     }
 
@@ -84,7 +84,7 @@ impl Client {
     pub fn send<'a>(&mut self, mut items: impl Iterator<Item = &'a Item>) -> anyhow::Result<()> {
         let deadline = Instant::now() + self.timeout;
         (self.reader.get_mut().deadline, self.writer.get_mut().deadline) = (deadline, deadline);
-        items.try_for_each(|item| self.write(item)).and_then(|()| self.writer.flush()).map_err(explain)
+        items.try_for_each(|item| self.write(item)).and_then(|()| self.writer.flush()).map_err(describe_error)
     }
 
     fn write(&mut self, item: &Item) -> io::Result<()> {
@@ -99,7 +99,7 @@ impl Client {
         };
         // The flags repeat the size, so that a value cut short is noticed.
         write!(self.writer, "{command} {key} {size} {} {size}\r\n", expiry(item.request.ttl))?;
-        item.value(size).try_for_each(|piece| self.writer.write_all(piece))?;
+        item.value(size).try_for_each(|chunk| self.writer.write_all(chunk))?;
         self.writer.write_all(b"\r\n")
     }
 
@@ -124,9 +124,9 @@ impl Client {
         let wrong = || format!("wrong value for key {}", item.key);
         ensure!(flags == size, "{}: it has {size} bytes, and its flags say {flags}", wrong());
         for expected in item.value(size) {
-            self.piece.resize(expected.len(), 0);
-            self.reader.read_exact(&mut self.piece).map_err(explain)?;
-            ensure!(self.piece == expected, "{}: it is not what was stored", wrong());
+            self.chunk.resize(expected.len(), 0);
+            self.reader.read_exact(&mut self.chunk).map_err(describe_error)?;
+            ensure!(self.chunk == expected, "{}: it is not what was stored", wrong());
         }
         for expected in ["", "END"] {
             self.read_line()?;
@@ -137,10 +137,12 @@ impl Client {
 
     fn read_line(&mut self) -> anyhow::Result<()> {
         self.line.clear();
-        let length =
-            (&mut self.reader).take(LONGEST_LINE).read_until(b'\n', &mut self.line).map_err(explain)?;
+        let length = (&mut self.reader)
+            .take(MAX_LINE_LEN)
+            .read_until(b'\n', &mut self.line)
+            .map_err(describe_error)?;
         if length == 0 {
-            return Err(explain(ErrorKind::UnexpectedEof.into()));
+            return Err(describe_error(ErrorKind::UnexpectedEof.into()));
         }
         self.line.truncate(self.line.strip_suffix(b"\r\n").map_or(length, <[u8]>::len));
         Ok(())
@@ -164,13 +166,13 @@ fn value_header(line: &[u8], key: &str) -> Option<(u32, u32)> {
 
 pub fn expiry(ttl: Option<u32>) -> u64 {
     match ttl.unwrap_or(0) {
-        ttl @ ..=LONGEST_RELATIVE_EXPIRY => ttl.into(),
+        ttl @ ..=MAX_RELATIVE_EXPIRY => ttl.into(),
         ttl => (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() + u64::from(ttl))
             .min(i32::MAX as u64),
     }
 }
 
-fn explain(error: io::Error) -> anyhow::Error {
+fn describe_error(error: io::Error) -> anyhow::Error {
     match error.kind() {
         ErrorKind::WouldBlock | ErrorKind::TimedOut => anyhow!("it did not answer within --timeout"),
         ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {

@@ -28,9 +28,9 @@ impl Item {
         let mut start = xxh3_64_with_seed(&size.to_le_bytes(), self.request.hash) as usize % TEXT.len();
         let mut left = size as usize;
         std::iter::from_fn(move || {
-            let piece = &TEXT[start..TEXT.len().min(start + left)];
-            (start, left) = (0, left - piece.len());
-            (!piece.is_empty()).then_some(piece)
+            let chunk = &TEXT[start..TEXT.len().min(start + left)];
+            (start, left) = (0, left - chunk.len());
+            (!chunk.is_empty()).then_some(chunk)
         })
     }
 

@@ -27,11 +27,11 @@ pub fn export(items: Items, path: &Path, max_value_size: u32) -> anyhow::Result<
         return write(items, &File::create(path).with_context(cannot_write)?, max_value_size, cannot_write);
     }
     let target = path.canonicalize().unwrap_or_else(|_| path.into());
-    let draft = (tempfile::Builder::new().permissions(Permissions::from_mode(0o666)))
+    let temp_file = (tempfile::Builder::new().permissions(Permissions::from_mode(0o666)))
         .tempfile_in(target.parent().unwrap_or(Path::new(".")))
         .with_context(cannot_write)?;
-    let exported = write(items, draft.as_file(), max_value_size, cannot_write)?;
-    draft.persist(target).with_context(cannot_write)?;
+    let exported = write(items, temp_file.as_file(), max_value_size, cannot_write)?;
+    temp_file.persist(target).with_context(cannot_write)?;
     Ok(exported)
 }
 
@@ -56,7 +56,7 @@ fn write(
         exported.items += 1;
         // `nbytes` counts the CRLF that follows a value on the wire.
         write!(file, "0, 0, {}, {}, 0, 0, 0, {}, {key}, ", expiry(request.ttl), request.size + 2, key.len())
-            .and_then(|()| item.value(request.size).try_for_each(|piece| file.write_all(piece)))
+            .and_then(|()| item.value(request.size).try_for_each(|chunk| file.write_all(chunk)))
             .and_then(|()| writeln!(file))
             .with_context(&cannot_write)?;
     }

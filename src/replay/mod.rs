@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use hdrhistogram::Histogram;
 use indicatif::ProgressBar;
 
-use crate::trace::{Operation, Tally};
+use crate::trace::{HitCounts, Operation};
 use client::{Client, Reply};
 use items::Item;
 
@@ -19,7 +19,7 @@ pub use memtier::export;
 
 /// The most that is written behind a read. The server may stop reading until its reply is taken,
 /// so the socket's buffers must hold it.
-const MOST_BYTES_BEHIND_A_READ: usize = 32 << 10;
+const MAX_BYTES_AFTER_GET: usize = 32 << 10;
 
 pub struct Options {
     pub server: String,
@@ -34,7 +34,7 @@ pub struct Options {
 }
 
 pub struct Report {
-    pub tally: Tally,
+    pub counts: HitCounts,
     /// Values that were too large to send, or that the server would not store.
     pub refused: u64,
     pub elapsed: Duration,
@@ -48,7 +48,7 @@ struct Session<'a> {
     /// The reads that missed in the last batch. Their writes lead the next.
     fills: Vec<Item>,
     batch: Vec<Item>,
-    bytes_behind_a_read: Option<usize>,
+    bytes_after_get: Option<usize>,
     played: u64,
     /// When the next batch is due, at a fixed rate.
     due: Instant,
@@ -65,11 +65,11 @@ pub fn run(items: Items, options: &Options, progress: &ProgressBar) -> anyhow::R
             .with_context(server)?,
         fills: Vec::new(),
         batch: Vec::new(),
-        bytes_behind_a_read: None,
+        bytes_after_get: None,
         played: 0,
         due: Instant::now(),
         started: Instant::now(),
-        report: Report { tally: Tally::default(), refused: 0, elapsed: Duration::ZERO, latency },
+        report: Report { counts: HitCounts::default(), refused: 0, elapsed: Duration::ZERO, latency },
     };
     for item in items {
         let item = item?;
@@ -93,15 +93,13 @@ impl Session<'_> {
         let is_read_now =
             |sent: &Item| sent.request.hash == item.request.hash && sent.request.operation == Operation::Read;
         self.batch.len() < self.options.pipeline
-            && self
-                .bytes_behind_a_read
-                .is_none_or(|bytes| bytes + item.bytes_to_send() <= MOST_BYTES_BEHIND_A_READ)
+            && self.bytes_after_get.is_none_or(|bytes| bytes + item.bytes_to_send() <= MAX_BYTES_AFTER_GET)
             && !self.batch.iter().any(is_read_now)
     }
 
     fn add(&mut self, item: Item) {
-        if self.bytes_behind_a_read.is_some() || item.request.operation.is_read() {
-            *self.bytes_behind_a_read.get_or_insert(0) += item.bytes_to_send();
+        if self.bytes_after_get.is_some() || item.request.operation.is_read() {
+            *self.bytes_after_get.get_or_insert(0) += item.bytes_to_send();
         }
         self.batch.push(item);
     }
@@ -117,14 +115,14 @@ impl Session<'_> {
             let reply = self.client.receive(&fill)?;
             self.report.refused += u64::from(reply == Reply::Refused && self.played > self.options.warmup);
         }
-        self.bytes_behind_a_read = None;
+        self.bytes_after_get = None;
         for mut item in self.batch.drain(..) {
             let reply = self.client.receive(&item)?;
             self.played += 1;
             if self.played <= self.options.warmup {
                 self.started = Instant::now();
             } else {
-                self.report.tally.count(&item.request, reply == Reply::Hit);
+                self.report.counts.count(&item.request, reply == Reply::Hit);
                 self.report.refused += u64::from(reply == Reply::Refused);
                 self.report.latency.record(sent.elapsed().as_nanos() as u64)?;
             }

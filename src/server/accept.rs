@@ -9,7 +9,7 @@ use socket2::Socket;
 use tokio::net::{TcpListener, UnixListener};
 
 use super::connection::Connection;
-use super::connections::Incident;
+use super::connections::ConnectionEvent;
 use super::inbox::Inbox;
 use super::stream::Stream;
 use super::{Listener, Server, Threads};
@@ -70,14 +70,14 @@ impl Listener {
                 continue;
             };
             if server.config.extended.waits_at_limit && server.connections.is_full() {
-                server.connections.count(Incident::Waited);
+                server.connections.count(ConnectionEvent::AcceptPaused);
                 while server.connections.is_full() {
                     tokio::time::sleep(ACCEPT_RETRY).await;
                 }
             }
             let peer = peer.map_or(listener.to_string(), |peer| format!("{}:{peer}", kind(peer.is_ipv6())));
             let tls = server.secrets.tls.load().as_ref().and_then(|tls| tls.acceptor(self.security));
-            let Some(seat) = server.admit(peer, Arc::clone(&listener)) else {
+            let Some(permit) = server.admit(peer, Arc::clone(&listener)) else {
                 if tls.is_none() {
                     stream.send(b"ERROR Too many open connections\r\n").ok();
                 }
@@ -85,8 +85,8 @@ impl Listener {
             };
             let session = Session::new(self.protocol, server.config.password_file.is_some());
             match Stream::new(stream, tls) {
-                Ok(stream) => workers[seat.worker].deliver(Connection::new(stream, session, seat)),
-                Err(error) => tracing::debug!("{}: {error}", seat.peer.address),
+                Ok(stream) => workers[permit.worker].deliver(Connection::new(stream, session, permit)),
+                Err(error) => tracing::debug!("{}: {error}", permit.peer.address),
             }
         }
     }

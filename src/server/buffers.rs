@@ -4,29 +4,29 @@
 use std::io;
 use std::ops::Range;
 
-use crate::protocol::Bytes;
+use crate::protocol::ReplyBuffer;
 
-const LONGEST_READ: usize = 32 << 10;
+const MAX_READ: usize = 32 << 10;
 /// A longer start of a request stays where it is. Copying it at every read would take quadratic time.
-const LONGEST_COPIED: usize = 16 << 10;
+const MAX_CARRY_OVER: usize = 16 << 10;
 /// Past this many bytes, no more connections join a round.
-const ROUND: usize = 32 << 10;
+const MAX_ROUND_BYTES: usize = 32 << 10;
 
-const MOST_SPARE_OUTPUT: usize = 256 << 10;
+const MAX_POOLED_BYTES: usize = 256 << 10;
 
 /// What the connections of one round have read, end to end.
-pub struct Intake {
+pub struct ReadBuffer {
     bytes: Box<[u8]>,
     used: usize,
 }
 
-impl Intake {
+impl ReadBuffer {
     pub fn new() -> Self {
-        Self { bytes: vec![0; ROUND + LONGEST_COPIED + LONGEST_READ].into(), used: 0 }
+        Self { bytes: vec![0; MAX_ROUND_BYTES + MAX_CARRY_OVER + MAX_READ].into(), used: 0 }
     }
 
     pub fn is_full(&self) -> bool {
-        self.used > ROUND
+        self.used > MAX_ROUND_BYTES
     }
 
     /// Every [`Input`] must have let go of it.
@@ -40,13 +40,13 @@ impl Intake {
 pub struct Input {
     own: Vec<u8>,
     /// In the intake while it is borrowed, and otherwise in `own`.
-    unanswered: Range<usize>,
+    unprocessed: Range<usize>,
     is_borrowed: bool,
 }
 
 impl Input {
     pub fn is_empty(&self) -> bool {
-        self.unanswered.is_empty()
+        self.unprocessed.is_empty()
     }
 
     pub fn memory(&self) -> usize {
@@ -54,75 +54,75 @@ impl Input {
     }
 
     #[inline]
-    pub fn bytes<'a>(&'a self, intake: &'a Intake) -> &'a [u8] {
-        &(if self.is_borrowed { &intake.bytes[..] } else { &self.own })[self.unanswered.clone()]
+    pub fn bytes<'a>(&'a self, read_buffer: &'a ReadBuffer) -> &'a [u8] {
+        &(if self.is_borrowed { &read_buffer.bytes[..] } else { &self.own })[self.unprocessed.clone()]
     }
 
     /// Forgets all but the last `left` bytes.
     #[inline]
     pub fn keep_last(&mut self, left: usize) {
-        self.unanswered.start = self.unanswered.end - left;
+        self.unprocessed.start = self.unprocessed.end - left;
     }
 
     /// Adds what `read` brings, and returns its length. The intake must not be full.
     #[inline(always)]
     pub fn fill(
         &mut self,
-        intake: &mut Intake,
+        read_buffer: &mut ReadBuffer,
         read: impl FnOnce(&mut [u8]) -> io::Result<usize>,
     ) -> io::Result<usize> {
-        let (room, kept) = (&mut intake.bytes[intake.used..], self.unanswered.len());
-        if kept > LONGEST_COPIED {
-            let received = read(&mut room[..LONGEST_READ])?;
-            self.extend(&room[..received]);
+        let (spare, kept) = (&mut read_buffer.bytes[read_buffer.used..], self.unprocessed.len());
+        if kept > MAX_CARRY_OVER {
+            let received = read(&mut spare[..MAX_READ])?;
+            self.extend(&spare[..received]);
             return Ok(received);
         }
-        let received = read(&mut room[kept..kept + LONGEST_READ])?;
+        let received = read(&mut spare[kept..kept + MAX_READ])?;
         if received > 0 {
-            room[..kept].copy_from_slice(&self.own[self.unanswered.clone()]);
-            let unanswered = intake.used..intake.used + kept + received;
-            intake.used = unanswered.end;
-            *self = Self { own: Vec::new(), unanswered, is_borrowed: true };
+            spare[..kept].copy_from_slice(&self.own[self.unprocessed.clone()]);
+            let unprocessed = read_buffer.used..read_buffer.used + kept + received;
+            read_buffer.used = unprocessed.end;
+            *self = Self { own: Vec::new(), unprocessed, is_borrowed: true };
         }
         Ok(received)
     }
 
     /// The intake must not be borrowed.
     pub fn extend(&mut self, bytes: &[u8]) {
-        self.own.drain(..self.unanswered.start);
+        self.own.drain(..self.unprocessed.start);
         self.own.extend_from_slice(bytes);
-        self.unanswered = 0..self.own.len();
+        self.unprocessed = 0..self.own.len();
     }
 
     /// Lets go of the intake, and of its own bytes once half of them are answered.
     #[inline]
-    pub fn give_back(&mut self, intake: &Intake) {
-        if self.is_borrowed || self.unanswered.start > self.unanswered.len() {
-            let own = self.bytes(intake).to_vec();
-            *self = Self { unanswered: 0..own.len(), own, is_borrowed: false };
+    pub fn release(&mut self, read_buffer: &ReadBuffer) {
+        if self.is_borrowed || self.unprocessed.start > self.unprocessed.len() {
+            let own = self.bytes(read_buffer).to_vec();
+            *self = Self { unprocessed: 0..own.len(), own, is_borrowed: false };
         }
     }
 }
 
 /// Empty buffers for replies.
 #[derive(Default)]
-pub struct Spares {
-    buffers: Vec<Bytes>,
+pub struct WriteBufferPool {
+    buffers: Vec<ReplyBuffer>,
     memory: usize,
 }
 
-impl Spares {
+impl WriteBufferPool {
     #[inline]
-    pub fn take(&mut self) -> Bytes {
+    pub fn take(&mut self) -> ReplyBuffer {
         self.buffers.pop().inspect(|spare| self.memory -= spare.capacity()).unwrap_or_default()
     }
 
     /// Leaves `buffer` with only its contents, unless they fill most of it.
     #[inline]
-    pub fn give_back(&mut self, buffer: &mut Bytes) {
+    pub fn release(&mut self, buffer: &mut ReplyBuffer) {
         if buffer.len() < buffer.capacity() / 2 {
-            let mut spare = std::mem::replace(buffer, Bytes::from(&buffer[..]));
-            if self.memory + spare.capacity() <= MOST_SPARE_OUTPUT {
+            let mut spare = std::mem::replace(buffer, ReplyBuffer::from(&buffer[..]));
+            if self.memory + spare.capacity() <= MAX_POOLED_BYTES {
                 spare.clear();
                 self.memory += spare.capacity();
                 self.buffers.push(spare);
@@ -136,41 +136,41 @@ mod tests {
     use super::*;
 
     #[test]
-    fn inputs_that_share_an_intake_keep_their_own_bytes_in_order() {
+    fn inputs_that_share_a_read_buffer_keep_their_own_bytes_in_order() {
         let mut random = fastrand::Rng::with_seed(1);
-        let mut intake = Intake::new();
+        let mut read_buffer = ReadBuffer::new();
         let mut inputs: [(Input, Vec<u8>); 3] = Default::default();
         for _ in 0..500 {
             for (input, plain) in &mut inputs {
-                let mut arrived = vec![0; [0, 10, 5000, LONGEST_READ][random.usize(..4)]];
+                let mut arrived = vec![0; [0, 10, 5000, MAX_READ][random.usize(..4)]];
                 random.fill(&mut arrived);
-                if !intake.is_full() {
-                    input.fill(&mut intake, |room| io::Read::read(&mut &arrived[..], room)).unwrap();
+                if !read_buffer.is_full() {
+                    input.fill(&mut read_buffer, |spare| io::Read::read(&mut &arrived[..], spare)).unwrap();
                     plain.extend(arrived);
                 }
             }
             for (input, plain) in &mut inputs {
-                assert!(input.bytes(&intake) == plain);
+                assert!(input.bytes(&read_buffer) == plain);
                 plain.drain(..[0, random.usize(..=plain.len()), plain.len()][random.usize(..3)]);
                 input.keep_last(plain.len());
-                input.give_back(&intake);
+                input.release(&read_buffer);
                 assert!(!plain.is_empty() || input.memory() == 0);
             }
-            intake.clear();
+            read_buffer.clear();
         }
     }
 
     #[test]
-    fn spares_are_bounded_and_leave_what_is_unsent() {
-        let mut spares = Spares::default();
+    fn the_write_pool_is_bounded_and_keeps_unsent_bytes() {
+        let mut write_pool = WriteBufferPool::default();
         for unsent in [&b""[..], b"END\r\n"].repeat(20) {
-            let mut buffer = Bytes::from(&[0; 48 << 10][..]);
+            let mut buffer = ReplyBuffer::from(&[0; 48 << 10][..]);
             buffer.clear();
             buffer.put(unsent);
-            spares.give_back(&mut buffer);
+            write_pool.release(&mut buffer);
             assert_eq!((&buffer[..], buffer.capacity()), (unsent, unsent.len()));
         }
-        assert_eq!(spares.buffers.len(), MOST_SPARE_OUTPUT / (48 << 10));
-        assert!(spares.take().is_empty());
+        assert_eq!(write_pool.buffers.len(), MAX_POOLED_BYTES / (48 << 10));
+        assert!(write_pool.take().is_empty());
     }
 }

@@ -7,25 +7,25 @@ use std::time::Instant;
 
 use arrayvec::ArrayVec;
 
-use super::buffers::{Input, Intake, Spares};
-use super::connections::{Incident, Seat, State};
-use super::ledger::Holding;
+use super::budget::BufferUsage;
+use super::buffers::{Input, ReadBuffer, WriteBufferPool};
+use super::connections::{ConnectionEvent, ConnectionPermit, State};
 use super::stream::Stream;
 use crate::memory::Blob;
 use crate::protocol::{Context, Output, Pause, Session};
 use crate::store::{Client, Lookahead, Seconds};
 
-const HANDSHAKE_LIMIT: Seconds = 10;
+const HANDSHAKE_TIMEOUT: Seconds = 10;
 /// A large value that has arrived is taken in at once, up to this much, so that few are held half-read.
-const MOST_UPLOADED: usize = 1280 << 10;
-const BULKY: usize = 16 << 10;
+const MAX_UPLOAD_READ: usize = 1280 << 10;
+const LARGE_OUTPUT: usize = 16 << 10;
 /// Enough for a value of 1 MiB in one write.
-const MOST_SLICES: usize = 272;
+const MAX_IO_SLICES: usize = 272;
 
 /// An error from any method closes the connection. `UnexpectedEof` is its orderly end.
 pub struct Connection {
     pub stream: Stream,
-    pub seat: Seat,
+    pub permit: ConnectionPermit,
     session: Session,
     input: Input,
     output: Output,
@@ -33,28 +33,28 @@ pub struct Connection {
     /// The socket would not take all of the output.
     is_blocked: bool,
     /// As the ledger has it.
-    holding: Holding,
-    has_moved: bool,
+    usage: BufferUsage,
+    made_progress: bool,
 }
 
 impl Connection {
-    pub fn new(stream: Stream, session: Session, seat: Seat) -> Self {
+    pub fn new(stream: Stream, session: Session, permit: ConnectionPermit) -> Self {
         Self {
             stream,
-            seat,
+            permit,
             session,
             input: Input::default(),
             output: Output::default(),
             pause: Pause::NeedsInput,
             is_blocked: false,
-            holding: Holding::default(),
-            has_moved: false,
+            usage: BufferUsage::default(),
+            made_progress: false,
         }
     }
 
     /// Sends what is left of earlier replies, and then reads. Returns whether there is more to answer.
     #[inline(always)]
-    pub fn receive(&mut self, intake: &mut Intake) -> io::Result<bool> {
+    pub fn receive(&mut self, read_buffer: &mut ReadBuffer) -> io::Result<bool> {
         if self.is_blocked {
             self.send()?;
         }
@@ -64,11 +64,11 @@ impl Connection {
             self.receive_upload()
         } else if self.stream.is_readable() {
             let received = self.input.fill(
-                intake,
+                read_buffer,
                 #[inline(always)]
-                |room| self.stream.receive(&mut [IoSliceMut::new(room)]),
+                |buffer| self.stream.receive(&mut [IoSliceMut::new(buffer)]),
             )?;
-            Ok(self.note_received(received))
+            Ok(self.record_received(received))
         } else {
             Ok(false)
         }
@@ -85,7 +85,7 @@ impl Connection {
     /// Reads straight into the value's pages. Returns whether anything came.
     pub fn receive_upload(&mut self) -> io::Result<bool> {
         let (mut received, mut beyond) = (0, [0; 512]);
-        while received < MOST_UPLOADED
+        while received < MAX_UPLOAD_READ
             && self.stream.is_readable()
             && let Some(upload) = self.session.upload().filter(|upload| upload.wants_bytes())
         {
@@ -96,53 +96,53 @@ impl Connection {
                 break;
             }
         }
-        Ok(self.note_received(received))
+        Ok(self.record_received(received))
     }
 
     #[inline]
-    fn note_received(&mut self, bytes: usize) -> bool {
-        self.seat.traffic().bytes_read.add(bytes as u64);
-        self.has_moved |= bytes > 0;
+    fn record_received(&mut self, bytes: usize) -> bool {
+        self.permit.counters().bytes_read.add(bytes as u64);
+        self.made_progress |= bytes > 0;
         bytes > 0
     }
 
     /// Announces the requests that wait. Returns whether the lookahead took them all.
     #[inline]
-    pub fn expect(&self, intake: &Intake, lookahead: &mut Lookahead) -> bool {
-        self.session.expect(self.input.bytes(intake), lookahead, &self.seat.server.store)
+    pub fn prefetch(&self, read_buffer: &ReadBuffer, lookahead: &mut Lookahead) -> bool {
+        self.session.prefetch(self.input.bytes(read_buffer), lookahead, &self.permit.server.store)
     }
 
     /// `clock` is the time now, before and after.
     #[inline]
-    pub fn answer(
+    pub fn process(
         &mut self,
-        intake: &Intake,
-        spares: &mut Spares,
+        read_buffer: &ReadBuffer,
+        write_pool: &mut WriteBufferPool,
         lookahead: &mut Lookahead,
         clock: &mut Instant,
     ) {
-        let (server, traffic, started) = (&*self.seat.server, self.seat.traffic(), *clock);
+        let (server, counters, started) = (&*self.permit.server, self.permit.counters(), *clock);
         let now = server.store.clock.at(started);
-        self.seat.note_request(now);
+        self.permit.record_request(now);
         if self.output.bytes.capacity() == 0 {
-            self.output.bytes = spares.take();
+            self.output.bytes = write_pool.take();
         }
-        let (client, mut unanswered) =
-            (Client::new(&server.store, &traffic.operations, now), self.input.bytes(intake));
-        self.pause = self.session.answer(
-            &mut unanswered,
-            &mut Context { client, lookahead, host: server, output: &mut self.output },
+        let (handle, mut unprocessed) =
+            (Client::new(&server.store, &counters.operations, now), self.input.bytes(read_buffer));
+        self.pause = self.session.process(
+            &mut unprocessed,
+            &mut Context { handle, lookahead, host: server, output: &mut self.output },
         );
-        self.input.keep_last(unanswered.len());
-        self.input.give_back(intake);
+        self.input.keep_last(unprocessed.len());
+        self.input.release(read_buffer);
         *clock = Instant::now();
-        traffic.record_batch(*clock - started);
+        counters.record_batch(*clock - started);
     }
 
     /// Whether it should be served to the end at once, so that a round holds few large buffers.
     #[inline]
-    pub fn is_bulky(&mut self) -> bool {
-        self.output.bytes.len() + self.output.shared() > BULKY || self.session.upload().is_some()
+    pub fn has_large_buffers(&mut self) -> bool {
+        self.output.bytes.len() + self.output.shared() > LARGE_OUTPUT || self.session.upload().is_some()
     }
 
     #[inline(always)]
@@ -166,7 +166,7 @@ impl Connection {
             if sent == 0 {
                 return Err(ErrorKind::WriteZero.into());
             }
-            self.note_sent(sent);
+            self.record_sent(sent);
         }
         self.stream.flush()
     }
@@ -178,23 +178,23 @@ impl Connection {
     }
 
     #[inline]
-    pub fn note_sent(&mut self, bytes: usize) {
-        self.seat.traffic().bytes_written.add(bytes as u64);
+    pub fn record_sent(&mut self, bytes: usize) {
+        self.permit.counters().bytes_written.add(bytes as u64);
         self.output.advance(bytes);
-        self.has_moved |= bytes > 0;
+        self.made_progress |= bytes > 0;
     }
 
     #[inline(never)]
     fn send_slices(&mut self) -> io::Result<usize> {
-        self.stream.send(&self.output.slices().take(MOST_SLICES).collect::<ArrayVec<_, MOST_SLICES>>())
+        self.stream.send(&self.output.slices().take(MAX_IO_SLICES).collect::<ArrayVec<_, MAX_IO_SLICES>>())
     }
 
     /// Ends its turn. Returns whether it can go on without news from the socket.
     #[inline]
-    pub fn rest(&mut self, spares: &mut Spares, waker: &Waker) -> bool {
-        spares.give_back(&mut self.output.bytes);
-        self.settle(waker);
-        self.seat.peer.set_state(match (self.output.is_empty(), self.input.is_empty()) {
+    pub fn end_round(&mut self, write_pool: &mut WriteBufferPool, waker: &Waker) -> bool {
+        write_pool.release(&mut self.output.bytes);
+        self.update_budget(waker);
+        self.permit.peer.set_state(match (self.output.is_empty(), self.input.is_empty()) {
             (false, _) => State::Writing,
             (true, false) => State::Reading,
             (true, true) => State::Waiting,
@@ -203,48 +203,51 @@ impl Connection {
     }
 
     #[inline]
-    fn settle(&mut self, waker: &Waker) {
+    fn update_budget(&mut self, waker: &Waker) {
         let uploaded = self.session.upload().and_then(|upload| upload.value.as_ref()).map_or(0, Blob::len);
-        let holding =
-            Holding::new(self.input.memory() + self.output.bytes.capacity() + uploaded, self.output.shared());
-        let (connections, has_moved) = (&self.seat.server.connections, std::mem::take(&mut self.has_moved));
-        if holding != self.holding || (has_moved && holding != Holding::default()) {
-            self.holding = holding;
-            connections.ledger.record(&self.seat.peer.account, holding, waker);
+        let usage = BufferUsage::new(
+            self.input.memory() + self.output.bytes.capacity() + uploaded,
+            self.output.shared(),
+        );
+        let (connections, made_progress) =
+            (&self.permit.server.connections, std::mem::take(&mut self.made_progress));
+        if usage != self.usage || (made_progress && usage != BufferUsage::default()) {
+            self.usage = usage;
+            connections.budget.record(&self.permit.peer.account, usage, waker);
         }
-        connections.keep_buffers_within_limit();
+        connections.enforce_buffer_budget();
     }
 
     /// Gives up its buffers, as the ledger has told it to: an upload is refused, and any other holder closed.
     pub fn shed(&mut self, waker: &Waker) -> io::Result<()> {
         if self.session.upload().and_then(|upload| upload.value.take()).is_none()
-            && self.holding != Holding::default()
+            && self.usage != BufferUsage::default()
         {
             return Err(io::Error::other("closed, to keep the buffers within buffer-limit"));
         }
-        self.settle(waker);
-        self.seat.server.connections.ledger.pardon(&self.seat.peer.account);
+        self.update_budget(waker);
+        self.permit.server.connections.budget.clear_shed(&self.permit.peer.account);
         Ok(())
     }
 
     /// When to ask again. If the answer is then no later, its time is up.
     pub fn deadline(&self) -> Option<Seconds> {
-        let idle_limit = Some(self.seat.server.config.extended.idle_timeout).filter(|&limit| limit > 0);
-        let last_request = self.seat.peer.last_request();
+        let idle_limit = Some(self.permit.server.config.extended.idle_timeout).filter(|&limit| limit > 0);
+        let last_request = self.permit.peer.last_request();
         if self.stream.is_handshaking() {
             // It may end at any time, and the idle limit then applies.
-            let look_again = idle_limit.map(|limit| self.seat.server.store.clock.now().saturating_add(limit));
-            return look_again.into_iter().chain([last_request.saturating_add(HANDSHAKE_LIMIT)]).min();
+            let recheck = idle_limit.map(|limit| self.permit.server.store.clock.now().saturating_add(limit));
+            return recheck.into_iter().chain([last_request.saturating_add(HANDSHAKE_TIMEOUT)]).min();
         }
         Some(last_request.saturating_add(idle_limit?).saturating_add(1))
     }
 
     pub fn close(mut self, cause: &io::Error) {
-        let (connections, address) = (&self.seat.server.connections, &self.seat.peer.address);
+        let (connections, address) = (&self.permit.server.connections, &self.permit.peer.address);
         if self.stream.is_handshaking() {
-            connections.count(Incident::FailedHandshake);
+            connections.count(ConnectionEvent::FailedHandshake);
         } else if cause.kind() == ErrorKind::TimedOut && cause.raw_os_error().is_none() {
-            connections.count(Incident::IdleTooLong);
+            connections.count(ConnectionEvent::IdleTimeout);
         }
         match cause.kind() {
             ErrorKind::UnexpectedEof => tracing::trace!("{address} left"),
@@ -252,6 +255,6 @@ impl Connection {
         }
         self.stream.close();
         // Whoever sees the socket close must find the seat free.
-        drop(self.seat);
+        drop(self.permit);
     }
 }

@@ -7,14 +7,14 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use super::Server;
-use super::ledger::{Account, Ledger};
-use super::traffic::Traffic;
+use super::budget::{BudgetAccount, BufferBudget};
+use super::counters::WorkerCounters;
 use crate::store::Seconds;
 
 pub struct Peer {
     pub address: String,
     pub listener: Arc<str>,
-    pub account: Account,
+    pub account: BudgetAccount,
     last_request: AtomicU32,
     state: AtomicU8,
 }
@@ -24,7 +24,7 @@ pub enum State {
     Waiting,
     /// In the middle of a request.
     Reading,
-    Answering,
+    Processing,
     Writing,
 }
 
@@ -50,37 +50,37 @@ impl Peer {
 
 /// What happens too seldom for a shared count to make threads contend.
 #[derive(Clone, Copy)]
-pub enum Incident {
+pub enum ConnectionEvent {
     Accepted,
     Rejected,
     /// For a place under the limit.
-    Waited,
+    AcceptPaused,
     Login,
     FailedLogin,
     FailedHandshake,
     /// To keep the buffers within their limit.
     Shed,
-    IdleTooLong,
+    IdleTimeout,
 }
 
-pub const INCIDENTS: usize = Incident::IdleTooLong as usize + 1;
+pub const CONNECTION_EVENTS: usize = ConnectionEvent::IdleTimeout as usize + 1;
 
-pub struct Connections {
+pub struct ConnectionRegistry {
     pub open: DashMap<u64, Arc<Peer>>,
     pub listeners: Mutex<Vec<Arc<str>>>,
     pub limit: usize,
-    pub ledger: Ledger,
-    incidents: [AtomicU64; INCIDENTS],
+    pub budget: BufferBudget,
+    events: [AtomicU64; CONNECTION_EVENTS],
 }
 
-impl Connections {
+impl ConnectionRegistry {
     pub fn new(limit: usize, buffer_limit: usize) -> Self {
         Self {
             open: DashMap::new(),
             listeners: Mutex::default(),
             limit,
-            ledger: Ledger::new(buffer_limit),
-            incidents: Default::default(),
+            budget: BufferBudget::new(buffer_limit),
+            events: Default::default(),
         }
     }
 
@@ -88,62 +88,62 @@ impl Connections {
         self.open.len() >= self.limit
     }
 
-    pub fn count(&self, incident: Incident) {
-        self.incidents[incident as usize].fetch_add(1, Relaxed);
+    pub fn count(&self, event: ConnectionEvent) {
+        self.events[event as usize].fetch_add(1, Relaxed);
     }
 
-    pub fn incidents(&self) -> [u64; INCIDENTS] {
-        self.incidents.each_ref().map(|count| count.load(Relaxed))
+    pub fn events(&self) -> [u64; CONNECTION_EVENTS] {
+        self.events.each_ref().map(|count| count.load(Relaxed))
     }
 }
 
 /// A connection's place under the limit, given up when it is dropped.
-pub struct Seat {
+pub struct ConnectionPermit {
     pub server: Arc<Server>,
     pub peer: Arc<Peer>,
-    number: u64,
+    id: u64,
     pub worker: usize,
 }
 
 impl Server {
     /// Only the main thread calls this.
-    pub(super) fn admit(self: &Arc<Self>, address: String, listener: Arc<str>) -> Option<Seat> {
+    pub(super) fn admit(self: &Arc<Self>, address: String, listener: Arc<str>) -> Option<ConnectionPermit> {
         let connections = &self.connections;
         if connections.is_full() {
-            connections.count(Incident::Rejected);
+            connections.count(ConnectionEvent::Rejected);
             return None;
         }
-        connections.count(Incident::Accepted);
-        let number = connections.incidents()[Incident::Accepted as usize];
+        connections.count(ConnectionEvent::Accepted);
+        let id = connections.events()[ConnectionEvent::Accepted as usize];
         let peer = Arc::new(Peer {
             address,
             listener,
             last_request: self.store.clock.now().into(),
             state: AtomicU8::default(),
-            account: Account::default(),
+            account: BudgetAccount::default(),
         });
-        connections.open.insert(number, Arc::clone(&peer));
+        connections.open.insert(id, Arc::clone(&peer));
         // Connections are dealt to the workers in turn.
-        let worker = (number % self.traffic.len() as u64) as usize;
-        Some(Seat { server: Arc::clone(self), number, peer, worker })
+        let worker = (id % self.counters.len() as u64) as usize;
+        Some(ConnectionPermit { server: Arc::clone(self), id, peer, worker })
     }
 }
 
-impl Seat {
+impl ConnectionPermit {
     #[inline]
-    pub fn traffic(&self) -> &Traffic {
-        &self.server.traffic[self.worker]
+    pub fn counters(&self) -> &WorkerCounters {
+        &self.server.counters[self.worker]
     }
 
-    pub fn note_request(&self, now: Seconds) {
+    pub fn record_request(&self, now: Seconds) {
         self.peer.last_request.store(now, Relaxed);
-        self.peer.set_state(State::Answering);
+        self.peer.set_state(State::Processing);
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        self.server.connections.open.remove(&self.number);
-        self.server.connections.ledger.close(&self.peer.account);
+        self.server.connections.open.remove(&self.id);
+        self.server.connections.budget.close(&self.peer.account);
     }
 }

@@ -37,16 +37,16 @@ impl Daemon {
 }
 
 /// A file that is removed when the server stops.
-pub struct Temporary(pub PathBuf);
+pub struct TempPath(pub PathBuf);
 
-impl Drop for Temporary {
+impl Drop for TempPath {
     fn drop(&mut self) {
         std::fs::remove_file(&self.0).ok();
     }
 }
 
-pub fn write_pid_file(path: &Path) -> Result<Temporary> {
+pub fn write_pid_file(path: &Path) -> Result<TempPath> {
     std::fs::write(path, format!("{}\n", std::process::id()))
         .with_context(|| format!("pidfile (-P): cannot write {}", path.display()))?;
-    Ok(Temporary(path.to_owned()))
+    Ok(TempPath(path.to_owned()))
 }

@@ -11,7 +11,7 @@ use crate::policy::{self, Factory, Objective, Setup, Spec, Tuning};
 
 /// The settings that a reload can change.
 #[derive(PartialEq)]
-struct Choice {
+struct PolicyConfig {
     policy: String,
     objective: Objective,
     model: Option<PathBuf>,
@@ -19,7 +19,7 @@ struct Choice {
     learner_cpu: f64,
 }
 
-impl Choice {
+impl PolicyConfig {
     fn of(Config { flags, tuning, .. }: &Config) -> Self {
         Self {
             policy: flags.policy.clone(),
@@ -31,25 +31,25 @@ impl Choice {
     }
 }
 
-pub struct Eviction {
+pub struct ActivePolicy {
     pub policy: &'static Spec,
     pub learner: Runtime,
-    choice: Choice,
+    config: PolicyConfig,
 }
 
-impl Eviction {
+impl ActivePolicy {
     pub fn start(config: &Config, shards: usize) -> anyhow::Result<(Self, Factory)> {
         let (policy, learner) =
             (policy::find(&config.flags.policy)?, Runtime::background(config.flags.learner_cpu));
         let factory =
             (policy.start)(&Setup { settings: &config.policy_settings(), shards, runtime: &learner })?;
-        Ok((Self { policy, learner, choice: Choice::of(config) }, factory))
+        Ok((Self { policy, learner, config: PolicyConfig::of(config) }, factory))
     }
 
     /// Takes up what a learner of the same policy knew. A model file that is named wins over it.
     pub(super) fn inherit(&self, policy: &str, knowledge: &[u8]) {
         if policy == self.policy.name
-            && self.choice.model.is_none()
+            && self.config.model.is_none()
             && let Err(error) = self.learner.recall(knowledge)
         {
             tracing::warn!("{policy} starts untrained, since it cannot use its earlier model: {error:#}");
@@ -69,10 +69,10 @@ impl Server {
     /// Does nothing if `config` chooses what is in force. After an error, that stays.
     pub fn change_policy(&self, config: &Config) -> anyhow::Result<()> {
         let old = self.eviction.load_full();
-        if old.choice == Choice::of(config) {
+        if old.config == PolicyConfig::of(config) {
             return Ok(());
         }
-        let (new, factory) = Eviction::start(config, self.store.shards())?;
+        let (new, factory) = ActivePolicy::start(config, self.store.shards())?;
         if new.policy.name == old.policy.name {
             new.inherit(old.policy.name, &old.knowledge());
         }

@@ -1,8 +1,8 @@
 //! What the server does for the protocols.
 
-use super::{Incident, Server};
+use super::{ConnectionEvent, Server};
 use crate::log;
-use crate::protocol::{Host, Rules, Stats};
+use crate::protocol::{Host, Permissions, Stats};
 
 impl Host for Server {
     fn stats(&self, group: &[u8]) -> Option<Stats> {
@@ -18,12 +18,12 @@ impl Host for Server {
     }
 
     fn reset_stats(&self) {
-        let mut reset_at = self.reset_at.lock();
-        *reset_at = Some(self.figures());
+        let mut stats_baseline = self.stats_baseline.lock();
+        *stats_baseline = Some(self.stats());
         self.store.detail.clear();
     }
 
-    fn rules(&self) -> Rules {
+    fn permissions(&self) -> Permissions {
         self.config.rules()
     }
 
@@ -33,12 +33,12 @@ impl Host for Server {
 
     fn log_in(&self, user: &[u8], password: &[u8]) -> bool {
         let is_valid =
-            self.secrets.passwords.load().as_ref().is_some_and(|known| known.admit(user, password));
-        self.connections.count(Incident::Login);
+            self.secrets.passwords.load().as_ref().is_some_and(|known| known.verify(user, password));
+        self.connections.count(ConnectionEvent::Login);
         if !is_valid {
             // Not even the user is logged: people type passwords there.
             tracing::debug!("a login failed");
-            self.connections.count(Incident::FailedLogin);
+            self.connections.count(ConnectionEvent::FailedLogin);
         }
         is_valid
     }

@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use super::connection::Connection;
 
 pub struct Inbox {
-    bell: mio::Waker,
-    arrivals: Mutex<Vec<Connection>>,
+    waker: mio::Waker,
+    new_connections: Mutex<Vec<Connection>>,
     is_closed: AtomicBool,
 }
 
@@ -20,17 +20,17 @@ impl Inbox {
     pub const TOKEN: Token = Token(usize::MAX);
 
     pub fn new(registry: &Registry) -> io::Result<Arc<Self>> {
-        let bell = mio::Waker::new(registry, Self::TOKEN)?;
-        Ok(Arc::new(Self { bell, arrivals: Mutex::default(), is_closed: false.into() }))
+        let waker = mio::Waker::new(registry, Self::TOKEN)?;
+        Ok(Arc::new(Self { waker, new_connections: Mutex::default(), is_closed: false.into() }))
     }
 
     pub fn deliver(self: &Arc<Self>, connection: Connection) {
-        self.arrivals.lock().push(connection);
+        self.new_connections.lock().push(connection);
         self.wake_by_ref();
     }
 
     pub fn take(&self) -> Vec<Connection> {
-        std::mem::take(&mut self.arrivals.lock())
+        std::mem::take(&mut self.new_connections.lock())
     }
 
     /// Tells the worker to stop.
@@ -50,6 +50,6 @@ impl Wake for Inbox {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.bell.wake().unwrap_or_else(|error| tracing::error!("cannot wake a worker: {error}"));
+        self.waker.wake().unwrap_or_else(|error| tracing::error!("cannot wake a worker: {error}"));
     }
 }

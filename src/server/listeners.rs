@@ -10,7 +10,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::daemon::Temporary;
+use super::daemon::TempPath;
 use crate::config::{Config, Security};
 use crate::protocol::Protocol;
 
@@ -34,7 +34,7 @@ pub struct Listener {
     pub(super) protocol: Protocol,
     pub(super) security: Option<Security>,
     /// The path of a Unix socket.
-    pub(super) file: Option<Temporary>,
+    pub(super) file: Option<TempPath>,
 }
 
 impl Listener {
@@ -89,7 +89,7 @@ impl Listener {
             let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
             socket.set_nonblocking(true)?;
             socket.bind(&SockAddr::unix(path)?)?;
-            let file = Some(Temporary(path.to_owned()));
+            let file = Some(TempPath(path.to_owned()));
             // Nobody can connect until it listens.
             std::fs::set_permissions(path, Permissions::from_mode(config.flags.unix_mask))?;
             socket.listen(config.flags.listen_backlog as i32)?;
@@ -101,7 +101,7 @@ impl Listener {
     /// The address, as people write it.
     pub fn name(&self) -> String {
         match (&self.file, self.socket.local_addr().ok().and_then(|address| address.as_socket())) {
-            (Some(Temporary(path)), _) => path.display().to_string(),
+            (Some(TempPath(path)), _) => path.display().to_string(),
             (None, address) => address.map(|address| address.to_string()).unwrap_or_default(),
         }
     }

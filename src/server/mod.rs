@@ -9,14 +9,15 @@
 //! ```
 
 mod accept;
+mod budget;
 mod buffers;
 mod connection;
 mod connections;
+mod counters;
 pub mod daemon;
 mod eviction;
 mod host;
 mod inbox;
-mod ledger;
 mod listeners;
 mod passwords;
 pub mod process;
@@ -26,15 +27,14 @@ mod restart;
     path = "no_ring.rs"
 )]
 mod ring;
-mod roster;
 mod secrets;
 mod settings;
 mod slab_stats;
 mod stats;
 mod stream;
+mod table;
 mod threads;
 mod tls;
-mod traffic;
 mod worker;
 
 use std::sync::Arc;
@@ -45,19 +45,19 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub use accept::ACCEPT_RETRY;
-pub use connections::Incident;
+pub use connections::ConnectionEvent;
+pub use counters::{LATENCY_BUCKETS, StatsSnapshot, latency_bound};
 pub use listeners::{Listener, bind_tcp, write_port_file};
 pub use secrets::Secrets;
 pub use threads::Threads;
-pub use traffic::{Figures, LATENCY_BUCKETS, latency_bound};
 
 use crate::config::Config;
 use crate::insight::Insight;
 use crate::learn::Runtime;
 use crate::store::Store;
-use connections::Connections;
-use eviction::Eviction;
-use traffic::Traffic;
+use connections::ConnectionRegistry;
+use counters::WorkerCounters;
+use eviction::ActivePolicy;
 
 /// The share of a core that the insight may use. It needs this much only to record a trace.
 const INSIGHT_CPU: f64 = 0.5;
@@ -66,23 +66,23 @@ const INSIGHT_CPU: f64 = 0.5;
 pub struct Server {
     pub config: Config,
     pub store: Store,
-    pub eviction: ArcSwap<Eviction>,
+    pub eviction: ArcSwap<ActivePolicy>,
     pub insight: Option<Insight>,
-    pub connections: Connections,
+    pub connections: ConnectionRegistry,
     pub secrets: Secrets,
     /// Notified when a client asks the server to stop.
     pub shutdown: Notify,
     /// One for each worker.
-    traffic: Box<[Traffic]>,
+    counters: Box<[WorkerCounters]>,
     /// The figures at the last `stats reset`. Prometheus's counters never go back.
-    reset_at: Mutex<Option<Figures>>,
+    stats_baseline: Mutex<Option<StatsSnapshot>>,
 }
 
 impl Server {
     pub fn start(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Threads)> {
         let flags = &config.flags;
         let shards = config.limits().shards();
-        let (eviction, factory) = Eviction::start(&config, shards)?;
+        let (eviction, factory) = ActivePolicy::start(&config, shards)?;
         let start_insight = || {
             Insight::start(
                 Runtime::background(INSIGHT_CPU).named("insight"),
@@ -110,9 +110,9 @@ impl Server {
             insight,
             secrets,
             shutdown: Notify::new(),
-            connections: Connections::new(flags.conn_limit, config.buffer_limit()),
-            traffic: (0..flags.threads).map(|_| Traffic::default()).collect(),
-            reset_at: Mutex::new(None),
+            connections: ConnectionRegistry::new(flags.conn_limit, config.buffer_limit()),
+            counters: (0..flags.threads).map(|_| WorkerCounters::default()).collect(),
+            stats_baseline: Mutex::new(None),
             config,
         });
         let threads = Threads::start(&server, maintenance).context("cannot start a thread")?;

@@ -4,9 +4,9 @@ use std::io::{self, ErrorKind};
 use std::os::fd::BorrowedFd;
 
 #[derive(Default)]
-pub struct Ring(());
+pub struct Uring(());
 
-impl Ring {
+impl Uring {
     pub fn new(_most_writes: usize) -> io::Result<Self> {
         Err(ErrorKind::Unsupported.into())
     }

@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 use ring::digest::{self, Digest, SHA256};
 use subtle::{Choice, ConstantTimeEq};
 
-use crate::protocol::LONGEST_CREDENTIALS;
+use crate::protocol::MAX_CREDENTIALS_LEN;
 use crate::text_file;
 
 /// Only digests are kept, so a comparison takes the same time whatever the lengths.
@@ -26,22 +26,22 @@ impl Passwords {
             if line.trim().is_empty() || line.trim_start().starts_with('#') {
                 continue;
             }
-            let place = || format!("{}, line {number}", path.display());
+            let location = || format!("{}, line {number}", path.display());
             let (user, password) = (line.split_once(':'))
                 .filter(|(user, password)| !user.is_empty() && !password.is_empty())
-                .with_context(|| format!("{}: write user:password", place()))?;
+                .with_context(|| format!("{}: write user:password", location()))?;
             ensure!(
                 !user.contains(char::is_whitespace) && !user.starts_with('"'),
                 "{}: write user:password, with no quotes, and no space in or around the user",
-                place()
+                location()
             );
             ensure!(
-                line.len() < LONGEST_CREDENTIALS,
-                "{}: the limit is {LONGEST_CREDENTIALS} bytes",
-                place()
+                line.len() < MAX_CREDENTIALS_LEN,
+                "{}: the limit is {MAX_CREDENTIALS_LEN} bytes",
+                location()
             );
             if password.trim() != password {
-                tracing::warn!("{}: the space around the password is part of it", place());
+                tracing::warn!("{}: the space around the password is part of it", location());
             }
             let names = [Some(user), user.strip_suffix(&realm)].into_iter().flatten();
             digests.extend(names.map(|name| digest(name.as_bytes(), password.as_bytes())));
@@ -50,7 +50,7 @@ impl Passwords {
         Ok(Self(digests))
     }
 
-    pub fn admit(&self, user: &[u8], password: &[u8]) -> bool {
+    pub fn verify(&self, user: &[u8], password: &[u8]) -> bool {
         let given = digest(user, password);
         self.0
             .iter()
@@ -74,18 +74,18 @@ mod tests {
         let text = "\u{feff}# users\r\n\r\nann:a b:c\r\nbob:sésame";
         for bytes in [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_be_bytes).collect()] {
             let passwords = read(bytes).unwrap();
-            let admit =
-                |(user, password): (&str, &str)| passwords.admit(user.as_bytes(), password.as_bytes());
-            assert_eq!([("ann", "a b:c"), ("bob", "sésame")].map(admit), [true; 2]);
+            let verify =
+                |(user, password): (&str, &str)| passwords.verify(user.as_bytes(), password.as_bytes());
+            assert_eq!([("ann", "a b:c"), ("bob", "sésame")].map(verify), [true; 2]);
             assert_eq!(
-                [("ann", "sésame"), ("anna", " b:c"), ("bob", "sésam"), ("", "")].map(admit),
+                [("ann", "sésame"), ("anna", " b:c"), ("bob", "sésam"), ("", "")].map(verify),
                 [false; 4]
             );
         }
     }
 
     #[test]
-    fn a_mistake_is_placed_and_not_quoted() {
+    fn an_error_gives_the_line_number_and_never_quotes_the_line() {
         for line in ["ann;secret", ":secret", "secret:", "ann : secret", "\"ann\":\"secret\""] {
             let message = read(format!("bob:x\n{line}\n")).err().unwrap();
             assert!(message.contains("line 2") && !message.contains("secret"), "{message}");

@@ -72,12 +72,12 @@ pub fn lock_memory(memory_limit: usize) {
 pub struct Signals {
     terminate: Signal,
     interrupt: Signal,
-    user: Signal,
-    hang_up: Signal,
-    second_user: Signal,
+    user1: Signal,
+    hangup: Signal,
+    user2: Signal,
 }
 
-pub enum Order {
+pub enum SignalAction {
     /// With the cause.
     Stop(&'static str),
     Reload,
@@ -91,19 +91,19 @@ impl Signals {
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
-            user: signal(SignalKind::user_defined1())?,
-            hang_up: signal(SignalKind::hangup())?,
-            second_user: signal(SignalKind::user_defined2())?,
+            user1: signal(SignalKind::user_defined1())?,
+            hangup: signal(SignalKind::hangup())?,
+            user2: signal(SignalKind::user_defined2())?,
         })
     }
 
-    pub async fn next(&mut self) -> Order {
+    pub async fn next(&mut self) -> SignalAction {
         tokio::select! {
-            _ = self.terminate.recv() => Order::Stop("SIGTERM"),
-            _ = self.interrupt.recv() => Order::Stop("SIGINT"),
-            _ = self.user.recv() => Order::Stop("SIGUSR1"),
-            _ = self.hang_up.recv() => Order::Reload,
-            _ = self.second_user.recv() => Order::ToggleTrace,
+            _ = self.terminate.recv() => SignalAction::Stop("SIGTERM"),
+            _ = self.interrupt.recv() => SignalAction::Stop("SIGINT"),
+            _ = self.user1.recv() => SignalAction::Stop("SIGUSR1"),
+            _ = self.hangup.recv() => SignalAction::Reload,
+            _ = self.user2.recv() => SignalAction::ToggleTrace,
         }
     }
 }

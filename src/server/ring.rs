@@ -10,13 +10,12 @@ use io_uring::{IoUring, opcode};
 
 /// Only the thread that made it can use it. The default sends nothing.
 #[derive(Default)]
-pub struct Ring(Option<IoUring>);
+pub struct Uring(Option<IoUring>);
 
-impl Ring {
+impl Uring {
     /// Fails before Linux 6.1, and where the system forbids it, as most containers do.
-    pub fn new(most_writes: usize) -> io::Result<Self> {
-        let ring =
-            IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(most_writes as u32)?;
+    pub fn new(max_writes: usize) -> io::Result<Self> {
+        let ring = IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(max_writes as u32)?;
         Ok(Self(Some(ring)))
     }
 
@@ -73,7 +72,7 @@ mod tests {
         let (orphan, flood) = (UnixStream::pair().unwrap().0, vec![7; 16 << 20]);
         let writes =
             [(&stalled.0, &flood[..]), (&stalled.0, b"late"), (&orphan, b"lost"), (&live.0, b"hello")];
-        let (mut ring, mut sent) = (Ring::new(4).unwrap_or_default(), [0; 4]);
+        let (mut ring, mut sent) = (Uring::new(4).unwrap_or_default(), [0; 4]);
         let is_allowed = ring.is_open();
         ring.send(&writes.map(|(socket, bytes)| (socket.as_fd(), bytes)), &mut sent);
 

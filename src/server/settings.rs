@@ -7,8 +7,8 @@ use super::stats::rows;
 use crate::log;
 use crate::protocol::{Protocol, Stats};
 
-fn yes_or_no(is_so: bool) -> &'static str {
-    if is_so { "yes" } else { "no" }
+fn yes_or_no(value: bool) -> &'static str {
+    if value { "yes" } else { "no" }
 }
 
 fn path_or_null(path: &Option<PathBuf>) -> String {

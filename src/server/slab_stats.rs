@@ -17,15 +17,15 @@ const EVENTS: [(&str, SlabEvent); 8] = [
     ("touch_hits", SlabEvent::TouchHit),
 ];
 
-fn under(prefix: String, stats: Stats) -> impl Iterator<Item = (String, String)> {
+fn with_prefix(prefix: String, stats: Stats) -> impl Iterator<Item = (String, String)> {
     stats.into_iter().map(move |(name, value)| (format!("{prefix}:{name}"), value))
 }
 
 impl Server {
     pub(super) fn item_stats(&self) -> Stats {
-        let (mut stats, losses) = (Stats::new(), self.figures_since_reset().usage.losses_by_slab);
+        let (mut stats, losses) = (Stats::new(), self.snapshot_since_reset().usage.losses_by_slab);
         for (id, slab) in self.store.slabs().iter().enumerate().filter(|(_, slab)| slab.items > 0) {
-            let figures = rows([
+            let stats = rows([
                 ("number", &slab.items),
                 ("mem_requested", &slab.bytes),
                 ("evicted", &losses[id].evicted),
@@ -33,21 +33,21 @@ impl Server {
                 ("expired_unfetched", &losses[id].expired_unfetched),
                 ("evicted_unfetched", &losses[id].evicted_unfetched),
             ]);
-            stats.extend(under(format!("items:{id}"), figures));
+            stats.extend(with_prefix(format!("items:{id}"), stats));
         }
         stats
     }
 
     pub(super) fn slab_stats(&self) -> Stats {
         let (mut stats, slabs) = (Stats::new(), self.store.slabs());
-        let operations = self.figures_since_reset().operations;
+        let operations = self.snapshot_since_reset().operations;
         let mut active = 0;
         for (id, slab) in slabs.iter().enumerate().skip(1) {
             // An emptied slab stays listed, because exporters add up the slabs' commands.
             if slab.items == 0 && operations.in_slab(id, SlabEvent::Set) == 0 {
                 continue;
             }
-            let mut figures = rows([
+            let mut stats = rows([
                 ("chunk_size", &slab.chunk_size),
                 ("total_pages", &slab.bytes.div_ceil(PAGE_SIZE)),
                 ("total_chunks", &slab.items),
@@ -56,9 +56,9 @@ impl Server {
                 ("free_chunks", &0),
                 ("free_chunks_end", &0),
             ]);
-            figures
+            stats
                 .extend(EVENTS.map(|(name, event)| (name.into(), operations.in_slab(id, event).to_string())));
-            stats.extend(under(id.to_string(), figures));
+            stats.extend(with_prefix(id.to_string(), stats));
             active += 1;
         }
         let bytes: usize = slabs.iter().map(|slab| slab.bytes).sum();

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
 
-use super::{Figures, Incident, Server};
+use super::{ConnectionEvent, Server, StatsSnapshot};
 use crate::protocol::{MEMCACHED_VERSION, Stats};
 use crate::store::{Clock, Event, SlabEvent};
 
@@ -14,16 +14,16 @@ pub(super) fn rows<const N: usize>(rows: [(&str, &dyn Display); N]) -> Stats {
 }
 
 impl Server {
-    pub(super) fn figures_since_reset(&self) -> Figures {
-        let reset_at = self.reset_at.lock();
-        reset_at.iter().fold(self.figures(), Figures::since)
+    pub(super) fn snapshot_since_reset(&self) -> StatsSnapshot {
+        let stats_baseline = self.stats_baseline.lock();
+        stats_baseline.iter().fold(self.stats(), StatsSnapshot::since)
     }
 
     pub(super) fn general_stats(&self) -> Stats {
-        let figures = self.figures_since_reset();
-        let (usage, losses) = (&figures.usage, figures.usage.losses);
-        let count = |event| figures.operations.get(event);
-        let total = |event| figures.operations.in_all_slabs(event);
+        let stats = self.snapshot_since_reset();
+        let (usage, losses) = (&stats.usage, stats.usage.losses);
+        let count = |event| stats.operations.get(event);
+        let total = |event| stats.operations.in_all_slabs(event);
         let cpu = getrusage(UsageWho::RUSAGE_SELF).ok();
         let seconds =
             |time: Option<TimeVal>| time.map(|time| format!("{}.{:06}", time.tv_sec(), time.tv_usec()));
@@ -38,8 +38,8 @@ impl Server {
             ("rusage_system", &seconds(cpu.map(|cpu| cpu.system_time())).unwrap_or_default()),
             ("max_connections", &self.connections.limit),
             ("curr_connections", &self.connections.open.len()),
-            ("total_connections", &figures.count(Incident::Accepted)),
-            ("rejected_connections", &figures.count(Incident::Rejected)),
+            ("total_connections", &stats.count(ConnectionEvent::Accepted)),
+            ("rejected_connections", &stats.count(ConnectionEvent::Rejected)),
             ("cmd_get", &(total(SlabEvent::GetHit) + count(Event::GetMiss))),
             ("cmd_set", &total(SlabEvent::Set)),
             ("cmd_flush", &count(Event::Flush)),
@@ -61,17 +61,17 @@ impl Server {
             ("touch_misses", &count(Event::TouchMiss)),
             ("store_too_large", &count(Event::TooLarge)),
             ("store_no_memory", &count(Event::NoMemory)),
-            ("auth_cmds", &figures.count(Incident::Login)),
-            ("auth_errors", &figures.count(Incident::FailedLogin)),
-            ("idle_kicks", &figures.count(Incident::IdleTooLong)),
-            ("bytes_read", &figures.bytes_read),
-            ("bytes_written", &figures.bytes_written),
+            ("auth_cmds", &stats.count(ConnectionEvent::Login)),
+            ("auth_errors", &stats.count(ConnectionEvent::FailedLogin)),
+            ("idle_kicks", &stats.count(ConnectionEvent::IdleTimeout)),
+            ("bytes_read", &stats.bytes_read),
+            ("bytes_written", &stats.bytes_written),
             ("limit_maxbytes", &self.store.memory_limit()),
             (
                 "accepting_conns",
                 &u8::from(!(self.config.extended.waits_at_limit && self.connections.is_full())),
             ),
-            ("listen_disabled_num", &figures.count(Incident::Waited)),
+            ("listen_disabled_num", &stats.count(ConnectionEvent::AcceptPaused)),
             ("threads", &self.config.flags.threads),
             ("bytes", &usage.item_memory),
             ("hash_bytes", &usage.index_memory),
@@ -84,7 +84,7 @@ impl Server {
         ]);
         if let Some(tls) = &*self.secrets.tls.load() {
             stats.extend(rows([
-                ("ssl_handshake_errors", &figures.count(Incident::FailedHandshake)),
+                ("ssl_handshake_errors", &stats.count(ConnectionEvent::FailedHandshake)),
                 ("time_since_server_cert_refresh", &tls.loaded.elapsed().as_secs()),
             ]));
         }

@@ -18,7 +18,7 @@ use socket2::Socket;
 /// What TLS may hold of a reply, outside the bound on buffers: two records.
 const TLS_BUFFER: usize = 32 << 10;
 /// Bounds the work of one read, whatever records come.
-const MOST_TLS_READS: usize = 16;
+const MAX_TLS_READS: usize = 16;
 
 pub struct Stream {
     socket: Socket,
@@ -45,7 +45,7 @@ impl Stream {
     }
 
     #[inline]
-    pub fn note(&mut self, event: &Event) {
+    pub fn on_event(&mut self, event: &Event) {
         self.has_hung_up |= event.is_read_closed() || event.is_error();
         self.is_readable |= event.is_readable() || self.has_hung_up;
     }
@@ -68,7 +68,7 @@ impl Stream {
     /// Returns how many bytes came, which may be none. The stream's end is `UnexpectedEof`.
     #[inline(always)]
     pub fn receive(&mut self, buffers: &mut [IoSliceMut]) -> io::Result<usize> {
-        let room: usize = buffers.iter().map(|buffer| buffer.len()).sum();
+        let capacity: usize = buffers.iter().map(|buffer| buffer.len()).sum();
         let received = match (&mut self.tls, buffers) {
             (None, [buffer]) => recv(&self.socket, &mut buffer[..], RecvFlags::empty())
                 .map(|(received, _)| received)
@@ -80,7 +80,7 @@ impl Stream {
             Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
             Ok(received) => {
                 // A short read has emptied the socket, and that saves a call to find it empty.
-                self.is_readable = received == room || self.has_hung_up || self.tls.is_some();
+                self.is_readable = received == capacity || self.has_hung_up || self.tls.is_some();
                 Ok(received)
             }
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
@@ -127,7 +127,7 @@ fn send_records(tls: &mut ServerConnection, socket: &mut Socket) -> io::Result<(
 
 /// As [`Read::read_vectored`]. It also drives the handshake, whose answers wait for the next flush.
 fn decrypt(tls: &mut ServerConnection, socket: &mut Socket, buffers: &mut [IoSliceMut]) -> io::Result<usize> {
-    for _ in 0..MOST_TLS_READS {
+    for _ in 0..MAX_TLS_READS {
         let mut reader = tls.reader();
         match reader.fill_buf() {
             Ok(mut plain) => {

@@ -29,7 +29,7 @@ impl Threads {
         threads.spawn("maintenance".into(), move || {
             while !is_stopping.load(Relaxed) {
                 // Values are also stranded by a flush or an expiry, when no connection is running.
-                server.connections.keep_buffers_within_limit();
+                server.connections.enforce_buffer_budget();
                 if !maintenance.run(
                     &server.store,
                     server.store.clock.now(),

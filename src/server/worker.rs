@@ -12,18 +12,18 @@ use arrayvec::ArrayVec;
 use mio::{Events, Poll, Token};
 
 use super::Server;
-use super::buffers::{Intake, Spares};
+use super::buffers::{ReadBuffer, WriteBufferPool};
 use super::connection::Connection;
 use super::inbox::Inbox;
-use super::ring::Ring;
-use super::roster::Roster;
+use super::ring::Uring;
+use super::table::ConnectionTable;
 use crate::memory::release_freed_heap;
 use crate::store::Lookahead;
 
 /// The most connections in one round.
-const ROUND: usize = 32;
+const MAX_ROUND_CONNECTIONS: usize = 32;
 
-type Round = ArrayVec<Token, ROUND>;
+type Round = ArrayVec<Token, MAX_ROUND_CONNECTIONS>;
 
 pub struct Worker {
     server: Arc<Server>,
@@ -31,11 +31,11 @@ pub struct Worker {
     pub inbox: Arc<Inbox>,
     /// Rings the inbox's bell.
     waker: Waker,
-    roster: Roster,
-    intake: Intake,
-    spares: Spares,
+    table: ConnectionTable,
+    read_buffer: ReadBuffer,
+    write_pool: WriteBufferPool,
     lookahead: Lookahead,
-    ring: Ring,
+    ring: Uring,
 }
 
 impl Worker {
@@ -47,26 +47,27 @@ impl Worker {
             poll,
             waker: Arc::clone(&inbox).into(),
             inbox,
-            roster: Roster::default(),
-            intake: Intake::new(),
-            spares: Spares::default(),
+            table: ConnectionTable::default(),
+            read_buffer: ReadBuffer::new(),
+            write_pool: WriteBufferPool::default(),
             lookahead: Lookahead::default(),
-            ring: Ring::default(),
+            ring: Uring::default(),
         })
     }
 
     /// Until the inbox is closed.
     pub fn run(mut self) {
         if !self.server.config.flags.no_io_uring {
-            let ring = Ring::new(ROUND).inspect_err(|error| tracing::debug!("no io_uring: {error}"));
+            let ring = Uring::new(MAX_ROUND_CONNECTIONS)
+                .inspect_err(|error| tracing::debug!("no io_uring: {error}"));
             self.ring = ring.unwrap_or_default();
         }
-        let mut events = Events::with_capacity(2 * ROUND);
+        let mut events = Events::with_capacity(2 * MAX_ROUND_CONNECTIONS);
         while !self.inbox.is_closed() {
-            let next_deadline = self.roster.time_out(|| self.server.store.clock.now());
+            let next_deadline = self.table.close_timed_out(|| self.server.store.clock.now());
             match self
                 .poll
-                .poll(&mut events, if self.roster.ready() > 0 { Some(Duration::ZERO) } else { next_deadline })
+                .poll(&mut events, if self.table.ready() > 0 { Some(Duration::ZERO) } else { next_deadline })
             {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 polled => polled.expect("a worker's own poll is valid"),
@@ -77,26 +78,26 @@ impl Worker {
                         .inbox
                         .take()
                         .into_iter()
-                        .for_each(|new| self.roster.add(new, self.poll.registry())),
-                    _ => self.roster.note(event),
+                        .for_each(|new| self.table.add(new, self.poll.registry())),
+                    _ => self.table.on_event(event),
                 }
             }
-            self.make_way();
-            let mut turns = self.roster.ready();
+            self.shed_buffers();
+            let mut turns = self.table.ready();
             while turns > 0 && !self.inbox.is_closed() {
                 turns -= self.serve_round(turns);
-                self.make_way();
+                self.shed_buffers();
             }
         }
     }
 
     /// Nobody takes more memory until all who must give theirs up have done so.
     #[inline]
-    fn make_way(&mut self) {
-        while self.server.connections.ledger.is_shedding() && !self.inbox.is_closed() {
-            let shed = self.roster.shed();
+    fn shed_buffers(&mut self) {
+        while self.server.connections.budget.is_shedding() && !self.inbox.is_closed() {
+            let shed = self.table.shed();
             for &token in &shed {
-                self.roster.attempt(token, |connection| connection.shed(&self.waker));
+                self.table.try_with(token, |connection| connection.shed(&self.waker));
             }
             if !shed.is_empty() {
                 release_freed_heap();
@@ -108,66 +109,71 @@ impl Worker {
     /// Gives at most `turns` connections a turn, and returns how many turns are used up.
     fn serve_round(&mut self, turns: usize) -> usize {
         let (mut round, mut used) = (Round::new(), 0);
-        self.intake.clear();
-        while used < turns.min(ROUND)
-            && !self.intake.is_full()
-            && !self.server.connections.ledger.is_shedding()
+        self.read_buffer.clear();
+        while used < turns.min(MAX_ROUND_CONNECTIONS)
+            && !self.read_buffer.is_full()
+            && !self.server.connections.budget.is_shedding()
         {
-            let Some(token) = self.roster.next_ready() else {
+            let Some(token) = self.table.next_ready() else {
                 used = turns;
                 break;
             };
             used += 1;
-            match self.roster.attempt(token, |connection| {
-                Ok((connection.receive(&mut self.intake)?, connection.is_bulky()))
+            match self.table.try_with(token, |connection| {
+                Ok((connection.receive(&mut self.read_buffer)?, connection.has_large_buffers()))
             }) {
-                Some((true, is_bulky)) => {
+                Some((true, has_large_buffers)) => {
                     round.push(token);
-                    if is_bulky {
+                    if has_large_buffers {
                         break;
                     }
                 }
                 _ => self.finish(token),
             }
         }
-        self.answer(&mut round);
+        self.process(&mut round);
         if round.len() > 1 && self.ring.is_open() {
-            self.send_together(&round);
+            self.send_batched(&round);
         }
         round.into_iter().for_each(|token| self.finish(token));
         used
     }
 
     /// Leaves in `round` those whose replies are still to be sent.
-    fn answer(&mut self, round: &mut Round) {
-        let (mut starts, mut clock) = (self.expect(round).into_iter(), Instant::now());
+    fn process(&mut self, round: &mut Round) {
+        let (mut starts, mut clock) = (self.prefetch(round).into_iter(), Instant::now());
         round.retain(|&mut token| {
             self.lookahead.go_to(starts.next());
-            let is_bulky = self.roster.attempt(token, |connection| {
-                connection.answer(&self.intake, &mut self.spares, &mut self.lookahead, &mut clock);
+            let has_large_buffers = self.table.try_with(token, |connection| {
+                connection.process(&self.read_buffer, &mut self.write_pool, &mut self.lookahead, &mut clock);
                 if connection.is_uploading() && connection.receive_upload()? {
                     clock = Instant::now();
-                    connection.answer(&self.intake, &mut self.spares, &mut self.lookahead, &mut clock);
+                    connection.process(
+                        &self.read_buffer,
+                        &mut self.write_pool,
+                        &mut self.lookahead,
+                        &mut clock,
+                    );
                 }
-                Ok(connection.is_bulky())
+                Ok(connection.has_large_buffers())
             });
-            if is_bulky == Some(true) {
+            if has_large_buffers == Some(true) {
                 self.finish(token);
                 clock = Instant::now();
             }
-            is_bulky == Some(false)
+            has_large_buffers == Some(false)
         });
     }
 
     /// Returns where each connection's requests start in the lookahead, for as many as it took.
-    fn expect(&mut self, round: &Round) -> ArrayVec<usize, ROUND> {
+    fn prefetch(&mut self, round: &Round) -> ArrayVec<usize, MAX_ROUND_CONNECTIONS> {
         let mut starts = ArrayVec::new();
         self.lookahead.clear();
         for &token in round {
             starts.push(self.lookahead.len());
-            let expect =
-                |connection: &mut Connection| Ok(connection.expect(&self.intake, &mut self.lookahead));
-            if self.roster.attempt(token, expect) != Some(true) {
+            let prefetch =
+                |connection: &mut Connection| Ok(connection.prefetch(&self.read_buffer, &mut self.lookahead));
+            if self.table.try_with(token, prefetch) != Some(true) {
                 break;
             }
         }
@@ -175,14 +181,15 @@ impl Worker {
     }
 
     /// What this leaves unsent, each connection sends itself, and so it also learns of a failure.
-    fn send_together(&mut self, round: &Round) {
-        let plain = round.iter().filter_map(|&token| Some((token, self.roster.get(token)?.plain_replies()?)));
-        let ((tokens, writes), mut sent): ((Round, ArrayVec<_, ROUND>), _) = (plain.unzip(), [0; ROUND]);
+    fn send_batched(&mut self, round: &Round) {
+        let plain = round.iter().filter_map(|&token| Some((token, self.table.get(token)?.plain_replies()?)));
+        let ((tokens, writes), mut sent): ((Round, ArrayVec<_, MAX_ROUND_CONNECTIONS>), _) =
+            (plain.unzip(), [0; MAX_ROUND_CONNECTIONS]);
         self.ring.send(&writes, &mut sent);
         drop(writes);
         for (token, sent) in tokens.into_iter().zip(sent) {
-            self.roster.attempt(token, |connection| {
-                connection.note_sent(sent);
+            self.table.try_with(token, |connection| {
+                connection.record_sent(sent);
                 Ok(())
             });
         }
@@ -190,12 +197,12 @@ impl Worker {
 
     #[inline(always)]
     fn finish(&mut self, token: Token) {
-        let has_more = self.roster.attempt(token, |connection| {
+        let has_more = self.table.try_with(token, |connection| {
             connection.send()?;
-            Ok(connection.rest(&mut self.spares, &self.waker))
+            Ok(connection.end_round(&mut self.write_pool, &self.waker))
         });
         if has_more == Some(true) {
-            self.roster.line_up(token);
+            self.table.mark_ready(token);
         }
     }
 }

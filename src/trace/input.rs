@@ -8,7 +8,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 const HEAD_LENGTH: u64 = 1536;
 /// More bytes than detection reads of any trace.
-pub const ENOUGH_TO_DETECT: u64 = 16 << 20;
+pub const MAX_DETECTION_BYTES: u64 = 16 << 20;
 const DAMAGED: &str = "it is damaged or cut off";
 
 /// A stream whose first bytes can be looked at.

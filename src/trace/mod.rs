@@ -4,11 +4,11 @@
 //! same [`Record`]s, so a key has the same hash wherever it comes from.
 
 mod generate;
+mod hit_counts;
 mod input;
 mod oracle;
 mod sizes;
 mod source;
-mod tally;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -17,9 +17,9 @@ use anyhow::anyhow;
 
 use crate::policy::{Driver, prefix_id, prefix_of};
 
+pub use hit_counts::HitCounts;
 pub use sizes::SizeRange;
 pub use source::{Format, Source};
-pub use tally::Tally;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {

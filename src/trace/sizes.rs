@@ -9,20 +9,20 @@ use crate::units::parse_bytes;
 /// One size, `100`, or a range, `32-1KiB`, from which each key draws its size for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SizeRange {
-    least: u32,
-    most: u32,
+    min: u32,
+    max: u32,
 }
 
 impl SizeRange {
-    pub(super) const fn new(least: u32, most: u32) -> Self {
-        Self { least, most }
+    pub(super) const fn new(min: u32, max: u32) -> Self {
+        Self { min, max }
     }
 
     /// The size of the item with this hash or number.
     pub fn of(self, key: u64) -> u32 {
         // Mixed again, so that a size says nothing of which keys a policy samples.
         let draw = xxhash_rust::xxh3::xxh3_64(&key.to_le_bytes());
-        self.least + (draw % (u64::from(self.most - self.least) + 1)) as u32
+        self.min + (draw % (u64::from(self.max - self.min) + 1)) as u32
     }
 }
 
@@ -31,10 +31,9 @@ impl FromStr for SizeRange {
 
     fn from_str(text: &str) -> anyhow::Result<Self> {
         let bytes = |part| u32::try_from(parse_bytes(part, 1)?).context("an item must be under 4 GiB");
-        let (least, most) =
-            text.split_once('-').filter(|(least, _)| !least.is_empty()).unwrap_or((text, text));
-        let (least, most) = (bytes(least)?, bytes(most)?);
-        ensure!(0 < least && least <= most, "write a size above 0, or a rising range such as 32-1024");
-        Ok(Self { least, most })
+        let (min, max) = text.split_once('-').filter(|(min, _)| !min.is_empty()).unwrap_or((text, text));
+        let (min, max) = (bytes(min)?, bytes(max)?);
+        ensure!(0 < min && min <= max, "write a size above 0, or a rising range such as 32-1024");
+        Ok(Self { min, max })
     }
 }

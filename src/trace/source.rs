@@ -82,7 +82,7 @@ impl Source {
         };
         // What is no trace is refused by its start, before it can fill the disk.
         let mut start = Vec::new();
-        pipe.by_ref().take(input::ENOUGH_TO_DETECT).read_to_end(&mut start).context(self.to_string())?;
+        pipe.by_ref().take(input::MAX_DETECTION_BYTES).read_to_end(&mut start).context(self.to_string())?;
         self.read(Box::new(io::Cursor::new(start.clone()))).context(self.to_string())?;
         let copy = tempfile::tempfile()
             .and_then(|mut file| io::copy(&mut start.chain(pipe), &mut file).map(|_| file))

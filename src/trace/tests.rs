@@ -130,16 +130,16 @@ fn an_error_names_the_line_and_the_cause() {
 #[test]
 fn a_file_that_is_cut_off_is_an_error() {
     let text: String = (0..20_000).map(|key| format!("{key}\n")).collect();
-    for whole in compressed(text.as_bytes()).into_iter().chain([oracle(&[(1, 2, 3); 3])]) {
-        for length in [whole.len() - 1, whole.len() / 2] {
-            assert!(read(&whole[..length]).unwrap_err().contains("cut off"));
+    for intact in compressed(text.as_bytes()).into_iter().chain([oracle(&[(1, 2, 3); 3])]) {
+        for length in [intact.len() - 1, intact.len() / 2] {
+            assert!(read(&intact[..length]).unwrap_err().contains("cut off"));
         }
-        assert_eq!(read(whole.repeat(2)).unwrap().len(), 2 * read(&whole).unwrap().len());
+        assert_eq!(read(intact.repeat(2)).unwrap().len(), 2 * read(&intact).unwrap().len());
     }
 }
 
 #[test]
-fn damage_never_panics() {
+fn corrupt_input_never_panics() {
     use clap::ValueEnum;
     let (mut random, mut refused) = (fastrand::Rng::with_seed(1), 0);
     for _ in 0..3000 {
@@ -170,7 +170,7 @@ fn a_seed_fixes_a_generator() {
 }
 
 #[test]
-fn zipf_has_the_frequencies_of_its_law() {
+fn zipf_frequencies_match_the_distribution() {
     for alpha in [0.0, 0.9, 1.0, 2.0] {
         let requests = open(&format!("zipf:keys=10,requests=100k,alpha={alpha}"), None).unwrap();
         let weight = |rank: u32| f64::from(rank + 1).powf(-alpha);
@@ -186,7 +186,7 @@ fn zipf_has_the_frequencies_of_its_law() {
 }
 
 #[test]
-fn the_key_value_mix_has_families_with_habits() {
+fn the_key_value_mix_has_distinct_key_families() {
     let mut reads = HashMap::<u32, u32>::new();
     for request in open("kv:requests=20k", None).unwrap() {
         *reads.entry(request.prefix).or_default() += u32::from(request.operation.is_read());

@@ -6,25 +6,24 @@ mod html;
 use std::time::Duration;
 
 use crate::insight::{Counts, Findings, MEMORY_FACTORS};
-use crate::server::{Figures, Server};
+use crate::server::{Server, StatsSnapshot};
 use chart::{Line, chart};
 use html::{bar, bytes, count, note, percent, section, table};
 
 const ROWS: usize = 8;
 /// A stretch with fewer reads joins the next: its ratios would be noise.
-const FEWEST_READS: f64 = 200.0;
+const MIN_READS: f64 = 200.0;
 const NO_READS: &str = "<p>There have been too few reads so far.</p>";
 
 pub fn render(server: &Server, shows_keys: bool) -> String {
-    let (figures, policy, now) =
-        (server.figures(), server.eviction.load().policy.name, server.store.clock.now());
+    let (stats, policy, now) = (server.stats(), server.eviction.load().policy.name, server.store.clock.now());
     let mut headlines = vec![
-        ("items", count(figures.usage.items as u64)),
-        ("evictions", count(figures.usage.losses.evicted)),
+        ("items", count(stats.usage.items as u64)),
+        ("evictions", count(stats.usage.losses.evicted)),
         ("connections", count(server.connections.open.len() as u64)),
     ];
     let mut sections =
-        vec![section("Memory by purpose", &memory(server, &figures)), section("Learner", &learner(server))];
+        vec![section("Memory by purpose", &memory(server, &stats)), section("Learner", &learner(server))];
     match server.insight.as_ref().map(|insight| insight.findings()) {
         None => {
             sections.push(section("Traffic", &note("<code>no-insight</code> is set, so none is sampled.")))
@@ -83,15 +82,15 @@ fn share(misses: impl Fn(&Counts) -> f64, from: &Counts, to: &Counts) -> f64 {
 }
 
 fn hit_ratios(findings: &Findings, policy: &str, now: u32) -> String {
-    let mut moments: Vec<_> = findings.history.iter().copied().collect();
-    moments.dedup_by(|(_, later), (_, earlier)| later.reads - earlier.reads < FEWEST_READS);
-    let [_, (start, _), _, ..] = moments[..] else { return NO_READS.into() };
+    let mut samples: Vec<_> = findings.history.iter().copied().collect();
+    samples.dedup_by(|(_, later), (_, earlier)| later.reads - earlier.reads < MIN_READS);
+    let [_, (start, _), _, ..] = samples[..] else { return NO_READS.into() };
     let span = now.saturating_sub(start).max(1);
     let line = |class, misses: fn(&Counts) -> f64| {
         let point = |pair: &[(u32, Counts)]| {
             (f64::from(pair[1].0 - start) / f64::from(span), 1.0 - share(misses, &pair[0].1, &pair[1].1))
         };
-        Line { class, points: moments.windows(2).map(point).collect(), is_marked: false }
+        Line { class, points: samples.windows(2).map(point).collect(), is_marked: false }
     };
     let lines = [line("lru", |counts| counts.lru_misses), line("ours", |counts| counts.misses)];
     chart("Hit ratio over time", &lines, &[format!("{} ago", duration(span)), "now".into()])
@@ -101,7 +100,7 @@ fn hit_ratios(findings: &Findings, policy: &str, now: u32) -> String {
 }
 
 fn curve(findings: &Findings, since: &Counts, server: &Server) -> String {
-    if findings.counts.reads - since.reads < FEWEST_READS {
+    if findings.counts.reads - since.reads < MIN_READS {
         return NO_READS.into();
     }
     let last = MEMORY_FACTORS.len() - 1;
@@ -120,8 +119,8 @@ fn curve(findings: &Findings, since: &Counts, server: &Server) -> String {
     ))
 }
 
-fn memory(server: &Server, figures: &Figures) -> String {
-    let (purposes, limit) = (server.memory_by_purpose(&figures.usage), server.store.memory_limit());
+fn memory(server: &Server, stats: &StatsSnapshot) -> String {
+    let (purposes, limit) = (server.memory_by_purpose(&stats.usage), server.store.memory_limit());
     let free = limit.saturating_sub(purposes.iter().map(|(_, used)| used).sum());
     let row = |(purpose, used): (&str, usize)| {
         [purpose.into(), bytes(used as f64), bar(used as f64 / limit as f64)]

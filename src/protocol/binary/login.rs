@@ -3,20 +3,20 @@
 use super::opcodes::Command;
 use super::reply::{Reply, Status, send_error};
 use super::{Binary, Request};
-use crate::protocol::{Body, Context, Dialect, Flow, Frame, LONGEST_CREDENTIALS, Payload};
+use crate::protocol::{Body, Codec, Context, Flow, Frame, MAX_CREDENTIALS_LEN, Payload};
 use crate::store::{Key, Store, Value};
 
 #[derive(Clone, Copy, Default)]
 pub struct Login;
 
-impl Dialect for Login {
+impl Codec for Login {
     type Request<'a> = Request<'a>;
     const VALUE_END: &'static [u8] = b"";
 
     fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Request<'a>>> {
         let mut frame = Binary.parse(input, seen, store)?;
         let is_allowed = match (frame.request.command, frame.body) {
-            (Command::SaslAuth, Body::Value(len)) => len <= LONGEST_CREDENTIALS,
+            (Command::SaslAuth, Body::Value(len)) => len <= MAX_CREDENTIALS_LEN,
             (Command::SaslMechanisms | Command::SaslStep | Command::Version | Command::Close(_), _) => true,
             _ => false,
         };
@@ -31,11 +31,11 @@ impl Dialect for Login {
     }
 
     #[inline(never)]
-    fn answer(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
+    fn execute(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
         match request.command {
             Command::SaslAuth if authenticate(&request, payload, context) => Flow::LoggedIn,
             Command::SaslAuth => Flow::Continue,
-            _ => Binary::answer(request, payload, context),
+            _ => Binary::execute(request, payload, context),
         }
     }
 }

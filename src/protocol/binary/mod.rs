@@ -1,13 +1,13 @@
 //! The binary protocol.
 
-mod answer;
+mod execute;
 mod login;
 mod opcodes;
 mod reply;
 
 pub use login::Login;
 
-use super::{Body, Context, Dialect, Flow, Frame, Guess, Payload};
+use super::{Body, Codec, Context, Flow, Frame, Payload, Peek};
 use crate::store::{Key, LONGEST_KEY, Store};
 use opcodes::Command;
 use reply::Status;
@@ -15,7 +15,7 @@ use reply::Status;
 pub const REQUEST_MAGIC: u8 = 0x80;
 const HEADER_LEN: usize = 24;
 /// No `-I` allows more, so a longer body is not worth skipping.
-const LONGEST_BODY: usize = 1 << 30;
+const MAX_BODY_LEN: usize = 1 << 30;
 
 #[derive(Clone, Copy, Default)]
 pub struct Binary;
@@ -58,7 +58,7 @@ fn lengths(header: &[u8; HEADER_LEN]) -> (usize, usize, usize) {
     (header[4].into(), u16::from_be_bytes([header[2], header[3]]).into(), body_len as usize)
 }
 
-impl Dialect for Binary {
+impl Codec for Binary {
     type Request<'a> = Request<'a>;
     const VALUE_END: &'static [u8] = b"";
 
@@ -78,7 +78,7 @@ impl Dialect for Binary {
         let Some(value_len) = body_len.checked_sub(key_len + extras_len) else {
             return refuse(Some(Status::UnknownCommand));
         };
-        if key_len > LONGEST_KEY || body_len > LONGEST_BODY {
+        if key_len > LONGEST_KEY || body_len > MAX_BODY_LEN {
             return refuse(Some(Status::InvalidArguments));
         }
         let (command, quiet) = opcodes::decode(header[1]);
@@ -98,11 +98,11 @@ impl Dialect for Binary {
     }
 
     #[inline(always)]
-    fn guess<'a>(&mut self, input: &'a [u8]) -> Option<Guess<'a>> {
+    fn peek<'a>(&mut self, input: &'a [u8]) -> Option<Peek<'a>> {
         let (header, body) = input.split_first_chunk()?;
         let (extras_len, key_len, body_len) = lengths(header);
         let key = body.get(extras_len..extras_len + key_len)?;
-        Some(Guess {
+        Some(Peek {
             key,
             has_value: body_len > extras_len + key_len,
             len: HEADER_LEN.saturating_add(body_len),
@@ -115,7 +115,7 @@ impl Dialect for Binary {
     }
 
     #[inline(always)]
-    fn answer(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
-        answer::answer(&request, payload, context)
+    fn execute(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
+        execute::execute(&request, payload, context)
     }
 }

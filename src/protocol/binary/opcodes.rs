@@ -10,7 +10,7 @@ pub enum Command {
         touch: bool,
     },
     Store(Mode),
-    Adjust {
+    IncrDecr {
         up: bool,
     },
     Touch,
@@ -42,8 +42,8 @@ pub fn decode(opcode: u8) -> (Command, bool) {
         0x0e | 0x19 => Command::Store(Mode::Append),
         0x0f | 0x1a => Command::Store(Mode::Prepend),
         0x04 | 0x14 => Command::Delete,
-        0x05 | 0x15 => Command::Adjust { up: true },
-        0x06 | 0x16 => Command::Adjust { up: false },
+        0x05 | 0x15 => Command::IncrDecr { up: true },
+        0x06 | 0x16 => Command::IncrDecr { up: false },
         0x07 | 0x17 => Command::Quit,
         0x08 | 0x18 => Command::Flush,
         0x0a => Command::Noop,
@@ -67,7 +67,7 @@ impl Command {
             Self::Get { touch: true, .. } | Self::Touch => extras_len == 4 && has_key && !has_value,
             Self::Store(Mode::Append | Mode::Prepend) => extras_len == 0 && has_key,
             Self::Store(_) => extras_len == 8 && has_key,
-            Self::Adjust { .. } => extras_len == 20 && has_key && !has_value,
+            Self::IncrDecr { .. } => extras_len == 20 && has_key && !has_value,
             Self::Flush => matches!(extras_len, 0 | 4) && !has_key && !has_value,
             Self::SaslAuth | Self::SaslStep => extras_len == 0 && has_key,
             Self::Noop | Self::Version | Self::Quit | Self::SaslMechanisms => {

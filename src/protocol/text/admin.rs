@@ -1,22 +1,22 @@
 //! The commands that name no key.
 
 use super::BAD_FORMAT;
-use super::dump::{Dump, Style};
-use super::words::{Words, exptime, unsigned};
+use super::dump::{Dump, DumpFormat};
+use super::tokens::{Tokens, exptime, unsigned};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, detail};
 
 #[cold]
-pub fn answer(line: &[u8], context: &mut Context) -> Flow {
-    let mut words: Vec<&[u8]> = Words::new(line).collect();
-    let takes_noreply = matches!(words.first(), Some(&(b"flush_all" | b"verbosity" | b"cache_memlimit")));
-    let noreply = takes_noreply && words.pop_if(|word| *word == b"noreply").is_some();
-    let rules = context.host.rules();
-    let reply = match words[..] {
+pub fn execute(line: &[u8], context: &mut Context) -> Flow {
+    let mut tokens: Vec<&[u8]> = Tokens::new(line).collect();
+    let takes_noreply = matches!(tokens.first(), Some(&(b"flush_all" | b"verbosity" | b"cache_memlimit")));
+    let noreply = takes_noreply && tokens.pop_if(|token| *token == b"noreply").is_some();
+    let permissions = context.host.permissions();
+    let reply = match tokens[..] {
         [b"quit", ..] => return Flow::Close,
         // A web page can make a browser send commands here, behind an HTTP request line.
         [_, .., last] if last.starts_with(b"HTTP/") => return Flow::Close,
         [b"version", ..] => &format!("VERSION {MEMCACHED_VERSION}"),
-        [b"flush_all", ..] if !rules.flush => "CLIENT_ERROR flush_all not allowed",
+        [b"flush_all", ..] if !permissions.flush => "CLIENT_ERROR flush_all not allowed",
         [b"flush_all"] => flush(b"0", context),
         [b"flush_all", delay] | [b"flush_all", delay, _] => flush(delay, context),
         [b"verbosity", level] | [b"verbosity", level, _] => unsigned(level).map_or(BAD_FORMAT, |level| {
@@ -26,7 +26,7 @@ pub fn answer(line: &[u8], context: &mut Context) -> Flow {
         [b"cache_memlimit", mebibytes] | [b"cache_memlimit", mebibytes, _] => {
             &set_memory_limit(mebibytes, context)
         }
-        [b"shutdown", ..] if !rules.shutdown => "SERVER_ERROR: shutdown not enabled",
+        [b"shutdown", ..] if !permissions.shutdown => "SERVER_ERROR: shutdown not enabled",
         [b"shutdown"] | [b"shutdown", b"graceful"] => {
             context.host().shut_down();
             return Flow::Close;
@@ -41,16 +41,16 @@ pub fn answer(line: &[u8], context: &mut Context) -> Flow {
             "RESET"
         }
         [b"stats", b"detail" | b"cachedump", ..] | [b"lru_crawler", b"metadump" | b"mgdump", _]
-            if !rules.dumps =>
+            if !permissions.dumps =>
         {
-            &match words[1] {
+            &match tokens[1] {
                 b"metadump" => "ERROR metadump not allowed".into(),
                 b"mgdump" => "ERROR key dump not allowed".into(),
                 group => format!("CLIENT_ERROR stats {} not allowed", group.escape_ascii()),
             }
         }
         [b"stats", b"detail", ref action @ ..] => {
-            match detail::carry_out(&action.concat(), context.client.store()) {
+            match detail::run(&action.concat(), context.handle.store()) {
                 Some(report) if report.is_empty() => "OK",
                 Some(report) => {
                     context.output.put(&report);
@@ -59,21 +59,20 @@ pub fn answer(line: &[u8], context: &mut Context) -> Flow {
                 None => "CLIENT_ERROR usage: stats detail on|off|dump",
             }
         }
-        [b"stats", b"cachedump", slab, most_rows, ..] => match unsigned::<u32>(slab).zip(unsigned(most_rows))
-        {
+        [b"stats", b"cachedump", slab, max_rows, ..] => match unsigned::<u32>(slab).zip(unsigned(max_rows)) {
             None => BAD_FORMAT,
             Some((64.., _)) => "CLIENT_ERROR Illegal slab id",
-            Some((slab, 0)) => return start_dump(Style::Items, 1 << slab, usize::MAX, context),
-            Some((slab, most_rows)) => return start_dump(Style::Items, 1 << slab, most_rows, context),
+            Some((slab, 0)) => return start_dump(DumpFormat::Items, 1 << slab, usize::MAX, context),
+            Some((slab, max_rows)) => return start_dump(DumpFormat::Items, 1 << slab, max_rows, context),
         },
         [b"stats", b"cachedump", ..] => "CLIENT_ERROR bad command line",
         [b"lru_crawler", action @ (b"metadump" | b"mgdump" | b"crawl"), slabs] => {
-            match (slab_set(slabs), action) {
+            match (slab_mask(slabs), action) {
                 (None, _) => "BADCLASS invalid class id",
                 // Expired items are always being reclaimed.
                 (_, b"crawl") => "OK",
-                (Some(slabs), b"mgdump") => return start_dump(Style::Gets, slabs, usize::MAX, context),
-                (Some(slabs), _) => return start_dump(Style::Metadata, slabs, usize::MAX, context),
+                (Some(slabs), b"mgdump") => return start_dump(DumpFormat::Gets, slabs, usize::MAX, context),
+                (Some(slabs), _) => return start_dump(DumpFormat::Metadata, slabs, usize::MAX, context),
             }
         }
         [b"slabs", b"automove", level, ..] if unsigned::<u32>(level).is_none() => BAD_FORMAT,
@@ -93,7 +92,7 @@ pub fn answer(line: &[u8], context: &mut Context) -> Flow {
 }
 
 /// A bit for each slab id in a list.
-fn slab_set(list: &[u8]) -> Option<u64> {
+fn slab_mask(list: &[u8]) -> Option<u64> {
     if matches!(list, b"all" | b"hash") {
         return Some(u64::MAX);
     }
@@ -103,26 +102,26 @@ fn slab_set(list: &[u8]) -> Option<u64> {
     slabs.map(|slab| Some(1 << slab?)).try_fold(0, |set, slab: Option<u64>| Some(set | slab?))
 }
 
-fn start_dump(style: Style, slabs: u64, most_rows: usize, context: &mut Context) -> Flow {
-    context.output.dump = Some(Box::new(Dump::new(style, slabs, most_rows)));
+fn start_dump(format: DumpFormat, slabs: u64, max_rows: usize, context: &mut Context) -> Flow {
+    context.output.dump = Some(Box::new(Dump::new(format, slabs, max_rows)));
     Flow::Continue
 }
 
 fn flush(delay: &[u8], context: &mut Context) -> &'static str {
     let Some(delay) = exptime(delay) else { return "CLIENT_ERROR invalid exptime argument" };
-    context.client.flush(delay);
+    context.handle.flush(delay);
     "OK"
 }
 
 fn set_memory_limit(mebibytes: &[u8], context: &Context) -> String {
-    let too_small = |least: usize| format!("MEMLIMIT_TOO_SMALL cannot set maxbytes to less than {least}m");
+    let too_small = |min: usize| format!("MEMLIMIT_TOO_SMALL cannot set maxbytes to less than {min}m");
     match unsigned::<usize>(mebibytes) {
         None => "ERROR".into(),
         Some(..8) => too_small(8),
         Some(1_000_000_001..) => "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes".into(),
-        Some(mebibytes) => match context.client.store().set_memory_limit(mebibytes.saturating_mul(1 << 20)) {
+        Some(mebibytes) => match context.handle.store().set_memory_limit(mebibytes.saturating_mul(1 << 20)) {
             Ok(()) => "OK".into(),
-            Err(least) => too_small(least.div_ceil(1 << 20)),
+            Err(min) => too_small(min.div_ceil(1 << 20)),
         },
     }
 }

@@ -7,10 +7,10 @@ use crate::protocol::Context;
 use crate::store::{Clock, Cursor, Description, Seconds};
 
 /// Slots looked at before other connections get their turn.
-const STEPS: usize = 512;
+const SLOTS_PER_STEP: usize = 512;
 
 #[derive(Clone, Copy)]
-pub enum Style {
+pub enum DumpFormat {
     /// `stats cachedump`
     Items,
     /// `lru_crawler metadump`
@@ -20,7 +20,7 @@ pub enum Style {
 }
 
 pub struct Dump {
-    style: Style,
+    format: DumpFormat,
     /// A bit for each slab id.
     slabs: u64,
     rows_left: usize,
@@ -28,19 +28,19 @@ pub struct Dump {
 }
 
 impl Dump {
-    pub fn new(style: Style, slabs: u64, most_rows: usize) -> Self {
-        Self { style, slabs, rows_left: most_rows, cursor: Cursor::default() }
+    pub fn new(format: DumpFormat, slabs: u64, max_rows: usize) -> Self {
+        Self { format, slabs, rows_left: max_rows, cursor: Cursor::default() }
     }
 
     /// Writes the next rows. Returns itself unless that was the end.
-    pub fn advance(mut self, Context { client, output, .. }: &mut Context) -> Option<Self> {
-        let (slabs, now) = (self.slabs, client.now());
-        let found = client.walk(&mut self.cursor, STEPS, |slab| slabs >> slab & 1 == 1);
+    pub fn advance(mut self, Context { handle, output, .. }: &mut Context) -> Option<Self> {
+        let (slabs, now) = (self.slabs, handle.now());
+        let found = handle.walk(&mut self.cursor, SLOTS_PER_STEP, |slab| slabs >> slab & 1 == 1);
         let Some(items) = found.filter(|_| self.rows_left > 0) else {
-            output.put(if matches!(self.style, Style::Gets) { b"EN\r\n" } else { b"END\r\n" });
+            output.put(if matches!(self.format, DumpFormat::Gets) { b"EN\r\n" } else { b"END\r\n" });
             return None;
         };
-        client.unlock();
+        handle.unlock();
         for item in items.iter().take(self.rows_left) {
             self.write_row(item, now, &mut output.bytes).expect("memory takes any write");
         }
@@ -53,17 +53,17 @@ impl Dump {
         let expires = item.expiry.seconds_left(now).map(|left| (Clock::unix_now() + u64::from(left)) as i64);
         // The binary protocol allows keys that would break a line of text.
         let needs_encoding = item.binary_key || key.iter().any(|byte| matches!(byte, b' ' | b'\r' | b'\n'));
-        match self.style {
-            Style::Items if needs_encoding => Ok(()),
-            Style::Items => {
+        match self.format {
+            DumpFormat::Items if needs_encoding => Ok(()),
+            DumpFormat::Items => {
                 row.write_all(&[b"ITEM ", &key[..]].concat())?;
                 write!(row, " [{value_len} b; {} s]\r\n", expires.unwrap_or(0))
             }
-            Style::Gets if needs_encoding => {
+            DumpFormat::Gets if needs_encoding => {
                 row.write_all(&[b"mg ", &encode_key(key)[..], b" b\r\n"].concat())
             }
-            Style::Gets => row.write_all(&[b"mg ", &key[..], b"\r\n"].concat()),
-            Style::Metadata => {
+            DumpFormat::Gets => row.write_all(&[b"mg ", &key[..], b"\r\n"].concat()),
+            DumpFormat::Metadata => {
                 row.write_all(b"key=")?;
                 for &byte in key {
                     match byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {

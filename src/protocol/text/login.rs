@@ -1,10 +1,10 @@
 //! The text protocol before a login. Its one command is a `set` whose value is `user password`.
 
-use super::words::{Words, unsigned};
-use crate::protocol::{Body, Context, Dialect, Flow, Frame, LONGEST_CREDENTIALS, Payload};
+use super::tokens::{Tokens, unsigned};
+use crate::protocol::{Body, Codec, Context, Flow, Frame, MAX_CREDENTIALS_LEN, Payload};
 use crate::store::{Key, Store, Value};
 
-const LONGEST_LINE: usize = 2048;
+const MAX_LINE_LEN: usize = 2048;
 
 #[derive(Clone, Copy, Default)]
 pub struct Login;
@@ -16,18 +16,18 @@ pub enum Request {
     Close,
 }
 
-impl Dialect for Login {
+impl Codec for Login {
     type Request<'a> = Request;
     const VALUE_END: &'static [u8] = b"\r\n";
 
     fn parse(&mut self, input: &[u8], _: usize, _: &Store) -> Option<Frame<Request>> {
         let Some(end) = memchr::memchr(b'\n', input) else {
             let close = Frame { request: Request::Close, head_len: input.len(), body: Body::None };
-            return (input.len() > LONGEST_LINE).then_some(close);
+            return (input.len() > MAX_LINE_LEN).then_some(close);
         };
-        let mut words = Words::new(&input[..=end]);
-        let (request, body) = match (words.next(), words.nth(3).and_then(unsigned)) {
-            (Some(b"set"), Some(len @ ..=LONGEST_CREDENTIALS)) => (Request::Credentials, Body::Value(len)),
+        let mut tokens = Tokens::new(&input[..=end]);
+        let (request, body) = match (tokens.next(), tokens.nth(3).and_then(unsigned)) {
+            (Some(b"set"), Some(len @ ..=MAX_CREDENTIALS_LEN)) => (Request::Credentials, Body::Value(len)),
             (Some(b"set"), Some(_)) => (Request::Refuse("CLIENT_ERROR auth token too long"), Body::None),
             _ => (Request::Refuse("CLIENT_ERROR unauthenticated"), Body::None),
         };
@@ -38,7 +38,7 @@ impl Dialect for Login {
         None
     }
 
-    fn answer(request: Request, payload: Payload, context: &mut Context) -> Flow {
+    fn execute(request: Request, payload: Payload, context: &mut Context) -> Flow {
         let refusal = match (request, payload) {
             (Request::Close, _) => return Flow::Close,
             (Request::Refuse(refusal), _) => refusal,

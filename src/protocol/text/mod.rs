@@ -1,18 +1,18 @@
 //! The text protocol: the classic commands, and the meta commands.
 
 mod admin;
-mod answer;
 mod dump;
+mod execute;
+mod fast_path;
 mod login;
 mod meta;
 mod parse;
-mod shortcuts;
-mod words;
+mod tokens;
 
 pub use dump::Dump;
 pub use login::Login;
 
-use super::{Context, Dialect, Flow, Frame, Guess, Payload};
+use super::{Codec, Context, Flow, Frame, Payload, Peek};
 use crate::store::{Key, Mode, Store, Value};
 
 const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
@@ -51,7 +51,7 @@ enum Command<'a> {
         exptime: i64,
         if_cas: Option<u64>,
     },
-    Adjust {
+    IncrDecr {
         up: bool,
         by: u64,
     },
@@ -64,30 +64,30 @@ enum Command<'a> {
     /// Any command that names no key, with its whole line.
     Admin(&'a [u8]),
     /// A reply that needs no work: mostly an error.
-    Say(&'static str),
+    Reply(&'static str),
     /// An error, with its line end, after which the next request cannot be found.
     Close(&'static str),
 }
 
 impl Text {
     #[inline(never)]
-    fn answer_plain_set(&self, input: &[u8], context: &mut Context) -> Option<usize> {
-        let (request, value, len) = self.plain_set(input, context.client.store())?;
-        context.lookahead.advance(&mut context.client);
-        answer::answer(request, Payload::Value(Value::Inline(value)), context);
+    fn execute_plain_set(&self, input: &[u8], context: &mut Context) -> Option<usize> {
+        let (request, value, len) = self.plain_set(input, context.handle.store())?;
+        context.lookahead.advance(&mut context.handle);
+        execute::execute(request, Payload::Value(Value::Inline(value)), context);
         Some(len)
     }
 
     #[inline(never)]
-    fn answer_meta_get(&self, input: &[u8], context: &mut Context) -> Option<usize> {
-        let (request, len) = self.meta_get(input, context.client.store())?;
-        context.lookahead.advance(&mut context.client);
-        answer::answer(request, Payload::None, context);
+    fn execute_meta_get(&self, input: &[u8], context: &mut Context) -> Option<usize> {
+        let (request, len) = self.meta_get(input, context.handle.store())?;
+        context.lookahead.advance(&mut context.handle);
+        execute::execute(request, Payload::None, context);
         Some(len)
     }
 }
 
-impl Dialect for Text {
+impl Codec for Text {
     type Request<'a> = Request<'a>;
     const VALUE_END: &'static [u8] = b"\r\n";
 
@@ -101,23 +101,23 @@ impl Dialect for Text {
     }
 
     #[inline(always)]
-    fn guess<'a>(&mut self, input: &'a [u8]) -> Option<Guess<'a>> {
-        self.guess_key(input)
+    fn peek<'a>(&mut self, input: &'a [u8]) -> Option<Peek<'a>> {
+        self.peek_key(input)
     }
 
     #[inline(always)]
-    fn answer_if_common(&mut self, input: &[u8], context: &mut Context) -> Option<usize> {
+    fn try_fast_path(&mut self, input: &[u8], context: &mut Context) -> Option<usize> {
         // Each call of `answer` shrinks to the one command that it can get.
-        let store = context.client.store();
+        let store = context.handle.store();
         if let Some((request, len)) = self.plain_get(input, store) {
-            context.lookahead.advance(&mut context.client);
-            answer::answer(request, Payload::None, context);
+            context.lookahead.advance(&mut context.handle);
+            execute::execute(request, Payload::None, context);
             return Some(len);
         }
         if input.first() == Some(&b's') {
-            self.answer_plain_set(input, context)
+            self.execute_plain_set(input, context)
         } else {
-            self.answer_meta_get(input, context)
+            self.execute_meta_get(input, context)
         }
     }
 
@@ -127,7 +127,7 @@ impl Dialect for Text {
     }
 
     #[inline(always)]
-    fn answer(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
-        answer::answer(request, payload, context)
+    fn execute(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
+        execute::execute(request, payload, context)
     }
 }

@@ -7,7 +7,7 @@ use rustls::{CipherSuite, SupportedCipherSuite};
 const COMMON: &str = "ALL DEFAULT HIGH TLSv1.2 ECDHE EECDH ECDH kECDHE kEECDH";
 
 /// The suite's name in OpenSSL, and the further words that select it.
-fn words(suite: CipherSuite) -> &'static str {
+fn keywords(suite: CipherSuite) -> &'static str {
     use CipherSuite::*;
     match suite {
         TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256 => {
@@ -29,7 +29,7 @@ fn words(suite: CipherSuite) -> &'static str {
 fn is_listed(suite: CipherSuite, list: &str) -> bool {
     let selects = |term: &str| {
         term.split('+')
-            .all(|word| COMMON.split(' ').chain(words(suite).split(' ')).any(|known| known == word))
+            .all(|keyword| COMMON.split(' ').chain(keywords(suite).split(' ')).any(|known| known == keyword))
     };
     let (mut is_in, mut is_banned) = (false, false);
     for term in list.split([':', ' ']) {

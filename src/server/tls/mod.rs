@@ -19,7 +19,7 @@ use crate::text_file;
 
 pub struct Tls {
     /// For an address with no prefix.
-    usual: Arc<ServerConfig>,
+    default: Arc<ServerConfig>,
     basic: Arc<ServerConfig>,
     mutual: Option<Arc<ServerConfig>>,
     pub loaded: Instant,
@@ -55,7 +55,7 @@ impl Tls {
         };
         let has_mutual = config.flags.listen.iter().any(|address| address.security == Some(Security::Mutual));
         Ok(Self {
-            usual: acceptor(options.verify_mode)?,
+            default: acceptor(options.verify_mode)?,
             basic: acceptor(0)?,
             mutual: has_mutual.then(|| acceptor(2)).transpose()?,
             loaded: Instant::now(),
@@ -64,7 +64,7 @@ impl Tls {
 
     pub fn acceptor(&self, security: Option<Security>) -> Option<Arc<ServerConfig>> {
         match security {
-            None => Some(self.usual.clone()),
+            None => Some(self.default.clone()),
             Some(Security::Plain) => None,
             Some(Security::Basic) => Some(self.basic.clone()),
             Some(Security::Mutual) => self.mutual.clone(),

@@ -7,13 +7,13 @@ use std::collections::BinaryHeap;
 use super::{Event, Parameters, Workload};
 
 /// Every key has a place in a heap.
-pub const MOST_KEYS: u64 = 10_000_000;
+pub const MAX_KEYS: u64 = 10_000_000;
 
 /// `gap` maps a uniform draw from [0, 1) to a gap whose mean is 1.
 fn renewals(&Parameters { keys, alpha, .. }: &Parameters, gap: fn(f64) -> f64) -> Workload {
     // The bits of positive floats are in the order of their values.
-    let due = move |now: f64, key: u64, draw| {
-        Reverse(((now + gap(draw) * ((key + 1) as f64).powf(alpha)).to_bits(), key))
+    let due = move |now: f64, key: u64, sample| {
+        Reverse(((now + gap(sample) * ((key + 1) as f64).powf(alpha)).to_bits(), key))
     };
     let mut next = BinaryHeap::new();
     Box::new(move |step, random| {
@@ -27,14 +27,14 @@ fn renewals(&Parameters { keys, alpha, .. }: &Parameters, gap: fn(f64) -> f64) -
 }
 
 pub fn poisson(parameters: &Parameters) -> Workload {
-    renewals(parameters, |draw| (1.0 - draw).recip().ln())
+    renewals(parameters, |sample| (1.0 - sample).recip().ln())
 }
 
 pub fn uniform(parameters: &Parameters) -> Workload {
-    renewals(parameters, |draw| 2.0 * draw)
+    renewals(parameters, |sample| 2.0 * sample)
 }
 
 /// Of shape 2.
 pub fn pareto(parameters: &Parameters) -> Workload {
-    renewals(parameters, |draw| 0.5 / (1.0 - draw).sqrt())
+    renewals(parameters, |sample| 0.5 / (1.0 - sample).sqrt())
 }

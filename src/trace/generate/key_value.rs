@@ -30,11 +30,11 @@ const fn family(
     prefix: &'static str,
     traffic: u32,
     keys: Keys,
-    (least, most): (u32, u32),
+    (min, max): (u32, u32),
     ttl: u32,
     (sets, deletes): (u32, u32),
 ) -> Family {
-    Family { prefix, traffic, keys, sizes: SizeRange::new(least, most), ttl, sets, deletes }
+    Family { prefix, traffic, keys, sizes: SizeRange::new(min, max), ttl, sets, deletes }
 }
 
 const FAMILIES: [Family; 8] = [
@@ -71,17 +71,17 @@ impl Stream {
     fn next(&mut self, random: &mut Rng) -> Event {
         let &Family { prefix, keys, sizes, ttl, sets, deletes, .. } = self.family;
         let operation = match random.u32(..100) {
-            draw if draw < sets => Operation::Set,
-            draw if draw < sets + deletes => Operation::Delete,
+            sample if sample < sets => Operation::Set,
+            sample if sample < sets + deletes => Operation::Delete,
             _ => Operation::Read,
         };
         let key = match keys {
-            Keys::Popular { .. } => self.ranks.draw(random),
+            Keys::Popular { .. } => self.ranks.sample(random),
             Keys::Recent { .. } if operation == Operation::Set => {
                 self.created += 1;
                 self.created
             }
-            Keys::Recent { .. } => self.created - self.ranks.draw(random) % (self.created + 1),
+            Keys::Recent { .. } => self.created - self.ranks.sample(random) % (self.created + 1),
         };
         Event { prefix, key, operation, sizes: Some(sizes), ttl }
     }
@@ -89,8 +89,10 @@ impl Stream {
 
 pub fn mix(parameters: &Parameters) -> Workload {
     let mut streams = FAMILIES.each_ref().map(|family| Stream::new(family, parameters));
-    let lots: Vec<usize> = (FAMILIES.iter().enumerate())
+    let weighted_families: Vec<usize> = (FAMILIES.iter().enumerate())
         .flat_map(|(index, family)| std::iter::repeat_n(index, family.traffic as usize))
         .collect();
-    Box::new(move |_, random| streams[lots[random.usize(..lots.len())]].next(random))
+    Box::new(move |_, random| {
+        streams[weighted_families[random.usize(..weighted_families.len())]].next(random)
+    })
 }

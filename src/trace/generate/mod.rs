@@ -89,9 +89,9 @@ impl Generator {
                 .context(assignment.to_owned())?;
         }
         ensure!(
-            !has_gaps || parameters.keys <= arrivals::MOST_KEYS,
+            !has_gaps || parameters.keys <= arrivals::MAX_KEYS,
             "`{name}` takes at most {} keys",
-            arrivals::MOST_KEYS
+            arrivals::MAX_KEYS
         );
         if parameters.length == 0 {
             parameters.length = parameters.requests.div_ceil(8);
@@ -103,7 +103,7 @@ impl Generator {
         let Self { kind, parameters } = *self;
         let (workload, random) = ((kind.start)(&parameters), Rng::with_seed(parameters.seed));
         let is_sized = parameters.size.is_some() || !kind.parameters.contains(&"size");
-        Box::new(Running { parameters, workload, random, is_sized, step: 0, key: Vec::new() })
+        Box::new(GeneratedRecords { parameters, workload, random, is_sized, step: 0, key: Vec::new() })
     }
 }
 
@@ -135,7 +135,7 @@ fn count(text: &str) -> anyhow::Result<u64> {
     Ok(number as u64)
 }
 
-struct Running {
+struct GeneratedRecords {
     parameters: Parameters,
     workload: Workload,
     random: Rng,
@@ -144,7 +144,7 @@ struct Running {
     key: Vec<u8>,
 }
 
-impl Records for Running {
+impl Records for GeneratedRecords {
     fn next(&mut self) -> anyhow::Result<Option<Record<'_>>> {
         if self.step == self.parameters.requests {
             return Ok(None);

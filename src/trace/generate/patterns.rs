@@ -11,7 +11,7 @@ fn reads(mut key: impl FnMut(u64, &mut Rng) -> u64 + 'static) -> Workload {
 
 pub fn zipf(parameters: &Parameters) -> Workload {
     let popularity = Zipf::new(parameters.keys, parameters.alpha);
-    reads(move |_, random| popularity.draw(random))
+    reads(move |_, random| popularity.sample(random))
 }
 
 pub fn uniform(&Parameters { keys, .. }: &Parameters) -> Workload {
@@ -24,14 +24,14 @@ pub fn cycle(&Parameters { keys, .. }: &Parameters) -> Workload {
 
 /// Zipf traffic, broken for one stretch in three by a scan of keys that never return.
 pub fn scan(&Parameters { keys, alpha, .. }: &Parameters) -> Workload {
-    let (popularity, stretch) = (Zipf::new(keys, alpha), keys.div_ceil(5));
-    reads(move |step, random| if step / stretch % 3 == 2 { keys + step } else { popularity.draw(random) })
+    let (popularity, period) = (Zipf::new(keys, alpha), keys.div_ceil(5));
+    reads(move |step, random| if step / period % 3 == 2 { keys + step } else { popularity.sample(random) })
 }
 
 /// Zipf traffic that moves to wholly new keys at the start of each phase.
 pub fn shift(&Parameters { keys, alpha, length, .. }: &Parameters) -> Workload {
     let popularity = Zipf::new(keys, alpha);
-    reads(move |step, random| (step / length).wrapping_mul(keys + 1).wrapping_add(popularity.draw(random)))
+    reads(move |step, random| (step / length).wrapping_mul(keys + 1).wrapping_add(popularity.sample(random)))
 }
 
 /// Four regimes in turn, each on keys that no earlier phase used.
@@ -41,13 +41,13 @@ pub fn phases(&Parameters { keys, alpha, length, .. }: &Parameters) -> Workload 
         let (phase, step) = (step / length, step % length);
         let key = match phase % 4 {
             // Frequency: popularity holds still.
-            0 => popularity.draw(random),
+            0 => popularity.sample(random),
             // Recency: a window slides over the keys, and what it leaves never returns.
             1 => step / 8 + random.u64(..keys.div_ceil(16)),
             // A loop.
             2 => step % keys.div_ceil(4),
             // A hot set amid a scan.
-            _ if random.bool() => hot.draw(random),
+            _ if random.bool() => hot.sample(random),
             _ => keys + step,
         };
         phase.wrapping_mul(keys + length).wrapping_add(key)

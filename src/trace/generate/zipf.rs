@@ -16,7 +16,7 @@ impl Zipf {
     }
 
     /// A rank, from 0 for the most popular key.
-    pub fn draw(&self, random: &mut fastrand::Rng) -> u64 {
+    pub fn sample(&self, random: &mut fastrand::Rng) -> u64 {
         loop {
             let area = self.from + random.f64() * (self.to - self.from);
             let point = self.point(area);

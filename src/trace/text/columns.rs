@@ -60,7 +60,7 @@ impl Columns {
 
     /// `None` unless one of the names is a key's.
     pub fn from_header(header: &ByteRecord) -> anyhow::Result<Option<Self>> {
-        let names: Vec<String> = header.iter().map(plain_name).collect();
+        let names: Vec<String> = header.iter().map(normalized_name).collect();
         let named = |wanted: &str| names.iter().position(|name| name == wanted);
         let first_of = |wanted: &[&str]| wanted.iter().find_map(|name| named(name));
         let Some(key) = first_of(KEY) else { return Ok(None) };
@@ -125,7 +125,7 @@ impl Columns {
     }
 }
 
-fn plain_name(field: &[u8]) -> String {
+fn normalized_name(field: &[u8]) -> String {
     field
         .iter()
         .filter(|byte| byte.is_ascii_alphanumeric())

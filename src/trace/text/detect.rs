@@ -6,7 +6,7 @@ use csv::ByteRecord;
 use super::Line;
 use super::columns::Columns;
 use super::lines::{Separator, width};
-use super::values::{self, shown};
+use super::values::{self, printable};
 use crate::trace::Format;
 
 const SEPARATORS: [Separator; 5] = [
@@ -38,7 +38,7 @@ pub fn layout(lines: &[Line], format: Option<Format>, named_lis: bool) -> anyhow
     let preamble = if preamble == lines.len() || format == Some(Format::Keys) { 0 } else { preamble };
     let lines = &lines[preamble..];
     let shape = |format| {
-        let fitting = |separator: &Separator| rows_in_shape(format, &rows(lines, *separator));
+        let fitting = |separator: &Separator| matching_rows(format, &rows(lines, *separator));
         SEPARATORS.into_iter().rev().filter(|separator| fitting(separator) > 0).max_by_key(fitting)
     };
     let format = match format {
@@ -91,7 +91,7 @@ fn with_header(lines: &[Line]) -> anyhow::Result<Option<Layout>> {
         let text = line.text.strip_prefix(b"#").unwrap_or(&line.text);
         for separator in SEPARATORS.into_iter().chain([Separator::None]) {
             let Some(header) = split(text, separator) else { continue };
-            let is_words = header.iter().all(|name| values::whole(name).is_none());
+            let is_words = header.iter().all(|name| values::parse_u64(name).is_none());
             let fits = if separator == Separator::None {
                 // Further down, `id` is just a key.
                 lines[..index].iter().all(|line| line.text.contains(&b' '))
@@ -112,10 +112,11 @@ fn with_header(lines: &[Line]) -> anyhow::Result<Option<Layout>> {
 }
 
 /// How many rows are well-formed in `format`, or 0 unless most are.
-fn rows_in_shape(format: Format, rows: &[ByteRecord]) -> usize {
+fn matching_rows(format: Format, rows: &[ByteRecord]) -> usize {
     let columns = columns_of(format);
     // Other traces have four numbers too, but only here is the third 0 and the last a serial number.
-    let is_lis = |row: &ByteRecord| &row[2] == b"0" && row.iter().all(|field| values::whole(field).is_some());
+    let is_lis =
+        |row: &ByteRecord| &row[2] == b"0" && row.iter().all(|field| values::parse_u64(field).is_some());
     let fits = |row: &ByteRecord| columns.read(row).is_ok() && (format != Format::Lis || is_lis(row));
     let is_numbered = format != Format::Lis || rows.windows(2).all(|pair| pair[0].get(3) != pair[1].get(3));
     if is_numbered && mostly(rows, fits) { rows.iter().filter(|row| fits(row)).count() } else { 0 }
@@ -129,7 +130,7 @@ fn table_separator(lines: &[Line]) -> Option<Separator> {
 /// Refuses what only might be one key on each line.
 fn check_keys(lines: &[Line]) -> anyhow::Result<()> {
     let Some((first, rest)) = lines.split_first() else { return Ok(()) };
-    let (number, text) = (first.number, shown(&first.text));
+    let (number, text) = (first.number, printable(&first.text));
     if let Some(separator) = table_separator(lines) {
         let row = split(&first.text, separator).filter(|row| row.len() == 3);
         let cause = row.and_then(|row| Columns::time_key_size().read(&row).err());
@@ -139,7 +140,7 @@ fn check_keys(lines: &[Line]) -> anyhow::Result<()> {
              add a header, or choose a --format"
         );
     }
-    let is_number = |line: &Line| values::whole(line.text.trim_ascii()).is_some();
+    let is_number = |line: &Line| values::parse_u64(line.text.trim_ascii()).is_some();
     ensure!(
         is_number(first) || rest.len() < 8 || !rest.iter().all(is_number),
         "line {number}: `{text}` may be a heading or a key: remove it, or pass --format keys"

@@ -7,7 +7,7 @@ use csv::ByteRecord;
 
 use crate::trace::input;
 
-const LONGEST_LINE: usize = 1 << 16;
+const MAX_LINE_LEN: usize = 1 << 16;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// Lines that end in LF, CRLF or CR.
@@ -22,7 +22,7 @@ pub struct Lines {
 
 impl Lines {
     pub fn new(text: Box<dyn Read>) -> Self {
-        Self { text, buffer: vec![0; LONGEST_LINE].into(), start: 0, end: 0, after_cr: false, number: 0 }
+        Self { text, buffer: vec![0; MAX_LINE_LEN].into(), start: 0, end: 0, after_cr: false, number: 0 }
     }
 
     /// Puts the next line that is not blank in `line`, and returns its number.
@@ -52,7 +52,7 @@ impl Lines {
             }
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
-            ensure!(self.end < LONGEST_LINE, "it is longer than {LONGEST_LINE} bytes");
+            ensure!(self.end < MAX_LINE_LEN, "it is longer than {MAX_LINE_LEN} bytes");
             match input::read_some(&mut self.text, &mut self.buffer[self.end..])? {
                 0 => return Ok((self.end > 0).then_some(self.end)),
                 more => self.end += more,

@@ -17,8 +17,8 @@ use lines::Lines;
 
 const LINES_TO_DETECT: usize = 64;
 /// The most requests that one row may stand for.
-const LONGEST_RUN: u32 = 1 << 24;
-const REMEMBERED_TTLS: usize = 1 << 20;
+const MAX_REPEATS: u32 = 1 << 24;
+const TTL_TABLE_SIZE: usize = 1 << 20;
 
 #[derive(Default)]
 struct Line {
@@ -72,27 +72,27 @@ impl Reader {
             return Ok(());
         }
         (self.record, self.remaining) = columns.read(&self.row)?;
-        ensure!(self.remaining <= LONGEST_RUN, "it stands for more than {LONGEST_RUN} requests");
+        ensure!(self.remaining <= MAX_REPEATS, "it stands for more than {MAX_REPEATS} requests");
         if columns.counts_blocks {
             let key = columns.key(&self.row);
-            self.next_block =
-                values::whole(key).with_context(|| format!("`{}` is no block number", values::shown(key)))?;
+            self.next_block = values::parse_u64(key)
+                .with_context(|| format!("`{}` is no block number", values::printable(key)))?;
         }
-        self.recall_ttl();
+        self.track_ttl();
         Ok(())
     }
 
-    fn recall_ttl(&mut self) {
+    fn track_ttl(&mut self) {
         let Record { operation, ttl, .. } = &mut self.record;
         if self.written_ttls.is_empty() {
             if *ttl == 0 || operation.is_read() {
                 return;
             }
-            self.written_ttls = vec![(0, 0); REMEMBERED_TTLS];
+            self.written_ttls = vec![(0, 0); TTL_TABLE_SIZE];
         }
         let hash = xxhash_rust::xxh3::xxh3_64(self.layout.columns.key(&self.row));
         let (entry, fingerprint) =
-            (&mut self.written_ttls[hash as usize % REMEMBERED_TTLS], (hash >> 32) as u32);
+            (&mut self.written_ttls[hash as usize % TTL_TABLE_SIZE], (hash >> 32) as u32);
         match operation {
             Operation::Set | Operation::Add => *entry = (fingerprint, *ttl),
             _ if *ttl == 0 && entry.0 == fingerprint => *ttl = entry.1,

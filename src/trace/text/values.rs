@@ -7,12 +7,12 @@ use crate::trace::Operation;
 use crate::units::parse_bytes;
 
 /// A field, safe to print and not too long.
-pub fn shown(field: &[u8]) -> String {
+pub fn printable(field: &[u8]) -> String {
     let text = String::from_utf8_lossy(field);
     text.chars().take(60).map(|character| if character.is_control() { ' ' } else { character }).collect()
 }
 
-pub fn whole(field: &[u8]) -> Option<u64> {
+pub fn parse_u64(field: &[u8]) -> Option<u64> {
     let digit = |byte: u8| byte.is_ascii_digit().then(|| u64::from(byte - b'0'));
     let (&first, rest) = field.split_first()?;
     rest.iter().try_fold(digit(first)?, |sum, &byte| sum.checked_mul(10)?.checked_add(digit(byte)?))
@@ -20,9 +20,9 @@ pub fn whole(field: &[u8]) -> Option<u64> {
 
 /// A count, such as `3600` or a spreadsheet's `3600.0`.
 pub fn count(field: &[u8], what: &str) -> anyhow::Result<u32> {
-    whole(without_zero_fraction(field))
+    parse_u64(without_zero_fraction(field))
         .and_then(|number| number.try_into().ok())
-        .with_context(|| format!("the {what} `{}` is not a whole number below 2^32", shown(field)))
+        .with_context(|| format!("the {what} `{}` is not a whole number below 2^32", printable(field)))
 }
 
 /// `1.000` is left alone: it may mean a thousand.
@@ -32,14 +32,14 @@ fn without_zero_fraction(field: &[u8]) -> &[u8] {
 
 /// A size in `unit`s, unless it names its own. `None` is a size that the trace calls unknown.
 pub fn size(field: &[u8], unit: u64) -> anyhow::Result<Option<u32>> {
-    let bytes = match whole(field) {
+    let bytes = match parse_u64(field) {
         Some(number) => number.saturating_mul(unit),
         None if matches!(field, b"" | b"-" | b"-1") => return Ok(None),
         None => {
-            let text = shown(field).replace(['\u{a0}', '\u{202f}'], " ");
+            let text = printable(field).replace(['\u{a0}', '\u{202f}'], " ");
             let grouped = text
                 .rsplit_once(['.', ','])
-                .is_some_and(|(_, end)| end.len() == 3 && whole(end.as_bytes()).is_some());
+                .is_some_and(|(_, end)| end.len() == 3 && parse_u64(end.as_bytes()).is_some());
             ensure!(
                 unit > 1 || !grouped,
                 "the size `{text}` is ambiguous: write it with no thousands separator"
@@ -50,20 +50,20 @@ pub fn size(field: &[u8], unit: u64) -> anyhow::Result<Option<u32>> {
     u32::try_from(bytes)
         .map(Some)
         .ok()
-        .with_context(|| format!("the size `{}` is 4 GiB or more", shown(field)))
+        .with_context(|| format!("the size `{}` is 4 GiB or more", printable(field)))
 }
 
 /// Seconds, from a number or an ISO 8601 date and time. `per_second` is the header's unit.
 pub fn seconds(field: &[u8], per_second: Option<f64>) -> anyhow::Result<f64> {
     let number =
-        whole(field).map(|number| number as f64).or_else(|| str::from_utf8(field).ok()?.parse().ok());
+        parse_u64(field).map(|number| number as f64).or_else(|| str::from_utf8(field).ok()?.parse().ok());
     if let Some(number) = number.filter(|number: &f64| number.is_finite()) {
         // Only a finer unit puts a Unix time beyond the year 5000.
         let by_magnitude = || [1.0, 1e3, 1e6].into_iter().find(|unit| number < 1e11 * unit).unwrap_or(1e9);
         return Ok(number / per_second.unwrap_or_else(by_magnitude));
     }
     date_time(field).with_context(|| {
-        format!("the time `{}` is neither a number nor a date such as 2024-01-31 09:30:00", shown(field))
+        format!("the time `{}` is neither a number nor a date such as 2024-01-31 09:30:00", printable(field))
     })
 }
 
@@ -111,7 +111,7 @@ pub fn operation(field: &[u8]) -> anyhow::Result<Operation> {
     } else if is_one_of(&["delete", "del"]) {
         Operation::Delete
     } else {
-        bail!("the operation `{}` is not a memcached command, `read` or `write`", shown(field))
+        bail!("the operation `{}` is not a memcached command, `read` or `write`", printable(field))
     })
 }
 

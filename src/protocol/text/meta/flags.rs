@@ -4,10 +4,10 @@ use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
 use crate::protocol::text::BAD_FORMAT;
-use crate::protocol::text::words::{Words, exptime, unsigned};
+use crate::protocol::text::tokens::{Tokens, exptime, unsigned};
 
-const MOST_FLAGS: u32 = 18;
-const LONGEST_OPAQUE: usize = 32;
+const MAX_FLAGS: u32 = 18;
+const MAX_OPAQUE_LEN: usize = 32;
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -17,8 +17,8 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
         .with_decode_padding_mode(DecodePaddingMode::RequireCanonical),
 );
 
-pub fn decode_key(word: &[u8]) -> Option<Vec<u8>> {
-    BASE64.decode(word).ok().filter(|key| !key.is_empty())
+pub fn decode_key(token: &[u8]) -> Option<Vec<u8>> {
+    BASE64.decode(token).ok().filter(|key| !key.is_empty())
 }
 
 pub fn encode_key(key: &[u8]) -> Vec<u8> {
@@ -26,7 +26,7 @@ pub fn encode_key(key: &[u8]) -> Vec<u8> {
 }
 
 pub struct Flags<'a> {
-    pub words: Words<'a>,
+    pub tokens: Tokens<'a>,
     /// A bit for each letter that was given.
     given: u64,
     pub mode: Option<u8>,
@@ -49,9 +49,9 @@ const RETURNS: u64 =
 
 impl<'a> Flags<'a> {
     #[inline(always)]
-    pub fn new(words: Words<'a>) -> Self {
+    pub fn new(tokens: Tokens<'a>) -> Self {
         Self {
-            words,
+            tokens,
             given: 0,
             mode: None,
             client_flags: 0,
@@ -67,15 +67,15 @@ impl<'a> Flags<'a> {
 
     /// As in memcached, every command takes every flag, and ignores those it has no use for.
     #[inline(always)]
-    pub fn read(&mut self) -> Result<(), &'static str> {
+    pub fn parse(&mut self) -> Result<(), &'static str> {
         let mut count = 0;
-        for word in self.words.clone() {
-            let (letter, argument) = (word[0], &word[1..]);
+        for token in self.tokens.clone() {
+            let (letter, argument) = (token[0], &token[1..]);
             match letter {
                 b'b' | b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v' | b'x' | b'I' => {}
                 // Hints for proxies.
                 b'P' | b'L' => {}
-                b'O' if word.len() > LONGEST_OPAQUE => return Err("CLIENT_ERROR opaque token too long"),
+                b'O' if token.len() > MAX_OPAQUE_LEN => return Err("CLIENT_ERROR opaque token too long"),
                 b'O' => {}
                 b'M' => self.mode = Some(argument.first().copied().unwrap_or(b' ')),
                 b'T' => self.ttl = exptime(argument).ok_or(BAD_TOKEN)?,
@@ -95,7 +95,7 @@ impl<'a> Flags<'a> {
             }
             (self.given, count) = (self.given | bit(letter), count + 1);
         }
-        if count > MOST_FLAGS { Err("CLIENT_ERROR options flags are too long") } else { Ok(()) }
+        if count > MAX_FLAGS { Err("CLIENT_ERROR options flags are too long") } else { Ok(()) }
     }
 
     #[inline(always)]
@@ -117,7 +117,7 @@ impl<'a> Flags<'a> {
 
     /// Flags act in the order they are given.
     pub fn precedes(&self, first: u8, second: u8) -> bool {
-        self.words.clone().skip_while(|word| word[0] != first).any(|word| word[0] == second)
+        self.tokens.clone().skip_while(|token| token[0] != first).any(|token| token[0] == second)
     }
 
     /// The argument of `T`, `N` or `R`.

@@ -3,8 +3,8 @@
 mod flags;
 mod reply;
 
-use super::answer::wording;
-use super::words::Words;
+use super::execute::refusal_message;
+use super::tokens::Tokens;
 use crate::protocol::{Context, Payload};
 use crate::store::{Adjust, Expiry, Fetch, Key, Mode, Put, Retire};
 use flags::Flags;
@@ -29,23 +29,23 @@ struct Meta<'a> {
 type Outcome = Result<(), &'static str>;
 
 #[inline]
-pub fn answer(verb: Verb, key: Key, words: &[u8], payload: Payload, context: &mut Context) {
-    if let Err(error) = carry_out(verb, key, Words::resume(words), payload, context) {
+pub fn execute(verb: Verb, key: Key, tokens: &[u8], payload: Payload, context: &mut Context) {
+    if let Err(error) = run(verb, key, Tokens::resume(tokens), payload, context) {
         context.output.put(error.as_bytes()).put(b"\r\n");
     }
 }
 
 #[inline(always)]
-fn carry_out(verb: Verb, key: Key, words: Words, payload: Payload, context: &mut Context) -> Outcome {
-    let reword =
+fn run(verb: Verb, key: Key, tokens: Tokens, payload: Payload, context: &mut Context) -> Outcome {
+    let map_error =
         |error| if verb == Verb::Arithmetic { "CLIENT_ERROR invalid or duplicate flag" } else { error };
-    let mut flags = Flags::new(words);
-    flags.read().map_err(reword)?;
+    let mut flags = Flags::new(tokens);
+    flags.parse().map_err(map_error)?;
     let decoded;
     let mut key = key;
     if flags.has(b'b') {
-        decoded = flags::decode_key(key.bytes).ok_or(reword("CLIENT_ERROR error decoding key"))?;
-        key = context.client.store().key(&decoded);
+        decoded = flags::decode_key(key.bytes).ok_or(map_error("CLIENT_ERROR error decoding key"))?;
+        key = context.handle.store().key(&decoded);
     }
     let meta = Meta { key, flags: &flags };
     match verb {
@@ -59,9 +59,9 @@ fn carry_out(verb: Verb, key: Key, words: Words, payload: Payload, context: &mut
 
 impl Meta<'_> {
     #[inline(always)]
-    fn get(&self, Context { client, output, .. }: &mut Context) -> Outcome {
-        let (flags, now) = (self.flags, client.now());
-        let expiry = |flag| flags.exptime(flag).map(|exptime| client.expiry(exptime));
+    fn get(&self, Context { handle, output, .. }: &mut Context) -> Outcome {
+        let (flags, now) = (self.flags, handle.now());
+        let expiry = |flag| flags.exptime(flag).map(|exptime| handle.expiry(exptime));
         let (touch, vivify, recache) = (expiry(b'T'), expiry(b'N'), expiry(b'R'));
         let fetch = Fetch {
             is_use: !flags.has(b'u'),
@@ -71,7 +71,7 @@ impl Meta<'_> {
             recache_after_touch: recache.is_some() && flags.precedes(b'T', b'R'),
             new_cas: flags.new_cas(),
         };
-        let Some(found) = client.fetch(self.key, &fetch) else {
+        let Some(found) = handle.fetch(self.key, &fetch) else {
             if !flags.has(b'q') {
                 Reply::new(self, now).send(b"EN", output);
             }
@@ -86,7 +86,7 @@ impl Meta<'_> {
     }
 
     #[inline]
-    fn set(&self, payload: Payload, Context { client, output, .. }: &mut Context) -> Outcome {
+    fn set(&self, payload: Payload, Context { handle, output, .. }: &mut Context) -> Outcome {
         let flags = self.flags;
         let mode = match flags.mode {
             None | Some(b'S') => Mode::Set,
@@ -103,24 +103,28 @@ impl Meta<'_> {
             vivify: vivify.is_some(),
             accept_stale: flags.has(b'I'),
             binary_key: flags.has(b'b'),
-            ..Put::new(mode, flags.client_flags, client.expiry(vivify.or(flags.exptime(b'T')).unwrap_or(0)))
+            ..Put::new(mode, flags.client_flags, handle.expiry(vivify.or(flags.exptime(b'T')).unwrap_or(0)))
         };
         let value = match payload {
             Payload::Value(value) => value,
             // memcached drops the old value whatever the mode.
             Payload::Refused(refusal) => {
-                return Err(wording(client.refuse(self.key, Put::new(Mode::Set, 0, put.expiry), refusal)));
+                return Err(refusal_message(handle.refuse(
+                    self.key,
+                    Put::new(Mode::Set, 0, put.expiry),
+                    refusal,
+                )));
             }
-            Payload::BadEnd | Payload::None => return Err("CLIENT_ERROR bad data chunk"),
+            Payload::BadTerminator | Payload::None => return Err("CLIENT_ERROR bad data chunk"),
         };
-        let stored = client.put(self.key, put, value);
+        let stored = handle.put(self.key, put, value);
         let (cas, len) = stored.map_or((0, value.len()), |stored| (stored.cas, stored.len));
         Reply { cas: Some(cas), len: Some(len), ..Reply::new(self, 0) }.send_outcome(stored.map(drop), output)
     }
 
-    fn delete(&self, Context { client, output, .. }: &mut Context) -> Outcome {
+    fn delete(&self, Context { handle, output, .. }: &mut Context) -> Outcome {
         let flags = self.flags;
-        let expiry = flags.exptime(b'T').map(|exptime| client.expiry(exptime));
+        let expiry = flags.exptime(b'T').map(|exptime| handle.expiry(exptime));
         let outcome = if flags.has(b'I') || flags.has(b'x') {
             let empty = flags.has(b'x').then_some(flags.client_flags);
             let retire = Retire {
@@ -130,21 +134,21 @@ impl Meta<'_> {
                 empty,
                 mark_stale: flags.has(b'I'),
             };
-            client.retire(self.key, retire)
+            handle.retire(self.key, retire)
         } else {
-            client.delete(self.key, flags.if_cas())
+            handle.delete(self.key, flags.if_cas())
         };
         Reply::new(self, 0).send_outcome(outcome, output)
     }
 
-    fn arithmetic(&self, Context { client, output, .. }: &mut Context) -> Outcome {
-        let (flags, now) = (self.flags, client.now());
+    fn arithmetic(&self, Context { handle, output, .. }: &mut Context) -> Outcome {
+        let (flags, now) = (self.flags, handle.now());
         let up = match flags.mode {
             None | Some(b'I' | b'+') => true,
             Some(b'D' | b'-') => false,
             Some(_) => return Err("CLIENT_ERROR invalid mode for ma M token"),
         };
-        let expiry = |flag| flags.exptime(flag).map(|exptime| client.expiry(exptime));
+        let expiry = |flag| flags.exptime(flag).map(|exptime| handle.expiry(exptime));
         let touch = expiry(b'T');
         let first_expiry = |vivify| touch.filter(|_| flags.precedes(b'N', b'T')).unwrap_or(vivify);
         let adjust = Adjust {
@@ -154,7 +158,7 @@ impl Meta<'_> {
             new_cas: flags.new_cas(),
             ..Adjust::new(up, flags.delta)
         };
-        let counter = match client.adjust(self.key, adjust) {
+        let counter = match handle.adjust(self.key, adjust) {
             Ok(counter) => counter,
             Err(refusal) => return Reply::new(self, now).send_outcome(Err(refusal), output),
         };
@@ -175,9 +179,9 @@ impl Meta<'_> {
     }
 
     #[cold]
-    fn debug(&self, Context { client, output, .. }: &mut Context) -> Outcome {
-        let now = client.now();
-        let Some(item) = client.inspect(self.key) else { return Err("EN") };
+    fn debug(&self, Context { handle, output, .. }: &mut Context) -> Outcome {
+        let now = handle.now();
+        let Some(item) = handle.inspect(self.key) else { return Err("EN") };
         let (ttl, fetched) =
             (item.expiry.seconds_left(now).map_or(-1, i64::from), if item.fetched { "yes" } else { "no" });
         output.put(b"ME ").put(&if item.binary_key || self.flags.has(b'b') {
@@ -185,11 +189,11 @@ impl Meta<'_> {
         } else {
             item.key
         });
-        let facts = format!(
+        let fields = format!(
             " exp={ttl} la={} cas={} fetch={fetched} cls={} size={}\r\n",
             item.idle, item.cas, item.slab, item.size
         );
-        output.put(facts.as_bytes());
+        output.put(fields.as_bytes());
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use super::flags::encode_key;
 use super::{Meta, Outcome};
 use crate::protocol::Output;
-use crate::protocol::text::answer::wording;
+use crate::protocol::text::execute::refusal_message;
 use crate::store::{Expiry, Fetched, Refusal, Seconds};
 
 /// A flag whose fact is `None` is left out.
@@ -38,7 +38,7 @@ impl<'a> Reply<'a> {
             Err(Refusal::NotStored) => self.send(b"NS", output),
             Err(Refusal::Exists) => self.send(b"EX", output),
             Err(Refusal::NotFound) => self.send(b"NF", output),
-            Err(refusal) => return Err(wording(refusal)),
+            Err(refusal) => return Err(refusal_message(refusal)),
         }
         Ok(())
     }
@@ -74,8 +74,8 @@ impl<'a> Reply<'a> {
 
     fn put_each_return(&self, found: Option<&Fetched>, output: &mut Output) {
         let (Meta { key, flags }, mut expiry) = (self.meta, self.expiry);
-        for word in flags.words.clone() {
-            let number = match word[0] {
+        for token in flags.tokens.clone() {
+            let number = match token[0] {
                 b'c' => self.cas,
                 b's' => self.len.map(|len| len as u64),
                 b'f' => found.map(|found| found.item.flags.into()),
@@ -93,7 +93,7 @@ impl<'a> Reply<'a> {
                     continue;
                 }
                 b'O' => {
-                    output.put(b" ").put(word);
+                    output.put(b" ").put(token);
                     continue;
                 }
                 b'k' => {
@@ -106,7 +106,7 @@ impl<'a> Reply<'a> {
                 _ => None,
             };
             if let Some(number) = number {
-                output.put(&[b' ', word[0]]).number(number);
+                output.put(&[b' ', token[0]]).number(number);
             }
         }
     }

@@ -6,7 +6,7 @@ pub const KEY_LEN: usize = 20;
 const BINARY_HEADER_LEN: usize = 24;
 const GET: u8 = 0x00;
 const SET: u8 = 0x01;
-const GET_QUIETLY: u8 = 0x09;
+const GET_QUIET: u8 = 0x09;
 const NOOP: u8 = 0x0a;
 
 fn key(number: usize) -> [u8; KEY_LEN] {
@@ -18,14 +18,14 @@ fn key(number: usize) -> [u8; KEY_LEN] {
 }
 
 #[derive(Clone, Copy)]
-pub enum Dialect {
+pub enum Protocol {
     Text,
     Binary,
     Meta,
 }
 
 /// The first part of some replies.
-pub struct Part {
+pub struct Message {
     /// It may reach past the bytes that have come so far.
     pub len: usize,
     pub ends_reply: bool,
@@ -42,7 +42,7 @@ fn packet(out: &mut Vec<u8>, opcode: u8, extras: &[u8], key: &[u8], value: &[u8]
     put(out, &[&start, &body_len, &[0; 12], extras, key, value]);
 }
 
-impl Dialect {
+impl Protocol {
     pub fn quiet_set(number: usize, exptime: u32, value: &[u8], out: &mut Vec<u8>) {
         let rest = format!(" 0 {exptime} {} noreply\r\n", value.len());
         put(out, &[b"set ", &key(number), rest.as_bytes(), value, b"\r\n"]);
@@ -75,34 +75,38 @@ impl Dialect {
             }
             (Self::Binary, &[number]) => packet(out, GET, &[], &key(number), &[]),
             (Self::Binary, _) => {
-                keys.for_each(|key| packet(out, GET_QUIETLY, &[], &key, &[]));
+                keys.for_each(|key| packet(out, GET_QUIET, &[], &key, &[]));
                 packet(out, NOOP, &[], &[], &[]);
             }
         }
     }
 
     /// `None` if more bytes are needed to tell. An error reply fails the benchmark.
-    pub fn next_part(self, replies: &[u8]) -> Result<Option<Part>> {
+    pub fn next_message(self, replies: &[u8]) -> Result<Option<Message>> {
         if let Self::Binary = self {
             let Some(header) = replies.first_chunk::<BINARY_HEADER_LEN>() else { return Ok(None) };
             let (opcode, status) = (header[1], header[7]);
             ensure!(status <= 1, "the server answered with status {status}");
             let len = BINARY_HEADER_LEN
                 + u32::from_be_bytes([header[8], header[9], header[10], header[11]]) as usize;
-            let is_hit = status == 0 && matches!(opcode, GET | GET_QUIETLY);
-            return Ok(Some(Part { len, ends_reply: opcode != GET_QUIETLY, is_hit }));
+            let is_hit = status == 0 && matches!(opcode, GET | GET_QUIET);
+            return Ok(Some(Message { len, ends_reply: opcode != GET_QUIET, is_hit }));
         }
         let Some(end) = memchr::memchr(b'\n', replies) else { return Ok(None) };
         let (line, len) = (replies[..end].trim_ascii_end(), end + 1);
         let mut words = line.split(|&byte| byte == b' ');
         let value = |digits: Option<&[u8]>, ends_reply| {
             let push = |number, digit: &u8| number * 10 + usize::from(digit & 0xf);
-            Part { len: len + digits.unwrap_or_default().iter().fold(0, push) + 2, ends_reply, is_hit: true }
+            Message {
+                len: len + digits.unwrap_or_default().iter().fold(0, push) + 2,
+                ends_reply,
+                is_hit: true,
+            }
         };
         Ok(Some(match words.next().unwrap_or_default() {
             b"VALUE" => value(words.next_back(), false),
             b"VA" => value(words.next(), words.next().is_none()),
-            b"END" | b"STORED" | b"EN" | b"HD" | b"MN" => Part { len, ends_reply: true, is_hit: false },
+            b"END" | b"STORED" | b"EN" | b"HD" | b"MN" => Message { len, ends_reply: true, is_hit: false },
             _ => bail!("the server answered {}", line.escape_ascii()),
         }))
     }

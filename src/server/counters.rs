@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Server;
-use super::connections::{INCIDENTS, Incident};
+use super::connections::{CONNECTION_EVENTS, ConnectionEvent};
 use crate::store::{Counters, Tally, Totals, Usage};
 
 /// The last bucket has no bound.
@@ -17,7 +17,7 @@ pub fn latency_bound(bucket: usize) -> Duration {
 /// Written by one worker alone, and aligned so that no two share a cache line.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Traffic {
+pub struct WorkerCounters {
     pub bytes_read: Tally,
     pub bytes_written: Tally,
     latency_nanos: Tally,
@@ -25,7 +25,7 @@ pub struct Traffic {
     pub operations: Counters,
 }
 
-impl Traffic {
+impl WorkerCounters {
     #[inline]
     pub fn record_batch(&self, took: Duration) {
         let nanos = took.as_nanos() as u64;
@@ -37,12 +37,12 @@ impl Traffic {
 
 /// The server's figures at one moment.
 #[derive(Clone)]
-pub struct Figures {
+pub struct StatsSnapshot {
     pub operations: Totals,
     pub usage: Usage,
     pub bytes_read: u64,
     pub bytes_written: u64,
-    incidents: [u64; INCIDENTS],
+    events: [u64; CONNECTION_EVENTS],
     pub latency: [u64; LATENCY_BUCKETS],
     pub latency_sum: Duration,
 }
@@ -59,25 +59,25 @@ impl Server {
         ]
     }
 
-    pub fn figures(&self) -> Figures {
-        let sum = |tally: &dyn Fn(&Traffic) -> &Tally| {
-            self.traffic.iter().map(|traffic| tally(traffic).get()).sum()
+    pub fn stats(&self) -> StatsSnapshot {
+        let sum = |tally: &dyn Fn(&WorkerCounters) -> &Tally| {
+            self.counters.iter().map(|counters| tally(counters).get()).sum()
         };
-        Figures {
-            operations: Totals::of(self.traffic.iter().map(|traffic| &traffic.operations)),
+        StatsSnapshot {
+            operations: Totals::of(self.counters.iter().map(|counters| &counters.operations)),
             usage: self.store.usage(),
-            bytes_read: sum(&|traffic| &traffic.bytes_read),
-            bytes_written: sum(&|traffic| &traffic.bytes_written),
-            incidents: self.connections.incidents(),
-            latency: std::array::from_fn(|bucket| sum(&|traffic| &traffic.latency[bucket])),
-            latency_sum: Duration::from_nanos(sum(&|traffic| &traffic.latency_nanos)),
+            bytes_read: sum(&|counters| &counters.bytes_read),
+            bytes_written: sum(&|counters| &counters.bytes_written),
+            events: self.connections.events(),
+            latency: std::array::from_fn(|bucket| sum(&|counters| &counters.latency[bucket])),
+            latency_sum: Duration::from_nanos(sum(&|counters| &counters.latency_nanos)),
         }
     }
 }
 
-impl Figures {
-    pub fn count(&self, incident: Incident) -> u64 {
-        self.incidents[incident as usize]
+impl StatsSnapshot {
+    pub fn count(&self, event: ConnectionEvent) -> u64 {
+        self.events[event as usize]
     }
 
     /// Takes what `stats` counts back to an earlier moment.
@@ -89,7 +89,7 @@ impl Figures {
         }
         self.bytes_read -= earlier.bytes_read;
         self.bytes_written -= earlier.bytes_written;
-        self.incidents = std::array::from_fn(|kind| self.incidents[kind] - earlier.incidents[kind]);
+        self.events = std::array::from_fn(|kind| self.events[kind] - earlier.events[kind]);
         self
     }
 }

@@ -10,8 +10,8 @@ use crate::store::{Adjust, Mode, Put, Refusal};
 const NO_INITIAL_VALUE: u32 = u32::MAX;
 
 #[inline(always)]
-pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flow {
-    let (client, key, if_cas) = (&mut context.client, request.key, request.if_cas());
+pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Flow {
+    let (handle, key, if_cas) = (&mut context.handle, request.key, request.if_cas());
     let counter;
     // A success has a CAS number and a value.
     let outcome: Result<(u64, &[u8]), Status> = match request.command {
@@ -20,12 +20,12 @@ pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flo
         Command::Store(mode) => {
             // With a CAS number, `add` is a check-and-set like the others.
             let mode = if mode == Mode::Add && if_cas.is_some() { Mode::Replace } else { mode };
-            let expiry = client.expiry(request.extra_u32(4).into());
+            let expiry = handle.expiry(request.extra_u32(4).into());
             let put = Put { if_cas, ..Put::new(mode, request.extra_u32(0), expiry) };
             let stored = match payload {
-                Payload::Value(value) => client.put(key, put, value),
-                Payload::Refused(refusal) => Err(client.refuse(key, put, refusal)),
-                _ => Err(client.refuse(key, put, Refusal::TooLarge)),
+                Payload::Value(value) => handle.put(key, put, value),
+                Payload::Refused(refusal) => Err(handle.refuse(key, put, refusal)),
+                _ => Err(handle.refuse(key, put, Refusal::TooLarge)),
             };
             stored.map(|stored| (stored.cas, &[][..])).map_err(|refusal| match (refusal, mode) {
                 (Refusal::NotStored, Mode::Add) => Status::Exists,
@@ -33,10 +33,10 @@ pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flo
                 _ => refusal.into(),
             })
         }
-        Command::Adjust { up } => {
+        Command::IncrDecr { up } => {
             let exptime = Some(request.extra_u32(16)).filter(|&exptime| exptime != NO_INITIAL_VALUE);
-            let initial = exptime.map(|exptime| (request.extra_u64(8), client.expiry(exptime.into())));
-            match client.adjust(key, Adjust { if_cas, initial, ..Adjust::new(up, request.extra_u64(0)) }) {
+            let initial = exptime.map(|exptime| (request.extra_u64(8), handle.expiry(exptime.into())));
+            match handle.adjust(key, Adjust { if_cas, initial, ..Adjust::new(up, request.extra_u64(0)) }) {
                 Ok(adjusted) => {
                     counter = adjusted.number.to_be_bytes();
                     Ok((adjusted.cas, &counter))
@@ -44,16 +44,18 @@ pub fn answer(request: &Request, payload: Payload, context: &mut Context) -> Flo
                 Err(refusal) => Err(refusal.into()),
             }
         }
-        Command::Delete => client.delete(key, if_cas).map(|()| (0, &[][..])).map_err(Status::from),
-        Command::Flush if !context.host.rules().flush => Err(Status::AuthFailure),
+        Command::Delete => handle.delete(key, if_cas).map(|()| (0, &[][..])).map_err(Status::from),
+        Command::Flush if !context.host.permissions().flush => Err(Status::AuthFailure),
         Command::Flush => {
-            client.flush(request.extra_u32(0).into());
+            handle.flush(request.extra_u32(0).into());
             Ok((0, &[]))
         }
         Command::Noop | Command::Quit => Ok((0, &[])),
         Command::Version => Ok((0, MEMCACHED_VERSION.as_bytes())),
         Command::Stat => stats(request, context).map(|()| (0, &[][..])),
-        Command::SaslMechanisms | Command::SaslAuth | Command::SaslStep if !context.host.rules().sasl => {
+        Command::SaslMechanisms | Command::SaslAuth | Command::SaslStep
+            if !context.host.permissions().sasl =>
+        {
             Err(Status::UnknownCommand)
         }
         Command::SaslMechanisms => Ok((0, b"PLAIN")),
@@ -79,11 +81,11 @@ fn retrieve(
     request: &Request,
     with_key: bool,
     touch: bool,
-    Context { client, output, .. }: &mut Context,
+    Context { handle, output, .. }: &mut Context,
 ) -> Flow {
     let item = match touch {
-        true => client.touch(request.key, client.expiry(request.extra_u32(0).into())),
-        false => client.get(request.key),
+        true => handle.touch(request.key, handle.expiry(request.extra_u32(0).into())),
+        false => handle.get(request.key),
     };
     let key = if with_key { request.key.bytes } else { &[] };
     match item {
@@ -113,8 +115,8 @@ fn stats(request: &Request, context: &mut Context) -> Result<(), Status> {
             context.host().reset_stats();
             Vec::new()
         }
-        [b'd', b'e', b't', b'a', b'i', b'l', b' ', action @ ..] if context.host.rules().dumps => {
-            let dump = detail::carry_out(action, context.client.store()).ok_or(Status::NotFound)?;
+        [b'd', b'e', b't', b'a', b'i', b'l', b' ', action @ ..] if context.host.permissions().dumps => {
+            let dump = detail::run(action, context.handle.store()).ok_or(Status::NotFound)?;
             if !dump.is_empty() {
                 Reply { key: b"detailed", ..Reply::default() }.send(request, &dump, context.output);
             }

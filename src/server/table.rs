@@ -20,17 +20,17 @@ struct Entry {
 }
 
 #[derive(Default)]
-pub struct Roster {
+pub struct ConnectionTable {
     entries: Slab<Entry>,
     ready: VecDeque<Token>,
     deadlines: BTreeSet<(Seconds, Token)>,
 }
 
-impl Roster {
+impl ConnectionTable {
     pub fn add(&mut self, connection: Connection, registry: &Registry) {
         let token = Token(self.entries.insert(Entry { connection, is_ready: false, deadline: None }));
         self.schedule(token);
-        self.attempt(token, |connection| connection.stream.register(registry, token));
+        self.try_with(token, |connection| connection.stream.register(registry, token));
     }
 
     #[inline]
@@ -40,7 +40,7 @@ impl Roster {
 
     /// Closes the connection if `step` fails or panics, and does nothing if it is closed already.
     #[inline(always)]
-    pub fn attempt<T>(
+    pub fn try_with<T>(
         &mut self,
         token: Token,
         step: impl FnOnce(&mut Connection) -> io::Result<T>,
@@ -66,16 +66,16 @@ impl Roster {
     }
 
     #[inline]
-    pub fn note(&mut self, event: &Event) {
+    pub fn on_event(&mut self, event: &Event) {
         if let Some(entry) = self.entries.get_mut(event.token().0) {
-            entry.connection.stream.note(event);
-            self.line_up(event.token());
+            entry.connection.stream.on_event(event);
+            self.mark_ready(event.token());
         }
     }
 
     /// Gives the connection a turn, after all that are ready now.
     #[inline]
-    pub fn line_up(&mut self, token: Token) {
+    pub fn mark_ready(&mut self, token: Token) {
         if !std::mem::replace(&mut self.entries[token.0].is_ready, true) {
             self.ready.push_back(token);
         }
@@ -92,12 +92,12 @@ impl Roster {
 
     /// Those that the ledger has told to give up their buffers.
     pub fn shed(&self) -> Vec<Token> {
-        let shed = self.entries.iter().filter(|(_, entry)| entry.connection.seat.peer.account.is_shed());
+        let shed = self.entries.iter().filter(|(_, entry)| entry.connection.permit.peer.account.is_shed());
         shed.map(|(number, _)| Token(number)).collect()
     }
 
     /// Closes those whose time is up, and returns how long it is until the next may be.
-    pub fn time_out(&mut self, now: impl FnOnce() -> Seconds) -> Option<Duration> {
+    pub fn close_timed_out(&mut self, now: impl FnOnce() -> Seconds) -> Option<Duration> {
         self.deadlines.first()?;
         let now = now();
         while let Some(&(deadline, token)) = self.deadlines.first() {

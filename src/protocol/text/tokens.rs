@@ -4,11 +4,11 @@ use crate::scan;
 
 /// Words are parted by any number of spaces, and by nothing else.
 #[derive(Clone)]
-pub struct Words<'a> {
+pub struct Tokens<'a> {
     rest: &'a [u8],
 }
 
-impl<'a> Words<'a> {
+impl<'a> Tokens<'a> {
     /// `line` may still have its line end.
     #[inline(always)]
     pub fn new(line: &'a [u8]) -> Self {
@@ -35,20 +35,20 @@ impl<'a> Words<'a> {
     }
 }
 
-impl<'a> Iterator for Words<'a> {
+impl<'a> Iterator for Tokens<'a> {
     type Item = &'a [u8];
 
     #[inline(always)]
     fn next(&mut self) -> Option<&'a [u8]> {
         // Most flags and many numbers are one byte.
-        let (word, rest) = match self.rest {
+        let (token, rest) = match self.rest {
             [] => return None,
             [_] => (self.rest, &[][..]),
             [_, b' ', rest @ ..] => (&self.rest[..1], rest),
             _ => self.rest.split_at(find(self.rest, b' ', 0)),
         };
         self.rest = skip_spaces(rest);
-        Some(word)
+        Some(token)
     }
 }
 
@@ -81,11 +81,11 @@ fn find(bytes: &[u8], flip: u8, limit: u8) -> usize {
             return found.trailing_zeros() as usize;
         }
     }
-    find_far(bytes, flip, limit)
+    find_slow(bytes, flip, limit)
 }
 
 #[inline(never)]
-fn find_far(bytes: &[u8], flip: u8, limit: u8) -> usize {
+fn find_slow(bytes: &[u8], flip: u8, limit: u8) -> usize {
     let Some(last_chunk) = bytes.len().checked_sub(16) else {
         return bytes.iter().position(|&byte| byte ^ flip <= limit).unwrap_or(bytes.len());
     };
@@ -101,8 +101,8 @@ fn find_far(bytes: &[u8], flip: u8, limit: u8) -> usize {
 }
 
 #[inline(always)]
-pub fn unsigned<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
-    let digits = Some(word.strip_prefix(b"+").unwrap_or(word)).filter(|digits| !digits.is_empty())?;
+pub fn unsigned<T: TryFrom<u64>>(token: &[u8]) -> Option<T> {
+    let digits = Some(token.strip_prefix(b"+").unwrap_or(token)).filter(|digits| !digits.is_empty())?;
     if digits.len() < 20 {
         // So few digits cannot overflow.
         let push =
@@ -120,10 +120,10 @@ fn long_unsigned(digits: &[u8]) -> Option<u64> {
 }
 
 #[inline(always)]
-pub fn exptime(word: &[u8]) -> Option<i64> {
-    match word.strip_prefix(b"-") {
+pub fn exptime(token: &[u8]) -> Option<i64> {
+    match token.strip_prefix(b"-") {
         Some(digits) => unsigned::<i64>(digits).map(|number| -number),
-        None => unsigned(word),
+        None => unsigned(token),
     }
 }
 
@@ -132,12 +132,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn words_are_what_a_plain_split_gives() {
+    fn tokens_match_a_plain_split() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..2000 {
             let line: Vec<u8> =
                 (0..random.usize(..40)).map(|_| b" !\x1f\xa0\0abc"[random.usize(..8)]).collect();
-            assert!(Words::new(&line).eq(line.split(|&byte| byte == b' ').filter(|word| !word.is_empty())));
+            assert!(
+                Tokens::new(&line).eq(line.split(|&byte| byte == b' ').filter(|token| !token.is_empty()))
+            );
             assert_eq!(find_blank(&line), line.iter().take_while(|&&byte| byte > b' ').count());
         }
     }

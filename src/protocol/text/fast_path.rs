@@ -1,13 +1,13 @@
 //! Quick ways through well-formed lines, which never look for a line's end first.
 
 use super::meta::Verb;
-use super::words::{Words, find_blank, find_line_feed};
+use super::tokens::{Tokens, find_blank, find_line_feed};
 use super::{Command, Request, Retrieval, Text};
-use crate::protocol::Guess;
+use crate::protocol::Peek;
 use crate::store::{LARGEST_INLINE_VALUE, LONGEST_KEY, Mode, Store};
 
 /// More than the flags of any usual meta command.
-const LONGEST_FLAGS: usize = 64;
+const MAX_FLAGS_LEN: usize = 64;
 
 impl Text {
     /// A `get` of one key, or any later key of a `get` or `gets`.
@@ -63,8 +63,8 @@ impl Text {
         let (key, after) = split_key(input.strip_prefix(b"mg ").filter(|_| self.line_left == 0)?)?;
         let flags = after
             .get(..=find_line_feed(after))
-            .filter(|flags| flags[0] == b' ' && flags.len() <= LONGEST_FLAGS)?;
-        let command = Command::Meta(Verb::Get, Words::new(flags).rest());
+            .filter(|flags| flags[0] == b' ' && flags.len() <= MAX_FLAGS_LEN)?;
+        let command = Command::Meta(Verb::Get, Tokens::new(flags).rest());
         Some((
             Request { key: Some(store.key(key)), command, noreply: false },
             "mg ".len() + key.len() + flags.len(),
@@ -73,7 +73,7 @@ impl Text {
 
     /// Here `line_left` says only whether a retrieval is under way.
     #[inline(always)]
-    pub(super) fn guess_key<'a>(&mut self, input: &'a [u8]) -> Option<Guess<'a>> {
+    pub(super) fn peek_key<'a>(&mut self, input: &'a [u8]) -> Option<Peek<'a>> {
         let is_retrieval = self.line_left > 0 || input.first() == Some(&b'g');
         let start = match input {
             _ if self.line_left > 0 => 0,
@@ -81,14 +81,14 @@ impl Text {
             _ => find_blank(input) + 1,
         };
         if start > 0 && *input.get(start - 1)? != b' ' {
-            return Some(Guess { key: &[], has_value: false, len: find_line_feed(input) + 1 });
+            return Some(Peek { key: &[], has_value: false, len: find_line_feed(input) + 1 });
         }
         let end = start + find_blank(&input[start..]);
         let (name, key, after) = (&input[..start], &input[start..end], &input[end..]);
         if is_retrieval {
             let is_last = *after.first()? != b' ';
             self.line_left = (!is_last).into();
-            return Some(Guess { key, has_value: false, len: end + 1 + usize::from(is_last) });
+            return Some(Peek { key, has_value: false, len: end + 1 + usize::from(is_last) });
         }
         let numbers = match name {
             b"set " | b"add " | b"cas " | b"replace " | b"append " | b"prepend " => 3,
@@ -100,7 +100,7 @@ impl Text {
         let body_len =
             (0..numbers).map(|_| take_number(&mut rest)).last().flatten().map_or(0, |len| len as usize + 2);
         let line_len = input.len() - rest.len() + find_line_feed(rest) + 1;
-        Some(Guess { key, has_value: body_len > 0, len: line_len + body_len })
+        Some(Peek { key, has_value: body_len > 0, len: line_len + body_len })
     }
 }
 
@@ -124,13 +124,13 @@ fn take_number(input: &mut &[u8]) -> Option<u32> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::harness::converse;
+    use crate::protocol::harness::run_session;
 
     fn request(random: &mut fastrand::Rng) -> String {
-        let longest = "k".repeat(LONGEST_KEY);
-        let too_long = format!("{longest}k");
+        let max_len = "k".repeat(LONGEST_KEY);
+        let too_long = format!("{max_len}k");
         let mut any = |choices: &[&str]| choices[random.usize(..choices.len())].to_owned();
-        let keys = ["a", "b", "noreply", "tab\tkey", "key:0000000000000000", "é", &longest, &too_long];
+        let keys = ["a", "b", "noreply", "tab\tkey", "key:0000000000000000", "é", &max_len, &too_long];
         let numbers = ["0", "0", "0", "7", "4294967295", "4294967296", "00000000001", "+1", "-1", "1x"];
         let end = any(&["\r\n", "\r\n", "\r\n", "\n", " \r\n", "\r\r\n"]);
         match &any(&["get", "many", "set", "set", "mg"])[..] {
@@ -158,30 +158,30 @@ mod tests {
     }
 
     #[test]
-    fn they_answer_as_the_whole_parser_does() {
+    fn fast_paths_reply_as_the_general_parser_does() {
         let mut random = fastrand::Rng::with_seed(1);
         let plain: String = (0..4000).map(|_| request(&mut random)).collect();
         // No shortcut takes a second space.
-        let [quick, whole] = [plain.clone(), plain.replace(' ', "  ")].map(|input| {
-            let replies = String::from_utf8(converse(input.as_bytes(), || usize::MAX)).unwrap();
+        let [fast, whole] = [plain.clone(), plain.replace(' ', "  ")].map(|input| {
+            let replies = String::from_utf8(run_session(input.as_bytes(), || usize::MAX)).unwrap();
             // A fifth word is a CAS number, which depends on the hash's seed.
             let shape =
                 |line: &str| (line.split(' ').take(4).collect::<Vec<_>>().join(" "), line.split(' ').count());
             replies.split('\n').map(shape).collect::<Vec<_>>()
         });
-        quick.iter().zip(&whole).for_each(|(quick, whole)| assert_eq!(quick, whole));
-        assert_eq!(quick.len(), whole.len());
-        assert!(quick.iter().filter(|(line, _)| line.starts_with("VALUE ")).count() > 500);
+        fast.iter().zip(&whole).for_each(|(fast, whole)| assert_eq!(fast, whole));
+        assert_eq!(fast.len(), whole.len());
+        assert!(fast.iter().filter(|(line, _)| line.starts_with("VALUE ")).count() > 500);
     }
 
     #[test]
-    fn the_keys_of_usual_requests_are_guessed() {
+    fn peek_finds_the_keys_of_common_requests() {
         let mut input = &b"get a\r\ngets b c\r\nset d 0 1800000000 7 noreply\r\nget x\r\n\r\nmn\r\nms e 2 T5\r\nhi\r\nmg f v\r\ndelete g\r\n"[..];
-        let (mut text, mut guesses) = (Text::default(), Vec::new());
-        while let Some(guess) = text.guess_key(input) {
-            guesses.push(format!("{}{}", guess.key.escape_ascii(), if guess.has_value { "=" } else { "" }));
-            input = &input[guess.len..];
+        let (mut text, mut peeks) = (Text::default(), Vec::new());
+        while let Some(peek) = text.peek_key(input) {
+            peeks.push(format!("{}{}", peek.key.escape_ascii(), if peek.has_value { "=" } else { "" }));
+            input = &input[peek.len..];
         }
-        assert_eq!(guesses, ["a", "b", "c", "d=", "", "e=", "f", "g"]);
+        assert_eq!(peeks, ["a", "b", "c", "d=", "", "e=", "f", "g"]);
     }
 }

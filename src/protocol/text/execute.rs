@@ -5,8 +5,8 @@ use crate::protocol::{Context, Flow, Payload};
 use crate::store::{Adjust, Key, Put, Refusal};
 
 #[inline(always)]
-pub fn answer(request: Request, payload: Payload, context: &mut Context) -> Flow {
-    let Context { client, output, .. } = context;
+pub fn execute(request: Request, payload: Payload, context: &mut Context) -> Flow {
+    let Context { handle, output, .. } = context;
     let mut digits = itoa::Buffer::new();
     let reply = match (request.command, request.key) {
         (Command::Get { retrieval, is_last }, Some(key)) => {
@@ -17,27 +17,29 @@ pub fn answer(request: Request, payload: Payload, context: &mut Context) -> Flow
             return Flow::Continue;
         }
         (Command::Store { mode, flags, exptime, if_cas }, Some(key)) => {
-            let put = Put { if_cas, ..Put::new(mode, flags, client.expiry(exptime)) };
+            let put = Put { if_cas, ..Put::new(mode, flags, handle.expiry(exptime)) };
             match payload {
-                Payload::Value(value) => client.put(key, put, value).map_or_else(wording, |_| "STORED"),
-                Payload::Refused(refusal) => wording(client.refuse(key, put, refusal)),
-                Payload::BadEnd | Payload::None => "CLIENT_ERROR bad data chunk",
+                Payload::Value(value) => {
+                    handle.put(key, put, value).map_or_else(refusal_message, |_| "STORED")
+                }
+                Payload::Refused(refusal) => refusal_message(handle.refuse(key, put, refusal)),
+                Payload::BadTerminator | Payload::None => "CLIENT_ERROR bad data chunk",
             }
         }
-        (Command::Adjust { up, by }, Some(key)) => match client.adjust(key, Adjust::new(up, by)) {
+        (Command::IncrDecr { up, by }, Some(key)) => match handle.adjust(key, Adjust::new(up, by)) {
             Ok(counter) => digits.format(counter.number),
-            Err(refusal) => wording(refusal),
+            Err(refusal) => refusal_message(refusal),
         },
         (Command::Touch { exptime }, Some(key)) => {
-            client.touch(key, client.expiry(exptime)).map_or("NOT_FOUND", |_| "TOUCHED")
+            handle.touch(key, handle.expiry(exptime)).map_or("NOT_FOUND", |_| "TOUCHED")
         }
-        (Command::Delete, Some(key)) => client.delete(key, None).map_or_else(wording, |()| "DELETED"),
-        (Command::Meta(verb, words), Some(key)) => {
-            meta::answer(verb, key, words, payload, context);
+        (Command::Delete, Some(key)) => handle.delete(key, None).map_or_else(refusal_message, |()| "DELETED"),
+        (Command::Meta(verb, tokens), Some(key)) => {
+            meta::execute(verb, key, tokens, payload, context);
             return Flow::Continue;
         }
-        (Command::Admin(line), _) => return admin::answer(line, context),
-        (Command::Say(line), _) => line,
+        (Command::Admin(line), _) => return admin::execute(line, context),
+        (Command::Reply(line), _) => line,
         (Command::Close(error), _) => {
             output.put(error.as_bytes());
             return Flow::Close;
@@ -51,10 +53,10 @@ pub fn answer(request: Request, payload: Payload, context: &mut Context) -> Flow
 }
 
 #[inline(always)]
-fn retrieve(key: Key, retrieval: Retrieval, Context { client, output, .. }: &mut Context) {
+fn retrieve(key: Key, retrieval: Retrieval, Context { handle, output, .. }: &mut Context) {
     let item = match retrieval.touch {
-        None => client.get(key),
-        Some(exptime) => client.touch(key, client.expiry(exptime)),
+        None => handle.get(key),
+        Some(exptime) => handle.touch(key, handle.expiry(exptime)),
     };
     let Some(item) = item else { return };
     output.line(
@@ -75,7 +77,7 @@ fn retrieve(key: Key, retrieval: Retrieval, Context { client, output, .. }: &mut
     output.value(item.value).put(b"\r\n");
 }
 
-pub fn wording(refusal: Refusal) -> &'static str {
+pub fn refusal_message(refusal: Refusal) -> &'static str {
     match refusal {
         Refusal::NotStored => "NOT_STORED",
         Refusal::Exists => "EXISTS",

@@ -3,7 +3,7 @@
 use super::Request;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct HitCounts {
     pub requests: u64,
     pub reads: u64,
     pub misses: u64,
@@ -11,7 +11,7 @@ pub struct Tally {
     missed_bytes: u64,
 }
 
-impl Tally {
+impl HitCounts {
     /// Only a read can hit or miss.
     pub fn count(&mut self, request: &Request, hit: bool) {
         self.requests += 1;

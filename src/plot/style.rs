@@ -17,7 +17,7 @@ const MARKERS: [&str; 5] = [
 const BOUND_DASHES: [&str; 2] = ["6 4", "2 3"];
 const BOUND_MARKER: &str = "m-2 0a2 2 0 1 0 4 0a2 2 0 1 0-4 0";
 
-pub struct Pen {
+pub struct LineStyle {
     pub name: &'static str,
     colour: &'static str,
     dashes: &'static str,
@@ -25,9 +25,9 @@ pub struct Pen {
 }
 
 /// A pen for each name, the same in every panel. Bounds come last.
-pub struct Pens(Vec<Pen>);
+pub struct Palette(Vec<LineStyle>);
 
-impl Pens {
+impl Palette {
     pub fn for_lines<'a>(lines: impl Iterator<Item = &'a Line>) -> Self {
         let (mut policies, mut bounds) = (Vec::new(), Vec::new());
         for line in lines {
@@ -36,28 +36,24 @@ impl Pens {
                 names.push(line.name);
             }
         }
-        let policies = policies.into_iter().enumerate().map(|(index, name)| Pen {
+        let policies = policies.into_iter().enumerate().map(|(index, name)| LineStyle {
             name,
             colour: COLOURS[index % COLOURS.len()],
             dashes: if index < COLOURS.len() { "none" } else { "9 2" },
             marker: MARKERS[index % MARKERS.len()],
         });
-        let bounds = (bounds.into_iter().zip(BOUND_DASHES.into_iter().cycle())).map(|(name, dashes)| Pen {
-            name,
-            colour: "currentColor",
-            dashes,
-            marker: BOUND_MARKER,
-        });
+        let bounds = (bounds.into_iter().zip(BOUND_DASHES.into_iter().cycle()))
+            .map(|(name, dashes)| LineStyle { name, colour: "currentColor", dashes, marker: BOUND_MARKER });
         Self(policies.chain(bounds).collect())
     }
 
-    pub fn iter(&self) -> std::slice::Iter<'_, Pen> {
+    pub fn iter(&self) -> std::slice::Iter<'_, LineStyle> {
         self.0.iter()
     }
 }
 
-impl Pen {
-    pub fn stroke(&self, svg: &mut Formatter, points: &[(f64, f64)]) -> fmt::Result {
+impl LineStyle {
+    pub fn draw_line(&self, svg: &mut Formatter, points: &[(f64, f64)]) -> fmt::Result {
         let Self { colour, dashes, .. } = self;
         write!(svg, r#"<polyline fill="none" stroke="{colour}" stroke-width="1.8" "#)?;
         write!(svg, r#"stroke-dasharray="{dashes}" points=""#)?;
@@ -65,7 +61,7 @@ impl Pen {
         writeln!(svg, r#""/>"#)
     }
 
-    pub fn mark(&self, svg: &mut Formatter, points: &[(f64, f64)]) -> fmt::Result {
+    pub fn draw_markers(&self, svg: &mut Formatter, points: &[(f64, f64)]) -> fmt::Result {
         write!(svg, r#"<path fill="{}" d=""#, self.colour)?;
         points.iter().try_for_each(|(x, y)| write!(svg, "M{x:.1} {y:.1}{}", self.marker))?;
         writeln!(svg, r#""/>"#)

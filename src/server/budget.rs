@@ -1,0 +1,140 @@
+//! The one bound on what all connections hold: requests that are still arriving, replies that wait,
+//! and large values that were evicted while being sent. Over it, those who have stalled longest give
+//! theirs up.
+
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::task::Waker;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::connections::{ConnectionEvent, ConnectionRegistry};
+use crate::memory::Blob;
+
+/// Less is not counted, so that ordinary requests touch nothing that threads share.
+const UNTRACKED_BYTES: usize = 4 << 10;
+
+const ACTIVE: u8 = 0;
+const SHED: u8 = 1;
+const CLOSED: u8 = 2;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct BufferUsage {
+    pub own: usize,
+    /// Large values that the store has too, unless they are stranded.
+    pub shared: usize,
+}
+
+impl BufferUsage {
+    #[inline]
+    pub fn new(own: usize, shared: usize) -> Self {
+        Self { own: if own > UNTRACKED_BYTES { own } else { 0 }, shared }
+    }
+}
+
+/// One connection's.
+#[derive(Default)]
+pub struct BudgetAccount {
+    state: AtomicU8,
+    /// While it holds anything: what, when it last moved a byte, and how to wake it.
+    entry: Mutex<Option<(BufferUsage, Instant, Waker)>>,
+}
+
+impl BudgetAccount {
+    #[inline]
+    pub fn is_shed(&self) -> bool {
+        self.state.load(Relaxed) == SHED
+    }
+}
+
+pub struct BufferBudget {
+    pub limit: usize,
+    own: AtomicUsize,
+    /// Connections that have been told to give up what they hold, and have yet to.
+    pending_sheds: AtomicUsize,
+}
+
+impl BufferBudget {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, own: 0.into(), pending_sheds: 0.into() }
+    }
+
+    #[inline]
+    pub fn used(&self) -> usize {
+        self.own.load(Relaxed) + Blob::stranded_bytes()
+    }
+
+    /// Others must let those go first, or they would take more before any is freed.
+    #[inline]
+    pub fn is_shedding(&self) -> bool {
+        self.pending_sheds.load(Relaxed) > 0
+    }
+
+    fn replace(&self, account: &BudgetAccount, entry: Option<(BufferUsage, Instant, Waker)>) {
+        let own = |entry: &Option<(BufferUsage, _, _)>| entry.as_ref().map_or(0, |(usage, ..)| usage.own);
+        self.own.fetch_add(own(&entry), Relaxed);
+        self.own.fetch_sub(own(&std::mem::replace(&mut account.entry.lock(), entry)), Relaxed);
+    }
+
+    pub fn record(&self, account: &BudgetAccount, usage: BufferUsage, waker: &Waker) {
+        self.replace(
+            account,
+            (usage != BufferUsage::default()).then(|| (usage, Instant::now(), waker.clone())),
+        );
+    }
+
+    /// The connection has given up what it was told to.
+    pub fn clear_shed(&self, account: &BudgetAccount) {
+        self.set_state(account, ACTIVE);
+    }
+
+    pub fn close(&self, account: &BudgetAccount) {
+        self.replace(account, None);
+        self.set_state(account, CLOSED);
+    }
+
+    fn set_state(&self, account: &BudgetAccount, state: u8) {
+        if account.state.swap(state, Relaxed) == SHED {
+            self.pending_sheds.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
+impl ConnectionRegistry {
+    #[inline]
+    pub fn enforce_buffer_budget(&self) {
+        if self.budget.used() > self.budget.limit
+            && self.budget.pending_sheds.compare_exchange(0, 1, Relaxed, Relaxed).is_ok()
+        {
+            self.shed();
+            self.budget.pending_sheds.fetch_sub(1, Relaxed);
+        }
+    }
+
+    /// Frees an eighth of the limit more than it must, so that it runs seldom.
+    #[cold]
+    fn shed(&self) {
+        let entries = self
+            .open
+            .iter()
+            .filter_map(|peer| Some((peer.account.entry.lock().clone()?, peer.value().clone())));
+        let mut holders: Vec<_> = entries.collect();
+        holders.sort_by_key(|&((_, last_progress, _), _)| last_progress);
+        let (mut excess, mut stranded) =
+            (self.budget.used().saturating_sub(self.budget.limit / 8 * 7), Blob::stranded_bytes());
+        for ((usage, _, waker), peer) in holders {
+            let freed = usage.own + usage.shared.min(stranded);
+            if excess == 0 || freed == 0 {
+                continue;
+            }
+            (excess, stranded) = (excess.saturating_sub(freed), stranded.saturating_sub(usage.shared));
+            self.budget.pending_sheds.fetch_add(1, Relaxed);
+            if peer.account.state.compare_exchange(ACTIVE, SHED, Relaxed, Relaxed).is_ok() {
+                self.count(ConnectionEvent::Shed);
+                waker.wake();
+            } else {
+                self.budget.pending_sheds.fetch_sub(1, Relaxed);
+            }
+        }
+    }
+}

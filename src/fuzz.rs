@@ -1,4 +1,4 @@
-//! What the targets in fuzz/ run. It is no part of a normal build. Each must never panic.
+//! Entry points for the targets in fuzz/, left out of normal builds. None may panic on any input.
 
 use clap::ValueEnum;
 
@@ -9,7 +9,7 @@ use crate::store::snapshot::{self, Blocks};
 use crate::store::{Limits, Store};
 use crate::trace::{Format, Source};
 
-/// The length of the input decides how it is cut.
+/// The input's length seeds how it is split across reads.
 fn run_protocol(prelude: &[u8], input: &[u8]) {
     let mut random = fastrand::Rng::with_seed(input.len() as u64);
     let max_len = [8, 200, usize::MAX][input.len() % 3];
@@ -41,8 +41,8 @@ pub fn trace(input: &[u8]) {
     }
 }
 
-/// The first byte picks a policy. The rest is tried as a file, and as blocks parted by `~~`, which are
-/// given their checksums so that the fuzzer gets past them.
+/// The first byte picks a policy. The rest is loaded as a raw file, and again as blocks separated by
+/// `~~`, which get valid checksums so that the fuzzer reaches the block parser.
 pub fn snapshot(input: &[u8]) {
     let Some((&choice, bytes)) = input.split_first() else { return };
     let cheap: Vec<_> = POLICIES.iter().filter(|spec| !spec.is_costly()).collect();
@@ -75,7 +75,7 @@ pub fn snapshot(input: &[u8]) {
 mod tests {
     use super::*;
 
-    /// An input that once broke a target goes among its seeds.
+    /// Add any input that broke a target to its seeds, as a regression test.
     #[test]
     fn seeds_pass_intact_and_mutated() {
         let targets = [

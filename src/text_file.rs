@@ -1,4 +1,4 @@
-//! Small text files that people edit: settings and passwords.
+//! Reads small hand-edited text files: settings and passwords.
 
 use std::io::Read;
 use std::path::Path;
@@ -8,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 const MAX_SIZE: u64 = 1 << 20;
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark, and ends every line in a line feed.
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark, and normalizes line ends to LF.
 pub fn read(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
     let file = std::fs::File::open(path).and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes));

@@ -1,4 +1,4 @@
-//! `forecached replay`, against a small server of the test's own that can misbehave.
+//! `forecached replay`, against a mock server that can be made to misbehave.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};

@@ -1,4 +1,4 @@
-//! Starts a server on loopback, and ends it.
+//! Starts and stops a server on loopback.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;

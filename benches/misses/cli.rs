@@ -31,7 +31,7 @@ impl Replayed {
     }
 }
 
-/// Returns what it prints.
+/// Returns the command's standard output.
 pub fn output(subcommand: &str, trace: impl AsRef<OsStr>, flags: &str) -> Result<String> {
     let mut command = Command::new(FORECACHED);
     command.args(subcommand.split(' ')).arg(trace).args(flags.split_whitespace());

@@ -21,7 +21,7 @@ const KV: &str = "kv:requests=3M";
 const KV_SIZES: [&str; 3] = ["4MiB", "16MiB", "64MiB"];
 const SIGNALS: [&str; 5] = ["use-prefix", "use-ttl", "use-time-left", "use-writes", "use-deletes"];
 
-/// Items, requests, and the rounds of which the median is reported.
+/// Cache items, requests, and the number of runs to take the median of.
 const TIMED: [(u64, u64, usize); 2] = [(100_000, 5_000_000, 3), (10_000_000, 50_000_000, 1)];
 
 pub fn patterns(policy: &str) -> Result<()> {

@@ -32,7 +32,7 @@ fn replay(program: &Program, mebibytes: usize, trace: &Trace, copies: u64) -> Re
     Ok(Run { mebibytes, miss_ratio, peak_resident: server.peak_resident_mebibytes()? })
 }
 
-/// Bisects below a run that is good enough already.
+/// Binary-searches for the smallest `-m` that reaches `miss_ratio`, given a run that does.
 fn smallest_match(mut enough: Run, miss_ratio: f64, run_at: impl Fn(usize) -> Result<Run>) -> Result<Run> {
     let mut too_little = 0;
     while enough.mebibytes - too_little > STEP {

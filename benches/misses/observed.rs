@@ -1,4 +1,4 @@
-//! What a live server's metrics say, beside the simulator.
+//! Compares a live server's metrics with the simulator.
 
 use std::collections::HashMap;
 use std::io::{Read, Write};
@@ -39,7 +39,7 @@ impl LiveServer {
         }
     }
 
-    /// By name and labels, without `forecached_`.
+    /// Keyed by name and labels, without the `forecached_` prefix.
     fn metrics(&self) -> Result<HashMap<String, f64>> {
         let (mut stream, mut text) = (TcpStream::connect(self.http)?, String::new());
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
@@ -65,7 +65,7 @@ pub fn model_shares() -> Result<()> {
             live.replay(trace(rate * SECONDS, 2), &format!("--value-size 15000 --rate {rate}"))?;
             let after = live.metrics()?;
             let growth = |name| after[name] - before[name];
-            // Verdicts on the end of the warm-up are counted late.
+            // Decisions from the end of the warm-up are counted late, so the ratio can exceed 1.
             let share = (growth("policy_model_decisions_total") / growth("policy_decisions_total")).min(1.0);
             println!("| `{policy}` | {rate} | {:.0}% | ", 100.0 * share);
             if share < 0.9 {

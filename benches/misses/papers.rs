@@ -17,7 +17,7 @@ fn citi(folder: &Path) -> Result<Vec<PathBuf>> {
     files.map(|file| Ok(file?.path())).collect()
 }
 
-/// The mean of a figure over the months, worked out on two threads.
+/// The mean of `metric` over the monthly traces, computed on two threads.
 fn mean(months: &[PathBuf], metric: impl Fn(&Path) -> Result<f64> + Sync) -> Result<f64> {
     let sum = |months: &[PathBuf]| months.iter().map(|month| metric(month)).sum::<Result<f64>>();
     let (first, second) = months.split_at(months.len() / 2);

@@ -1,4 +1,4 @@
-//! A folder's cases, and what other implementations scored on them.
+//! A folder's test cases, and other implementations' results on them.
 
 use std::path::{Path, PathBuf};
 
@@ -24,7 +24,7 @@ impl Peer {
 /// A trace at one size.
 pub struct Case {
     pub size: u64,
-    /// Bounds are not among them.
+    /// Excludes offline bounds such as Belady's.
     pub peers: Vec<Peer>,
 }
 
@@ -41,7 +41,7 @@ impl Case {
 }
 
 pub struct Trace {
-    /// The file's name, less its extensions.
+    /// The file's name, without extensions.
     pub name: String,
     pub path: PathBuf,
     pub is_sized: bool,

@@ -128,7 +128,7 @@ pub fn with_metadata_charged(traces: &[Trace], policy: &str) -> Result<()> {
     Ok(())
 }
 
-/// Ours, and the peer that it should agree with.
+/// Compares each policy with another implementation of it.
 pub fn against_their_sources(traces: &[Trace]) -> Result<()> {
     print_header(&["policy", "peer", "cases", "lowest", "highest", "more than 2% above"]);
     for (policy, peer) in [("cacheus", "cacheus-authors"), ("lirs", "lirs"), ("lecar", "lecar")] {
@@ -156,7 +156,7 @@ pub fn against_their_sources(traces: &[Trace]) -> Result<()> {
     Ok(())
 }
 
-/// What one policy came to, relative to `lru`.
+/// One policy's results, relative to `lru`.
 #[derive(Clone, Copy, Default)]
 struct Summary {
     misses: Mean,
@@ -169,7 +169,7 @@ pub fn every_policy(traces: &[Trace], only: &str) -> Result<()> {
     /// These take a tenth of a millisecond a request, so they run on the short traces alone.
     const SLOW: [&str; 2] = ["raven", "caris"];
     const SHORT: [&str; 5] = ["web07", "sprite", "cpio", "tencent1326", "tencent2706"];
-    /// Enough that a learner's fixed bytes hardly count.
+    /// Enough to make a learner's fixed memory negligible.
     const ITEMS: u64 = 200_000;
     let mut names = [policy_names()?, vec!["belady".into(), "belady-size".into()]].concat();
     names.retain(|name| name.contains(only));

@@ -1,5 +1,5 @@
-//! Latency at a fixed rate, timed from when each request was due, so that a stall counts against
-//! every request it holds up.
+//! Open-loop latency at a fixed rate. It is measured from each request's scheduled time, to avoid
+//! coordinated omission.
 
 use std::io::Write;
 use std::net::TcpStream;
@@ -27,7 +27,7 @@ fn print_row(name: &str, [p50, p99, p999, max]: [f64; 4]) {
     println!("| {name} | {p50:.0} | {p99:.0} | {p999:.0} | {max:.0} |");
 }
 
-/// The server that waits is stopped, so that its background work falls in no turn of the other's.
+/// The idle server is suspended, so that its background work cannot disturb the other's measurement.
 pub fn at_half_of_peak(options: &Options) -> Result<()> {
     let [theirs, ours] = options.pair().map(|program| Running::start(&program, &STANDARD[0]));
     let mut running = [theirs?, ours?];
@@ -37,7 +37,7 @@ pub fn at_half_of_peak(options: &Options) -> Result<()> {
     for _ in 0..(4 * options.starts * options.rounds).max(1) {
         for (Running { server, generator }, turns) in running.iter_mut().zip(&mut turns) {
             server.signal(Signal::SIGCONT)?;
-            // Of random length, or the machine's periodic work could fall on the same server each time.
+            // A random length, so that periodic system activity does not always hit the same server.
             generator.run_open_loop(rate, Duration::from_millis(fastrand::u64(10..50)))?;
             turns.push(quantiles(generator, rate, options.seconds)?);
             server.signal(Signal::SIGSTOP)?;
@@ -57,7 +57,7 @@ pub fn at_half_of_peak(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Work that could stall requests, beside a quiet spell for comparison.
+/// Latency during work that could stall requests, with an idle baseline.
 pub fn pauses(options: &Options) -> Result<()> {
     const RATE: f64 = 20_000.0;
     let pipelined = |keys, set_share| Load { depth: 16, keys, set_share, ..STANDARD[0].load };
@@ -85,7 +85,7 @@ pub fn pauses(options: &Options) -> Result<()> {
         ["nothing", "index growth", "a million items expire", "`flush_all`", "evictions and new models"]
     {
         for (name, program) in ["memcached", "forecached"].into_iter().zip(options.pair()) {
-            // A pause of the server's comes in every run, and one of the machine's only in some.
+            // Take the minimum: a server pause appears in every run, and machine noise only in some.
             let runs: Vec<_> =
                 (0..options.starts.max(1)).map(|_| measure(&program, event)).collect::<Result<_>>()?;
             let min = |column: usize| runs.iter().map(|run| run[column]).fold(f64::MAX, f64::min);

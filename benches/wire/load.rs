@@ -84,13 +84,13 @@ impl Generator {
         })
     }
 
-    /// Each connection sends its next batch as soon as the last is answered.
+    /// Closed loop: each connection sends its next batch as soon as the last is answered.
     pub fn run_closed_loop(&mut self, time: Duration) -> Result<Completed> {
         let (deadline, mut events) = (Instant::now() + time, Events::with_capacity(1024));
         (0..self.connections.len()).try_for_each(|number| self.send_batch(number))?;
         let mut busy = self.connections.len();
         while busy > 0 {
-            // Never sleeping spares the server the cost of waking this thread.
+            // Busy-poll, so that the server never pays to wake this thread.
             self.poll.poll(&mut events, Some(Duration::ZERO))?;
             ensure!(Instant::now() < deadline + TIMEOUT, "the server stopped answering");
             let is_over = Instant::now() > deadline;
@@ -105,8 +105,8 @@ impl Generator {
         Ok(std::mem::take(&mut self.done))
     }
 
-    /// Sends `rate` batches a second, whether or not earlier ones are answered, and returns how long
-    /// after it was due each was answered.
+    /// Open loop: sends `rate` batches a second regardless of replies. Returns each batch's latency from
+    /// its scheduled time.
     pub fn run_open_loop(&mut self, rate: f64, time: Duration) -> Result<Vec<Duration>> {
         let (start, mut events) = (Instant::now(), Events::with_capacity(1024));
         let (total, mut sent) = ((rate * time.as_secs_f64()) as usize, 0);
@@ -150,7 +150,7 @@ impl Generator {
         connection.send()
     }
 
-    /// Moves what bytes can be moved, and returns whether that completed the connection's batch.
+    /// Sends and receives without blocking. Returns whether the connection's batch is now complete.
     fn advance(&mut self, number: usize) -> Result<bool> {
         let connection = &mut self.connections[number];
         connection.send()?;
@@ -184,7 +184,7 @@ impl Connection {
         Ok(())
     }
 
-    /// Returns the hits among them.
+    /// Parses replies, and returns the number of hits.
     fn take_replies(&mut self, mut replies: &[u8], protocol: Protocol) -> Result<u64> {
         let mut hits = 0;
         loop {

@@ -1,4 +1,4 @@
-//! What fits in the same resident memory.
+//! Memory efficiency: items stored per resident byte.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -35,7 +35,7 @@ pub fn items_per_mebibyte(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Reads each key in order, stores those that miss, and returns their share.
+/// Reads each key in order, stores those that miss, and returns the miss ratio.
 fn pass(server: &Server, keys: Range<usize>, value_len: usize) -> Result<f64> {
     let (mut stream, value) = (TcpStream::connect(server.address)?, vec![b'v'; value_len]);
     stream.set_nodelay(true)?;

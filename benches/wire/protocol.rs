@@ -24,9 +24,9 @@ pub enum Protocol {
     Meta,
 }
 
-/// The first part of some replies.
+/// The first message in a buffer of replies.
 pub struct Message {
-    /// It may reach past the bytes that have come so far.
+    /// May extend past the bytes received so far.
     pub len: usize,
     pub ends_reply: bool,
     pub is_hit: bool,

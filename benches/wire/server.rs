@@ -31,7 +31,7 @@ pub fn pin_load() -> Result<()> {
     pin(CORES[CORES.len() - 1])
 }
 
-/// Starts a command on the server's core, which is 0, the load's, which is 1, or both.
+/// Starts a command pinned to `cores`: 0 is the server's core, and 1 the load generator's.
 pub fn spawn_on(cores: &[usize], command: &mut Command) -> Result<Child> {
     let (both, mut chosen) = ([CORES[0], CORES[CORES.len() - 1]], CpuSet::new());
     cores.iter().try_for_each(|&core| chosen.set(both[core]))?;
@@ -47,8 +47,9 @@ impl Program {
         self.start_pinned_with(mebibytes, &[])
     }
 
+    /// As [`Self::start_pinned`], with more flags.
     pub fn start_pinned_with(&self, mebibytes: usize, flags: &[&str]) -> Result<Server> {
-        // A child inherits its core.
+        // The child inherits this CPU affinity.
         pin(CORES[0])?;
         let server = self.start(mebibytes, &[&["-t", "1", "-c", "11000"], flags].concat());
         pin_load()?;
@@ -65,7 +66,7 @@ impl Server {
         Ok(kill(self.pid(), signal)?)
     }
 
-    /// Of all its threads, the learner's too.
+    /// The total over all threads, including the learner.
     pub fn cpu_time(&self) -> Result<Duration> {
         Ok(nix::time::clock_getcpuclockid(self.pid())?.now()?.into())
     }

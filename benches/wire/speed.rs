@@ -1,4 +1,4 @@
-//! Operations for each second of the server's CPU time.
+//! Throughput, in operations per second of server CPU time.
 
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
@@ -89,9 +89,9 @@ impl Running {
     }
 }
 
-/// Each entrant's rate. They take short turns, so that a change in the machine touches all, and each
-/// is judged by its median ratio to the first in the same round. Where a process's pages fall changes
-/// its speed too, so they are started several times.
+/// Measures each candidate's throughput. Short runs are interleaved so that machine noise affects all
+/// alike, and each is scored by its median ratio to the first in the same round. Page placement also
+/// affects speed, so the servers are restarted several times.
 pub fn compare(candidates: &[(Program, Case)], options: &Options) -> Result<Vec<f64>> {
     let (time, mut rounds) = (Duration::from_secs_f64(options.seconds), Vec::<Vec<f64>>::new());
     for _ in 0..options.starts.max(1) {
@@ -215,8 +215,8 @@ pub fn policies(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// One thread and two take turns on one store. Two processes share nothing, so they show what the
-/// machine's second core can give.
+/// Alternates one and two threads on one store. Two separate processes give the upper bound for what a
+/// second core can add.
 pub fn threads(options: &Options) -> Result<()> {
     let start = |turns: &str, cores: &[usize], hot_share: f64| {
         let (turns, time) = (vec![turns; options.rounds.max(1)].join(","), (options.seconds * 500.0) as u64);

@@ -1,5 +1,4 @@
-//! The server's figures as Prometheus metrics. They are summed at each scrape, so that no two
-//! threads ever write to one counter.
+//! Prometheus metrics. Per-worker counters are summed at scrape time, so no two threads write to one counter.
 
 use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
 use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
@@ -15,7 +14,7 @@ fn options(name: &str, help: &str) -> Opts {
 }
 
 impl Scrape {
-    /// Each row is the values of the labels, and the metric's.
+    /// Each row holds the label values and the sample.
     fn counters<'a, const N: usize>(
         &self,
         name: &str,

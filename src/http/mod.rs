@@ -24,11 +24,11 @@ use crate::server::{ACCEPT_RETRY, Server, bind_tcp};
 
 const DEFAULT_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9151));
 const MAX_CONNECTIONS: usize = 128;
-/// A connection carries one request, and must be done within this time.
+/// Each connection serves one request, and must finish within this time.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
-/// An address that the user chose must be free. The default need not be.
+/// Failing to bind a configured address is an error. For the default address it is only a warning.
 pub fn bind(setting: Option<&Http>) -> anyhow::Result<Option<std::net::TcpListener>> {
     match setting {
         Some(Http::Off) => Ok(None),
@@ -75,7 +75,8 @@ pub async fn serve(listener: TcpListener, server: Arc<Server>) {
     }
 }
 
-/// Any web page can make a browser ask loopback, but only under that page's own host name.
+/// Checks the `Host` header against DNS rebinding: a web page can make a browser connect to loopback, but
+/// only under the page's own host name.
 fn may_see_keys<B>(request: &Request<B>, server: &Server, is_loopback: bool) -> bool {
     let host = request
         .headers()

@@ -1,4 +1,4 @@
-//! Where a value lies along an axis, and which values are labelled.
+//! Axis scales and tick labels.
 
 use std::ops::Range;
 

@@ -19,29 +19,30 @@ const LEGEND_ROW: f64 = 22.0;
 const LEGEND_COLUMN: f64 = 125.0;
 const MAX_TITLE_LEN: usize = 46;
 
-/// The picture has its own background, so it is readable even where the dark scheme is ignored.
+/// The image has its own background, so it stays readable where the dark scheme is ignored.
 const STYLE: &str = "\
 svg { color: #1f2328 } .page { fill: #ffffff } text { fill: currentColor }
 @media (prefers-color-scheme: dark) { svg { color: #e6edf3 } .page { fill: #0d1117 } }";
 
 /// Displays as an SVG document.
 pub struct Plot {
-    /// What the ratios are.
+    /// The y-axis title.
     pub measure: &'static str,
     pub panels: Vec<Panel>,
 }
 
 pub struct Panel {
     pub title: String,
-    /// Otherwise sizes count items.
+    /// Whether sizes are in bytes rather than items.
     pub is_in_bytes: bool,
     pub lines: Vec<Line>,
 }
 
 pub struct Line {
     pub name: &'static str,
+    /// Whether it is an offline bound, such as Belady's, rather than a policy.
     pub is_bound: bool,
-    /// Sizes, rising from at least 1, with their ratios.
+    /// (cache size, ratio), in ascending order of size. Sizes are at least 1.
     pub points: Vec<(u64, f64)>,
 }
 
@@ -103,7 +104,7 @@ impl Panel {
         let upright = format!(r#"{CENTRED} transform="rotate(-90)""#);
         text(svg, (-TOP.midpoint(BOTTOM), 20.0), &upright, measure)?;
 
-        // In reverse, so that the first to be named lies on top.
+        // In reverse, so that the first series is drawn on top.
         for style in palette.iter().rev() {
             for line in self.lines.iter().filter(|line| line.name == style.name) {
                 let to_pixels = |&(size, ratio)| (sizes.position(size as f64), ratios.position(ratio));
@@ -128,7 +129,7 @@ fn text(svg: &mut Formatter, (x, y): (f64, f64), attributes: &str, content: &str
     writeln!(svg, r#"<text x="{x:.1}" y="{y:.1}"{attributes}>{escaped}</text>"#)
 }
 
-/// Cuts out the middle, since names that are alike tend to differ at an end.
+/// Elides the middle, since similar names tend to differ at one end.
 fn shortened(title: &str) -> String {
     let chars: Vec<char> = title.chars().collect();
     if chars.len() <= MAX_TITLE_LEN {

@@ -1,4 +1,4 @@
-//! How lines are told apart: by colour, and by marker for those who cannot rely on colour.
+//! Line styles. Series differ by marker as well as colour, for colour-blind readers.
 
 use std::fmt::{self, Formatter};
 
@@ -6,7 +6,7 @@ use super::Line;
 
 /// From Okabe and Ito's palette for colour-blind readers: those that show on both white and black.
 const COLOURS: [&str; 6] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"];
-/// Paths from a point: a disc, a square, a triangle, a diamond, and a triangle on its tip.
+/// Relative SVG paths: a disc, a square, a triangle, a diamond and an inverted triangle.
 const MARKERS: [&str; 5] = [
     "m-3.5 0a3.5 3.5 0 1 0 7 0a3.5 3.5 0 1 0-7 0",
     "m-3-3h6v6h-6z",
@@ -24,7 +24,7 @@ pub struct LineStyle {
     marker: &'static str,
 }
 
-/// A pen for each name, the same in every panel. Bounds come last.
+/// One style per series name, the same in every panel. Bounds come last.
 pub struct Palette(Vec<LineStyle>);
 
 impl Palette {

@@ -20,7 +20,8 @@ impl ReplyBuffer {
         self.len = 0;
     }
 
-    /// The `len` bytes that follow the contents. [`ReplyBuffer::commit`] adds them.
+    /// The next `len` bytes of spare capacity, growing if needed. [`ReplyBuffer::commit`] appends what
+    /// was written there.
     #[inline(always)]
     pub fn spare(&mut self, len: usize) -> &mut [u8] {
         if self.buffer[self.len..].len() < len {

@@ -1,8 +1,8 @@
-//! `stats detail`, which both dialects word alike.
+//! `stats detail`, whose report is the same in the text and binary protocols.
 
 use crate::store::Store;
 
-/// Returns what to report, which is nothing for `on` and `off`; `None` if there is no such action.
+/// Returns the report, which is empty for `on` and `off`, or `None` for an unknown action.
 pub fn run(action: &[u8], store: &Store) -> Option<Vec<u8>> {
     let mut report = Vec::new();
     match action {

@@ -31,7 +31,7 @@ impl Host for StubHost {
     fn set_verbosity(&self, _: u32) {}
 }
 
-/// Feeds `input` to a new server, reading and writing `cut()` bytes at a time, and returns the replies.
+/// Feeds `input` to a new server and returns the replies. `chunk_len` sets the size of each read and write.
 pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8> {
     let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
     let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();

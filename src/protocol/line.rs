@@ -3,7 +3,7 @@
 use crate::memory::short;
 use crate::store::LONGEST_KEY;
 
-/// A key, and three numbers with the words between them.
+/// Enough for a key, three numbers and the text between them.
 pub const MAX_LEN: usize = LONGEST_KEY + 70;
 
 /// The digits of each small number, and then how many they are. A copy of a known length needs no call.

@@ -1,7 +1,7 @@
-//! memcached's protocols: bytes to commands, and outcomes to bytes. Nothing here knows a socket.
+//! The memcached protocols: parses requests, executes them and formats replies. No socket I/O happens here.
 //!
-//! A [`Codec`] parses one request's head, and answers it. The [`reader`] does what all share,
-//! and the [`Session`] picks the dialect.
+//! A [`Codec`] parses and executes one request. The [`reader`] is the loop common to all codecs, and the
+//! [`Session`] selects the codec.
 
 mod binary;
 mod bytes;
@@ -27,26 +27,26 @@ use crate::store::{Client, Key, Lookahead, Refusal, Store, Value};
 /// Clients check this, so it is the memcached release whose protocol we follow.
 pub const MEMCACHED_VERSION: &str = "1.6.45";
 
-/// A user and a password together. A value this long fits under the smallest `-I`.
+/// The limit on user and password together. A value this long fits under the smallest `-I`.
 pub const MAX_CREDENTIALS_LEN: usize = 900;
 
 /// Names and values, in order.
 pub type Stats = Vec<(String, String)>;
 
-/// What the protocols ask of the server around the store.
+/// The server functions that admin commands and logins need.
 pub trait Host {
-    /// `None` if there is no such group. The general statistics are the group with no name.
+    /// `None` for an unknown group. The empty name selects the general statistics.
     fn stats(&self, group: &[u8]) -> Option<Stats>;
     fn reset_stats(&self);
     fn permissions(&self) -> Permissions;
     fn set_verbosity(&self, level: u32);
-    /// Whether the password is the user's.
+    /// Whether the credentials are valid.
     fn log_in(&self, user: &[u8], password: &[u8]) -> bool;
     fn refresh_certificates(&self) -> anyhow::Result<()>;
     fn shut_down(&self);
 }
 
-/// What clients are allowed.
+/// Which optional commands clients may use.
 #[derive(Clone, Copy)]
 pub struct Permissions {
     pub flush: bool,
@@ -56,7 +56,7 @@ pub struct Permissions {
     pub sasl: bool,
 }
 
-/// What a listener speaks. The meta commands are part of `Ascii`.
+/// The protocol that a listener accepts. The meta commands are part of `Ascii`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     /// The first byte decides.
@@ -65,7 +65,7 @@ pub enum Protocol {
     Binary,
 }
 
-/// All that a request is answered with.
+/// Everything needed to execute a request.
 pub struct Context<'a> {
     pub handle: Client<'a>,
     pub lookahead: &'a mut Lookahead,
@@ -74,30 +74,30 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// The host may lock any shard, so ours is unlocked first.
+    /// Releases the shard lock first, since the host may lock any shard.
     fn host(&mut self) -> &dyn Host {
         self.handle.unlock();
         self.host
     }
 }
 
-/// A parser's state between two requests.
+/// A wire protocol. The value is the parser's state between requests.
 trait Codec: Copy {
     type Request<'a>: Copy;
-    /// What must follow each value.
+    /// The terminator that must follow each value.
     const VALUE_END: &'static [u8];
 
-    /// Reads the head of the request that `input` starts with, or returns `None` if it needs more.
-    /// The first `seen` bytes were offered before, and were not enough.
+    /// Parses the head of the first request in `input`, or returns `None` if it is incomplete. The first
+    /// `seen` bytes were already scanned by an earlier call.
     fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Self::Request<'a>>>;
 
-    /// Skims the request that `input` starts with.
+    /// Finds the key and length of the first request in `input`, without validating it.
     fn peek<'a>(&mut self, _input: &'a [u8]) -> Option<Peek<'a>> {
         None
     }
 
-    /// Answers the first request as [`Codec::parse`] and [`Codec::execute`] would, if it is of a kind
-    /// that has a quicker way. Returns its length.
+    /// Executes the first request if it has a fast path, and returns its length. The result is the same
+    /// as from [`Codec::parse`] and [`Codec::execute`].
     fn try_fast_path(&mut self, _input: &[u8], _context: &mut Context) -> Option<usize> {
         None
     }
@@ -108,12 +108,12 @@ trait Codec: Copy {
     fn execute(request: Self::Request<'_>, payload: Payload, context: &mut Context) -> Flow;
 }
 
-/// Only for the lookahead, so nothing in it is checked, and it may be wrong.
+/// A request's key and length, used only for prefetching. It is unvalidated, and may be wrong.
 struct Peek<'a> {
-    /// Empty if the request names none.
+    /// Empty if the request has no key.
     key: &'a [u8],
     has_value: bool,
-    /// Of the whole request.
+    /// The length of the whole request.
     len: usize,
 }
 
@@ -129,18 +129,18 @@ enum Body {
     None,
     /// This many bytes, and then [`Codec::VALUE_END`].
     Value(usize),
-    /// This many bytes, of no use.
+    /// This many bytes, to be discarded.
     Skip(usize),
 }
 
-/// The body, as the request gets it.
+/// A request's body, as passed to [`Codec::execute`].
 #[derive(Clone, Copy)]
 enum Payload<'a> {
     None,
     Value(Value<'a>),
-    /// The value could not be held.
+    /// The value was too large, or there was no memory for it.
     Refused(Refusal),
-    /// The value did not end where its length said.
+    /// The terminator was not where the declared length put it.
     BadTerminator,
 }
 

@@ -10,7 +10,7 @@ use super::text::Dump;
 use crate::memory::Blob;
 use crate::store::StoredValue;
 
-/// Past either, no more requests are answered until the client has read.
+/// Backpressure: past either limit, no more requests are processed until the client reads.
 const MAX_COPIED_BYTES: usize = 48 << 10;
 const MAX_SHARED_BYTES: usize = 256 << 10;
 
@@ -21,9 +21,9 @@ pub struct Output {
     large: VecDeque<(usize, Arc<Blob>)>,
     shared: usize,
     bytes_sent: usize,
-    /// Of the first large value.
+    /// Bytes already sent of the first large value.
     large_sent: usize,
-    /// A reply that is still being made. Later requests wait for it.
+    /// A key dump in progress. Later requests wait for it.
     pub(super) dump: Option<Box<Dump>>,
 }
 
@@ -33,7 +33,7 @@ impl Output {
         self.bytes.is_empty() && self.large.is_empty()
     }
 
-    /// The bytes of the large values that wait.
+    /// The total size of the queued large values.
     #[inline]
     pub fn shared(&self) -> usize {
         self.shared
@@ -50,7 +50,7 @@ impl Output {
         self
     }
 
-    /// Adds what `write` puts in the line.
+    /// Appends one short line, with a single capacity check.
     #[inline(always)]
     pub(super) fn line(&mut self, write: impl FnOnce(&mut LineWriter)) -> &mut Self {
         let mut line = LineWriter::new(self.bytes.spare(line::MAX_LEN));
@@ -81,13 +81,13 @@ impl Output {
         self
     }
 
-    /// All that is unsent, if it is in one piece.
+    /// The unsent bytes, if they are contiguous.
     #[inline]
     pub fn contiguous(&self) -> Option<&[u8]> {
         self.large.is_empty().then(|| &self.bytes[self.bytes_sent..])
     }
 
-    /// All that is unsent, in order.
+    /// The unsent bytes, in order, for a vectored write.
     pub fn slices(&self) -> impl Iterator<Item = IoSlice<'_>> {
         let (mut from, mut skip) = (self.bytes_sent, self.large_sent);
         let up_to_last_large = self.large.iter().flat_map(move |(offset, blob)| {
@@ -98,7 +98,7 @@ impl Output {
         up_to_last_large.chain([rest]).filter(|slice| !slice.is_empty()).map(IoSlice::new)
     }
 
-    /// Forgets bytes that were sent.
+    /// Discards bytes that were sent.
     pub fn advance(&mut self, mut sent: usize) {
         while let Some((offset, blob)) = self.large.front() {
             let before = sent.min(offset - self.bytes_sent);

@@ -1,14 +1,14 @@
-//! What every dialect shares: looking ahead, values that arrive in pieces, and stopping when the client
-//! does not read.
+//! The request loop common to all codecs: prefetching, values that span reads, and backpressure.
 
 use std::sync::Arc;
 
 use super::{Body, Codec, Context, Flow, Pause, Payload, Peek, Upload};
 use crate::store::{LARGEST_INLINE_VALUE, Lookahead, Refusal, Store, Value};
 
-/// Of one connection's requests at a time. Those that a full output holds up are announced again.
+/// The most requests of one connection queued for prefetching at a time. Those delayed by a full output
+/// are queued again.
 const MAX_PREFETCH_REQUESTS: usize = 64;
-/// What one guess may look at. A wrong one is made again, and must not cross a long line each time.
+/// The most bytes that one peek scans. A wrong peek is repeated, and must not rescan a long line each time.
 const MAX_PEEK_BYTES: usize = 512;
 
 /// Why a reader stopped.
@@ -31,7 +31,7 @@ impl Flow {
 #[derive(Default)]
 pub(super) struct Reader<D> {
     codec: D,
-    /// How much of the input is known to hold no whole head.
+    /// How many input bytes were already scanned without finding a complete head.
     seen: usize,
     to_skip: usize,
     pub upload: Option<Box<Upload>>,
@@ -61,7 +61,7 @@ impl<D: Codec> Reader<D> {
         }
     }
 
-    /// Announces the first requests of `input`. Returns false if it left some out.
+    /// Queues the keys of the first requests in `input` for prefetching. Returns false if it left some out.
     #[inline]
     pub fn prefetch(&self, mut input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
         if self.seen > 0 || self.to_skip > 0 || self.upload.is_some() {
@@ -98,7 +98,7 @@ impl<D: Codec> Reader<D> {
         self.parse_and_execute(input, context)
     }
 
-    /// Answers a run of the requests that have a quicker way. Returns whether there was one.
+    /// Executes consecutive fast-path requests. Returns whether there were any.
     #[inline(never)]
     fn run_fast_path(&mut self, input: &mut &[u8], context: &mut Context) -> bool {
         let mut rest = *input;

@@ -1,4 +1,4 @@
-//! Which dialect a connection speaks.
+//! Per-connection protocol state: detects the protocol, and enforces login.
 
 use super::binary::{self, Binary};
 use super::reader::{Reader, Stop};
@@ -6,7 +6,7 @@ use super::text::{self, Text};
 use super::{Context, Protocol, Upload};
 use crate::store::{Lookahead, Store};
 
-/// Why a session stopped answering.
+/// Why a session stopped processing requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pause {
     NeedsInput,
@@ -16,7 +16,7 @@ pub enum Pause {
 
 pub struct Session(State);
 
-/// Until a client has logged in, its dialect is one that has no other command.
+/// Before login, the session uses a codec that cannot reach the cache commands.
 enum State {
     Undecided { protocol: Protocol, must_log_in: bool },
     TextLogin(Reader<text::Login>),
@@ -42,7 +42,7 @@ impl Session {
         upload.as_deref_mut()
     }
 
-    /// Announces the first requests of `input`. Returns false if it left some out.
+    /// Queues the keys of the first requests in `input` for prefetching. Returns false if it left some out.
     #[inline]
     pub fn prefetch(&self, input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
         match &self.0 {
@@ -52,7 +52,7 @@ impl Session {
         }
     }
 
-    /// Answers the whole requests that `input` starts with, and advances `input` past them.
+    /// Executes the complete requests at the start of `input`, and advances `input` past them.
     #[inline]
     pub fn process(&mut self, input: &mut &[u8], context: &mut Context) -> Pause {
         loop {

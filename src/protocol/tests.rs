@@ -1,5 +1,5 @@
-//! What must hold however the bytes are cut. The replies themselves are checked over the wire,
-//! against memcached, in `proto-tests/`.
+//! Properties that must hold however the input is split across reads. The replies themselves are checked
+//! over the wire, against memcached, in `proto-tests/`.
 
 use super::harness::run_session;
 

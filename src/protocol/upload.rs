@@ -1,4 +1,4 @@
-//! A large value on its way in, taken into pages as it arrives.
+//! A large value being received, written into its pages as it arrives.
 
 use std::io::{self, IoSliceMut};
 
@@ -11,7 +11,7 @@ const PAGES_PER_READ: usize = 64;
 pub struct Upload {
     pub(super) head: Vec<u8>,
     pub(super) remaining: usize,
-    /// If it is taken, the write is refused once the rest has come.
+    /// `None` once shed. The rest of the value is then discarded, and the write refused.
     pub value: Option<Blob>,
 }
 
@@ -25,15 +25,15 @@ impl Upload {
         self.remaining > 0 && self.value.is_some()
     }
 
-    /// Takes what belongs to the value from the start of `input`.
+    /// Consumes the value's bytes from the start of `input`.
     pub(super) fn take_from(&mut self, input: &mut &[u8]) {
         let piece = input.split_off(..input.len().min(self.remaining)).unwrap_or_default();
         self.value.iter_mut().for_each(|value| value.extend(piece));
         self.remaining -= piece.len();
     }
 
-    /// Lets `read` write straight into the value, and past its end into `beyond`. Returns how many
-    /// bytes went to each.
+    /// Lets `read` write directly into the value, with any excess going to `beyond`. Returns the bytes
+    /// written to each.
     pub fn receive(
         &mut self,
         beyond: &mut [u8],
@@ -46,7 +46,8 @@ impl Upload {
         let received =
             read(&mut buffers.map(IoSliceMut::new).collect::<ArrayVec<_, { PAGES_PER_READ + 2 }>>());
         let within = received.as_ref().map_or(0, |&received| received.min(capacity));
-        // The rest holds another item's leftovers, and memory is not held for what was only promised.
+        // Truncate to what arrived: the rest holds another item's stale data, and a declared length alone
+        // must not hold memory.
         value.resize(start + within);
         self.remaining -= within;
         Ok((within, received? - within))

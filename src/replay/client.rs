@@ -1,4 +1,4 @@
-//! The client's side of the text protocol.
+//! A text-protocol client.
 
 use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
@@ -22,7 +22,7 @@ pub enum Reply {
     Refused,
 }
 
-/// A socket that gives up at a deadline, however slowly the bytes trickle.
+/// A socket with an overall deadline, which a slow trickle of bytes cannot extend.
 struct DeadlineStream {
     socket: TcpStream,
     deadline: Instant,
@@ -94,10 +94,10 @@ impl Client {
             Operation::Set if size <= self.max_value_size => "set",
             Operation::Add if size <= self.max_value_size => "add",
             Operation::Replace if size <= self.max_value_size => "replace",
-            // A value too large to send still outdates the old one.
+            // A value too large to send must still invalidate the old one.
             _ => return write!(self.writer, "delete {key}\r\n"),
         };
-        // The flags repeat the size, so that a value cut short is noticed.
+        // The flags repeat the size, so that a truncated value is detected.
         write!(self.writer, "{command} {key} {size} {} {size}\r\n", expiry(item.request.ttl))?;
         item.value(size).try_for_each(|chunk| self.writer.write_all(chunk))?;
         self.writer.write_all(b"\r\n")

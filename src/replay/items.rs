@@ -1,4 +1,4 @@
-//! Gives a trace's requests keys and values that can be sent.
+//! Turns trace requests into keys and values that can be sent to a server.
 
 use std::sync::LazyLock;
 
@@ -6,24 +6,24 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::trace::{Operation, Request, SizeRange, Trace};
 
-/// More than a command's line takes, less its key.
+/// An upper bound on a command line's length, excluding the key.
 const COMMAND_BYTES: usize = 48;
 
-/// Every value is a stretch of this text, which goes round.
+/// Every value is a slice of this text, wrapping at the end.
 static TEXT: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let letter = |index: u64| b'a' + (xxh3_64_with_seed(&index.to_le_bytes(), 0) % 26) as u8;
     (0..1 << 18).map(letter).collect()
 });
 
 pub struct Item {
-    /// Its size is the value's.
+    /// `request.size` is the value's size.
     pub request: Request,
-    /// The trace's prefix and the key's hash, so that any key is legal and keeps its family.
+    /// The original prefix plus the key's hash: always a legal key, with its prefix preserved.
     pub key: String,
 }
 
 impl Item {
-    /// The key's value of a given size, in pieces. It can be checked with nothing remembered.
+    /// The key's value, in chunks. It depends only on key and size, so replies can be verified statelessly.
     pub fn value(&self, size: u32) -> impl Iterator<Item = &'static [u8]> + use<> {
         let mut start = xxh3_64_with_seed(&size.to_le_bytes(), self.request.hash) as usize % TEXT.len();
         let mut left = size as usize;
@@ -34,7 +34,7 @@ impl Item {
         })
     }
 
-    /// At most.
+    /// An upper bound.
     pub fn bytes_to_send(&self) -> usize {
         let has_value =
             matches!(self.request.operation, Operation::Set | Operation::Add | Operation::Replace);
@@ -47,12 +47,12 @@ pub struct Items {
     /// For an unsized trace.
     sizes: Option<SizeRange>,
     copies: u32,
-    /// The latest request, and which of its copies comes next.
+    /// The current request, and the index of its next copy.
     current: Option<(Request, u32)>,
 }
 
 impl Items {
-    /// Interleaves `copies` of the trace that share no key.
+    /// Interleaves `copies` of the trace, with disjoint keys.
     pub fn new(trace: Trace, value_size: SizeRange, copies: u32) -> Self {
         Self { sizes: (!trace.is_sized()).then_some(value_size), trace, copies, current: None }
     }

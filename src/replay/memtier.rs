@@ -20,7 +20,7 @@ pub struct Exported {
     pub too_large: u64,
 }
 
-/// Writes each key once, with its first value. After an error, a file at `path` is as it was.
+/// Writes each key once, with its first value. On error, an existing file at `path` is unchanged.
 pub fn export(items: Items, path: &Path, max_value_size: u32) -> anyhow::Result<Exported> {
     let cannot_write = || format!("cannot write {}", path.display());
     if path.exists() && !path.is_file() {

@@ -1,4 +1,4 @@
-//! Plays a trace against a server, as a look-aside client would.
+//! Replays a trace against a server, as a look-aside client.
 
 mod client;
 mod items;
@@ -17,14 +17,14 @@ use items::Item;
 pub use items::Items;
 pub use memtier::export;
 
-/// The most that is written behind a read. The server may stop reading until its reply is taken,
-/// so the socket's buffers must hold it.
+/// The most bytes pipelined after a get. The server may stop reading until its reply is consumed, so
+/// these must fit in the socket buffers to avoid deadlock.
 const MAX_BYTES_AFTER_GET: usize = 32 << 10;
 
 pub struct Options {
     pub server: String,
     pub pipeline: usize,
-    /// The most requests in a second.
+    /// The limit on requests per second.
     pub rate: Option<u32>,
     pub timeout: Duration,
     /// Requests that are played but not counted.
@@ -45,7 +45,7 @@ pub struct Report {
 struct Session<'a> {
     options: &'a Options,
     client: Client,
-    /// The reads that missed in the last batch. Their writes lead the next.
+    /// Sets for the last batch's misses. They are sent at the start of the next batch.
     fills: Vec<Item>,
     batch: Vec<Item>,
     bytes_after_get: Option<usize>,
@@ -87,7 +87,7 @@ pub fn run(items: Items, options: &Options, progress: &ProgressBar) -> anyhow::R
 }
 
 impl Session<'_> {
-    /// A key that is being read waits for the next batch, and so for its fill. Otherwise one miss
+    /// A key already being read in this batch waits for the next, after its fill. Otherwise one miss
     /// would count twice.
     fn has_room_for(&self, item: &Item) -> bool {
         let is_read_now =

@@ -1,4 +1,4 @@
-//! Takes a listener's connections, and deals them out to the workers.
+//! Accepts connections on a listening socket.
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,7 +15,7 @@ use super::stream::Stream;
 use super::{Listener, Server, Threads};
 use crate::protocol::Session;
 
-/// Accepting fails when file descriptors run out. Trying again at once would spin.
+/// `accept` fails when file descriptors run out, and retrying at once would spin.
 pub const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 
 enum Incoming {
@@ -24,7 +24,7 @@ enum Incoming {
 }
 
 impl Incoming {
-    /// The stream leaves this thread's runtime, for a worker.
+    /// The socket is deregistered from this thread's runtime, so that a worker can poll it.
     async fn next(&self) -> io::Result<(Socket, Option<SocketAddr>)> {
         Ok(match self {
             Self::Tcp(listener) => {

@@ -1,6 +1,6 @@
-//! The one bound on what all connections hold: requests that are still arriving, replies that wait,
-//! and large values that were evicted while being sent. Over it, those who have stalled longest give
-//! theirs up.
+//! A global limit on connection buffers: partial requests, unsent replies, and large values evicted while
+//! being sent. When it is exceeded, the connections that have been stalled longest are shed: told to free
+//! their buffers.
 
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::connections::{ConnectionEvent, ConnectionRegistry};
 use crate::memory::Blob;
 
-/// Less is not counted, so that ordinary requests touch nothing that threads share.
+/// Usage up to this is not tracked, so that ordinary requests write no shared state.
 const UNTRACKED_BYTES: usize = 4 << 10;
 
 const ACTIVE: u8 = 0;
@@ -20,8 +20,10 @@ const CLOSED: u8 = 2;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct BufferUsage {
+    /// Bytes that only this connection holds.
     pub own: usize,
-    /// Large values that the store has too, unless they are stranded.
+    /// Bytes of large values shared with the store. They count against the budget only once the store has
+    /// dropped them.
     pub shared: usize,
 }
 
@@ -32,11 +34,12 @@ impl BufferUsage {
     }
 }
 
-/// One connection's.
+/// One connection's share of the budget.
 #[derive(Default)]
 pub struct BudgetAccount {
     state: AtomicU8,
-    /// While it holds anything: what, when it last moved a byte, and how to wake it.
+    /// `None` while it holds nothing. Otherwise its usage, when it last made progress, and its worker's
+    /// waker.
     entry: Mutex<Option<(BufferUsage, Instant, Waker)>>,
 }
 
@@ -50,7 +53,7 @@ impl BudgetAccount {
 pub struct BufferBudget {
     pub limit: usize,
     own: AtomicUsize,
-    /// Connections that have been told to give up what they hold, and have yet to.
+    /// Connections told to shed that have not yet done so, plus one while victims are being chosen.
     pending_sheds: AtomicUsize,
 }
 
@@ -64,7 +67,7 @@ impl BufferBudget {
         self.own.load(Relaxed) + Blob::stranded_bytes()
     }
 
-    /// Others must let those go first, or they would take more before any is freed.
+    /// While true, workers must not start new requests, or usage would grow before any is freed.
     #[inline]
     pub fn is_shedding(&self) -> bool {
         self.pending_sheds.load(Relaxed) > 0
@@ -83,7 +86,7 @@ impl BufferBudget {
         );
     }
 
-    /// The connection has given up what it was told to.
+    /// Records that the connection has freed its buffers.
     pub fn clear_shed(&self, account: &BudgetAccount) {
         self.set_state(account, ACTIVE);
     }
@@ -111,7 +114,7 @@ impl ConnectionRegistry {
         }
     }
 
-    /// Frees an eighth of the limit more than it must, so that it runs seldom.
+    /// Sheds down to 7/8 of the limit, so that this runs rarely.
     #[cold]
     fn shed(&self) {
         let entries = self

@@ -1,5 +1,5 @@
-//! A worker's buffers, which its connections borrow for one round. A waiting connection keeps only the
-//! bytes it still needs, so an idle one keeps none.
+//! Per-worker read and write buffers, which connections borrow for one round. Between rounds a connection
+//! keeps only its unprocessed or unsent bytes, so an idle one holds no buffer.
 
 use std::io;
 use std::ops::Range;
@@ -7,14 +7,15 @@ use std::ops::Range;
 use crate::protocol::ReplyBuffer;
 
 const MAX_READ: usize = 32 << 10;
-/// A longer start of a request stays where it is. Copying it at every read would take quadratic time.
+/// A partial request longer than this stays in the connection's own buffer. Copying it into the shared
+/// one on every read would take quadratic time.
 const MAX_CARRY_OVER: usize = 16 << 10;
-/// Past this many bytes, no more connections join a round.
+/// Once a round has read this many bytes, no more connections join it.
 const MAX_ROUND_BYTES: usize = 32 << 10;
 
 const MAX_POOLED_BYTES: usize = 256 << 10;
 
-/// What the connections of one round have read, end to end.
+/// The bytes read by all connections in one round, back to back.
 pub struct ReadBuffer {
     bytes: Box<[u8]>,
     used: usize,
@@ -29,17 +30,17 @@ impl ReadBuffer {
         self.used > MAX_ROUND_BYTES
     }
 
-    /// Every [`Input`] must have let go of it.
+    /// Every [`Input`] must have been released first.
     pub fn clear(&mut self) {
         self.used = 0;
     }
 }
 
-/// One connection's unanswered bytes.
+/// One connection's unprocessed bytes.
 #[derive(Default)]
 pub struct Input {
     own: Vec<u8>,
-    /// In the intake while it is borrowed, and otherwise in `own`.
+    /// A range of the shared [`ReadBuffer`] if `is_borrowed`, and otherwise of `own`.
     unprocessed: Range<usize>,
     is_borrowed: bool,
 }
@@ -58,13 +59,13 @@ impl Input {
         &(if self.is_borrowed { &read_buffer.bytes[..] } else { &self.own })[self.unprocessed.clone()]
     }
 
-    /// Forgets all but the last `left` bytes.
+    /// Discards all but the last `left` bytes.
     #[inline]
     pub fn keep_last(&mut self, left: usize) {
         self.unprocessed.start = self.unprocessed.end - left;
     }
 
-    /// Adds what `read` brings, and returns its length. The intake must not be full.
+    /// Appends what `read` returns, and returns its length. `read_buffer` must not be full.
     #[inline(always)]
     pub fn fill(
         &mut self,
@@ -87,14 +88,15 @@ impl Input {
         Ok(received)
     }
 
-    /// The intake must not be borrowed.
+    /// Must not be called while the shared buffer is borrowed.
     pub fn extend(&mut self, bytes: &[u8]) {
         self.own.drain(..self.unprocessed.start);
         self.own.extend_from_slice(bytes);
         self.unprocessed = 0..self.own.len();
     }
 
-    /// Lets go of the intake, and of its own bytes once half of them are answered.
+    /// Copies any leftover bytes out of the shared buffer. Also compacts `own` once more than half of it
+    /// is processed.
     #[inline]
     pub fn release(&mut self, read_buffer: &ReadBuffer) {
         if self.is_borrowed || self.unprocessed.start > self.unprocessed.len() {
@@ -104,7 +106,7 @@ impl Input {
     }
 }
 
-/// Empty buffers for replies.
+/// A bounded pool of empty reply buffers.
 #[derive(Default)]
 pub struct WriteBufferPool {
     buffers: Vec<ReplyBuffer>,
@@ -117,7 +119,8 @@ impl WriteBufferPool {
         self.buffers.pop().inspect(|spare| self.memory -= spare.capacity()).unwrap_or_default()
     }
 
-    /// Leaves `buffer` with only its contents, unless they fill most of it.
+    /// If `buffer` is under half full, returns its allocation to the pool and leaves an exact-size copy
+    /// of the unsent bytes.
     #[inline]
     pub fn release(&mut self, buffer: &mut ReplyBuffer) {
         if buffer.len() < buffer.capacity() / 2 {

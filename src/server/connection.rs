@@ -1,4 +1,4 @@
-//! One connection's part in a round: a read, the answers to all it brought, and one write.
+//! One connection's steps in a round: read once, process every complete request, write once.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::os::fd::BorrowedFd;
@@ -16,13 +16,14 @@ use crate::protocol::{Context, Output, Pause, Session};
 use crate::store::{Client, Lookahead, Seconds};
 
 const HANDSHAKE_TIMEOUT: Seconds = 10;
-/// A large value that has arrived is taken in at once, up to this much, so that few are held half-read.
+/// The most bytes of a large value read in one go. Draining the socket keeps few values half-read.
 const MAX_UPLOAD_READ: usize = 1280 << 10;
+/// See [`Connection::has_large_buffers`].
 const LARGE_OUTPUT: usize = 16 << 10;
 /// Enough for a value of 1 MiB in one write.
 const MAX_IO_SLICES: usize = 272;
 
-/// An error from any method closes the connection. `UnexpectedEof` is its orderly end.
+/// An error from any method closes the connection. `UnexpectedEof` means a clean close.
 pub struct Connection {
     pub stream: Stream,
     pub permit: ConnectionPermit,
@@ -30,10 +31,11 @@ pub struct Connection {
     input: Input,
     output: Output,
     pause: Pause,
-    /// The socket would not take all of the output.
+    /// The last write returned `WouldBlock`.
     is_blocked: bool,
-    /// As the ledger has it.
+    /// As last recorded in the buffer budget.
     usage: BufferUsage,
+    /// Whether any bytes were read or written since the budget was last updated.
     made_progress: bool,
 }
 
@@ -52,7 +54,7 @@ impl Connection {
         }
     }
 
-    /// Sends what is left of earlier replies, and then reads. Returns whether there is more to answer.
+    /// Flushes pending replies, then reads. Returns whether there are requests to process.
     #[inline(always)]
     pub fn receive(&mut self, read_buffer: &mut ReadBuffer) -> io::Result<bool> {
         if self.is_blocked {
@@ -74,7 +76,8 @@ impl Connection {
         }
     }
 
-    /// Whether more of a large value can be read now. Replies go first, since a read may close the connection.
+    /// Whether more of a large value can be read now. Pending replies are sent first, since a read may
+    /// close the connection.
     #[inline]
     pub fn is_uploading(&mut self) -> bool {
         self.stream.is_readable()
@@ -82,7 +85,7 @@ impl Connection {
             && self.output.is_empty()
     }
 
-    /// Reads straight into the value's pages. Returns whether anything came.
+    /// Reads directly into the value's pages. Returns whether any bytes arrived.
     pub fn receive_upload(&mut self) -> io::Result<bool> {
         let (mut received, mut beyond) = (0, [0; 512]);
         while received < MAX_UPLOAD_READ
@@ -106,13 +109,14 @@ impl Connection {
         bytes > 0
     }
 
-    /// Announces the requests that wait. Returns whether the lookahead took them all.
+    /// Queues the keys of buffered requests for prefetching. Returns whether all were queued.
     #[inline]
     pub fn prefetch(&self, read_buffer: &ReadBuffer, lookahead: &mut Lookahead) -> bool {
         self.session.prefetch(self.input.bytes(read_buffer), lookahead, &self.permit.server.store)
     }
 
-    /// `clock` is the time now, before and after.
+    /// Executes the buffered requests. `clock` must hold the current time, and is updated on return, so
+    /// each batch costs one clock read.
     #[inline]
     pub fn process(
         &mut self,
@@ -139,7 +143,7 @@ impl Connection {
         counters.record_batch(*clock - started);
     }
 
-    /// Whether it should be served to the end at once, so that a round holds few large buffers.
+    /// If so, the worker flushes it at once, so that a round holds few large buffers.
     #[inline]
     pub fn has_large_buffers(&mut self) -> bool {
         self.output.bytes.len() + self.output.shared() > LARGE_OUTPUT || self.session.upload().is_some()
@@ -171,7 +175,7 @@ impl Connection {
         self.stream.flush()
     }
 
-    /// Its replies, if they can go to the socket as they are.
+    /// The socket and the pending replies, if they can be sent as one plaintext write.
     #[inline]
     pub fn plain_replies(&self) -> Option<(BorrowedFd<'_>, &[u8])> {
         self.stream.plain().zip(self.output.contiguous().filter(|bytes| !bytes.is_empty()))
@@ -189,7 +193,7 @@ impl Connection {
         self.stream.send(&self.output.slices().take(MAX_IO_SLICES).collect::<ArrayVec<_, MAX_IO_SLICES>>())
     }
 
-    /// Ends its turn. Returns whether it can go on without news from the socket.
+    /// Releases buffers after a round. Returns whether there is more work without a new poll event.
     #[inline]
     pub fn end_round(&mut self, write_pool: &mut WriteBufferPool, waker: &Waker) -> bool {
         write_pool.release(&mut self.output.bytes);
@@ -218,7 +222,7 @@ impl Connection {
         connections.enforce_buffer_budget();
     }
 
-    /// Gives up its buffers, as the ledger has told it to: an upload is refused, and any other holder closed.
+    /// Frees its buffers at the budget's request: an upload is refused, and any other holder is closed.
     pub fn shed(&mut self, waker: &Waker) -> io::Result<()> {
         if self.session.upload().and_then(|upload| upload.value.take()).is_none()
             && self.usage != BufferUsage::default()
@@ -230,12 +234,13 @@ impl Connection {
         Ok(())
     }
 
-    /// When to ask again. If the answer is then no later, its time is up.
+    /// When to check next for a timeout. The connection has timed out if the deadline, recomputed then,
+    /// has still passed.
     pub fn deadline(&self) -> Option<Seconds> {
         let idle_limit = Some(self.permit.server.config.extended.idle_timeout).filter(|&limit| limit > 0);
         let last_request = self.permit.peer.last_request();
         if self.stream.is_handshaking() {
-            // It may end at any time, and the idle limit then applies.
+            // The handshake may finish at any time, and the idle limit then applies.
             let recheck = idle_limit.map(|limit| self.permit.server.store.clock.now().saturating_add(limit));
             return recheck.into_iter().chain([last_request.saturating_add(HANDSHAKE_TIMEOUT)]).min();
         }
@@ -254,7 +259,7 @@ impl Connection {
             _ => tracing::debug!("{address}: {cause}"),
         }
         self.stream.close();
-        // Whoever sees the socket close must find the seat free.
+        // Release the permit before the socket, so a client that sees the close can reconnect.
         drop(self.permit);
     }
 }

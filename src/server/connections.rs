@@ -1,4 +1,4 @@
-//! Who is connected.
+//! The server-wide registry of open connections.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -11,6 +11,7 @@ use super::budget::{BudgetAccount, BufferBudget};
 use super::counters::WorkerCounters;
 use crate::store::Seconds;
 
+/// The part of a connection's state that other threads can see.
 pub struct Peer {
     pub address: String,
     pub listener: Arc<str>,
@@ -29,7 +30,7 @@ pub enum State {
 }
 
 impl Peer {
-    /// By memcached's name for it.
+    /// The state's name in memcached's `stats conns`.
     pub fn state(&self) -> &'static str {
         ["conn_waiting", "conn_nread", "conn_parse_cmd", "conn_mwrite"][usize::from(self.state.load(Relaxed))]
     }
@@ -38,7 +39,7 @@ impl Peer {
         self.state.store(state as u8, Relaxed);
     }
 
-    /// Before the first, the time it connected.
+    /// The time of the last request, or of the connection if there was none.
     pub fn last_request(&self) -> Seconds {
         self.last_request.load(Relaxed)
     }
@@ -48,17 +49,17 @@ impl Peer {
     }
 }
 
-/// What happens too seldom for a shared count to make threads contend.
+/// Events rare enough to be counted in shared atomics without contention.
 #[derive(Clone, Copy)]
 pub enum ConnectionEvent {
     Accepted,
     Rejected,
-    /// For a place under the limit.
+    /// Accepting paused at the connection limit.
     AcceptPaused,
     Login,
     FailedLogin,
     FailedHandshake,
-    /// To keep the buffers within their limit.
+    /// Told to free its buffers, because the buffer budget was exceeded.
     Shed,
     IdleTimeout,
 }
@@ -97,7 +98,7 @@ impl ConnectionRegistry {
     }
 }
 
-/// A connection's place under the limit, given up when it is dropped.
+/// A slot under the connection limit, released on drop.
 pub struct ConnectionPermit {
     pub server: Arc<Server>,
     pub peer: Arc<Peer>,
@@ -106,7 +107,7 @@ pub struct ConnectionPermit {
 }
 
 impl Server {
-    /// Only the main thread calls this.
+    /// `None` at the connection limit. Only the main thread calls this, so the check cannot race.
     pub(super) fn admit(self: &Arc<Self>, address: String, listener: Arc<str>) -> Option<ConnectionPermit> {
         let connections = &self.connections;
         if connections.is_full() {
@@ -123,7 +124,7 @@ impl Server {
             account: BudgetAccount::default(),
         });
         connections.open.insert(id, Arc::clone(&peer));
-        // Connections are dealt to the workers in turn.
+        // Round-robin over the workers.
         let worker = (id % self.counters.len() as u64) as usize;
         Some(ConnectionPermit { server: Arc::clone(self), id, peer, worker })
     }

@@ -1,4 +1,4 @@
-//! What each worker counts, and the sum over all of them.
+//! Per-worker traffic counters, and the kinds of connection event.
 
 use std::time::Duration;
 
@@ -6,15 +6,15 @@ use super::Server;
 use super::connections::{CONNECTION_EVENTS, ConnectionEvent};
 use crate::store::{Counters, Tally, Totals, Usage};
 
-/// The last bucket has no bound.
+/// The last bucket is unbounded.
 pub const LATENCY_BUCKETS: usize = 18;
 
-/// The buckets double from one microsecond.
+/// A bucket's upper bound: 2^bucket microseconds.
 pub fn latency_bound(bucket: usize) -> Duration {
     Duration::from_micros(1 << bucket)
 }
 
-/// Written by one worker alone, and aligned so that no two share a cache line.
+/// Written by one worker only, and aligned to avoid false sharing.
 #[derive(Default)]
 #[repr(align(128))]
 pub struct WorkerCounters {
@@ -35,7 +35,7 @@ impl WorkerCounters {
     }
 }
 
-/// The server's figures at one moment.
+/// The server's statistics at one moment, summed over the workers.
 #[derive(Clone)]
 pub struct StatsSnapshot {
     pub operations: Totals,
@@ -48,7 +48,7 @@ pub struct StatsSnapshot {
 }
 
 impl Server {
-    /// All that the memory limit bounds.
+    /// The memory that counts against the limit, by purpose.
     pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 4] {
         let learner = self.eviction.load().learner.memory();
         [
@@ -80,7 +80,7 @@ impl StatsSnapshot {
         self.events[event as usize]
     }
 
-    /// Takes what `stats` counts back to an earlier moment.
+    /// Subtracts an earlier snapshot from the counters that `stats reset` resets.
     pub fn since(mut self, earlier: &Self) -> Self {
         self.operations = self.operations.since(&earlier.operations);
         self.usage.losses = self.usage.losses.since(earlier.usage.losses);

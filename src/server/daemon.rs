@@ -1,4 +1,4 @@
-//! Moving into the background, and the file that says where the server went.
+//! Daemonizing (`-d`), and the PID file.
 #![allow(unsafe_code)]
 
 use std::fs::File;
@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use nix::unistd::{ForkResult, dup2_stderr, dup2_stdin, dup2_stdout, fork, setsid};
 
-/// The process in the background. The one that the user started waits, and fails unless this one
-/// says that it serves.
+/// The forked child. The parent waits on a pipe, and exits with an error unless the child reports that it
+/// is ready.
 pub struct Daemon(PipeWriter);
 
 impl Daemon {
@@ -36,7 +36,7 @@ impl Daemon {
     }
 }
 
-/// A file that is removed when the server stops.
+/// Removes the file on drop.
 pub struct TempPath(pub PathBuf);
 
 impl Drop for TempPath {

@@ -1,4 +1,4 @@
-//! The policy in force, and the change to another while serving.
+//! The active eviction policy and its learner.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -46,7 +46,7 @@ impl ActivePolicy {
         Ok((Self { policy, learner, config: PolicyConfig::of(config) }, factory))
     }
 
-    /// Takes up what a learner of the same policy knew. A model file that is named wins over it.
+    /// Imports a model exported by the same policy, unless the configuration names a model file.
     pub(super) fn inherit(&self, policy: &str, knowledge: &[u8]) {
         if policy == self.policy.name
             && self.config.model.is_none()
@@ -56,7 +56,7 @@ impl ActivePolicy {
         }
     }
 
-    /// Empty if the learner does not answer.
+    /// Empty if the learner does not respond.
     pub(super) fn knowledge(&self) -> Vec<u8> {
         self.learner
             .knowledge()
@@ -66,7 +66,7 @@ impl ActivePolicy {
 }
 
 impl Server {
-    /// Does nothing if `config` chooses what is in force. After an error, that stays.
+    /// Does nothing if the policy settings are unchanged. On error, the old policy stays active.
     pub fn change_policy(&self, config: &Config) -> anyhow::Result<()> {
         let old = self.eviction.load_full();
         if old.config == PolicyConfig::of(config) {

@@ -1,4 +1,4 @@
-//! What the server does for the protocols.
+//! The server's implementation of [`Host`], which the protocols call for admin commands.
 
 use super::{ConnectionEvent, Server};
 use crate::log;
@@ -36,7 +36,7 @@ impl Host for Server {
             self.secrets.passwords.load().as_ref().is_some_and(|known| known.verify(user, password));
         self.connections.count(ConnectionEvent::Login);
         if !is_valid {
-            // Not even the user is logged: people type passwords there.
+            // The user name is not logged, since people mistype passwords into it.
             tracing::debug!("a login failed");
             self.connections.count(ConnectionEvent::FailedLogin);
         }

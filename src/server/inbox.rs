@@ -1,4 +1,4 @@
-//! How other threads reach a worker.
+//! Hands new connections and the stop signal to a worker, and wakes it.
 
 use std::io;
 use std::sync::Arc;

@@ -38,7 +38,7 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// As in memcached, there are none beside a Unix socket.
+    /// As in memcached, a Unix socket disables TCP.
     pub fn bind_all_tcp(config: &Config) -> Result<Vec<Self>> {
         let flags = &config.flags;
         if flags.unix_socket.is_some() {
@@ -67,7 +67,7 @@ impl Listener {
                         listeners.push(Self { socket: socket.into(), protocol, security, file: None })
                     }
                     Err(_) if bound.contains(&(address, protocol, security)) => {}
-                    // A name often has an IPv6 address, and a list `::`, on a machine that has no IPv6.
+                    // Names and `::` often yield IPv6 addresses on hosts without IPv6. IPv4 is enough then.
                     Err(error)
                         if has_ipv4 && address.is_ipv6() && error.kind() != io::ErrorKind::AddrInUse => {}
                     Err(error) => return Err(error).context(format!("cannot listen on {address}")),
@@ -78,7 +78,7 @@ impl Listener {
         Ok(listeners)
     }
 
-    /// Replaces a socket that a crash left behind, and nothing else.
+    /// Replaces a stale socket left by a crash, but never a live socket or another kind of file.
     pub fn bind_unix(path: &Path, config: &Config) -> Result<Self> {
         let bind = || {
             if let Ok(found) = std::fs::symlink_metadata(path) {
@@ -90,7 +90,7 @@ impl Listener {
             socket.set_nonblocking(true)?;
             socket.bind(&SockAddr::unix(path)?)?;
             let file = Some(TempPath(path.to_owned()));
-            // Nobody can connect until it listens.
+            // Clients cannot connect before `listen`, so setting the mode after `bind` is safe.
             std::fs::set_permissions(path, Permissions::from_mode(config.flags.unix_mask))?;
             socket.listen(config.flags.listen_backlog as i32)?;
             Ok(Self { socket, protocol: config.protocol(None)?, security: Some(Security::Plain), file })
@@ -98,7 +98,7 @@ impl Listener {
         bind().with_context(|| format!("cannot listen on {}", path.display()))
     }
 
-    /// The address, as people write it.
+    /// The address or path, for display.
     pub fn name(&self) -> String {
         match (&self.file, self.socket.local_addr().ok().and_then(|address| address.as_socket())) {
             (Some(TempPath(path)), _) => path.display().to_string(),
@@ -107,7 +107,7 @@ impl Listener {
     }
 }
 
-/// Test suites of clients start memcached with `-p -1`, and read its ports from such a file.
+/// Client test suites start memcached with `-p -1`, and read the chosen ports from this file.
 pub fn write_port_file(path: &Path, listeners: &[Listener]) -> Result<()> {
     let addresses = listeners.iter().filter_map(|listener| listener.socket.local_addr().ok()?.as_socket());
     let line = |address: SocketAddr| {

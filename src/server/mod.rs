@@ -59,10 +59,10 @@ use connections::ConnectionRegistry;
 use counters::WorkerCounters;
 use eviction::ActivePolicy;
 
-/// The share of a core that the insight may use. It needs this much only to record a trace.
+/// The insight thread's CPU budget, in cores. It needs this much only while recording a trace.
 const INSIGHT_CPU: f64 = 0.5;
 
-/// What all threads share.
+/// The state shared by all threads.
 pub struct Server {
     pub config: Config,
     pub store: Store,
@@ -74,7 +74,8 @@ pub struct Server {
     pub shutdown: Notify,
     /// One for each worker.
     counters: Box<[WorkerCounters]>,
-    /// The figures at the last `stats reset`. Prometheus's counters never go back.
+    /// The baseline taken at the last `stats reset`. The counters themselves are never reset, since
+    /// Prometheus needs them monotonic.
     stats_baseline: Mutex<Option<StatsSnapshot>>,
 }
 

@@ -1,4 +1,4 @@
-//! Stands in where the build has no io_uring. Each connection then makes its own write.
+//! A stub for targets without io_uring. Each connection then makes its own write call.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::BorrowedFd;

@@ -1,4 +1,4 @@
-//! Who may log in.
+//! The password file.
 
 use std::path::Path;
 
@@ -9,7 +9,7 @@ use subtle::{Choice, ConstantTimeEq};
 use crate::protocol::MAX_CREDENTIALS_LEN;
 use crate::text_file;
 
-/// Only digests are kept, so a comparison takes the same time whatever the lengths.
+/// Stores only digests, so that comparison time does not depend on password length.
 pub struct Passwords(Vec<Digest>);
 
 fn digest(user: &[u8], password: &[u8]) -> Digest {
@@ -17,9 +17,9 @@ fn digest(user: &[u8], password: &[u8]) -> Digest {
 }
 
 impl Passwords {
-    /// No error quotes the file.
+    /// Errors never quote the file's contents.
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        // For memcached's SASL library, a user is written with the machine's name after it.
+        // memcached's SASL password files write users as `user@hostname`.
         let realm = format!("@{}", nix::unistd::gethostname().unwrap_or_default().display());
         let mut digests = Vec::new();
         for (line, number) in text_file::read(path)?.lines().zip(1..) {

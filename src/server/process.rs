@@ -1,4 +1,4 @@
-//! The process itself: its user, its limits and its signals.
+//! Process setup: dropping privileges, resource limits and memory locking.
 
 use anyhow::Context;
 use nix::sys::mman::{MlockAllFlags, mlockall};
@@ -24,7 +24,7 @@ pub fn become_user(name: Option<&str>) -> anyhow::Result<()> {
     setgid(user.gid).and_then(|()| setuid(user.uid)).with_context(|| format!("cannot become user `{name}`"))
 }
 
-/// Must come before the change of user, which takes away the right to raise them.
+/// Must be called before dropping privileges.
 pub fn raise_limits(flags: &Flags) {
     allow_connections(flags.conn_limit, flags.threads);
     if flags.enable_coredumps {
@@ -37,7 +37,7 @@ pub fn raise_limits(flags: &Flags) {
 
 /// Raises the limit on open files as far as `connections` need and the system allows.
 fn allow_connections(connections: usize, workers: usize) {
-    /// Its poll, its inbox's bell and its ring.
+    /// The poller, the inbox's waker and the io_uring.
     const FILES_PER_WORKER: u64 = 3;
     const OTHER_FILES: u64 = 256;
     let wanted = connections as u64 + workers as u64 * FILES_PER_WORKER + OTHER_FILES;
@@ -59,8 +59,8 @@ pub fn lock_memory(memory_limit: usize) {
     let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE;
     #[cfg(target_os = "linux")]
     let flags = flags | MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
-    // Under too low a limit it must be this call that fails, and not a later allocation. So it is
-    // made while as much address space is reserved as the server may come to use.
+    // If `RLIMIT_MEMLOCK` is too low, this call should fail rather than a later allocation. So reserve as
+    // much address space as the server may use while making it.
     let mut reserved = Vec::<u8>::new();
     reserved.try_reserve_exact(memory_limit + (1 << 30)).ok();
     if let Err(error) = mlockall(flags) {
@@ -78,7 +78,7 @@ pub struct Signals {
 }
 
 pub enum SignalAction {
-    /// With the cause.
+    /// With the reason, for the log.
     Stop(&'static str),
     Reload,
     ToggleTrace,
@@ -86,7 +86,8 @@ pub enum SignalAction {
 
 impl Signals {
     pub fn watch() -> std::io::Result<Self> {
-        // Past a limit on file sizes, a write must fail with an error rather than end the process.
+        // Handle SIGXFSZ, so that a write past `RLIMIT_FSIZE` returns an error instead of killing the
+        // process.
         drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,

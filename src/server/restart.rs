@@ -1,4 +1,4 @@
-//! Warm restart: the cache to its file at a stop, and back at the start.
+//! Warm restart: saves the cache to a file at shutdown, and restores it at startup.
 
 use std::time::Instant;
 
@@ -6,7 +6,7 @@ use super::Server;
 use crate::store::snapshot::{self, Learned, Loaded, MemoryFile};
 
 impl Server {
-    /// Must come before the first client.
+    /// Must be called before any client is accepted.
     pub fn restore(&self, file: &MemoryFile) -> anyhow::Result<()> {
         let (eviction, started) = (self.eviction.load(), Instant::now());
         let load = |opened| snapshot::load(&self.store, self.store.clock.now(), eviction.policy.name, opened);
@@ -21,7 +21,7 @@ impl Server {
         Ok(())
     }
 
-    /// Must come after the last.
+    /// Must be called after the workers have stopped.
     pub fn save(&self, file: &MemoryFile) -> anyhow::Result<()> {
         let (eviction, started) = (self.eviction.load(), Instant::now());
         let learned = Learned { policy: eviction.policy.name.into(), knowledge: eviction.knowledge() };

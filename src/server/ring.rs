@@ -1,5 +1,5 @@
-//! Writes to many sockets in one system call, with Linux's io_uring. No write waits, so all are over
-//! when the call returns.
+//! Batches writes to many sockets into one io_uring system call. The writes are non-blocking, so all have
+//! completed when the call returns.
 #![allow(unsafe_code)]
 
 use std::io::{self, ErrorKind};
@@ -8,7 +8,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use io_uring::types::Fd;
 use io_uring::{IoUring, opcode};
 
-/// Only the thread that made it can use it. The default sends nothing.
+/// Usable only on the thread that created it. The default value is closed, and sends nothing.
 #[derive(Default)]
 pub struct Uring(Option<IoUring>);
 
@@ -24,15 +24,16 @@ impl Uring {
         self.0.is_some()
     }
 
-    /// Adds to each of `sent` how many bytes that socket took. A socket that fails takes none.
+    /// Adds the bytes written to each socket to its entry in `sent`. A failed write adds none.
     pub fn send(&mut self, writes: &[(BorrowedFd, &[u8])], sent: &mut [usize]) {
-        // Unless all goes well the ring is dropped, and with it the writes that the kernel has not taken.
+        // On error or panic the ring is dropped, which discards any unsubmitted writes.
         let Some(mut ring) = self.0.take() else { return };
         let mut queue = ring.submission();
         for (&(socket, bytes), number) in writes.iter().zip(0..).take(queue.capacity()) {
             let write = opcode::Send::new(Fd(socket.as_raw_fd()), bytes.as_ptr(), bytes.len() as u32);
-            // SAFETY: the socket and the bytes are borrowed until this returns. With `MSG_DONTWAIT`
-            // the kernel ends a write as it takes it, and none outlasts this call in the queue.
+            // SAFETY: the socket and the bytes are borrowed until this function returns. With
+            // `MSG_DONTWAIT` each write completes during submission, and none stays queued after this
+            // call.
             unsafe { queue.push(&write.flags(libc::MSG_DONTWAIT).build().user_data(number)).ok() };
         }
         drop(queue);

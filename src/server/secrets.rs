@@ -1,4 +1,4 @@
-//! The passwords and certificates in force. A reload that fails keeps the old ones.
+//! The active passwords and certificates. A failed reload keeps the old ones.
 
 use std::sync::Arc;
 

@@ -43,7 +43,7 @@ impl Server {
         let operations = self.snapshot_since_reset().operations;
         let mut active = 0;
         for (id, slab) in slabs.iter().enumerate().skip(1) {
-            // An emptied slab stays listed, because exporters add up the slabs' commands.
+            // An emptied slab stays listed, because exporters sum the per-slab command counters.
             if slab.items == 0 && operations.in_slab(id, SlabEvent::Set) == 0 {
                 continue;
             }
@@ -52,7 +52,7 @@ impl Server {
                 ("total_pages", &slab.bytes.div_ceil(PAGE_SIZE)),
                 ("total_chunks", &slab.items),
                 ("used_chunks", &slab.items),
-                // Classes are kept dense.
+                // Size classes are compacted, so they have no free chunks.
                 ("free_chunks", &0),
                 ("free_chunks_end", &0),
             ]);

@@ -1,4 +1,4 @@
-//! The `stats` command's figures, under memcached's names.
+//! `stats` and `stats conns`, under memcached's names.
 
 use std::fmt::Display;
 

@@ -1,7 +1,7 @@
-//! A client's socket, plain or under TLS. Nothing here blocks.
+//! A non-blocking client socket, plain or TLS.
 //!
-//! The usual read and write are system calls made in line. After one, the processor mispredicts each
-//! return to a function that was running before it.
+//! The common read and write paths are inlined down to the system call, because after a system call the
+//! CPU mispredicts the return from every function entered before it.
 
 use std::io::{self, BufRead, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::net::Shutdown;
@@ -15,17 +15,17 @@ use rustix::net::{RecvFlags, SendFlags, recv, send};
 use rustls::{ServerConfig, ServerConnection};
 use socket2::Socket;
 
-/// What TLS may hold of a reply, outside the bound on buffers: two records.
+/// The most reply data that rustls may buffer: two records. The buffer budget does not count it.
 const TLS_BUFFER: usize = 32 << 10;
-/// Bounds the work of one read, whatever records come.
+/// Bounds the work in one read, even if the records carry no application data.
 const MAX_TLS_READS: usize = 16;
 
 pub struct Stream {
     socket: Socket,
     tls: Option<Box<ServerConnection>>,
-    /// The system reports only what is new, so this stays set until a read has found the end.
+    /// Polling is edge-triggered, so this stays set until a read drains the socket.
     is_readable: bool,
-    /// The end of the stream may wait behind the last bytes, and will not be reported again.
+    /// EOF may be queued behind unread data, and will not raise another event.
     has_hung_up: bool,
 }
 
@@ -55,7 +55,7 @@ impl Stream {
         self.is_readable
     }
 
-    /// The socket, unless TLS is in the way.
+    /// The socket, unless the stream uses TLS.
     #[inline]
     pub fn plain(&self) -> Option<BorrowedFd<'_>> {
         self.tls.is_none().then(|| self.socket.as_fd())
@@ -65,7 +65,7 @@ impl Stream {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
-    /// Returns how many bytes came, which may be none. The stream's end is `UnexpectedEof`.
+    /// Returns the bytes read, which may be 0. End of stream is `UnexpectedEof`.
     #[inline(always)]
     pub fn receive(&mut self, buffers: &mut [IoSliceMut]) -> io::Result<usize> {
         let capacity: usize = buffers.iter().map(|buffer| buffer.len()).sum();
@@ -79,7 +79,7 @@ impl Stream {
         match received {
             Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
             Ok(received) => {
-                // A short read has emptied the socket, and that saves a call to find it empty.
+                // A short read means the socket is drained, which saves a call that would block.
                 self.is_readable = received == capacity || self.has_hung_up || self.tls.is_some();
                 Ok(received)
             }
@@ -91,7 +91,7 @@ impl Stream {
         }
     }
 
-    /// Returns how many bytes were taken. They are on their way once [`Stream::flush`] succeeds.
+    /// Returns the bytes accepted. With TLS they may be buffered until [`Stream::flush`] succeeds.
     #[inline(always)]
     pub fn send(&mut self, slices: &[IoSlice]) -> io::Result<usize> {
         self.flush()?;
@@ -107,11 +107,11 @@ impl Stream {
         self.tls.as_mut().map_or(Ok(()), |tls| send_records(tls, &mut self.socket))
     }
 
-    /// TLS says goodbye, if that needs no waiting.
+    /// Sends TLS `close_notify` if that does not block, then shuts down the write side.
     pub fn close(&mut self) {
         self.tls.iter_mut().filter(|tls| !tls.is_handshaking()).for_each(|tls| tls.send_close_notify());
         self.flush().ok();
-        // Closing with input unread resets the connection. The client should see an orderly end first.
+        // Closing with unread input sends RST. Send FIN first, so the client sees a clean end.
         self.socket.shutdown(Shutdown::Write).ok();
     }
 }
@@ -125,7 +125,7 @@ fn send_records(tls: &mut ServerConnection, socket: &mut Socket) -> io::Result<(
     Ok(())
 }
 
-/// As [`Read::read_vectored`]. It also drives the handshake, whose answers wait for the next flush.
+/// Like [`Read::read_vectored`]. Also drives the handshake, whose output is sent by the next flush.
 fn decrypt(tls: &mut ServerConnection, socket: &mut Socket, buffers: &mut [IoSliceMut]) -> io::Result<usize> {
     for _ in 0..MAX_TLS_READS {
         let mut reader = tls.reader();

@@ -1,4 +1,4 @@
-//! A worker's connections: which are ready for a turn, and which are due to time out.
+//! A worker's connections, with their ready queue and timeouts.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, ErrorKind};
@@ -15,7 +15,7 @@ use crate::store::Seconds;
 struct Entry {
     connection: Connection,
     is_ready: bool,
-    /// As `Roster::deadlines` has it. The connection may have earned a later one since.
+    /// Its key in `ConnectionTable::deadlines`. Later activity may have moved the real deadline.
     deadline: Option<Seconds>,
 }
 
@@ -38,7 +38,8 @@ impl ConnectionTable {
         self.entries.get(token.0).map(|entry| &entry.connection)
     }
 
-    /// Closes the connection if `step` fails or panics, and does nothing if it is closed already.
+    /// Runs `step` on the connection, and closes it if `step` fails or panics. Does nothing if it is
+    /// already closed.
     #[inline(always)]
     pub fn try_with<T>(
         &mut self,
@@ -73,7 +74,7 @@ impl ConnectionTable {
         }
     }
 
-    /// Gives the connection a turn, after all that are ready now.
+    /// Appends the connection to the ready queue, unless it is already there.
     #[inline]
     pub fn mark_ready(&mut self, token: Token) {
         if !std::mem::replace(&mut self.entries[token.0].is_ready, true) {
@@ -90,13 +91,13 @@ impl ConnectionTable {
         self.ready.pop_front().inspect(|token| self.entries[token.0].is_ready = false)
     }
 
-    /// Those that the ledger has told to give up their buffers.
+    /// The connections that the budget has told to shed their buffers.
     pub fn shed(&self) -> Vec<Token> {
         let shed = self.entries.iter().filter(|(_, entry)| entry.connection.permit.peer.account.is_shed());
         shed.map(|(number, _)| Token(number)).collect()
     }
 
-    /// Closes those whose time is up, and returns how long it is until the next may be.
+    /// Closes timed-out connections, and returns the time until the next deadline.
     pub fn close_timed_out(&mut self, now: impl FnOnce() -> Seconds) -> Option<Duration> {
         self.deadlines.first()?;
         let now = now();

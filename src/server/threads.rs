@@ -28,7 +28,8 @@ impl Threads {
         let (server, is_stopping) = (Arc::clone(server), Arc::clone(&threads.is_stopping));
         threads.spawn("maintenance".into(), move || {
             while !is_stopping.load(Relaxed) {
-                // Values are also stranded by a flush or an expiry, when no connection is running.
+                // A flush or an expiry can also leave a connection as a value's last owner, with no
+                // worker running to notice.
                 server.connections.enforce_buffer_budget();
                 if !maintenance.run(
                     &server.store,

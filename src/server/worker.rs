@@ -1,7 +1,7 @@
-//! A worker serves its ready connections in rounds: all read, then all are answered, then all write.
+//! The worker's event loop. It serves ready connections in rounds: read from all, process all, write to all.
 //!
-//! So the store can look ahead from one connection's requests into the next one's, and the kernel's
-//! code and ours do not push each other out of the processor's caches at every request.
+//! Batching lets the store prefetch across connections, and keeps kernel and user code from evicting each
+//! other from the CPU caches on every request.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -29,7 +29,7 @@ pub struct Worker {
     server: Arc<Server>,
     poll: Poll,
     pub inbox: Arc<Inbox>,
-    /// Rings the inbox's bell.
+    /// Wakes this worker through its inbox.
     waker: Waker,
     table: ConnectionTable,
     read_buffer: ReadBuffer,
@@ -55,7 +55,7 @@ impl Worker {
         })
     }
 
-    /// Until the inbox is closed.
+    /// Runs until the inbox is closed.
     pub fn run(mut self) {
         if !self.server.config.flags.no_io_uring {
             let ring = Uring::new(MAX_ROUND_CONNECTIONS)
@@ -91,7 +91,7 @@ impl Worker {
         }
     }
 
-    /// Nobody takes more memory until all who must give theirs up have done so.
+    /// Sheds this worker's marked connections, and waits until every worker has done so.
     #[inline]
     fn shed_buffers(&mut self) {
         while self.server.connections.budget.is_shedding() && !self.inbox.is_closed() {
@@ -106,7 +106,7 @@ impl Worker {
         }
     }
 
-    /// Gives at most `turns` connections a turn, and returns how many turns are used up.
+    /// Serves at most `turns` ready connections, and returns how many turns were used.
     fn serve_round(&mut self, turns: usize) -> usize {
         let (mut round, mut used) = (Round::new(), 0);
         self.read_buffer.clear();
@@ -139,7 +139,7 @@ impl Worker {
         used
     }
 
-    /// Leaves in `round` those whose replies are still to be sent.
+    /// Executes each connection's requests. Leaves in `round` those whose replies are still unsent.
     fn process(&mut self, round: &mut Round) {
         let (mut starts, mut clock) = (self.prefetch(round).into_iter(), Instant::now());
         round.retain(|&mut token| {
@@ -165,7 +165,8 @@ impl Worker {
         });
     }
 
-    /// Returns where each connection's requests start in the lookahead, for as many as it took.
+    /// Queues the round's keys for prefetching. Returns each connection's start index in the lookahead,
+    /// up to the first that was not queued in full.
     fn prefetch(&mut self, round: &Round) -> ArrayVec<usize, MAX_ROUND_CONNECTIONS> {
         let mut starts = ArrayVec::new();
         self.lookahead.clear();
@@ -180,7 +181,8 @@ impl Worker {
         starts
     }
 
-    /// What this leaves unsent, each connection sends itself, and so it also learns of a failure.
+    /// Sends plaintext replies with one io_uring call. Each connection then sends any remainder itself,
+    /// which is also how it sees a write error.
     fn send_batched(&mut self, round: &Round) {
         let plain = round.iter().filter_map(|&token| Some((token, self.table.get(token)?.plain_replies()?)));
         let ((tokens, writes), mut sent): ((Round, ArrayVec<_, MAX_ROUND_CONNECTIONS>), _) =

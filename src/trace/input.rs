@@ -1,4 +1,4 @@
-//! Undoes a file's compression and text encoding, each known by its first bytes.
+//! Detects a file's compression and text encoding from its first bytes, and decodes them.
 
 use std::io::{self, Cursor, Read};
 
@@ -7,11 +7,11 @@ use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 const HEAD_LENGTH: u64 = 1536;
-/// More bytes than detection reads of any trace.
+/// An upper bound on the bytes that format detection reads.
 pub const MAX_DETECTION_BYTES: u64 = 16 << 20;
 const DAMAGED: &str = "it is damaged or cut off";
 
-/// A stream whose first bytes can be looked at.
+/// A stream whose first bytes can be peeked.
 pub struct Input {
     head: Vec<u8>,
     rest: Box<dyn Read>,
@@ -32,7 +32,7 @@ impl Input {
         Box::new(Cursor::new(self.head).chain(self.rest))
     }
 
-    /// UTF-16 becomes UTF-8. Other bytes pass as they are, since a key is only ever compared.
+    /// Transcodes UTF-16 to UTF-8. Other bytes pass through, since keys are only compared.
     pub fn into_text(self) -> anyhow::Result<Box<dyn Read>> {
         let marked = Encoding::for_bom(&self.head).map(|(encoding, _)| encoding);
         let utf16 =

@@ -57,7 +57,7 @@ pub struct Request {
 }
 
 impl Request {
-    /// Does to `cache` what a client would. Returns whether it was a read that hit.
+    /// Applies the request to `cache`, as a client would. Returns whether it was a read that hit.
     #[inline]
     pub fn play(&self, cache: &mut Driver) -> bool {
         let &Self { hash, size, prefix, ttl, .. } = self;
@@ -74,7 +74,7 @@ impl Request {
     }
 }
 
-/// A request as its trace states it.
+/// A request as it appears in the trace, before hashing.
 struct Record<'a> {
     key: &'a [u8],
     size: u32,

@@ -9,7 +9,7 @@ use super::{Record, Records, input};
 
 const LENGTH: usize = 24;
 
-/// Whether each record's last field is a request's number, or "never". No text looks like that.
+/// Whether each record's last field is a plausible next-request index, or "never". Text never matches.
 pub fn recognises(head: &[u8]) -> bool {
     let next_request = |record: &[u8]| i64::from_le_bytes(read(&record[16..]));
     head.len() >= LENGTH

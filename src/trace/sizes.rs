@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 
 use crate::units::parse_bytes;
 
-/// One size, `100`, or a range, `32-1KiB`, from which each key draws its size for good.
+/// One size, `100`, or a range, `32-1KiB`, from which each key gets a fixed size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SizeRange {
     min: u32,
@@ -20,7 +20,7 @@ impl SizeRange {
 
     /// The size of the item with this hash or number.
     pub fn of(self, key: u64) -> u32 {
-        // Mixed again, so that a size says nothing of which keys a policy samples.
+        // Rehash, so that size is independent of which keys a policy samples.
         let draw = xxhash_rust::xxh3::xxh3_64(&key.to_le_bytes());
         self.min + (draw % (u64::from(self.max - self.min) + 1)) as u32
     }

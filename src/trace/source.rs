@@ -34,7 +34,7 @@ pub enum Format {
 enum Origin {
     File(PathBuf),
     Stdin,
-    /// What a pipe held, in a file that has no name.
+    /// A pipe's contents, spooled to an anonymous temporary file.
     Copy(Arc<File>),
     Generator(Generator),
 }
@@ -47,8 +47,8 @@ pub struct Source {
 }
 
 impl Source {
-    /// Reads a path, `-`, or a generator such as `zipf:keys=1000,alpha=0.8`. Without a `format`,
-    /// a file's own is detected. `seed` is for a generator that names none.
+    /// Parses a path, `-`, or a generator such as `zipf:keys=1000,alpha=0.8`. Without a `format`, it is
+    /// detected. `seed` is the generator's default seed.
     pub fn parse(text: &str, format: Option<Format>, seed: u64) -> anyhow::Result<Self> {
         let path = Path::new(text);
         let origin = if text == "-" {
@@ -65,7 +65,7 @@ impl Source {
         Ok(Self { text: text.to_owned(), origin, format })
     }
 
-    /// The trace's name in results: a file's, without its folder.
+    /// The trace's name in results. For a file, this omits the directory.
     pub fn name(&self) -> &str {
         match self.origin {
             Origin::Generator(_) => &self.text,
@@ -73,14 +73,14 @@ impl Source {
         }
     }
 
-    /// The same trace, fit to be opened many times. A pipe is copied to a temporary file.
+    /// Makes the trace reopenable, by spooling a pipe to a temporary file.
     pub fn rereadable(mut self) -> anyhow::Result<Self> {
         let mut pipe = match &self.origin {
             Origin::Stdin => stdin()?,
             Origin::File(path) if !path.is_file() => Box::new(File::open(path).context(self.to_string())?),
             _ => return Ok(self),
         };
-        // What is no trace is refused by its start, before it can fill the disk.
+        // Check the format first, so that invalid input cannot fill the disk.
         let mut start = Vec::new();
         pipe.by_ref().take(input::MAX_DETECTION_BYTES).read_to_end(&mut start).context(self.to_string())?;
         self.read(Box::new(io::Cursor::new(start.clone()))).context(self.to_string())?;

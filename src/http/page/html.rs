@@ -1,4 +1,4 @@
-//! The pieces of the page. A client's bytes reach it only through [`key`].
+//! HTML fragments. Client-supplied bytes must go through [`key`], which escapes them.
 
 /// Markup is escaped, and any byte but printable ASCII is written as `\xNN`, so no two keys look alike.
 pub fn key(bytes: &[u8]) -> String {
@@ -10,7 +10,7 @@ pub fn key(bytes: &[u8]) -> String {
     format!("<code>{}</code>", bytes.iter().map(shown).collect::<String>())
 }
 
-/// A dash if there is nothing to divide by.
+/// A dash if `share` is not finite, as after a division by zero.
 pub fn percent(share: f64) -> String {
     if share.is_finite() { format!("{:.1}%", 100.0 * share.clamp(0.0, 1.0)) } else { "–".into() }
 }

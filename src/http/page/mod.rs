@@ -1,4 +1,4 @@
-//! The status page: one document, with no script and nothing to fetch.
+//! The status page: one self-contained document, with no scripts.
 
 mod chart;
 mod html;
@@ -11,7 +11,7 @@ use chart::{Line, chart};
 use html::{bar, bytes, count, note, percent, section, table};
 
 const ROWS: usize = 8;
-/// A stretch with fewer reads joins the next: its ratios would be noise.
+/// An interval with fewer reads is merged into the next, since its ratios would be noise.
 const MIN_READS: f64 = 200.0;
 const NO_READS: &str = "<p>There have been too few reads so far.</p>";
 

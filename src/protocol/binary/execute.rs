@@ -1,4 +1,4 @@
-//! Carries out binary requests.
+//! Executes binary requests.
 
 use super::opcodes::Command;
 use super::reply::{Reply, Status, send_error};
@@ -6,7 +6,7 @@ use super::{Request, login};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, Payload, detail};
 use crate::store::{Adjust, Mode, Put, Refusal};
 
-/// As a counter's expiry, this means "do not create it".
+/// As the expiry of an incr or decr, this means "do not create the counter".
 const NO_INITIAL_VALUE: u32 = u32::MAX;
 
 #[inline(always)]
@@ -18,7 +18,7 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Fl
         Command::Get { with_key, touch } => return retrieve(request, with_key, touch, context),
         Command::Touch => return retrieve(request, false, true, context),
         Command::Store(mode) => {
-            // With a CAS number, `add` is a check-and-set like the others.
+            // With a CAS number, `add` acts as a compare-and-swap, as `set` and `replace` do.
             let mode = if mode == Mode::Add && if_cas.is_some() { Mode::Replace } else { mode };
             let expiry = handle.expiry(request.extra_u32(4).into());
             let put = Put { if_cas, ..Put::new(mode, request.extra_u32(0), expiry) };
@@ -59,7 +59,7 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Fl
             Err(Status::UnknownCommand)
         }
         Command::SaslMechanisms => Ok((0, b"PLAIN")),
-        // The client has logged in before. A failure must not leave it so.
+        // Re-authentication: a failure must not leave the earlier login valid.
         Command::SaslAuth if login::authenticate(request, payload, context) => return Flow::Continue,
         Command::SaslAuth => return Flow::Close,
         // PLAIN has no second step.
@@ -107,7 +107,7 @@ fn retrieve(
     Flow::Continue
 }
 
-/// Sends a packet for each statistic. The caller's empty one ends them.
+/// Sends one packet per statistic. The caller sends the empty packet that ends the list.
 #[cold]
 fn stats(request: &Request, context: &mut Context) -> Result<(), Status> {
     let stats = match request.key.bytes {

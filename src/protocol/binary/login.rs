@@ -40,14 +40,14 @@ impl Codec for Login {
     }
 }
 
-/// Answers a SASL request, and returns whether its credentials hold.
+/// Replies to a SASL request, and returns whether its credentials are valid.
 #[cold]
 pub fn authenticate(request: &Request, payload: Payload, context: &mut Context) -> bool {
     let message = match (request.key.bytes, payload) {
         (b"PLAIN", Payload::Value(Value::Inline(message))) => message,
         _ => &[],
     };
-    // The first part is whom to act as. All users have the same rights, so it changes nothing.
+    // The first field is the authorization identity. It is ignored, since all users have the same rights.
     let (user, password) = match message.split(|&byte| byte == 0).collect::<Vec<_>>()[..] {
         [_, user, password] => (user, password),
         _ => Default::default(),

@@ -14,7 +14,7 @@ use reply::Status;
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 const HEADER_LEN: usize = 24;
-/// No `-I` allows more, so a longer body is not worth skipping.
+/// The largest `-I`. A longer body closes the connection instead of being skipped.
 const MAX_BODY_LEN: usize = 1 << 30;
 
 #[derive(Clone, Copy, Default)]
@@ -51,7 +51,7 @@ impl Request<'_> {
     }
 }
 
-/// Of the extras, the key and the whole body.
+/// The lengths of the extras, the key and the whole body.
 #[inline(always)]
 fn lengths(header: &[u8; HEADER_LEN]) -> (usize, usize, usize) {
     let body_len = u32::from_be_bytes([header[8], header[9], header[10], header[11]]);

@@ -24,7 +24,7 @@ pub enum Command {
     SaslAuth,
     SaslStep,
     Unknown,
-    /// A malformed request, after which the next one cannot be found.
+    /// A malformed request. Framing is lost, so the connection must close.
     Close(Option<Status>),
 }
 

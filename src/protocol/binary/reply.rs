@@ -60,7 +60,7 @@ pub struct Reply<'a> {
 }
 
 impl Reply<'_> {
-    /// Writes all but the value, which the caller adds.
+    /// Writes everything but the value, which the caller appends.
     #[inline(always)]
     pub fn start<'o>(self, request: &Request, value_len: usize, output: &'o mut Output) -> &'o mut Output {
         let mut header = [0; HEADER_LEN];

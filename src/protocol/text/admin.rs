@@ -1,4 +1,4 @@
-//! The commands that name no key.
+//! Admin commands: those that take no key.
 
 use super::BAD_FORMAT;
 use super::dump::{Dump, DumpFormat};
@@ -13,7 +13,7 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
     let permissions = context.host.permissions();
     let reply = match tokens[..] {
         [b"quit", ..] => return Flow::Close,
-        // A web page can make a browser send commands here, behind an HTTP request line.
+        // Blocks cross-protocol attacks: a web page can make a browser send commands in an HTTP body.
         [_, .., last] if last.starts_with(b"HTTP/") => return Flow::Close,
         [b"version", ..] => &format!("VERSION {MEMCACHED_VERSION}"),
         [b"flush_all", ..] if !permissions.flush => "CLIENT_ERROR flush_all not allowed",
@@ -76,7 +76,7 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
             }
         }
         [b"slabs", b"automove", level, ..] if unsigned::<u32>(level).is_none() => BAD_FORMAT,
-        // These tune what forecached does not have.
+        // Accepted and ignored: they tune memcached internals that forecached lacks.
         [b"lru_crawler", b"enable" | b"disable"]
         | [b"lru_crawler", b"sleep" | b"tocrawl", _]
         | [b"slabs", b"automove" | b"reassign", _, ..]
@@ -91,7 +91,7 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
     Flow::Continue
 }
 
-/// A bit for each slab id in a list.
+/// Parses a list of slab ids into a bit mask.
 fn slab_mask(list: &[u8]) -> Option<u64> {
     if matches!(list, b"all" | b"hash") {
         return Some(u64::MAX);

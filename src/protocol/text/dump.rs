@@ -1,4 +1,4 @@
-//! Lists of keys. They are made a little at a time as the client reads, so traffic goes on.
+//! Key dumps. They are generated incrementally as the client reads, so other traffic is not blocked.
 
 use std::io::Write;
 
@@ -6,7 +6,7 @@ use super::meta::encode_key;
 use crate::protocol::Context;
 use crate::store::{Clock, Cursor, Description, Seconds};
 
-/// Slots looked at before other connections get their turn.
+/// Slots scanned before yielding to other connections.
 const SLOTS_PER_STEP: usize = 512;
 
 #[derive(Clone, Copy)]
@@ -21,7 +21,7 @@ pub enum DumpFormat {
 
 pub struct Dump {
     format: DumpFormat,
-    /// A bit for each slab id.
+    /// A bit mask of slab ids.
     slabs: u64,
     rows_left: usize,
     cursor: Cursor,
@@ -32,7 +32,7 @@ impl Dump {
         Self { format, slabs, rows_left: max_rows, cursor: Cursor::default() }
     }
 
-    /// Writes the next rows. Returns itself unless that was the end.
+    /// Writes the next rows. Returns `None` when the dump is complete.
     pub fn advance(mut self, Context { handle, output, .. }: &mut Context) -> Option<Self> {
         let (slabs, now) = (self.slabs, handle.now());
         let found = handle.walk(&mut self.cursor, SLOTS_PER_STEP, |slab| slabs >> slab & 1 == 1);

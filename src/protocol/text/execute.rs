@@ -1,4 +1,4 @@
-//! Carries out the commands that name a key.
+//! Executes text requests.
 
 use super::{Command, Request, Retrieval, admin, meta};
 use crate::protocol::{Context, Flow, Payload};

@@ -1,4 +1,5 @@
-//! Quick ways through well-formed lines, which never look for a line's end first.
+//! Single-pass parsers for well-formed `get`, `set` and `mg`, and for peeking at keys. Unlike the general
+//! parser, they do not search for the line end first.
 
 use super::meta::Verb;
 use super::tokens::{Tokens, find_blank, find_line_feed};
@@ -6,7 +7,7 @@ use super::{Command, Request, Retrieval, Text};
 use crate::protocol::Peek;
 use crate::store::{LARGEST_INLINE_VALUE, LONGEST_KEY, Mode, Store};
 
-/// More than the flags of any usual meta command.
+/// Longer flag lists take the general parser.
 const MAX_FLAGS_LEN: usize = 64;
 
 impl Text {
@@ -34,7 +35,7 @@ impl Text {
         ))
     }
 
-    /// A `set` whose small value has come whole.
+    /// A `set` whose value is small and fully buffered.
     #[inline(always)]
     pub(super) fn plain_set<'a>(
         &self,
@@ -71,7 +72,7 @@ impl Text {
         ))
     }
 
-    /// Here `line_left` says only whether a retrieval is under way.
+    /// Runs on a copy of the codec, in which `line_left` only says whether a retrieval is in progress.
     #[inline(always)]
     pub(super) fn peek_key<'a>(&mut self, input: &'a [u8]) -> Option<Peek<'a>> {
         let is_retrieval = self.line_left > 0 || input.first() == Some(&b'g');
@@ -96,7 +97,7 @@ impl Text {
             _ => 0,
         };
         let mut rest = after;
-        // The last is the value's length.
+        // The last number is the value's length.
         let body_len =
             (0..numbers).map(|_| take_number(&mut rest)).last().flatten().map_or(0, |len| len as usize + 2);
         let line_len = input.len() - rest.len() + find_line_feed(rest) + 1;
@@ -161,10 +162,10 @@ mod tests {
     fn fast_paths_reply_as_the_general_parser_does() {
         let mut random = fastrand::Rng::with_seed(1);
         let plain: String = (0..4000).map(|_| request(&mut random)).collect();
-        // No shortcut takes a second space.
+        // Doubled spaces force the general parser.
         let [fast, whole] = [plain.clone(), plain.replace(' ', "  ")].map(|input| {
             let replies = String::from_utf8(run_session(input.as_bytes(), || usize::MAX)).unwrap();
-            // A fifth word is a CAS number, which depends on the hash's seed.
+            // A fifth token is a CAS number, which depends on the hash seed.
             let shape =
                 |line: &str| (line.split(' ').take(4).collect::<Vec<_>>().join(" "), line.split(' ').count());
             replies.split('\n').map(shape).collect::<Vec<_>>()

@@ -17,10 +17,10 @@ use crate::store::{Key, Mode, Store, Value};
 
 const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 
-/// A retrieval is parsed as one request for each key, so that it can pause between any two.
+/// The text codec. A multi-get is parsed as one request per key, so that it can pause between keys.
 #[derive(Clone, Copy, Default)]
 pub struct Text {
-    /// The bytes left of the current retrieval's line.
+    /// The unparsed bytes of the current retrieval's line.
     line_left: u32,
     retrieval: Retrieval,
 }
@@ -59,13 +59,13 @@ enum Command<'a> {
         exptime: i64,
     },
     Delete,
-    /// With the words after the key, or after the length of the value.
+    /// With the flag tokens: those after the key, or after the value's length.
     Meta(meta::Verb, &'a [u8]),
-    /// Any command that names no key, with its whole line.
+    /// Any command without a key, with its whole line.
     Admin(&'a [u8]),
-    /// A reply that needs no work: mostly an error.
+    /// A fixed reply, usually an error.
     Reply(&'static str),
-    /// An error, with its line end, after which the next request cannot be found.
+    /// An error that loses framing, so the connection closes. The text includes its line end.
     Close(&'static str),
 }
 
@@ -107,7 +107,7 @@ impl Codec for Text {
 
     #[inline(always)]
     fn try_fast_path(&mut self, input: &[u8], context: &mut Context) -> Option<usize> {
-        // Each call of `answer` shrinks to the one command that it can get.
+        // `execute` is inlined, so each call is specialized to the one command that it can receive.
         let store = context.handle.store();
         if let Some((request, len)) = self.plain_get(input, store) {
             context.lookahead.advance(&mut context.handle);

@@ -1,4 +1,4 @@
-//! Command lines to requests.
+//! The general parser for command lines.
 
 use super::meta::Verb;
 use super::tokens::{Tokens, exptime, unsigned};
@@ -7,7 +7,7 @@ use crate::protocol::{Body, Frame};
 use crate::store::{Key, LONGEST_KEY, Mode, Store};
 
 const MAX_LINE_LEN: usize = 2 << 10;
-/// Room for 16,000 keys of the greatest length.
+/// Enough for 16,000 keys of maximum length.
 const MAX_RETRIEVAL_LEN: usize = 4 << 20;
 const BAD_EXPTIME: &str = "CLIENT_ERROR invalid exptime argument";
 
@@ -91,7 +91,7 @@ impl Text {
         Ok(())
     }
 
-    /// The key of the current retrieval that stands at `start`.
+    /// Parses the key at offset `start` of the current retrieval.
     #[inline(always)]
     pub(super) fn next_key<'a>(
         &mut self,
@@ -118,7 +118,7 @@ fn is_too_long(line: &[u8]) -> bool {
     !is_retrieval || line.len() > MAX_RETRIEVAL_LEN
 }
 
-/// Hops from each word's start to the last space that the longest key could reach.
+/// Whether any token is longer than a key may be. Skips ahead by up to one maximum key length at a time.
 #[inline(always)]
 fn has_long_token(mut tokens: &[u8]) -> bool {
     while let Some(reach) = tokens.get(..=LONGEST_KEY) {
@@ -133,7 +133,7 @@ fn checked_key<'a>(token: &'a [u8], store: &Store) -> Result<Key<'a>, &'static s
     if token.len() > LONGEST_KEY { Err(BAD_FORMAT) } else { Ok(store.key(token)) }
 }
 
-/// The next `N` words, which at most `optional` more may follow.
+/// Takes `N` tokens, and checks that at most `optional` more follow.
 #[inline(always)]
 fn arguments<'a, const N: usize>(
     tokens: &mut Tokens<'a>,
@@ -155,7 +155,7 @@ fn storage<'a>(
     let [key, flags, time, len] = arguments(&mut tokens, 1 + usize::from(has_cas))?;
     let if_cas = has_cas.then(|| tokens.next().unwrap_or_default());
     let len = value_len(len).ok_or(BAD_FORMAT)?;
-    // Once the length is known, the value of a bad line is never mistaken for commands.
+    // Once the length is known, skip the value on any error, so it is never parsed as commands.
     *body = Body::Skip(len + 2);
     let (flags, exptime) = unsigned(flags).zip(exptime(time)).ok_or(BAD_FORMAT)?;
     let if_cas = if_cas.map(|cas| unsigned(cas).ok_or(BAD_FORMAT)).transpose()?;
@@ -198,7 +198,7 @@ fn key_and_number<'a>(
     Ok((checked_key(key, store)?, command(number)?))
 }
 
-/// Older clients send a time after the key. It has no meaning any more.
+/// Older clients send a time after the key. It is ignored.
 fn delete<'a>(mut tokens: Tokens<'a>, store: &Store) -> Parsed<'a> {
     let [key] = arguments(&mut tokens, 2)?;
     Ok((checked_key(key, store)?, Command::Delete))

@@ -1,8 +1,8 @@
-//! The words and numbers of a command line.
+//! Splits a command line into tokens, and parses numbers.
 
 use crate::scan;
 
-/// Words are parted by any number of spaces, and by nothing else.
+/// Tokens are separated by runs of spaces, and by nothing else.
 #[derive(Clone)]
 pub struct Tokens<'a> {
     rest: &'a [u8],
@@ -16,13 +16,13 @@ impl<'a> Tokens<'a> {
         Self { rest: skip_spaces(line) }
     }
 
-    /// Words whose line end is already gone.
+    /// Continues from the result of [`Tokens::rest`].
     #[inline(always)]
     pub fn resume(rest: &'a [u8]) -> Self {
         Self { rest }
     }
 
-    /// From the next word to the end of the line.
+    /// From the next token to the end of the line.
     #[inline(always)]
     pub fn rest(&self) -> &'a [u8] {
         self.rest
@@ -60,7 +60,7 @@ fn skip_spaces(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
-/// Where the first space or control character is, or else the length.
+/// The index of the first space or control character, or the length if there is none.
 #[inline(always)]
 pub fn find_blank(bytes: &[u8]) -> usize {
     find(bytes, 0, b' ')
@@ -71,8 +71,8 @@ pub fn find_line_feed(bytes: &[u8]) -> usize {
     find(bytes, b'\n', 0)
 }
 
-/// The first byte that is at most `limit` once `flip` is XORed in. Words are too short to repay a
-/// call to `memchr`.
+/// The index of the first byte with `byte ^ flip <= limit`, or the length. Uses inline SIMD, since tokens
+/// are too short to amortize a call to `memchr`.
 #[inline(always)]
 fn find(bytes: &[u8], flip: u8, limit: u8) -> usize {
     if let Some([first, second, ..]) = bytes.get(..32).map(|start| start.as_chunks().0) {
@@ -104,7 +104,7 @@ fn find_slow(bytes: &[u8], flip: u8, limit: u8) -> usize {
 pub fn unsigned<T: TryFrom<u64>>(token: &[u8]) -> Option<T> {
     let digits = Some(token.strip_prefix(b"+").unwrap_or(token)).filter(|digits| !digits.is_empty())?;
     if digits.len() < 20 {
-        // So few digits cannot overflow.
+        // Up to 19 digits cannot overflow a `u64`.
         let push =
             |number: u64, &byte: &u8| byte.is_ascii_digit().then(|| number * 10 + u64::from(byte - b'0'));
         return digits.iter().try_fold(0, push)?.try_into().ok();

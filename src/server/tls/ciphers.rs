@@ -1,12 +1,12 @@
-//! Reads an OpenSSL cipher list. As there, it concerns TLS 1.2 alone.
+//! Parses an OpenSSL cipher list. As in OpenSSL, it applies only to TLS 1.2.
 
 use anyhow::{Result, ensure};
 use rustls::{CipherSuite, SupportedCipherSuite};
 
-/// The words that select every suite of rustls.
+/// The keywords that match every rustls suite.
 const COMMON: &str = "ALL DEFAULT HIGH TLSv1.2 ECDHE EECDH ECDH kECDHE kEECDH";
 
-/// The suite's name in OpenSSL, and the further words that select it.
+/// The suite's OpenSSL name, followed by the other keywords that match it.
 fn keywords(suite: CipherSuite) -> &'static str {
     use CipherSuite::*;
     match suite {

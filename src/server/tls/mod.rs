@@ -1,4 +1,4 @@
-//! Certificates, read at the start and again on request.
+//! TLS configuration, loaded at startup and on reload.
 
 mod ciphers;
 
@@ -18,7 +18,7 @@ use crate::config::{Config, Security, TlsOptions};
 use crate::text_file;
 
 pub struct Tls {
-    /// For an address with no prefix.
+    /// For a listen address with no security prefix.
     default: Arc<ServerConfig>,
     basic: Arc<ServerConfig>,
     mutual: Option<Arc<ServerConfig>>,

@@ -1,17 +1,17 @@
-//! The traces of the Raven paper: each key has gaps of its own, drawn from one family of
-//! distributions, with a mean that makes popularity Zipf's.
+//! The Raven paper's synthetic traces. Each key is a renewal process: its inter-arrival times come from
+//! one family of distributions, with means that give Zipf popularity.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::{Event, Parameters, Workload};
 
-/// Every key has a place in a heap.
+/// Bounds memory, since every key has a heap entry.
 pub const MAX_KEYS: u64 = 10_000_000;
 
-/// `gap` maps a uniform draw from [0, 1) to a gap whose mean is 1.
+/// `gap` maps a uniform sample in [0, 1) to an inter-arrival time with mean 1.
 fn renewals(&Parameters { keys, alpha, .. }: &Parameters, gap: fn(f64) -> f64) -> Workload {
-    // The bits of positive floats are in the order of their values.
+    // Positive floats sort in the same order as their bit patterns.
     let due = move |now: f64, key: u64, sample| {
         Reverse(((now + gap(sample) * ((key + 1) as f64).powf(alpha)).to_bits(), key))
     };
@@ -34,7 +34,7 @@ pub fn uniform(parameters: &Parameters) -> Workload {
     renewals(parameters, |sample| 2.0 * sample)
 }
 
-/// Of shape 2.
+/// Pareto with shape 2.
 pub fn pareto(parameters: &Parameters) -> Workload {
     renewals(parameters, |sample| 0.5 / (1.0 - sample).sqrt())
 }

@@ -1,4 +1,4 @@
-//! A web application's cache: families of keys, each with its own sizes, TTL and habits.
+//! A synthetic web application: key families, each with its own sizes, TTL and operation mix.
 
 use fastrand::Rng;
 
@@ -8,9 +8,9 @@ use crate::trace::{Operation, SizeRange};
 
 #[derive(Clone, Copy)]
 enum Keys {
-    /// A fixed set: this share of `keys`, with this multiple of `alpha`.
+    /// A fixed set of `share * keys` keys, with Zipf exponent `skew * alpha`.
     Popular { share: f64, skew: f64 },
-    /// A write makes a new key. Other requests go to the newest: this share of `keys`.
+    /// Each write creates a key. Other requests go to the newest `share * keys` keys.
     Recent { share: f64 },
 }
 
@@ -46,13 +46,13 @@ const FAMILIES: [Family; 8] = [
     family("feed:", 8, Keys::Popular { share: 0.25, skew: 0.5 }, (500, 3000), 0, (65, 20)),
     // Short-lived.
     family("rate:", 7, Keys::Popular { share: 0.1, skew: 0.8 }, (8, 24), 10, (40, 0)),
-    // Seldom asked for twice.
+    // Rarely requested twice.
     family("search:", 5, Keys::Popular { share: 10.0, skew: 0.6 }, (300, 2500), 600, (0, 0)),
     // Written, and never read.
     family("event:", 6, Keys::Recent { share: 0.0 }, (200, 1200), 86_400, (100, 0)),
 ];
 
-/// A family as it runs.
+/// The generator state of one family.
 struct Stream {
     family: &'static Family,
     ranks: Zipf,

@@ -10,12 +10,12 @@ use fastrand::Rng;
 
 use super::{Operation, Record, Records, SizeRange};
 
-/// Makes the request with a given number.
+/// Generates the request with the given sequence number.
 type Workload = Box<dyn FnMut(u64, &mut Rng) -> Event>;
 
 struct Kind {
     name: &'static str,
-    /// Those it takes besides `requests`, `keys`, `rate` and `seed`.
+    /// The parameters it accepts besides `requests`, `keys`, `rate` and `seed`.
     parameters: &'static [&'static str],
     start: fn(&Parameters) -> Workload,
 }
@@ -42,9 +42,9 @@ struct Parameters {
     requests: u64,
     keys: u64,
     alpha: f64,
-    /// Requests in a phase.
+    /// Requests per phase.
     length: u64,
-    /// Requests in a second.
+    /// Requests per second.
     rate: u64,
     size: Option<SizeRange>,
     seed: u64,

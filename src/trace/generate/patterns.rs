@@ -1,4 +1,4 @@
-//! Workloads of reads alone, each a sequence of key numbers.
+//! Read-only workloads, each a sequence of key numbers.
 
 use fastrand::Rng;
 
@@ -22,7 +22,7 @@ pub fn cycle(&Parameters { keys, .. }: &Parameters) -> Workload {
     reads(move |step, _| step % keys)
 }
 
-/// Zipf traffic, broken for one stretch in three by a scan of keys that never return.
+/// Zipf traffic, interrupted for one period in three by a scan of keys that are never reused.
 pub fn scan(&Parameters { keys, alpha, .. }: &Parameters) -> Workload {
     let (popularity, period) = (Zipf::new(keys, alpha), keys.div_ceil(5));
     reads(move |step, random| if step / period % 3 == 2 { keys + step } else { popularity.sample(random) })
@@ -40,9 +40,9 @@ pub fn phases(&Parameters { keys, alpha, length, .. }: &Parameters) -> Workload 
     reads(move |step, random| {
         let (phase, step) = (step / length, step % length);
         let key = match phase % 4 {
-            // Frequency: popularity holds still.
+            // Frequency: static popularity.
             0 => popularity.sample(random),
-            // Recency: a window slides over the keys, and what it leaves never returns.
+            // Recency: a sliding window, whose old keys are never reused.
             1 => step / 8 + random.u64(..keys.div_ceil(16)),
             // A loop.
             2 => step % keys.div_ceil(4),

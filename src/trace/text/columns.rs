@@ -1,4 +1,4 @@
-//! Which column holds what: by a header's names, or by a format's fixed order.
+//! Maps columns to fields, by header name or by a format's fixed order.
 
 use anyhow::{Context, ensure};
 use csv::ByteRecord;
@@ -7,7 +7,7 @@ use super::values;
 use crate::trace::{Operation, Record};
 use crate::units::{KIB, MIB};
 
-/// Names without case or punctuation. The earlier of two wins.
+/// Column names, without case or punctuation, in order of priority.
 #[rustfmt::skip]
 const KEY: &[&str] = &[
     "key", "cachekey", "anonymizedkey", "objid", "objectid", "object", "obj", "itemid", "item", "hashedhostpathquery",
@@ -25,16 +25,16 @@ const TIME_UNITS: &[(&str, Option<f64>)] =
 
 #[derive(Default)]
 pub struct Columns {
-    /// How many there are.
+    /// The number of columns.
     pub width: usize,
     key: usize,
-    /// Columns with their units, of which the first known size counts.
+    /// Size columns with their units. The first with a known value is used.
     sizes: Vec<(usize, u64)>,
     key_size: Option<usize>,
     time: Option<(usize, Option<f64>)>,
     operation: Option<usize>,
     ttl: Option<usize>,
-    /// How many requests the row stands for.
+    /// The column with the row's repeat count.
     count: Option<usize>,
     /// The key is a block's number, and the row's requests are for successive blocks.
     pub counts_blocks: bool,
@@ -58,7 +58,7 @@ impl Columns {
         Self { width: 4, count: Some(1), counts_blocks: true, ..Self::default() }
     }
 
-    /// `None` unless one of the names is a key's.
+    /// `None` if the header has no key column.
     pub fn from_header(header: &ByteRecord) -> anyhow::Result<Option<Self>> {
         let names: Vec<String> = header.iter().map(normalized_name).collect();
         let named = |wanted: &str| names.iter().position(|name| name == wanted);
@@ -89,7 +89,7 @@ impl Columns {
         &row[self.key]
     }
 
-    /// Returns the row's request, less its key, and how many times it is made.
+    /// Returns the row's request, without its key, and its repeat count.
     pub fn read(&self, row: &ByteRecord) -> anyhow::Result<(Record<'static>, u32)> {
         ensure!(
             row.len() >= self.width && super::lines::width(row) <= self.width,
@@ -115,7 +115,7 @@ impl Columns {
                 self.sizes.iter().find_map(|&(column, unit)| values::size(&row[column], unit).transpose());
             let size = known.transpose()?.or((record.operation == Operation::Delete).then_some(0));
             let size = size.context("the size is missing")?;
-            // A key-value trace gives no value for a read of a key that does not exist.
+            // Key-value traces record a read of a nonexistent key with value size 0.
             if size == 0 && self.key_size.is_some() && record.operation == Operation::Read {
                 record.operation = Operation::Probe;
             }
@@ -133,7 +133,7 @@ fn normalized_name(field: &[u8]) -> String {
         .collect()
 }
 
-/// The columns called by one of `wanted` and then one of `units`, as in `size_kb`.
+/// The columns named by one of `wanted` followed by one of `units`, as in `size_kb`.
 fn with_units<U: Copy>(
     names: &[String],
     wanted: &[&str],

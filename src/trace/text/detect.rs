@@ -1,4 +1,4 @@
-//! Works out a text trace's layout from its first lines.
+//! Detects a text trace's layout from its first lines.
 
 use anyhow::{Context, bail, ensure};
 use csv::ByteRecord;
@@ -79,7 +79,7 @@ fn split(line: &[u8], separator: Separator) -> Option<ByteRecord> {
     separator.split(line, &mut fields).ok().map(|()| fields)
 }
 
-/// A few bad rows must not hide the format: they get errors of their own.
+/// Whether at least half the rows match. A few bad rows must not defeat detection: they are reported later.
 fn mostly(rows: &[ByteRecord], holds: impl Fn(&ByteRecord) -> bool) -> bool {
     !rows.is_empty() && rows.iter().filter(|row| holds(row)).count() * 2 >= rows.len()
 }
@@ -114,7 +114,7 @@ fn with_header(lines: &[Line]) -> anyhow::Result<Option<Layout>> {
 /// How many rows are well-formed in `format`, or 0 unless most are.
 fn matching_rows(format: Format, rows: &[ByteRecord]) -> usize {
     let columns = columns_of(format);
-    // Other traces have four numbers too, but only here is the third 0 and the last a serial number.
+    // Other formats also have four numbers, but only LIS has 0 third and a serial number last.
     let is_lis =
         |row: &ByteRecord| &row[2] == b"0" && row.iter().all(|field| values::parse_u64(field).is_some());
     let fits = |row: &ByteRecord| columns.read(row).is_ok() && (format != Format::Lis || is_lis(row));
@@ -122,12 +122,12 @@ fn matching_rows(format: Format, rows: &[ByteRecord]) -> usize {
     if is_numbered && mostly(rows, fits) { rows.iter().filter(|row| fits(row)).count() } else { 0 }
 }
 
-/// The separator that cuts most lines into several fields.
+/// The first separator that splits most lines into several fields.
 fn table_separator(lines: &[Line]) -> Option<Separator> {
     SEPARATORS.into_iter().find(|&separator| mostly(&rows(lines, separator), |row| width(row) > 1))
 }
 
-/// Refuses what only might be one key on each line.
+/// Rejects input that is not clearly one key per line.
 fn check_keys(lines: &[Line]) -> anyhow::Result<()> {
     let Some((first, rest)) = lines.split_first() else { return Ok(()) };
     let (number, text) = (first.number, printable(&first.text));

@@ -1,4 +1,4 @@
-//! Cuts text into lines, and lines into fields.
+//! Splits text into lines, and lines into fields.
 
 use std::io::Read;
 
@@ -34,7 +34,7 @@ impl Lines {
             self.number += u64::from(!is_half_of_crlf);
             self.after_cr = ending == Some(b'\r');
             self.start += length + usize::from(ending.is_some());
-            // Files joined with `cat` have a mark on later lines too.
+            // Files joined with `cat` have a byte-order mark on later lines too.
             let found = found.strip_prefix(BYTE_ORDER_MARK).unwrap_or(found);
             if !matches!(found.trim_ascii(), b"" | b"\x1a") {
                 line.clear();
@@ -71,7 +71,7 @@ pub enum Separator {
 }
 
 impl Separator {
-    /// Splits a line into trimmed fields, and takes off CSV's quotes.
+    /// Splits a line into trimmed fields, and removes CSV quoting.
     pub fn split(self, line: &[u8], fields: &mut ByteRecord) -> anyhow::Result<()> {
         fields.clear();
         let mut rest = if self == Self::Blanks { line.trim_ascii() } else { line };
@@ -112,7 +112,7 @@ fn unquote(mut text: &[u8]) -> anyhow::Result<(Vec<u8>, &[u8])> {
     }
 }
 
-/// The number of fields, less the empty ones that spreadsheets leave at the end.
+/// The number of fields, ignoring the trailing empty ones that spreadsheets leave.
 pub fn width(fields: &ByteRecord) -> usize {
     (0..fields.len()).rfind(|&index| !fields[index].is_empty()).map_or(0, |last| last + 1)
 }

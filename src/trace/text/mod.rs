@@ -16,7 +16,7 @@ use detect::Layout;
 use lines::Lines;
 
 const LINES_TO_DETECT: usize = 64;
-/// The most requests that one row may stand for.
+/// The most requests that one row may expand to.
 const MAX_REPEATS: u32 = 1 << 24;
 const TTL_TABLE_SIZE: usize = 1 << 20;
 
@@ -33,12 +33,13 @@ pub struct Reader {
     layout: Layout,
     line: Line,
     row: ByteRecord,
-    /// The row's request, and how many more times it is made.
+    /// The row's request, and its remaining repeats.
     record: Record<'static>,
     remaining: u32,
     next_block: u64,
     block_key: itoa::Buffer,
-    /// Fingerprints and TTLs of written keys. A read states no TTL, yet its fill needs one.
+    /// A direct-mapped table of (fingerprint, TTL) for written keys. A read has no TTL, but the fill
+    /// after a miss needs one.
     written_ttls: Vec<(u32, u32)>,
 }
 

@@ -6,7 +6,7 @@ use toml::value::{Datetime, Offset};
 use crate::trace::Operation;
 use crate::units::parse_bytes;
 
-/// A field, safe to print and not too long.
+/// A field for an error message: truncated, and without control characters.
 pub fn printable(field: &[u8]) -> String {
     let text = String::from_utf8_lossy(field);
     text.chars().take(60).map(|character| if character.is_control() { ' ' } else { character }).collect()
@@ -30,7 +30,7 @@ fn without_zero_fraction(field: &[u8]) -> &[u8] {
     field.strip_suffix(b".0").or_else(|| field.strip_suffix(b".00")).unwrap_or(field)
 }
 
-/// A size in `unit`s, unless it names its own. `None` is a size that the trace calls unknown.
+/// A size in `unit`s, unless the field has its own unit. `None` if the trace marks it unknown.
 pub fn size(field: &[u8], unit: u64) -> anyhow::Result<Option<u32>> {
     let bytes = match parse_u64(field) {
         Some(number) => number.saturating_mul(unit),
@@ -58,7 +58,7 @@ pub fn seconds(field: &[u8], per_second: Option<f64>) -> anyhow::Result<f64> {
     let number =
         parse_u64(field).map(|number| number as f64).or_else(|| str::from_utf8(field).ok()?.parse().ok());
     if let Some(number) = number.filter(|number: &f64| number.is_finite()) {
-        // Only a finer unit puts a Unix time beyond the year 5000.
+        // Infer the unit: in seconds, 1e11 would be past the year 5000.
         let by_magnitude = || [1.0, 1e3, 1e6].into_iter().find(|unit| number < 1e11 * unit).unwrap_or(1e9);
         return Ok(number / per_second.unwrap_or_else(by_magnitude));
     }
@@ -67,7 +67,8 @@ pub fn seconds(field: &[u8], per_second: Option<f64>) -> anyhow::Result<f64> {
     })
 }
 
-/// Turns `31.01.2024` and `31 Jan 2024` round. With slashes, the day and the month could be either way.
+/// Rewrites `31.01.2024` and `31 Jan 2024` year first. Slashes are rejected, since day and month would be
+/// ambiguous.
 fn year_first(text: &str) -> Option<String> {
     const MONTHS: [&str; 12] =
         ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
@@ -99,7 +100,7 @@ pub fn operation(field: &[u8]) -> anyhow::Result<Operation> {
     let is_one_of = |names: &[&str]| names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(field));
     let field = without_zero_fraction(field);
     let is_code = (1..=2).contains(&field.len()) && field.iter().all(u8::is_ascii_hexdigit);
-    // A disk's cache holds the blocks that are written as it does those that are read.
+    // A block cache admits written blocks as it does read ones, so both count as reads.
     Ok(if is_code || is_one_of(&["get", "gets", "get_lease", "head", "read", "write", "r", "w"]) {
         Operation::Read
     } else if is_one_of(&["set", "set_lease", "put"]) {

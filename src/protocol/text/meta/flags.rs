@@ -27,7 +27,7 @@ pub fn encode_key(key: &[u8]) -> Vec<u8> {
 
 pub struct Flags<'a> {
     pub tokens: Tokens<'a>,
-    /// A bit for each letter that was given.
+    /// A bit mask of the letters given.
     given: u64,
     pub mode: Option<u8>,
     pub client_flags: u32,
@@ -65,7 +65,7 @@ impl<'a> Flags<'a> {
         }
     }
 
-    /// As in memcached, every command takes every flag, and ignores those it has no use for.
+    /// As in memcached, every command accepts every flag, and ignores those that do not apply.
     #[inline(always)]
     pub fn parse(&mut self) -> Result<(), &'static str> {
         let mut count = 0;
@@ -103,19 +103,19 @@ impl<'a> Flags<'a> {
         self.given & bit(letter) != 0
     }
 
-    /// Whether any flag asks for something on the reply's line.
+    /// Whether any flag requests a field in the reply.
     #[inline(always)]
     pub fn wants_returns(&self) -> bool {
         self.given & RETURNS != 0
     }
 
-    /// As a pipeline of quiet gets does, to tell the replies apart.
+    /// The usual case for pipelined quiet gets, which match replies by key.
     #[inline(always)]
     pub fn wants_only_plain_key(&self) -> bool {
         self.given & (RETURNS | bit(b'b')) == bit(b'k')
     }
 
-    /// Flags act in the order they are given.
+    /// Whether `first` comes before `second`. Flags apply in the order given.
     pub fn precedes(&self, first: u8, second: u8) -> bool {
         self.tokens.clone().skip_while(|token| token[0] != first).any(|token| token[0] == second)
     }

@@ -20,7 +20,7 @@ pub enum Verb {
     Debug,
 }
 
-/// One meta command, with its flags read.
+/// One meta command, with its flags parsed.
 struct Meta<'a> {
     key: Key<'a>,
     flags: &'a Flags<'a>,
@@ -77,7 +77,7 @@ impl Meta<'_> {
             }
             return Ok(());
         };
-        // A client that names the CAS number it holds is spared an unchanged value.
+        // The value is omitted if the client's CAS number shows that it already has it.
         let with_value = flags.has(b'v') && flags.if_cas() != Some(found.item.cas);
         let reply =
             Reply { expiry: Some(found.expiry_before), created: found.created, ..Reply::new(self, now) };

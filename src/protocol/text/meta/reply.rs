@@ -1,4 +1,4 @@
-//! A meta reply's line: a code, and then what the flags asked for, in their order.
+//! Formats a meta reply: a status code, then the requested fields in flag order.
 
 use super::flags::encode_key;
 use super::{Meta, Outcome};
@@ -6,13 +6,13 @@ use crate::protocol::Output;
 use crate::protocol::text::execute::refusal_message;
 use crate::store::{Expiry, Fetched, Refusal, Seconds};
 
-/// A flag whose fact is `None` is left out.
+/// A requested field is omitted if it is `None` here.
 pub struct Reply<'a> {
     pub meta: &'a Meta<'a>,
     pub now: Seconds,
     pub cas: Option<u64>,
     pub len: Option<usize>,
-    /// As it was before this command's flags changed it.
+    /// The expiry before this command's flags changed it.
     pub expiry: Option<Expiry>,
     pub created: bool,
 }
@@ -29,7 +29,7 @@ impl<'a> Reply<'a> {
         output.put(b"\r\n");
     }
 
-    /// The quiet flag holds back only a success.
+    /// The quiet flag suppresses only a success.
     #[inline]
     pub fn send_outcome(&self, outcome: Result<(), Refusal>, output: &mut Output) -> Outcome {
         match outcome {

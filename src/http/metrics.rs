@@ -23,7 +23,9 @@ impl Scrape {
         rows: impl IntoIterator<Item = ([&'a str; N], u64)>,
     ) -> Result<()> {
         let family = IntCounterVec::new(options(name, help), &labels)?;
-        rows.into_iter().for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value));
+        for (labels, value) in rows {
+            family.with_label_values(&labels).inc_by(value);
+        }
         self.0.register(Box::new(family))
     }
 
@@ -35,7 +37,9 @@ impl Scrape {
         rows: impl IntoIterator<Item = ([&'a str; N], f64)>,
     ) -> Result<()> {
         let family = GaugeVec::new(options(name, help), &labels)?;
-        rows.into_iter().for_each(|(labels, value)| family.with_label_values(&labels).set(value));
+        for (labels, value) in rows {
+            family.with_label_values(&labels).set(value);
+        }
         self.0.register(Box::new(family))
     }
 
@@ -49,11 +53,13 @@ impl Scrape {
 }
 
 pub fn render(server: &Server) -> Result<String> {
-    let (scrape, stats) = (Scrape(Registry::new()), server.stats());
+    let (scrape, stats) = (Scrape(Registry::new()), StatsSnapshot::take(server));
     add_requests(&scrape, &stats)?;
     add_contents(&scrape, &stats, server)?;
     add_connections(&scrape, &stats, server)?;
-    server.insight.iter().try_for_each(|insight| add_insight(&scrape, insight, server))?;
+    if let Some(insight) = &server.insight {
+        add_insight(&scrape, insight, server)?;
+    }
     let eviction = server.eviction.load();
     let labels = [env!("CARGO_PKG_VERSION"), eviction.policy.name];
     scrape.gauges("info", "The version and the policy.", ["version", "policy"], [(labels, 1.0)])?;

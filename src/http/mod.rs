@@ -39,21 +39,22 @@ pub fn bind(setting: Option<&Http>) -> anyhow::Result<Option<std::net::TcpListen
                 .map(Some)
                 .with_context(|| format!("cannot serve HTTP on {address}"))
         }
-        None => Ok(bind_tcp(DEFAULT_ADDRESS, MAX_CONNECTIONS)
-            .inspect_err(|error| {
+        None => match bind_tcp(DEFAULT_ADDRESS, MAX_CONNECTIONS) {
+            Ok(listener) => Ok(Some(listener)),
+            Err(error) => {
                 tracing::warn!(
                     "no metrics: cannot serve HTTP on {DEFAULT_ADDRESS}: {error}; choose another with --http"
                 );
-            })
-            .ok()),
+                Ok(None)
+            }
+        },
     }
 }
 
 pub async fn serve(listener: TcpListener, server: Arc<Server>) {
-    listener
-        .local_addr()
-        .inspect(|address| tracing::info!("status on http://{address}/, and metrics at /metrics"))
-        .ok();
+    if let Ok(address) = listener.local_addr() {
+        tracing::info!("status on http://{address}/, and metrics at /metrics");
+    }
     let is_loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {

@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use super::Server;
-use super::connections::{CONNECTION_EVENTS, ConnectionEvent};
-use crate::store::{Counters, Tally, Totals, Usage};
+use crate::store::{Counters, Tally};
 
 /// The last bucket is unbounded.
 pub const LATENCY_BUCKETS: usize = 18;
@@ -20,8 +18,8 @@ pub fn latency_bound(bucket: usize) -> Duration {
 pub struct WorkerCounters {
     pub bytes_read: Tally,
     pub bytes_written: Tally,
-    latency_nanos: Tally,
-    latency: [Tally; LATENCY_BUCKETS],
+    pub latency_nanos: Tally,
+    pub latency: [Tally; LATENCY_BUCKETS],
     pub operations: Counters,
 }
 
@@ -35,61 +33,19 @@ impl WorkerCounters {
     }
 }
 
-/// The server's statistics at one moment, summed over the workers.
-#[derive(Clone)]
-pub struct StatsSnapshot {
-    pub operations: Totals,
-    pub usage: Usage,
-    pub bytes_read: u64,
-    pub bytes_written: u64,
-    events: [u64; CONNECTION_EVENTS],
-    pub latency: [u64; LATENCY_BUCKETS],
-    pub latency_sum: Duration,
+/// Events rare enough to be counted in shared atomics without contention.
+#[derive(Clone, Copy)]
+pub enum ConnectionEvent {
+    Accepted,
+    Rejected,
+    /// Accepting paused at the connection limit.
+    AcceptPaused,
+    Login,
+    FailedLogin,
+    FailedHandshake,
+    /// Told to free its buffers, because the buffer budget was exceeded.
+    Shed,
+    IdleTimeout,
 }
 
-impl Server {
-    /// The memory that counts against the limit, by purpose.
-    pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 4] {
-        let learner = self.eviction.load().learner.memory();
-        [
-            ("items", usage.item_memory),
-            ("index", usage.index_memory),
-            ("policy", usage.policy_memory),
-            ("learner", learner),
-        ]
-    }
-
-    pub fn stats(&self) -> StatsSnapshot {
-        let sum = |tally: &dyn Fn(&WorkerCounters) -> &Tally| {
-            self.counters.iter().map(|counters| tally(counters).get()).sum()
-        };
-        StatsSnapshot {
-            operations: Totals::of(self.counters.iter().map(|counters| &counters.operations)),
-            usage: self.store.usage(),
-            bytes_read: sum(&|counters| &counters.bytes_read),
-            bytes_written: sum(&|counters| &counters.bytes_written),
-            events: self.connections.events(),
-            latency: std::array::from_fn(|bucket| sum(&|counters| &counters.latency[bucket])),
-            latency_sum: Duration::from_nanos(sum(&|counters| &counters.latency_nanos)),
-        }
-    }
-}
-
-impl StatsSnapshot {
-    pub fn count(&self, event: ConnectionEvent) -> u64 {
-        self.events[event as usize]
-    }
-
-    /// Subtracts an earlier snapshot from the counters that `stats reset` resets.
-    pub fn since(mut self, earlier: &Self) -> Self {
-        self.operations = self.operations.since(&earlier.operations);
-        self.usage.losses = self.usage.losses.since(earlier.usage.losses);
-        for (losses, &earlier) in self.usage.losses_by_slab.iter_mut().zip(&earlier.usage.losses_by_slab) {
-            *losses = losses.since(earlier);
-        }
-        self.bytes_read -= earlier.bytes_read;
-        self.bytes_written -= earlier.bytes_written;
-        self.events = std::array::from_fn(|kind| self.events[kind] - earlier.events[kind]);
-        self
-    }
-}
+pub const CONNECTION_EVENTS: usize = ConnectionEvent::IdleTimeout as usize + 1;

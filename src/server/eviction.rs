@@ -1,11 +1,8 @@
 //! The active eviction policy and its learner.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
-use super::Server;
 use crate::config::Config;
-use crate::insight::Curve;
 use crate::learn::Runtime;
 use crate::policy::{self, Factory, Objective, Setup, Spec, Tuning};
 
@@ -46,45 +43,26 @@ impl ActivePolicy {
         Ok((Self { policy, learner, config: PolicyConfig::of(config) }, factory))
     }
 
+    /// Whether `config` selects this policy with the same settings.
+    pub(super) fn matches(&self, config: &Config) -> bool {
+        self.config == PolicyConfig::of(config)
+    }
+
     /// Imports a model exported by the same policy, unless the configuration names a model file.
-    pub(super) fn inherit(&self, policy: &str, knowledge: &[u8]) {
+    pub(super) fn import_model(&self, policy: &str, model: &[u8]) {
         if policy == self.policy.name
             && self.config.model.is_none()
-            && let Err(error) = self.learner.recall(knowledge)
+            && let Err(error) = self.learner.recall(model)
         {
             tracing::warn!("{policy} starts untrained, since it cannot use its earlier model: {error:#}");
         }
     }
 
     /// Empty if the learner does not respond.
-    pub(super) fn knowledge(&self) -> Vec<u8> {
-        self.learner
-            .knowledge()
-            .inspect_err(|error| tracing::warn!("what was learned is lost: {error:#}"))
-            .unwrap_or_default()
-    }
-}
-
-impl Server {
-    /// Does nothing if the policy settings are unchanged. On error, the old policy stays active.
-    pub fn change_policy(&self, config: &Config) -> anyhow::Result<()> {
-        let old = self.eviction.load_full();
-        if old.config == PolicyConfig::of(config) {
-            return Ok(());
-        }
-        let (new, factory) = ActivePolicy::start(config, self.store.shards())?;
-        if new.policy.name == old.policy.name {
-            new.inherit(old.policy.name, &old.knowledge());
-        }
-        if let Some(insight) = &self.insight {
-            let curve = Curve::new(new.policy, &config.policy_settings(), self.store.memory_limit() as u64)?;
-            let current = &mut insight.findings().curve;
-            let earlier = std::mem::replace(current, curve);
-            current.succeed(earlier);
-        }
-        self.store.change_policy(factory);
-        tracing::info!("the policy is now {}", new.policy.name);
-        self.eviction.store(Arc::new(new));
-        Ok(())
+    pub(super) fn export_model(&self) -> Vec<u8> {
+        self.learner.knowledge().unwrap_or_else(|error| {
+            tracing::warn!("what was learned is lost: {error:#}");
+            Vec::new()
+        })
     }
 }

@@ -1,25 +1,19 @@
 //! The server's implementation of [`Host`], which the protocols call for admin commands.
 
-use super::{ConnectionEvent, Server};
+use super::Server;
+use super::counters::ConnectionEvent;
+use super::stats::{self, StatsSnapshot};
 use crate::log;
 use crate::protocol::{Host, Permissions, Stats};
 
 impl Host for Server {
     fn stats(&self, group: &[u8]) -> Option<Stats> {
-        match group {
-            b"" => Some(self.general_stats()),
-            b"settings" => Some(self.settings()),
-            b"conns" => Some(self.connection_stats()),
-            b"items" => Some(self.item_stats()),
-            b"slabs" => Some(self.slab_stats()),
-            b"sizes" => Some(self.size_stats()),
-            _ => None,
-        }
+        stats::report(self, group)
     }
 
     fn reset_stats(&self) {
         let mut stats_baseline = self.stats_baseline.lock();
-        *stats_baseline = Some(self.stats());
+        *stats_baseline = Some(StatsSnapshot::take(self));
         self.store.detail.clear();
     }
 
@@ -32,8 +26,7 @@ impl Host for Server {
     }
 
     fn log_in(&self, user: &[u8], password: &[u8]) -> bool {
-        let is_valid =
-            self.secrets.passwords.load().as_ref().is_some_and(|known| known.verify(user, password));
+        let is_valid = self.secrets.verify(user, password);
         self.connections.count(ConnectionEvent::Login);
         if !is_valid {
             // The user name is not logged, since people mistype passwords into it.

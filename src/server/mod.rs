@@ -2,39 +2,25 @@
 //!
 //! ```text
 //! main          accepts connections, serves HTTP, waits for a signal
-//!   └─▶ worker × N   each reads, answers and writes its own connections ─▶ shards, under their locks
+//!   └─▶ worker × N   each reads, executes and replies on its connections ─▶ shards, under their locks
 //! maintenance   reclaims expired items and idle pages ─────────────────────▶ shards
 //! learner       takes samples from the shards, and publishes models to them
 //! insight       takes samples from the shards, for the status page and the metrics
 //! ```
+//!
+//! A connection is accepted in [`net`], admitted in [`dispatch`], and served in [`worker`]. [`Server`] is
+//! the state that they share.
 
-mod accept;
-mod budget;
-mod buffers;
-mod connection;
-mod connections;
+mod auth;
 mod counters;
-pub mod daemon;
+mod dispatch;
 mod eviction;
 mod host;
-mod inbox;
-mod listeners;
-mod passwords;
+mod net;
 pub mod process;
-mod restart;
-#[cfg_attr(
-    not(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64"))),
-    path = "no_ring.rs"
-)]
-mod ring;
-mod secrets;
-mod settings;
-mod slab_stats;
 mod stats;
-mod stream;
-mod table;
+mod temp_path;
 mod threads;
-mod tls;
 mod worker;
 
 use std::sync::Arc;
@@ -44,20 +30,20 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub use accept::ACCEPT_RETRY;
-pub use connections::ConnectionEvent;
-pub use counters::{LATENCY_BUCKETS, StatsSnapshot, latency_bound};
-pub use listeners::{Listener, bind_tcp, write_port_file};
-pub use secrets::Secrets;
+pub use auth::Secrets;
+pub use counters::{ConnectionEvent, LATENCY_BUCKETS, latency_bound};
+pub use dispatch::spawn_acceptor;
+pub use net::{ACCEPT_RETRY, Listener, bind_tcp, write_port_file};
+pub use stats::StatsSnapshot;
 pub use threads::Threads;
 
 use crate::config::Config;
-use crate::insight::Insight;
+use crate::insight::{Curve, Insight};
 use crate::learn::Runtime;
-use crate::store::Store;
-use connections::ConnectionRegistry;
+use crate::store::{Store, Usage};
 use counters::WorkerCounters;
 use eviction::ActivePolicy;
+use worker::ConnectionRegistry;
 
 /// The insight thread's CPU budget, in cores. It needs this much only while recording a trace.
 const INSIGHT_CPU: f64 = 0.5;
@@ -118,5 +104,38 @@ impl Server {
         });
         let threads = Threads::start(&server, maintenance).context("cannot start a thread")?;
         Ok((server, threads))
+    }
+
+    /// Does nothing if the policy settings are unchanged. On error, the old policy stays active.
+    pub fn change_policy(&self, config: &Config) -> anyhow::Result<()> {
+        let old = self.eviction.load_full();
+        if old.matches(config) {
+            return Ok(());
+        }
+        let (new, factory) = ActivePolicy::start(config, self.store.shards())?;
+        if new.policy.name == old.policy.name {
+            new.import_model(old.policy.name, &old.export_model());
+        }
+        if let Some(insight) = &self.insight {
+            let curve = Curve::new(new.policy, &config.policy_settings(), self.store.memory_limit() as u64)?;
+            let current = &mut insight.findings().curve;
+            let earlier = std::mem::replace(current, curve);
+            current.succeed(earlier);
+        }
+        self.store.change_policy(factory);
+        tracing::info!("the policy is now {}", new.policy.name);
+        self.eviction.store(Arc::new(new));
+        Ok(())
+    }
+
+    /// The memory that counts against the limit, by purpose.
+    pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 4] {
+        let learner = self.eviction.load().learner.memory();
+        [
+            ("items", usage.item_memory),
+            ("index", usage.index_memory),
+            ("policy", usage.policy_memory),
+            ("learner", learner),
+        ]
     }
 }

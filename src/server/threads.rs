@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{Builder, JoinHandle};
 
 use super::Server;
-use super::inbox::Inbox;
-use super::worker::Worker;
+use super::worker::{Inbox, Worker};
 use crate::store::Maintenance;
 
 #[derive(Default)]

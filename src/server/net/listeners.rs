@@ -10,9 +10,9 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::daemon::TempPath;
 use crate::config::{Config, Security};
 use crate::protocol::Protocol;
+use crate::server::temp_path::TempPath;
 
 pub fn bind_tcp(address: SocketAddr, backlog: usize) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -31,8 +31,8 @@ pub fn bind_tcp(address: SocketAddr, backlog: usize) -> io::Result<TcpListener> 
 
 pub struct Listener {
     pub(super) socket: Socket,
-    pub(super) protocol: Protocol,
-    pub(super) security: Option<Security>,
+    pub protocol: Protocol,
+    pub security: Option<Security>,
     /// The path of a Unix socket.
     pub(super) file: Option<TempPath>,
 }

@@ -1,10 +1,15 @@
 //! Process setup: dropping privileges, resource limits and memory locking.
 
+pub mod daemon;
+pub mod restart;
+mod signals;
+
 use anyhow::Context;
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use nix::unistd::{Uid, User, setgid, setuid};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+
+pub use signals::{SignalAction, Signals};
 
 use crate::config::Flags;
 
@@ -67,44 +72,4 @@ pub fn lock_memory(memory_limit: usize) {
         tracing::warn!("lock-memory (-k) has no effect: {error}; raise `ulimit -l`");
     }
     drop(std::hint::black_box(reserved));
-}
-
-pub struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    user1: Signal,
-    hangup: Signal,
-    user2: Signal,
-}
-
-pub enum SignalAction {
-    /// With the reason, for the log.
-    Stop(&'static str),
-    Reload,
-    ToggleTrace,
-}
-
-impl Signals {
-    pub fn watch() -> std::io::Result<Self> {
-        // Handle SIGXFSZ, so that a write past `RLIMIT_FSIZE` returns an error instead of killing the
-        // process.
-        drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            user1: signal(SignalKind::user_defined1())?,
-            hangup: signal(SignalKind::hangup())?,
-            user2: signal(SignalKind::user_defined2())?,
-        })
-    }
-
-    pub async fn next(&mut self) -> SignalAction {
-        tokio::select! {
-            _ = self.terminate.recv() => SignalAction::Stop("SIGTERM"),
-            _ = self.interrupt.recv() => SignalAction::Stop("SIGINT"),
-            _ = self.user1.recv() => SignalAction::Stop("SIGUSR1"),
-            _ = self.hangup.recv() => SignalAction::Reload,
-            _ = self.user2.recv() => SignalAction::ToggleTrace,
-        }
-    }
 }

@@ -3,6 +3,14 @@
 //! Batching lets the store prefetch across connections, and keeps kernel and user code from evicting each
 //! other from the CPU caches on every request.
 
+mod budget;
+mod buffers;
+mod connection;
+mod inbox;
+mod permit;
+mod registry;
+mod table;
+
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::task::Waker;
@@ -11,14 +19,17 @@ use std::time::{Duration, Instant};
 use arrayvec::ArrayVec;
 use mio::{Events, Poll, Token};
 
+pub use connection::Connection;
+pub use inbox::Inbox;
+pub use permit::ConnectionPermit;
+pub use registry::{ConnectionRegistry, Peer};
+
 use super::Server;
-use super::buffers::{ReadBuffer, WriteBufferPool};
-use super::connection::Connection;
-use super::inbox::Inbox;
-use super::ring::Uring;
-use super::table::ConnectionTable;
+use super::net::Uring;
 use crate::memory::release_freed_heap;
 use crate::store::Lookahead;
+use buffers::{ReadBuffer, WriteBufferPool};
+use table::ConnectionTable;
 
 /// The most connections in one round.
 const MAX_ROUND_CONNECTIONS: usize = 32;
@@ -58,27 +69,26 @@ impl Worker {
     /// Runs until the inbox is closed.
     pub fn run(mut self) {
         if !self.server.config.flags.no_io_uring {
-            let ring = Uring::new(MAX_ROUND_CONNECTIONS)
-                .inspect_err(|error| tracing::debug!("no io_uring: {error}"));
-            self.ring = ring.unwrap_or_default();
+            match Uring::new(MAX_ROUND_CONNECTIONS) {
+                Ok(ring) => self.ring = ring,
+                Err(error) => tracing::debug!("no io_uring: {error}"),
+            }
         }
         let mut events = Events::with_capacity(2 * MAX_ROUND_CONNECTIONS);
         while !self.inbox.is_closed() {
             let next_deadline = self.table.close_timed_out(|| self.server.store.clock.now());
-            match self
-                .poll
-                .poll(&mut events, if self.table.ready() > 0 { Some(Duration::ZERO) } else { next_deadline })
-            {
+            let timeout = if self.table.ready() > 0 { Some(Duration::ZERO) } else { next_deadline };
+            match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 polled => polled.expect("a worker's own poll is valid"),
             }
             for event in &events {
                 match event.token() {
-                    Inbox::TOKEN => self
-                        .inbox
-                        .take()
-                        .into_iter()
-                        .for_each(|new| self.table.add(new, self.poll.registry())),
+                    Inbox::TOKEN => {
+                        for connection in self.inbox.take() {
+                            self.table.add(connection, self.poll.registry());
+                        }
+                    }
                     _ => self.table.on_event(event),
                 }
             }
@@ -135,7 +145,9 @@ impl Worker {
         if round.len() > 1 && self.ring.is_open() {
             self.send_batched(&round);
         }
-        round.into_iter().for_each(|token| self.finish(token));
+        for token in round {
+            self.finish(token);
+        }
         used
     }
 

@@ -2,13 +2,13 @@
 //! being sent. When it is exceeded, the connections that have been stalled longest are shed: told to free
 //! their buffers.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::connections::{ConnectionEvent, ConnectionRegistry};
 use crate::memory::Blob;
 
 /// Usage up to this is not tracked, so that ordinary requests write no shared state.
@@ -101,43 +101,45 @@ impl BufferBudget {
             self.pending_sheds.fetch_sub(1, Relaxed);
         }
     }
-}
 
-impl ConnectionRegistry {
     #[inline]
-    pub fn enforce_buffer_budget(&self) {
-        if self.budget.used() > self.budget.limit
-            && self.budget.pending_sheds.compare_exchange(0, 1, Relaxed, Relaxed).is_ok()
-        {
-            self.shed();
-            self.budget.pending_sheds.fetch_sub(1, Relaxed);
-        }
+    pub fn is_exceeded(&self) -> bool {
+        self.used() > self.limit
     }
 
-    /// Sheds down to 7/8 of the limit, so that this runs rarely.
+    /// Tells the longest-stalled connections to shed, and calls `on_shed` for each. Aims for 7/8 of the
+    /// limit, so that this runs rarely. Does nothing while an earlier shed is in progress.
     #[cold]
-    fn shed(&self) {
-        let entries = self
-            .open
-            .iter()
-            .filter_map(|peer| Some((peer.account.entry.lock().clone()?, peer.value().clone())));
+    pub fn shed<T: AsRef<BudgetAccount>>(
+        &self,
+        connections: impl Iterator<Item = Arc<T>>,
+        on_shed: impl Fn(),
+    ) {
+        if self.pending_sheds.compare_exchange(0, 1, Relaxed, Relaxed).is_err() {
+            return;
+        }
+        let entries = connections.filter_map(|connection| {
+            let entry = T::as_ref(&connection).entry.lock().clone()?;
+            Some((entry, connection))
+        });
         let mut holders: Vec<_> = entries.collect();
         holders.sort_by_key(|&((_, last_progress, _), _)| last_progress);
         let (mut excess, mut stranded) =
-            (self.budget.used().saturating_sub(self.budget.limit / 8 * 7), Blob::stranded_bytes());
-        for ((usage, _, waker), peer) in holders {
+            (self.used().saturating_sub(self.limit / 8 * 7), Blob::stranded_bytes());
+        for ((usage, _, waker), connection) in holders {
             let freed = usage.own + usage.shared.min(stranded);
             if excess == 0 || freed == 0 {
                 continue;
             }
             (excess, stranded) = (excess.saturating_sub(freed), stranded.saturating_sub(usage.shared));
-            self.budget.pending_sheds.fetch_add(1, Relaxed);
-            if peer.account.state.compare_exchange(ACTIVE, SHED, Relaxed, Relaxed).is_ok() {
-                self.count(ConnectionEvent::Shed);
+            self.pending_sheds.fetch_add(1, Relaxed);
+            if T::as_ref(&connection).state.compare_exchange(ACTIVE, SHED, Relaxed, Relaxed).is_ok() {
+                on_shed();
                 waker.wake();
             } else {
-                self.budget.pending_sheds.fetch_sub(1, Relaxed);
+                self.pending_sheds.fetch_sub(1, Relaxed);
             }
         }
+        self.pending_sheds.fetch_sub(1, Relaxed);
     }
 }

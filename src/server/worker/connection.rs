@@ -9,10 +9,12 @@ use arrayvec::ArrayVec;
 
 use super::budget::BufferUsage;
 use super::buffers::{Input, ReadBuffer, WriteBufferPool};
-use super::connections::{ConnectionEvent, ConnectionPermit, State};
-use super::stream::Stream;
+use super::permit::ConnectionPermit;
+use super::registry::State;
 use crate::memory::Blob;
 use crate::protocol::{Context, Output, Pause, Session};
+use crate::server::counters::ConnectionEvent;
+use crate::server::net::Stream;
 use crate::store::{Client, Lookahead, Seconds};
 
 const HANDSHAKE_TIMEOUT: Seconds = 10;
@@ -127,7 +129,7 @@ impl Connection {
     ) {
         let (server, counters, started) = (&*self.permit.server, self.permit.counters(), *clock);
         let now = server.store.clock.at(started);
-        self.permit.record_request(now);
+        self.permit.peer.record_request(now);
         if self.output.bytes.capacity() == 0 {
             self.output.bytes = write_pool.take();
         }
@@ -153,10 +155,12 @@ impl Connection {
     pub fn send(&mut self) -> io::Result<()> {
         let sent = self.send_all();
         self.is_blocked = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        match self.pause {
-            _ if self.is_blocked => Ok(()),
-            Pause::Close => Err(ErrorKind::UnexpectedEof.into()),
-            _ => sent,
+        if self.is_blocked {
+            Ok(())
+        } else if self.pause == Pause::Close {
+            Err(ErrorKind::UnexpectedEof.into())
+        } else {
+            sent
         }
     }
 

@@ -32,7 +32,9 @@ pub struct Stream {
 impl Stream {
     pub fn new(socket: Socket, tls: Option<Arc<ServerConfig>>) -> io::Result<Self> {
         let mut tls = tls.map(ServerConnection::new).transpose().map_err(io::Error::other)?.map(Box::new);
-        tls.iter_mut().for_each(|tls| tls.set_buffer_limit(Some(TLS_BUFFER)));
+        if let Some(tls) = &mut tls {
+            tls.set_buffer_limit(Some(TLS_BUFFER));
+        }
         Ok(Self { socket, tls, is_readable: false, has_hung_up: false })
     }
 
@@ -109,7 +111,11 @@ impl Stream {
 
     /// Sends TLS `close_notify` if that does not block, then shuts down the write side.
     pub fn close(&mut self) {
-        self.tls.iter_mut().filter(|tls| !tls.is_handshaking()).for_each(|tls| tls.send_close_notify());
+        if let Some(tls) = &mut self.tls
+            && !tls.is_handshaking()
+        {
+            tls.send_close_notify();
+        }
         self.flush().ok();
         // Closing with unread input sends RST. Send FIN first, so the client sees a clean end.
         self.socket.shutdown(Shutdown::Write).ok();

@@ -88,7 +88,9 @@ impl ConnectionTable {
 
     #[inline]
     pub fn next_ready(&mut self) -> Option<Token> {
-        self.ready.pop_front().inspect(|token| self.entries[token.0].is_ready = false)
+        let token = self.ready.pop_front()?;
+        self.entries[token.0].is_ready = false;
+        Some(token)
     }
 
     /// The connections that the budget has told to shed their buffers.
@@ -99,7 +101,9 @@ impl ConnectionTable {
 
     /// Closes timed-out connections, and returns the time until the next deadline.
     pub fn close_timed_out(&mut self, now: impl FnOnce() -> Seconds) -> Option<Duration> {
-        self.deadlines.first()?;
+        if self.deadlines.is_empty() {
+            return None;
+        }
         let now = now();
         while let Some(&(deadline, token)) = self.deadlines.first() {
             if deadline > now {
@@ -116,7 +120,9 @@ impl ConnectionTable {
     fn schedule(&mut self, token: Token) -> Option<Seconds> {
         let entry = &mut self.entries[token.0];
         entry.deadline = entry.connection.deadline();
-        self.deadlines.extend(entry.deadline.map(|deadline| (deadline, token)));
+        if let Some(deadline) = entry.deadline {
+            self.deadlines.insert((deadline, token));
+        }
         entry.deadline
     }
 }

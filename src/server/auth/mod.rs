@@ -1,17 +1,19 @@
 //! The active passwords and certificates. A failed reload keeps the old ones.
 
+mod passwords;
+
 use std::sync::Arc;
 
 use anyhow::Result;
 use arc_swap::ArcSwapOption;
 
-use super::passwords::Passwords;
-use super::tls::Tls;
+use super::net::Tls;
 use crate::config::Config;
+use passwords::Passwords;
 
 #[derive(Default)]
 pub struct Secrets {
-    pub(super) passwords: ArcSwapOption<Passwords>,
+    passwords: ArcSwapOption<Passwords>,
     pub(super) tls: ArcSwapOption<Tls>,
 }
 
@@ -21,6 +23,11 @@ impl Secrets {
             self.passwords.store(Some(Arc::new(Passwords::read(path)?)));
         }
         self.load_certificates(config)
+    }
+
+    /// False if there is no password file.
+    pub fn verify(&self, user: &[u8], password: &[u8]) -> bool {
+        self.passwords.load().as_ref().is_some_and(|passwords| passwords.verify(user, password))
     }
 
     pub fn load_certificates(&self, config: &Config) -> Result<()> {

@@ -7,7 +7,7 @@ use std::os::fd::BorrowedFd;
 pub struct Uring(());
 
 impl Uring {
-    pub fn new(_most_writes: usize) -> io::Result<Self> {
+    pub fn new(_max_writes: usize) -> io::Result<Self> {
         Err(ErrorKind::Unsupported.into())
     }
 

@@ -38,7 +38,7 @@ impl Tls {
         }
         let provider = Arc::new(provider);
 
-        let acceptor = |verify_mode| -> Result<Arc<ServerConfig>> {
+        let build_config = |verify_mode| -> Result<Arc<ServerConfig>> {
             let versions = if options.only_tls_1_3 { &[&version::TLS13] } else { rustls::ALL_VERSIONS };
             let mut server = ServerConfig::builder_with_provider(Arc::clone(&provider))
                 .with_protocol_versions(versions)?
@@ -55,14 +55,14 @@ impl Tls {
         };
         let has_mutual = config.flags.listen.iter().any(|address| address.security == Some(Security::Mutual));
         Ok(Self {
-            default: acceptor(options.verify_mode)?,
-            basic: acceptor(0)?,
-            mutual: has_mutual.then(|| acceptor(2)).transpose()?,
+            default: build_config(options.verify_mode)?,
+            basic: build_config(0)?,
+            mutual: has_mutual.then(|| build_config(2)).transpose()?,
             loaded: Instant::now(),
         })
     }
 
-    pub fn acceptor(&self, security: Option<Security>) -> Option<Arc<ServerConfig>> {
+    pub fn server_config(&self, security: Option<Security>) -> Option<Arc<ServerConfig>> {
         match security {
             None => Some(self.default.clone()),
             Some(Security::Plain) => None,

@@ -3,10 +3,12 @@
 
 use std::fs::File;
 use std::io::{PipeWriter, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use nix::unistd::{ForkResult, dup2_stderr, dup2_stdin, dup2_stdout, fork, setsid};
+
+use crate::server::temp_path::TempPath;
 
 /// The forked child. The parent waits on a pipe, and exits with an error unless the child reports that it
 /// is ready.
@@ -33,15 +35,6 @@ impl Daemon {
             dup2_stderr(&nothing)?;
         }
         Ok(self.0.write_all(&[0])?)
-    }
-}
-
-/// Removes the file on drop.
-pub struct TempPath(pub PathBuf);
-
-impl Drop for TempPath {
-    fn drop(&mut self) {
-        std::fs::remove_file(&self.0).ok();
     }
 }
 

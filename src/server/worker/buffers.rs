@@ -116,7 +116,9 @@ pub struct WriteBufferPool {
 impl WriteBufferPool {
     #[inline]
     pub fn take(&mut self) -> ReplyBuffer {
-        self.buffers.pop().inspect(|spare| self.memory -= spare.capacity()).unwrap_or_default()
+        let buffer = self.buffers.pop().unwrap_or_default();
+        self.memory -= buffer.capacity();
+        buffer
     }
 
     /// If `buffer` is under half full, returns its allocation to the pool and leaves an exact-size copy

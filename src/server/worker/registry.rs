@@ -6,9 +6,8 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
-use super::Server;
 use super::budget::{BudgetAccount, BufferBudget};
-use super::counters::WorkerCounters;
+use crate::server::counters::{CONNECTION_EVENTS, ConnectionEvent};
 use crate::store::Seconds;
 
 /// The part of a connection's state that other threads can see.
@@ -44,27 +43,21 @@ impl Peer {
         self.last_request.load(Relaxed)
     }
 
+    pub fn record_request(&self, now: Seconds) {
+        self.last_request.store(now, Relaxed);
+        self.set_state(State::Processing);
+    }
+
     pub fn idle_for(&self, now: Seconds) -> Seconds {
         now.saturating_sub(self.last_request())
     }
 }
 
-/// Events rare enough to be counted in shared atomics without contention.
-#[derive(Clone, Copy)]
-pub enum ConnectionEvent {
-    Accepted,
-    Rejected,
-    /// Accepting paused at the connection limit.
-    AcceptPaused,
-    Login,
-    FailedLogin,
-    FailedHandshake,
-    /// Told to free its buffers, because the buffer budget was exceeded.
-    Shed,
-    IdleTimeout,
+impl AsRef<BudgetAccount> for Peer {
+    fn as_ref(&self) -> &BudgetAccount {
+        &self.account
+    }
 }
-
-pub const CONNECTION_EVENTS: usize = ConnectionEvent::IdleTimeout as usize + 1;
 
 pub struct ConnectionRegistry {
     pub open: DashMap<u64, Arc<Peer>>,
@@ -96,55 +89,42 @@ impl ConnectionRegistry {
     pub fn events(&self) -> [u64; CONNECTION_EVENTS] {
         self.events.each_ref().map(|count| count.load(Relaxed))
     }
-}
 
-/// A slot under the connection limit, released on drop.
-pub struct ConnectionPermit {
-    pub server: Arc<Server>,
-    pub peer: Arc<Peer>,
-    id: u64,
-    pub worker: usize,
-}
-
-impl Server {
-    /// `None` at the connection limit. Only the main thread calls this, so the check cannot race.
-    pub(super) fn admit(self: &Arc<Self>, address: String, listener: Arc<str>) -> Option<ConnectionPermit> {
-        let connections = &self.connections;
-        if connections.is_full() {
-            connections.count(ConnectionEvent::Rejected);
+    /// Adds a connection and returns its id, or `None` at the connection limit. Only the main thread
+    /// calls this, so the check cannot race.
+    pub fn register(&self, address: String, listener: Arc<str>, now: Seconds) -> Option<(u64, Arc<Peer>)> {
+        if self.is_full() {
+            self.count(ConnectionEvent::Rejected);
             return None;
         }
-        connections.count(ConnectionEvent::Accepted);
-        let id = connections.events()[ConnectionEvent::Accepted as usize];
+        self.count(ConnectionEvent::Accepted);
+        let id = self.events()[ConnectionEvent::Accepted as usize];
         let peer = Arc::new(Peer {
             address,
             listener,
-            last_request: self.store.clock.now().into(),
+            last_request: now.into(),
             state: AtomicU8::default(),
             account: BudgetAccount::default(),
         });
-        connections.open.insert(id, Arc::clone(&peer));
-        // Round-robin over the workers.
-        let worker = (id % self.counters.len() as u64) as usize;
-        Some(ConnectionPermit { server: Arc::clone(self), id, peer, worker })
+        self.open.insert(id, Arc::clone(&peer));
+        Some((id, peer))
     }
-}
 
-impl ConnectionPermit {
+    pub fn unregister(&self, id: u64, peer: &Peer) {
+        self.open.remove(&id);
+        self.budget.close(&peer.account);
+    }
+
     #[inline]
-    pub fn counters(&self) -> &WorkerCounters {
-        &self.server.counters[self.worker]
+    pub fn enforce_buffer_budget(&self) {
+        if self.budget.is_exceeded() {
+            self.shed();
+        }
     }
 
-    pub fn record_request(&self, now: Seconds) {
-        self.peer.last_request.store(now, Relaxed);
-        self.peer.set_state(State::Processing);
-    }
-}
-
-impl Drop for ConnectionPermit {
-    fn drop(&mut self) {
-        self.server.connections.open.remove(&self.id);
-        self.server.connections.budget.close(&self.peer.account);
+    #[cold]
+    fn shed(&self) {
+        let peers = self.open.iter().map(|peer| Arc::clone(peer.value()));
+        self.budget.shed(peers, || self.count(ConnectionEvent::Shed));
     }
 }

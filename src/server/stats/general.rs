@@ -1,0 +1,107 @@
+//! `stats` and `stats conns`, under memcached's names.
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeVal;
+
+use super::rows::rows;
+use super::snapshot::StatsSnapshot;
+use crate::protocol::{MEMCACHED_VERSION, Stats};
+use crate::server::Server;
+use crate::server::counters::ConnectionEvent;
+use crate::server::worker::Peer;
+use crate::store::{Clock, Event, SlabEvent};
+
+pub fn general_stats(server: &Server) -> Stats {
+    let snapshot = StatsSnapshot::since_reset(server);
+    let (usage, losses) = (&snapshot.usage, snapshot.usage.losses);
+    let count = |event| snapshot.operations.get(event);
+    let total = |event| snapshot.operations.in_all_slabs(event);
+    let cpu = getrusage(UsageWho::RUSAGE_SELF).ok();
+    let seconds = |time: Option<TimeVal>| time.map(|time| format!("{}.{:06}", time.tv_sec(), time.tv_usec()));
+    let mut stats = rows([
+        ("pid", &std::process::id()),
+        ("uptime", &server.store.clock.now()),
+        ("time", &Clock::unix_now()),
+        ("version", &MEMCACHED_VERSION),
+        ("forecached_version", &env!("CARGO_PKG_VERSION")),
+        ("pointer_size", &usize::BITS),
+        ("rusage_user", &seconds(cpu.map(|cpu| cpu.user_time())).unwrap_or_default()),
+        ("rusage_system", &seconds(cpu.map(|cpu| cpu.system_time())).unwrap_or_default()),
+        ("max_connections", &server.connections.limit),
+        ("curr_connections", &server.connections.open.len()),
+        ("total_connections", &snapshot.count(ConnectionEvent::Accepted)),
+        ("rejected_connections", &snapshot.count(ConnectionEvent::Rejected)),
+        ("cmd_get", &(total(SlabEvent::GetHit) + count(Event::GetMiss))),
+        ("cmd_set", &total(SlabEvent::Set)),
+        ("cmd_flush", &count(Event::Flush)),
+        ("cmd_touch", &(total(SlabEvent::TouchHit) + count(Event::TouchMiss))),
+        ("cmd_meta", &count(Event::Inspect)),
+        ("get_hits", &total(SlabEvent::GetHit)),
+        ("get_misses", &count(Event::GetMiss)),
+        ("get_expired", &losses.met_expired),
+        ("delete_misses", &count(Event::DeleteMiss)),
+        ("delete_hits", &total(SlabEvent::DeleteHit)),
+        ("incr_misses", &count(Event::IncrMiss)),
+        ("incr_hits", &total(SlabEvent::IncrHit)),
+        ("decr_misses", &count(Event::DecrMiss)),
+        ("decr_hits", &total(SlabEvent::DecrHit)),
+        ("cas_misses", &count(Event::CasMiss)),
+        ("cas_hits", &total(SlabEvent::CasHit)),
+        ("cas_badval", &total(SlabEvent::CasBadValue)),
+        ("touch_hits", &total(SlabEvent::TouchHit)),
+        ("touch_misses", &count(Event::TouchMiss)),
+        ("store_too_large", &count(Event::TooLarge)),
+        ("store_no_memory", &count(Event::NoMemory)),
+        ("auth_cmds", &snapshot.count(ConnectionEvent::Login)),
+        ("auth_errors", &snapshot.count(ConnectionEvent::FailedLogin)),
+        ("idle_kicks", &snapshot.count(ConnectionEvent::IdleTimeout)),
+        ("bytes_read", &snapshot.bytes_read),
+        ("bytes_written", &snapshot.bytes_written),
+        ("limit_maxbytes", &server.store.memory_limit()),
+        (
+            "accepting_conns",
+            &u8::from(!(server.config.extended.waits_at_limit && server.connections.is_full())),
+        ),
+        ("listen_disabled_num", &snapshot.count(ConnectionEvent::AcceptPaused)),
+        ("threads", &server.config.flags.threads),
+        ("bytes", &usage.item_memory),
+        ("hash_bytes", &usage.index_memory),
+        ("curr_items", &usage.items),
+        ("total_items", &count(Event::Stored)),
+        ("expired_unfetched", &losses.expired_unfetched),
+        ("evicted_unfetched", &losses.evicted_unfetched),
+        ("evictions", &losses.evicted),
+        ("reclaimed", &losses.expired),
+    ]);
+    if let Some(tls) = &*server.secrets.tls.load() {
+        stats.extend(rows([
+            ("ssl_handshake_errors", &snapshot.count(ConnectionEvent::FailedHandshake)),
+            ("time_since_server_cert_refresh", &tls.loaded.elapsed().as_secs()),
+        ]));
+    }
+    stats
+}
+
+pub fn connection_stats(server: &Server) -> Stats {
+    let now = server.store.clock.now();
+    let describe = |number: u64, peer: &Peer| {
+        rows([
+            (&format!("{number}:addr"), &peer.address),
+            (&format!("{number}:listen_addr"), &peer.listener),
+            (&format!("{number}:state"), &peer.state()),
+            (&format!("{number}:secs_since_last_cmd"), &peer.idle_for(now)),
+        ])
+    };
+    let mut stats = Stats::new();
+    for (number, address) in server.connections.listeners.lock().iter().enumerate() {
+        stats.extend(rows([
+            (&format!("{number}:addr"), address),
+            (&format!("{number}:state"), &"conn_listening"),
+        ]));
+    }
+    let listeners = stats.len() as u64 / 2;
+    stats.extend(
+        server.connections.open.iter().flat_map(|entry| describe(listeners + entry.key(), entry.value())),
+    );
+    stats
+}

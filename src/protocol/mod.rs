@@ -3,22 +3,24 @@
 //! A [`Codec`] parses and executes one request. The [`reader`] is the loop common to all codecs, and the
 //! [`Session`] selects the codec.
 
+mod base64_key;
 mod binary;
-mod bytes;
 mod detail;
+mod dump;
 #[cfg(any(test, fuzzing))]
 pub mod harness;
 mod line;
 mod output;
 mod reader;
+mod reply_buffer;
 mod session;
 #[cfg(test)]
 mod tests;
 mod text;
 mod upload;
 
-pub use bytes::ReplyBuffer;
 pub use output::Output;
+pub use reply_buffer::ReplyBuffer;
 pub use session::{Pause, Session};
 pub use upload::Upload;
 

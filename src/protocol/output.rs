@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::sync::Arc;
 
-use super::ReplyBuffer;
+use super::dump::Dump;
 use super::line::{self, LineWriter};
-use super::text::Dump;
+use super::reply_buffer::ReplyBuffer;
 use crate::memory::Blob;
 use crate::store::StoredValue;
 

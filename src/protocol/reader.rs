@@ -41,16 +41,18 @@ impl<D: Codec> Reader<D> {
     #[inline]
     pub fn process(&mut self, input: &mut &[u8], context: &mut Context) -> Stop {
         if let Some(dump) = context.output.dump.take() {
-            context.output.dump = dump.advance(context).map(Box::new);
+            context.output.dump = dump.advance(&mut context.handle, &mut context.output.bytes).map(Box::new);
             return Stop::Pause(Pause::OutputFull);
         }
         loop {
             let skipped = self.to_skip.min(input.len());
             (*input, self.to_skip) = (&input[skipped..], self.to_skip - skipped);
-            let stop = match () {
-                _ if input.is_empty() && self.upload.is_none() => Some(Stop::Pause(Pause::NeedsInput)),
-                _ if self.upload.is_some() => self.continue_upload(input, context),
-                _ => self.process_next(input, context),
+            let stop = if self.upload.is_some() {
+                self.continue_upload(input, context)
+            } else if input.is_empty() {
+                Some(Stop::Pause(Pause::NeedsInput))
+            } else {
+                self.process_next(input, context)
             };
             if context.output.dump.is_some() {
                 return Stop::Pause(Pause::OutputFull);
@@ -108,7 +110,9 @@ impl<D: Codec> Reader<D> {
                 break;
             }
         }
-        rest.len() < std::mem::replace(input, rest).len()
+        let made_progress = rest.len() < input.len();
+        *input = rest;
+        made_progress
     }
 
     #[inline(never)]

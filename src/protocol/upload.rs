@@ -28,7 +28,9 @@ impl Upload {
     /// Consumes the value's bytes from the start of `input`.
     pub(super) fn take_from(&mut self, input: &mut &[u8]) {
         let piece = input.split_off(..input.len().min(self.remaining)).unwrap_or_default();
-        self.value.iter_mut().for_each(|value| value.extend(piece));
+        if let Some(value) = &mut self.value {
+            value.extend(piece);
+        }
         self.remaining -= piece.len();
     }
 

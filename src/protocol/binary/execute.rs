@@ -83,9 +83,10 @@ fn retrieve(
     touch: bool,
     Context { handle, output, .. }: &mut Context,
 ) -> Flow {
-    let item = match touch {
-        true => handle.touch(request.key, handle.expiry(request.extra_u32(0).into())),
-        false => handle.get(request.key),
+    let item = if touch {
+        handle.touch(request.key, handle.expiry(request.extra_u32(0).into()))
+    } else {
+        handle.get(request.key)
     };
     let key = if with_key { request.key.bytes } else { &[] };
     match item {

@@ -1,8 +1,8 @@
 //! Admin commands: those that take no key.
 
-use super::BAD_FORMAT;
-use super::dump::{Dump, DumpFormat};
+use super::errors::{BAD_EXPTIME, BAD_FORMAT};
 use super::tokens::{Tokens, exptime, unsigned};
+use crate::protocol::dump::{Dump, DumpFormat};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, detail};
 
 #[cold]
@@ -108,7 +108,7 @@ fn start_dump(format: DumpFormat, slabs: u64, max_rows: usize, context: &mut Con
 }
 
 fn flush(delay: &[u8], context: &mut Context) -> &'static str {
-    let Some(delay) = exptime(delay) else { return "CLIENT_ERROR invalid exptime argument" };
+    let Some(delay) = exptime(delay) else { return BAD_EXPTIME };
     context.handle.flush(delay);
     "OK"
 }

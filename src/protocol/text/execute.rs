@@ -1,8 +1,10 @@
 //! Executes text requests.
 
-use super::{Command, Request, Retrieval, admin, meta};
+use super::errors::refusal_message;
+use super::request::{Command, Request, Retrieval};
+use super::{admin, meta};
 use crate::protocol::{Context, Flow, Payload};
-use crate::store::{Adjust, Key, Put, Refusal};
+use crate::store::{Adjust, Key, Put};
 
 #[inline(always)]
 pub fn execute(request: Request, payload: Payload, context: &mut Context) -> Flow {
@@ -75,15 +77,4 @@ fn retrieve(key: Key, retrieval: Retrieval, Context { handle, output, .. }: &mut
         },
     );
     output.value(item.value).put(b"\r\n");
-}
-
-pub fn refusal_message(refusal: Refusal) -> &'static str {
-    match refusal {
-        Refusal::NotStored => "NOT_STORED",
-        Refusal::Exists => "EXISTS",
-        Refusal::NotFound => "NOT_FOUND",
-        Refusal::NotANumber => "CLIENT_ERROR cannot increment or decrement non-numeric value",
-        Refusal::TooLarge => "SERVER_ERROR object too large for cache",
-        Refusal::OutOfMemory => "SERVER_ERROR out of memory storing object",
-    }
 }

@@ -1,9 +1,10 @@
 //! Single-pass parsers for well-formed `get`, `set` and `mg`, and for peeking at keys. Unlike the general
 //! parser, they do not search for the line end first.
 
+use super::Text;
 use super::meta::Verb;
+use super::request::{Command, Request, Retrieval};
 use super::tokens::{Tokens, find_blank, find_line_feed};
-use super::{Command, Request, Retrieval, Text};
 use crate::protocol::Peek;
 use crate::store::{LARGEST_INLINE_VALUE, LONGEST_KEY, Mode, Store};
 

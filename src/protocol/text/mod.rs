@@ -1,21 +1,20 @@
 //! The text protocol: the classic commands, and the meta commands.
 
 mod admin;
-mod dump;
+mod errors;
 mod execute;
 mod fast_path;
 mod login;
 mod meta;
 mod parse;
+mod request;
 mod tokens;
 
-pub use dump::Dump;
 pub use login::Login;
 
 use super::{Codec, Context, Flow, Frame, Payload, Peek};
-use crate::store::{Key, Mode, Store, Value};
-
-const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
+use crate::store::{Key, Store, Value};
+use request::{Request, Retrieval};
 
 /// The text codec. A multi-get is parsed as one request per key, so that it can pause between keys.
 #[derive(Clone, Copy, Default)]
@@ -23,50 +22,6 @@ pub struct Text {
     /// The unparsed bytes of the current retrieval's line.
     line_left: u32,
     retrieval: Retrieval,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Retrieval {
-    with_cas: bool,
-    /// The `exptime` of a get-and-touch.
-    touch: Option<i64>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Request<'a> {
-    key: Option<Key<'a>>,
-    command: Command<'a>,
-    noreply: bool,
-}
-
-#[derive(Clone, Copy)]
-enum Command<'a> {
-    Get {
-        retrieval: Retrieval,
-        is_last: bool,
-    },
-    Store {
-        mode: Mode,
-        flags: u32,
-        exptime: i64,
-        if_cas: Option<u64>,
-    },
-    IncrDecr {
-        up: bool,
-        by: u64,
-    },
-    Touch {
-        exptime: i64,
-    },
-    Delete,
-    /// With the flag tokens: those after the key, or after the value's length.
-    Meta(meta::Verb, &'a [u8]),
-    /// Any command without a key, with its whole line.
-    Admin(&'a [u8]),
-    /// A fixed reply, usually an error.
-    Reply(&'static str),
-    /// An error that loses framing, so the connection closes. The text includes its line end.
-    Close(&'static str),
 }
 
 impl Text {

@@ -1,15 +1,16 @@
 //! The general parser for command lines.
 
+use super::Text;
+use super::errors::{BAD_EXPTIME, BAD_FORMAT};
 use super::meta::Verb;
+use super::request::{Command, Request, Retrieval};
 use super::tokens::{Tokens, exptime, unsigned};
-use super::{BAD_FORMAT, Command, Request, Retrieval, Text};
 use crate::protocol::{Body, Frame};
 use crate::store::{Key, LONGEST_KEY, Mode, Store};
 
 const MAX_LINE_LEN: usize = 2 << 10;
 /// Enough for 16,000 keys of maximum length.
 const MAX_RETRIEVAL_LEN: usize = 4 << 20;
-const BAD_EXPTIME: &str = "CLIENT_ERROR invalid exptime argument";
 
 type Parsed<'a> = Result<(Key<'a>, Command<'a>), &'static str>;
 

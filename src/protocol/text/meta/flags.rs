@@ -1,29 +1,11 @@
 //! The flags of a meta command: each a letter, and for some an argument.
 
-use base64::Engine;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-
-use crate::protocol::text::BAD_FORMAT;
+use crate::protocol::text::errors::BAD_FORMAT;
 use crate::protocol::text::tokens::{Tokens, exptime, unsigned};
 
 const MAX_FLAGS: u32 = 18;
 const MAX_OPAQUE_LEN: usize = 32;
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
-
-const BASE64: GeneralPurpose = GeneralPurpose::new(
-    &base64::alphabet::STANDARD,
-    GeneralPurposeConfig::new()
-        .with_decode_allow_trailing_bits(true)
-        .with_decode_padding_mode(DecodePaddingMode::RequireCanonical),
-);
-
-pub fn decode_key(token: &[u8]) -> Option<Vec<u8>> {
-    BASE64.decode(token).ok().filter(|key| !key.is_empty())
-}
-
-pub fn encode_key(key: &[u8]) -> Vec<u8> {
-    BASE64.encode(key).into_bytes()
-}
 
 pub struct Flags<'a> {
     pub tokens: Tokens<'a>,

@@ -3,12 +3,12 @@
 mod flags;
 mod reply;
 
-use super::execute::refusal_message;
+use super::errors::refusal_message;
 use super::tokens::Tokens;
+use crate::protocol::base64_key::{decode_key, encode_key};
 use crate::protocol::{Context, Payload};
 use crate::store::{Adjust, Expiry, Fetch, Key, Mode, Put, Retire};
 use flags::Flags;
-pub use flags::encode_key;
 use reply::Reply;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +44,7 @@ fn run(verb: Verb, key: Key, tokens: Tokens, payload: Payload, context: &mut Con
     let decoded;
     let mut key = key;
     if flags.has(b'b') {
-        decoded = flags::decode_key(key.bytes).ok_or(map_error("CLIENT_ERROR error decoding key"))?;
+        decoded = decode_key(key.bytes).ok_or(map_error("CLIENT_ERROR error decoding key"))?;
         key = context.handle.store().key(&decoded);
     }
     let meta = Meta { key, flags: &flags };

@@ -1,9 +1,9 @@
 //! Formats a meta reply: a status code, then the requested fields in flag order.
 
-use super::flags::encode_key;
 use super::{Meta, Outcome};
 use crate::protocol::Output;
-use crate::protocol::text::execute::refusal_message;
+use crate::protocol::base64_key::encode_key;
+use crate::protocol::text::errors::refusal_message;
 use crate::store::{Expiry, Fetched, Refusal, Seconds};
 
 /// A requested field is omitted if it is `None` here.
@@ -45,10 +45,11 @@ impl<'a> Reply<'a> {
 
     #[inline(always)]
     pub fn send_item(self, found: Fetched, with_value: bool, output: &mut Output) {
-        match with_value {
-            true => output.put(b"VA ").number(found.item.len),
-            false => output.put(b"HD"),
-        };
+        if with_value {
+            output.put(b"VA ").number(found.item.len);
+        } else {
+            output.put(b"HD");
+        }
         Self { cas: Some(found.item.cas), len: Some(found.item.len), ..self }
             .put_returns(Some(&found), output);
         for (applies, flag) in [(found.already_won, b" Z"), (found.stale, b" X"), (found.won, b" W")] {
@@ -97,10 +98,11 @@ impl<'a> Reply<'a> {
                     continue;
                 }
                 b'k' => {
-                    match found.map_or(flags.has(b'b'), |found| found.binary_key || flags.has(b'b')) {
-                        true => output.put(b" k").put(&encode_key(key.bytes)).put(b" b"),
-                        false => output.put(b" k").put(key.bytes),
-                    };
+                    if found.map_or(flags.has(b'b'), |found| found.binary_key || flags.has(b'b')) {
+                        output.put(b" k").put(&encode_key(key.bytes)).put(b" b");
+                    } else {
+                        output.put(b" k").put(key.bytes);
+                    }
                     continue;
                 }
                 _ => None,

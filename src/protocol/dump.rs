@@ -2,9 +2,9 @@
 
 use std::io::Write;
 
-use super::meta::encode_key;
-use crate::protocol::Context;
-use crate::store::{Clock, Cursor, Description, Seconds};
+use super::base64_key::encode_key;
+use super::reply_buffer::ReplyBuffer;
+use crate::store::{Client, Clock, Cursor, Description, Seconds};
 
 /// Slots scanned before yielding to other connections.
 const SLOTS_PER_STEP: usize = 512;
@@ -33,7 +33,7 @@ impl Dump {
     }
 
     /// Writes the next rows. Returns `None` when the dump is complete.
-    pub fn advance(mut self, Context { handle, output, .. }: &mut Context) -> Option<Self> {
+    pub fn advance(mut self, handle: &mut Client, output: &mut ReplyBuffer) -> Option<Self> {
         let (slabs, now) = (self.slabs, handle.now());
         let found = handle.walk(&mut self.cursor, SLOTS_PER_STEP, |slab| slabs >> slab & 1 == 1);
         let Some(items) = found.filter(|_| self.rows_left > 0) else {
@@ -42,7 +42,7 @@ impl Dump {
         };
         handle.unlock();
         for item in items.iter().take(self.rows_left) {
-            self.write_row(item, now, &mut output.bytes).expect("memory takes any write");
+            self.write_row(item, now, output).expect("memory takes any write");
         }
         self.rows_left = self.rows_left.saturating_sub(items.len());
         Some(self)
@@ -66,9 +66,10 @@ impl Dump {
             DumpFormat::Metadata => {
                 row.write_all(b"key=")?;
                 for &byte in key {
-                    match byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
-                        true => row.write_all(&[byte])?,
-                        false => write!(row, "%{byte:02X}")?,
+                    if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
+                        row.write_all(&[byte])?;
+                    } else {
+                        write!(row, "%{byte:02X}")?;
                     }
                 }
                 let (expires, accessed) =

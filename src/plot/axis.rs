@@ -11,9 +11,11 @@ pub struct Tick {
 
 pub struct Axis {
     pub ticks: Vec<Tick>,
+    /// Whether each tick has a grid line.
+    pub has_grid: bool,
     scale: fn(f64) -> f64,
     values: Range<f64>,
-    positions: Range<f64>,
+    pub positions: Range<f64>,
 }
 
 impl Axis {
@@ -28,10 +30,10 @@ impl Axis {
         let count = (highest / step).ceil();
         let values = (0..=count as u32).map(|index| f64::from(index) * step);
         let ticks = values.map(|value| Tick { value, label: format!("{value:.decimals$}") }).collect();
-        Self { ticks, scale: |ratio| ratio, values: 0.0..count * step, positions }
+        Self { ticks, has_grid: true, scale: |ratio| ratio, values: 0.0..count * step, positions }
     }
 
-    /// Logarithmic, and wide enough to hold two round sizes.
+    /// Logarithmic, and wide enough for at least two ticks.
     pub fn of_sizes(sizes: impl Iterator<Item = f64>, is_in_bytes: bool, positions: Range<f64>) -> Self {
         let (min, max) = sizes.fold((f64::MAX, 1.0), |(min, max), size| (size.min(min), size.max(max)));
         let margin = (5.1 * min / max).sqrt().max(1.1);
@@ -44,7 +46,34 @@ impl Axis {
             ticks = within(round_counts(&[1]));
         }
         let stride = ticks.len().div_ceil(MAX_TICKS - 1).max(1);
-        Self { ticks: ticks.into_iter().step_by(stride).collect(), scale: f64::ln, values, positions }
+        Self {
+            ticks: ticks.into_iter().step_by(stride).collect(),
+            has_grid: true,
+            scale: f64::ln,
+            values,
+            positions,
+        }
+    }
+
+    /// Linear, in whole percents, and zoomed to the range of `ratios`, which must be within 0..=1.
+    pub fn of_percentages(ratios: impl Iterator<Item = f64>, positions: Range<f64>) -> Self {
+        let (min, max) = ratios.fold((1.0, 0.0), |(min, max), ratio| (ratio.min(min), ratio.max(max)));
+        let step = [0.01, 0.02, 0.05, 0.1].into_iter().find(|step| max - min < 4.0 * step).unwrap_or(0.2);
+        let last = (max / step).ceil().max(1.0);
+        let first = (min / step).floor().min(last - 1.0);
+        let values = (first as u32..=last as u32).map(|index| f64::from(index) * step);
+        let ticks = values.map(|value| Tick { value, label: format!("{:.0}%", 100.0 * value) }).collect();
+        Self { ticks, has_grid: true, scale: |ratio| ratio, values: first * step..last * step, positions }
+    }
+
+    /// Linear from 0 to 1, with two or more `labels` evenly spaced from end to end.
+    pub fn of_labels(labels: &[String], positions: Range<f64>) -> Self {
+        let tick = |(index, label): (usize, &String)| Tick {
+            value: index as f64 / (labels.len() - 1) as f64,
+            label: label.clone(),
+        };
+        let ticks = labels.iter().enumerate().map(tick).collect();
+        Self { ticks, has_grid: false, scale: |value| value, values: 0.0..1.0, positions }
     }
 
     pub fn position(&self, value: f64) -> f64 {

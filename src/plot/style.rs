@@ -2,8 +2,6 @@
 
 use std::fmt::{self, Formatter};
 
-use super::Line;
-
 /// From Okabe and Ito's palette for colour-blind readers: those that show on both white and black.
 const COLOURS: [&str; 6] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"];
 /// Relative SVG paths: a disc, a square, a triangle, a diamond and an inverted triangle.
@@ -28,12 +26,13 @@ pub struct LineStyle {
 pub struct Palette(Vec<LineStyle>);
 
 impl Palette {
-    pub fn for_lines<'a>(lines: impl Iterator<Item = &'a Line>) -> Self {
+    /// Takes each line's name, and whether it is a bound.
+    pub fn new(lines: impl Iterator<Item = (&'static str, bool)>) -> Self {
         let (mut policies, mut bounds) = (Vec::new(), Vec::new());
-        for line in lines {
-            let names = if line.is_bound { &mut bounds } else { &mut policies };
-            if !names.contains(&line.name) {
-                names.push(line.name);
+        for (name, is_bound) in lines {
+            let names = if is_bound { &mut bounds } else { &mut policies };
+            if !names.contains(&name) {
+                names.push(name);
             }
         }
         let policies = policies.into_iter().enumerate().map(|(index, name)| LineStyle {
@@ -53,6 +52,9 @@ impl Palette {
 }
 
 impl LineStyle {
+    /// A solid line with disc markers, in the colour that CSS gives its parent element.
+    pub const INHERITED: Self = Self { name: "", colour: "currentColor", dashes: "none", marker: MARKERS[0] };
+
     pub fn draw_line(&self, svg: &mut Formatter, points: &[(f64, f64)]) -> fmt::Result {
         let Self { colour, dashes, .. } = self;
         write!(svg, r#"<polyline fill="none" stroke="{colour}" stroke-width="1.8" "#)?;

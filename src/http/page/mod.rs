@@ -1,13 +1,12 @@
 //! The status page: one self-contained document, with no scripts.
 
-mod chart;
 mod html;
 
 use std::time::Duration;
 
 use crate::insight::{Counts, Findings, MEMORY_FACTORS};
+use crate::plot::{InlineChart, Series};
 use crate::server::{Server, StatsSnapshot};
-use chart::{Line, chart};
 use html::{bar, bytes, count, note, percent, section, table};
 
 const ROWS: usize = 8;
@@ -16,7 +15,8 @@ const MIN_READS: f64 = 200.0;
 const NO_READS: &str = "<p>There have been too few reads so far.</p>";
 
 pub fn render(server: &Server, shows_keys: bool) -> String {
-    let (stats, policy, now) = (server.stats(), server.eviction.load().policy.name, server.store.clock.now());
+    let (stats, policy, now) =
+        (StatsSnapshot::take(server), server.eviction.load().policy.name, server.store.clock.now());
     let mut headlines = vec![
         ("items", count(stats.usage.items as u64)),
         ("evictions", count(stats.usage.losses.evicted)),
@@ -90,10 +90,11 @@ fn hit_ratios(findings: &Findings, policy: &str, now: u32) -> String {
         let point = |pair: &[(u32, Counts)]| {
             (f64::from(pair[1].0 - start) / f64::from(span), 1.0 - share(misses, &pair[0].1, &pair[1].1))
         };
-        Line { class, points: samples.windows(2).map(point).collect(), is_marked: false }
+        Series { class, points: samples.windows(2).map(point).collect(), point_label: None }
     };
     let lines = [line("lru", |counts| counts.lru_misses), line("ours", |counts| counts.misses)];
-    chart("Hit ratio over time", &lines, &[format!("{} ago", duration(span)), "now".into()])
+    let x_labels = &[format!("{} ago", duration(span)), "now".into()];
+    InlineChart { description: "Hit ratio over time", series: &lines, x_labels }.to_string()
         + &note(&format!(
             r#"<b class="ours">{policy}</b> as measured, and <b class="lru">LRU</b> simulated on the same traffic."#
         ))
@@ -109,14 +110,13 @@ fn curve(findings: &Findings, since: &Counts, server: &Server) -> String {
     };
     let ticks =
         MEMORY_FACTORS.map(|factor| bytes(factor * server.store.memory_limit() as f64).replace(".00", ""));
-    chart(
-        "Miss ratio by memory",
-        &[Line { class: "ours", points: (0..=last).map(point).collect(), is_marked: true }],
-        &ticks,
-    ) + &note(&format!(
-        "Simulated with {} on recent traffic. Today's memory is in the middle.",
-        findings.curve.policy
-    ))
+    let series =
+        &[Series { class: "ours", points: (0..=last).map(point).collect(), point_label: Some(percent) }];
+    InlineChart { description: "Miss ratio by memory", series, x_labels: &ticks }.to_string()
+        + &note(&format!(
+            "Simulated with {} on recent traffic. Today's memory is in the middle.",
+            findings.curve.policy
+        ))
 }
 
 fn memory(server: &Server, stats: &StatsSnapshot) -> String {

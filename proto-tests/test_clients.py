@@ -1,4 +1,4 @@
-"""Real clients, through the whole of their interfaces."""
+"""Real client libraries, across their whole APIs."""
 
 import subprocess
 from pathlib import Path
@@ -95,7 +95,7 @@ def test_meta_memcache(server):
     counts = [client.delta_initialize_and_get("n", by, initial_value=10, initial_ttl=60) for by in (1, 5, -3)]
     assert counts == [10, 15, 12]
 
-    # A miss stands for the right to refill, which only one reader gets.
+    # A miss grants a lease to refill, which only one reader wins.
     assert client.delete("object", stale_policy=meta.StalePolicy(mark_stale_on_deletion_ttl=30))
     assert [client.get("object"), client.get("object")] == [None, 1]
     assert client.set("soon", "old", ttl=10)

@@ -19,7 +19,7 @@ CLIENTS = 6
 SOAK_SECONDS = float(os.environ.get("SOAK_SECONDS", 24))
 
 
-def together(server, work):
+def run_concurrently(server, work):
     def connected(number):
         with server.connect() as wire:
             return work(wire, number)
@@ -39,7 +39,7 @@ def test_no_incr_is_lost_and_each_add_and_cas_has_one_winner(policy):
                 wire.send(b"".join(request % number for request in requests))
                 return [wire.line() for _ in requests]
 
-            return together(server, play)
+            return run_concurrently(server, play)
 
         counts = race([b"incr count 1%.0a\r\n"] * 2000)
         assert sorted(int(count) for replies in counts for count in replies) == list(
@@ -92,7 +92,7 @@ def allows_io_uring():
 
 
 @pytest.mark.parametrize("flags", [[], ["--no-io-uring"]])
-def test_a_worker_has_a_ring_unless_the_system_or_the_flag_forbids_it(flags):
+def test_a_worker_uses_io_uring_unless_the_system_or_the_flag_forbids_it(flags):
     with Server("-t", "1", *flags) as server, server.connect() as wire:
         assert wire.ask(b"mn") == b"MN"
         files = Path(f"/proc/{server.process.pid}/fd").iterdir()
@@ -112,7 +112,7 @@ def test_a_value_that_is_evicted_while_it_is_sent_arrives_whole(policy):
             writer.fill(b"other", 400, b"x" * 100_000)
             assert server.metrics()["evictions_total"] > 0
             assert start + slow.reader.read(len(value) - 1000) == value
-        assert min(together(server, lambda _, number: Soaker(server, number).run(1))) > 0
+        assert min(run_concurrently(server, lambda _, number: Soaker(server, number).run(1))) > 0
 
 
 @pytest.mark.timeout(SOAK_SECONDS + 120)

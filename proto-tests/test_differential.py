@@ -1,4 +1,4 @@
-"""The same random requests, to forecached and to memcached. MEMCACHED names another memcached."""
+"""Sends the same random requests to forecached and memcached. MEMCACHED overrides the latter's path."""
 
 import os
 import socket
@@ -36,7 +36,7 @@ def conversation(server, seed, protocols, is_current):
         for _ in range(BATCHES):
             protocol = random.choice(protocols)
             batch = [getattr(requests, protocol)() for _ in range(random.randint(1, 6))]
-            # memcached pads a counter only if no unsent reply holds it, which depends on the cuts.
+            # memcached pads a counter only if no unsent reply holds it, which depends on read boundaries.
             batch.sort(key=is_arithmetic, reverse=True)
             if protocol == "binary":
                 send_in_pieces(binary, b"".join(batch) + Packet(NOOP).encode(), cuts)

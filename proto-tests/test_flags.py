@@ -31,7 +31,7 @@ def test_only_root_looks_up_the_user():
     command = [FORECACHED, "-p", "0", "-s", "/nonexistent/socket", "--http", "off", "-u 11211"]
     as_nobody = {"user": 65534} if os.geteuid() == 0 else {}
     with open(FORECACHED, "rb") as program:
-        # By its descriptor, since nobody may be able to reach the program's folder.
+        # Run it by descriptor, since the user `nobody` may have no access to its directory.
         options = {"executable": f"/proc/self/fd/{program.fileno()}", "pass_fds": [program.fileno()]}
         run = subprocess.run(command, capture_output=True, text=True, timeout=20, **options, **as_nobody)
     assert "cannot listen on /nonexistent/socket" in run.stderr

@@ -13,7 +13,7 @@ HOSTILE = b"<script>document.title='x'</script>\"\\\x1b[31m\xff=1+1"
 
 
 def settled(server):
-    """The metrics, once the estimates have stopped taking in reads. On a busy machine they drop some."""
+    """The metrics, once the simulated read count is stable. A busy machine drops some samples."""
 
     def is_still():
         before = server.metrics()["simulated_reads_total"]
@@ -32,7 +32,7 @@ def test_the_curve_and_lru_agree_with_the_simulator():
     cases = [(f'misses_total{{memory="{factor}"}}', "forecast", factor) for factor in [0.25, 0.5, 1, 2, 4]]
     for name, policy, factor in [*cases, ("lru_misses_total", "lru", 1)]:
         whole = run("simulate", trace, "--policy", policy, "--size", str(int(factor * metrics["items"])))
-        # Each process samples other keys, so this allows for a rare draw.
+        # Each process samples different keys, so allow for sampling error.
         assert metrics[f"simulated_{name}"] / metrics["simulated_reads_total"] == pytest.approx(
             whole["miss_ratio"], abs=0.04
         ), name

@@ -1,4 +1,4 @@
-"""Clients that stall, flood or never end, against a server whose memory is capped."""
+"""Clients that stall, flood or send endless requests, against a server whose memory is capped."""
 
 import os
 import resource
@@ -23,7 +23,7 @@ def server():
         yield server
 
 
-def seconds_to_answer(server):
+def response_seconds(server):
     started = time.monotonic()
     with server.connect() as wire:
         assert wire.set(b"probe", b"value") == b"STORED" and wire.get(b"probe") == [(b"probe", b"value")]
@@ -36,7 +36,7 @@ def test_a_line_without_end_is_refused(server, wire, start, more):
         wire.send(start)
         for _ in range(1000):
             wire.send(more * 25_000)
-    assert server.peak_resident_bytes() < 32 * MIB and seconds_to_answer(server) < 2
+    assert server.peak_resident_bytes() < 32 * MIB and response_seconds(server) < 2
 
 
 def test_a_huge_length_is_refused_before_its_bytes_and_takes_no_memory(server, wire):
@@ -48,7 +48,7 @@ def test_a_huge_length_is_refused_before_its_bytes_and_takes_no_memory(server, w
     with ExitStack() as stack:
         for number in range(500):
             stack.enter_context(server.connect()).send(b"set k%d 0 0 1000000\r\nx" % number)
-        assert seconds_to_answer(server) < 2 and server.peak_resident_bytes() < 32 * MIB
+        assert response_seconds(server) < 2 and server.peak_resident_bytes() < 32 * MIB
 
 
 @pytest.mark.parametrize("policy", ["forecast", "lru"])
@@ -68,7 +68,7 @@ def test_stalled_readers_and_writers_share_one_bound(policy, value_len):
             reader.send(b"get%b\r\n" % (b" %d" % number * (10**9 // value_len)))
             writers.append(stack.enter_context(server.connect()))
             writers[-1].send(b"set upload%d 0 0 1000000\r\n%b" % (number, b"u" * 999_999))
-            assert seconds_to_answer(server) < 2
+            assert response_seconds(server) < 2
         print(f"peak resident: {server.peak_resident_bytes() / MIB:.1f} MiB")
         assert server.peak_resident_bytes() < 96 * MIB
         assert writers[0].ask(b"u") == b"SERVER_ERROR out of memory storing object"
@@ -102,7 +102,7 @@ def test_a_deep_pipeline_does_not_starve_the_others_on_its_thread():
         thread.start()
         wait_until(lambda: server.stats()["cmd_set"] != "0")
         for _ in range(50):
-            seconds_to_answer(server)
+            response_seconds(server)
         was_flooded_throughout = thread.is_alive()
         is_done.set()
         thread.join()
@@ -124,7 +124,7 @@ def test_out_of_file_descriptors_it_neither_spins_nor_exits(server, wire):
         time.sleep(2)
         assert cpu_seconds(server) - before < 0.5
         assert wire.get(b"key") == [(b"key", b"value")]
-    assert seconds_to_answer(server) < 10 and server.http("/healthz") == "ok\n"
+    assert response_seconds(server) < 10 and server.http("/healthz") == "ok\n"
 
 
 def test_a_step_of_the_wall_clock_moves_no_relative_expiry(tmp_path, monkeypatch):
@@ -146,7 +146,7 @@ def test_a_step_of_the_wall_clock_moves_no_relative_expiry(tmp_path, monkeypatch
 def test_each_process_spreads_the_same_keys_over_its_shards_differently():
     def shards():
         with Server("-m", "64") as server, server.connect() as wire:
-            # Each of the 8 shards gives out every eighth CAS number.
+            # Each of the 8 shards issues every eighth CAS number.
             replies = (wire.ask(b"ms %b 0 c\r\n" % numbered(b"k", number)) for number in range(400))
             return [int(reply.removeprefix(b"HD c")) % 8 for reply in replies]
 

@@ -1,4 +1,4 @@
-"""The process as an operator meets it."""
+"""Startup, shutdown, limits and metrics, as an operator sees them."""
 
 import signal
 import socket

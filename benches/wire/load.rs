@@ -140,9 +140,10 @@ impl Generator {
             let is_set = self.random.f32() < load.set_share;
             let keys = &mut keys[..if is_set { 1 } else { load.keys_per_get }];
             keys.fill_with(|| self.random.usize(..load.keys));
-            match is_set {
-                true => load.protocol.set(keys[0], &self.value, &mut connection.unsent),
-                false => load.protocol.get(keys, &mut connection.unsent),
+            if is_set {
+                load.protocol.set(keys[0], &self.value, &mut connection.unsent);
+            } else {
+                load.protocol.get(keys, &mut connection.unsent);
             }
             self.done.operations += keys.len() as u64;
         }

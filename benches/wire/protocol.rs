@@ -94,7 +94,7 @@ impl Protocol {
         }
         let Some(end) = memchr::memchr(b'\n', replies) else { return Ok(None) };
         let (line, len) = (replies[..end].trim_ascii_end(), end + 1);
-        let mut words = line.split(|&byte| byte == b' ');
+        let mut tokens = line.split(|&byte| byte == b' ');
         let value = |digits: Option<&[u8]>, ends_reply| {
             let push = |number, digit: &u8| number * 10 + usize::from(digit & 0xf);
             Message {
@@ -103,9 +103,9 @@ impl Protocol {
                 is_hit: true,
             }
         };
-        Ok(Some(match words.next().unwrap_or_default() {
-            b"VALUE" => value(words.next_back(), false),
-            b"VA" => value(words.next(), words.next().is_none()),
+        Ok(Some(match tokens.next().unwrap_or_default() {
+            b"VALUE" => value(tokens.next_back(), false),
+            b"VA" => value(tokens.next(), tokens.next().is_none()),
             b"END" | b"STORED" | b"EN" | b"HD" | b"MN" => Message { len, ends_reply: true, is_hit: false },
             _ => bail!("the server answered {}", line.escape_ascii()),
         }))

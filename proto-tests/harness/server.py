@@ -57,7 +57,7 @@ def is_listening(port: int) -> bool:
 
 @contextmanager
 def running(port: int, *command: str | Path) -> Iterator[None]:
-    """Some other server, from when it listens."""
+    """Runs another server for the block, which starts once it listens."""
     with subprocess.Popen(command) as process:
         try:
             wait_until(lambda: is_listening(port))
@@ -67,7 +67,7 @@ def running(port: int, *command: str | Path) -> Iterator[None]:
 
 
 def failed_start(*flags: str | Path) -> str:
-    """What forecached says as it refuses to start."""
+    """The error output of a start that must fail."""
     command: list[str | Path] = [FORECACHED, "-p", str(free_port()), "--http", "off", *flags]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=20)
     assert ended.returncode != 0 and "panicked" not in ended.stderr, ended.stderr

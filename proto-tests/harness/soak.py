@@ -12,14 +12,14 @@ from .wire import Wire
 class Written:
     seed: int
     length: int
-    gone_by: float
+    expires_at: float
 
     def value(self) -> bytes:
         return (b"%016x" % self.seed * (self.length // 16 + 1))[: self.length]
 
 
 class Soaker:
-    """Its keys are its own, so it knows the last value of each."""
+    """Uses keys that no other client writes, so it knows the last value of each."""
 
     def __init__(self, server: Server, number: int) -> None:
         self.server, self.number, self.random = server, number, random.Random(number)
@@ -41,19 +41,19 @@ class Soaker:
         return b"soak:%d:%d" % (self.number, 20_000 ** self.random.random())
 
     def _step(self, wire: Wire) -> None:
-        asked_at = time.monotonic()
+        sent_at = time.monotonic()
         for key, value in wire.get(*(self._key() for _ in range(8))):
-            assert value == self.written[key].value() and asked_at < self.written[key].gone_by, key
+            assert value == self.written[key].value() and sent_at < self.written[key].expires_at, key
             self.hits += 1
         key = self._key()
         if self.random.random() < 0.05:
             wire.ask(b"delete " + key)
             self.written.pop(key, None)
             return
-        longest = self.random.choices([100, 2000, 30_000, 1_000_000], [45, 35, 19, 1])[0]
+        max_length = self.random.choices([100, 2000, 30_000, 1_000_000], [45, 35, 19, 1])[0]
         ttl = self.random.choice([0, 0, 1, 5, 60])
-        written = Written(self.random.getrandbits(64), self.random.randrange(longest), float("inf"))
+        written = Written(self.random.getrandbits(64), self.random.randrange(max_length), float("inf"))
         assert wire.set(key, written.value(), ttl) == b"STORED"
         if ttl:
-            written.gone_by = time.monotonic() + ttl
+            written.expires_at = time.monotonic() + ttl
         self.written[key] = written

@@ -20,7 +20,7 @@ QUIET = {0x00: 0x09, 0x0C: 0x0D, 0x0E: 0x19, 0x0F: 0x1A, 0x1D: 0x1E, 0x23: 0x24}
 
 
 class Requests:
-    """Two of these with one seed make the same requests, but for the CAS numbers that `cas_of` gives."""
+    """The same seed gives the same requests, except for the CAS numbers from `cas_of`."""
 
     def __init__(self, seed: int, cas_of: Callable[[bytes], int], is_current: bool) -> None:
         self.random = Random(seed)
@@ -118,7 +118,7 @@ class Replies:
         return word[:1] + b"%d" % (self._name(number) if word[:1] == b"c" else round(number, -3))
 
     def text(self, wire: Wire) -> list[bytes]:
-        """Up to the answer to `mn`."""
+        """Reads up to the reply to `mn`."""
         replies = []
         for line in iter(wire.line, b"MN"):
             code, *words = line.replace(b"CLIENT_ERROR bad command line format", b"ERROR").split(b" ")
@@ -133,5 +133,5 @@ class Replies:
         return replies
 
     def binary(self, wire: Wire) -> list[Packet]:
-        """Up to the answer to a noop."""
+        """Reads up to the reply to a noop."""
         return [replace(packet, cas=self._name(packet.cas)) for packet in iter(wire.packet, Packet(NOOP))]

@@ -31,7 +31,7 @@ impl Replayed {
     }
 }
 
-/// Returns what it prints.
+/// Returns the command's standard output.
 pub fn output(subcommand: &str, trace: impl AsRef<OsStr>, flags: &str) -> Result<String> {
     let mut command = Command::new(FORECACHED);
     command.args(subcommand.split(' ')).arg(trace).args(flags.split_whitespace());
@@ -59,6 +59,6 @@ pub fn simulate(
     let flags = format!("--size {} --policy {} {flags}", sizes.join(","), distinct.join(","));
     let outcomes: Vec<Outcome> = run("simulate", trace, &flags)?;
     let place = |policy: &&str| distinct.partition_point(|name| name < policy);
-    let as_asked = |row: &[Outcome]| policies.iter().map(|policy| row[place(policy)]).collect();
-    Ok(outcomes.chunks(distinct.len()).map(as_asked).collect())
+    let in_order = |row: &[Outcome]| policies.iter().map(|policy| row[place(policy)]).collect();
+    Ok(outcomes.chunks(distinct.len()).map(in_order).collect())
 }

@@ -21,7 +21,7 @@ const KV: &str = "kv:requests=3M";
 const KV_SIZES: [&str; 3] = ["4MiB", "16MiB", "64MiB"];
 const SIGNALS: [&str; 5] = ["use-prefix", "use-ttl", "use-time-left", "use-writes", "use-deletes"];
 
-/// Items, requests, and the rounds of which the median is reported.
+/// Cache items, requests, and the number of runs to take the median of.
 const TIMED: [(u64, u64, usize); 2] = [(100_000, 5_000_000, 3), (10_000_000, 50_000_000, 1)];
 
 pub fn patterns(policy: &str) -> Result<()> {
@@ -53,8 +53,8 @@ pub fn signals(policy: &str) -> Result<()> {
         print_row(&format!("`{signal}` off"), &miss_ratios(policy, &[signal])?);
     }
     print_row("all off", &miss_ratios(policy, &SIGNALS)?);
-    for rival in ["gdsf", "s3-fifo", "lru"] {
-        print_row(&format!("`{rival}`"), &miss_ratios(rival, &[])?);
+    for baseline in ["gdsf", "s3-fifo", "lru"] {
+        print_row(&format!("`{baseline}`"), &miss_ratios(baseline, &[])?);
     }
     Ok(())
 }

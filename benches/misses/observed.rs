@@ -1,4 +1,4 @@
-//! What a live server's metrics say, beside the simulator.
+//! Compares a live server's metrics with the simulator.
 
 use std::collections::HashMap;
 use std::io::{Read, Write};
@@ -11,12 +11,12 @@ use crate::common::print_header;
 use crate::common::server::{Program, Server};
 use crate::peers::Trace;
 
-struct Observed {
+struct LiveServer {
     server: Server,
     http: SocketAddr,
 }
 
-impl Observed {
+impl LiveServer {
     fn start(policy: &str, mebibytes: usize, flags: &[&str]) -> Result<Self> {
         let http = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let server = Program::Forecached(Some(policy.into()))
@@ -39,7 +39,7 @@ impl Observed {
         }
     }
 
-    /// By name and labels, without `forecached_`.
+    /// Keyed by name and labels, without the `forecached_` prefix.
     fn metrics(&self) -> Result<HashMap<String, f64>> {
         let (mut stream, mut text) = (TcpStream::connect(self.http)?, String::new());
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
@@ -56,7 +56,7 @@ pub fn model_shares() -> Result<()> {
     print_header(&["policy", "requests a second", "decided by the model"]);
     for (policy, lowest) in [("raven", 1000), ("caris", 4000)] {
         for rate in [1, 2, 4, 8].map(|times| times * lowest) {
-            let (live, trace) = (Observed::start(policy, 64, &["-t", "1"])?, |requests, seed| {
+            let (live, trace) = (LiveServer::start(policy, 64, &["-t", "1"])?, |requests, seed| {
                 format!("zipf:keys=50k,requests={requests},seed={seed}")
             });
             live.replay(trace(WARMUP, 1), "--value-size 15000 --rate 16000")?;
@@ -65,7 +65,7 @@ pub fn model_shares() -> Result<()> {
             live.replay(trace(rate * SECONDS, 2), &format!("--value-size 15000 --rate {rate}"))?;
             let after = live.metrics()?;
             let growth = |name| after[name] - before[name];
-            // Verdicts on the end of the warm-up are counted late.
+            // Decisions from the end of the warm-up are counted late, so the ratio can exceed 1.
             let share = (growth("policy_model_decisions_total") / growth("policy_decisions_total")).min(1.0);
             println!("| `{policy}` | {rate} | {:.0}% | ", 100.0 * share);
             if share < 0.9 {
@@ -83,7 +83,7 @@ pub fn curve(traces: &[Trace], policy: &str) -> Result<()> {
     print_header(&["points above `simulate`", "items", "¼", "½", "1", "2", "4", "`lru`"]);
     for trace in traces.iter().filter(|trace| !trace.is_sized) {
         let value_size = (MEBIBYTES as u64 * (1 << 20) / trace.sizes().max().unwrap_or(1)).min(15_000);
-        let live = Observed::start(policy, MEBIBYTES, &["-t", "1"])?;
+        let live = LiveServer::start(policy, MEBIBYTES, &["-t", "1"])?;
         live.replay(&trace.path, &format!("--value-size {value_size} --pipeline 256"))?;
         std::thread::sleep(std::time::Duration::from_millis(500));
         let metrics = live.metrics()?;

@@ -1,24 +1,26 @@
-//! memcached's protocols: bytes to commands, and outcomes to bytes. Nothing here knows a socket.
+//! The memcached protocols: parses requests, executes them and formats replies. No socket I/O happens here.
 //!
-//! A [`Dialect`] parses one request's head, and answers it. The [`reader`] does what all share,
-//! and the [`Session`] picks the dialect.
+//! A [`Codec`] parses and executes one request. The [`reader`] is the loop common to all codecs, and the
+//! [`Session`] selects the codec.
 
+mod base64_key;
 mod binary;
-mod bytes;
 mod detail;
+mod dump;
 #[cfg(any(test, fuzzing))]
 pub mod harness;
 mod line;
 mod output;
 mod reader;
+mod reply_buffer;
 mod session;
 #[cfg(test)]
 mod tests;
 mod text;
 mod upload;
 
-pub use bytes::Bytes;
 pub use output::Output;
+pub use reply_buffer::ReplyBuffer;
 pub use session::{Pause, Session};
 pub use upload::Upload;
 
@@ -27,28 +29,28 @@ use crate::store::{Client, Key, Lookahead, Refusal, Store, Value};
 /// Clients check this, so it is the memcached release whose protocol we follow.
 pub const MEMCACHED_VERSION: &str = "1.6.45";
 
-/// A user and a password together. A value this long fits under the smallest `-I`.
-pub const LONGEST_CREDENTIALS: usize = 900;
+/// The limit on user and password together. A value this long fits under the smallest `-I`.
+pub const MAX_CREDENTIALS_LEN: usize = 900;
 
 /// Names and values, in order.
 pub type Stats = Vec<(String, String)>;
 
-/// What the protocols ask of the server around the store.
+/// The server functions that admin commands and logins need.
 pub trait Host {
-    /// `None` if there is no such group. The general statistics are the group with no name.
+    /// `None` for an unknown group. The empty name selects the general statistics.
     fn stats(&self, group: &[u8]) -> Option<Stats>;
     fn reset_stats(&self);
-    fn rules(&self) -> Rules;
+    fn permissions(&self) -> Permissions;
     fn set_verbosity(&self, level: u32);
-    /// Whether the password is the user's.
+    /// Whether the credentials are valid.
     fn log_in(&self, user: &[u8], password: &[u8]) -> bool;
     fn refresh_certificates(&self) -> anyhow::Result<()>;
     fn shut_down(&self);
 }
 
-/// What clients are allowed.
+/// Which optional commands clients may use.
 #[derive(Clone, Copy)]
-pub struct Rules {
+pub struct Permissions {
     pub flush: bool,
     /// Listing keys and prefixes.
     pub dumps: bool,
@@ -56,7 +58,7 @@ pub struct Rules {
     pub sasl: bool,
 }
 
-/// What a listener speaks. The meta commands are part of `Ascii`.
+/// The protocol that a listener accepts. The meta commands are part of `Ascii`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     /// The first byte decides.
@@ -65,55 +67,55 @@ pub enum Protocol {
     Binary,
 }
 
-/// All that a request is answered with.
+/// Everything needed to execute a request.
 pub struct Context<'a> {
-    pub client: Client<'a>,
+    pub handle: Client<'a>,
     pub lookahead: &'a mut Lookahead,
     pub host: &'a dyn Host,
     pub output: &'a mut Output,
 }
 
 impl Context<'_> {
-    /// The host may lock any shard, so ours is unlocked first.
+    /// Releases the shard lock first, since the host may lock any shard.
     fn host(&mut self) -> &dyn Host {
-        self.client.unlock();
+        self.handle.unlock();
         self.host
     }
 }
 
-/// A parser's state between two requests.
-trait Dialect: Copy {
+/// A wire protocol. The value is the parser's state between requests.
+trait Codec: Copy {
     type Request<'a>: Copy;
-    /// What must follow each value.
+    /// The terminator that must follow each value.
     const VALUE_END: &'static [u8];
 
-    /// Reads the head of the request that `input` starts with, or returns `None` if it needs more.
-    /// The first `seen` bytes were offered before, and were not enough.
+    /// Parses the head of the first request in `input`, or returns `None` if it is incomplete. The first
+    /// `seen` bytes were already scanned by an earlier call.
     fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Self::Request<'a>>>;
 
-    /// Skims the request that `input` starts with.
-    fn guess<'a>(&mut self, _input: &'a [u8]) -> Option<Guess<'a>> {
+    /// Finds the key and length of the first request in `input`, without validating it.
+    fn peek<'a>(&mut self, _input: &'a [u8]) -> Option<Peek<'a>> {
         None
     }
 
-    /// Answers the first request as [`Dialect::parse`] and [`Dialect::answer`] would, if it is of a kind
-    /// that has a quicker way. Returns its length.
-    fn answer_if_common(&mut self, _input: &[u8], _context: &mut Context) -> Option<usize> {
+    /// Executes the first request if it has a fast path, and returns its length. The result is the same
+    /// as from [`Codec::parse`] and [`Codec::execute`].
+    fn try_fast_path(&mut self, _input: &[u8], _context: &mut Context) -> Option<usize> {
         None
     }
 
     /// The key that the request will look up.
     fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>>;
 
-    fn answer(request: Self::Request<'_>, payload: Payload, context: &mut Context) -> Flow;
+    fn execute(request: Self::Request<'_>, payload: Payload, context: &mut Context) -> Flow;
 }
 
-/// Only for the lookahead, so nothing in it is checked, and it may be wrong.
-struct Guess<'a> {
-    /// Empty if the request names none.
+/// A request's key and length, used only for prefetching. It is unvalidated, and may be wrong.
+struct Peek<'a> {
+    /// Empty if the request has no key.
     key: &'a [u8],
     has_value: bool,
-    /// Of the whole request.
+    /// The length of the whole request.
     len: usize,
 }
 
@@ -127,21 +129,21 @@ struct Frame<R> {
 #[derive(Clone, Copy)]
 enum Body {
     None,
-    /// This many bytes, and then [`Dialect::VALUE_END`].
+    /// This many bytes, and then [`Codec::VALUE_END`].
     Value(usize),
-    /// This many bytes, of no use.
+    /// This many bytes, to be discarded.
     Skip(usize),
 }
 
-/// The body, as the request gets it.
+/// A request's body, as passed to [`Codec::execute`].
 #[derive(Clone, Copy)]
 enum Payload<'a> {
     None,
     Value(Value<'a>),
-    /// The value could not be held.
+    /// The value was too large, or there was no memory for it.
     Refused(Refusal),
-    /// The value did not end where its length said.
-    BadEnd,
+    /// The terminator was not where the declared length put it.
+    BadTerminator,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,4 +1,4 @@
-//! Which dialect a connection speaks.
+//! Per-connection protocol state: detects the protocol, and enforces login.
 
 use super::binary::{self, Binary};
 use super::reader::{Reader, Stop};
@@ -6,7 +6,7 @@ use super::text::{self, Text};
 use super::{Context, Protocol, Upload};
 use crate::store::{Lookahead, Store};
 
-/// Why a session stopped answering.
+/// Why a session stopped processing requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pause {
     NeedsInput,
@@ -16,7 +16,7 @@ pub enum Pause {
 
 pub struct Session(State);
 
-/// Until a client has logged in, its dialect is one that has no other command.
+/// Before login, the session uses a codec that cannot reach the cache commands.
 enum State {
     Undecided { protocol: Protocol, must_log_in: bool },
     TextLogin(Reader<text::Login>),
@@ -42,25 +42,25 @@ impl Session {
         upload.as_deref_mut()
     }
 
-    /// Announces the first requests of `input`. Returns false if it left some out.
+    /// Queues the keys of the first requests in `input` for prefetching. Returns false if it left some out.
     #[inline]
-    pub fn expect(&self, input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
+    pub fn prefetch(&self, input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
         match &self.0 {
-            State::Text(reader) => reader.expect(input, lookahead, store),
-            State::Binary(reader) => reader.expect(input, lookahead, store),
+            State::Text(reader) => reader.prefetch(input, lookahead, store),
+            State::Binary(reader) => reader.prefetch(input, lookahead, store),
             _ => false,
         }
     }
 
-    /// Answers the whole requests that `input` starts with, and advances `input` past them.
+    /// Executes the complete requests at the start of `input`, and advances `input` past them.
     #[inline]
-    pub fn answer(&mut self, input: &mut &[u8], context: &mut Context) -> Pause {
+    pub fn process(&mut self, input: &mut &[u8], context: &mut Context) -> Pause {
         loop {
             let stop = match &mut self.0 {
-                State::Text(reader) => reader.answer(input, context),
-                State::Binary(reader) => reader.answer(input, context),
-                State::TextLogin(reader) => reader.answer(input, context),
-                State::BinaryLogin(reader) => reader.answer(input, context),
+                State::Text(reader) => reader.process(input, context),
+                State::Binary(reader) => reader.process(input, context),
+                State::TextLogin(reader) => reader.process(input, context),
+                State::BinaryLogin(reader) => reader.process(input, context),
                 &mut State::Undecided { protocol, must_log_in } => {
                     let Some(&first) = input.first() else { return Pause::NeedsInput };
                     let is_binary = first == binary::REQUEST_MAGIC && protocol != Protocol::Ascii;

@@ -2,39 +2,25 @@
 //!
 //! ```text
 //! main          accepts connections, serves HTTP, waits for a signal
-//!   └─▶ worker × N   each reads, answers and writes its own connections ─▶ shards, under their locks
+//!   └─▶ worker × N   each reads, executes and replies on its connections ─▶ shards, under their locks
 //! maintenance   reclaims expired items and idle pages ─────────────────────▶ shards
 //! learner       takes samples from the shards, and publishes models to them
 //! insight       takes samples from the shards, for the status page and the metrics
 //! ```
+//!
+//! A connection is accepted in [`net`], admitted in [`dispatch`], and served in [`worker`]. [`Server`] is
+//! the state that they share.
 
-mod accept;
-mod buffers;
-mod connection;
-mod connections;
-pub mod daemon;
+mod auth;
+mod counters;
+mod dispatch;
 mod eviction;
 mod host;
-mod inbox;
-mod ledger;
-mod listeners;
-mod passwords;
+mod net;
 pub mod process;
-mod restart;
-#[cfg_attr(
-    not(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64"))),
-    path = "no_ring.rs"
-)]
-mod ring;
-mod roster;
-mod secrets;
-mod settings;
-mod slab_stats;
 mod stats;
-mod stream;
+mod temp_path;
 mod threads;
-mod tls;
-mod traffic;
 mod worker;
 
 use std::sync::Arc;
@@ -44,45 +30,46 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub use accept::ACCEPT_RETRY;
-pub use connections::Incident;
-pub use listeners::{Listener, bind_tcp, write_port_file};
-pub use secrets::Secrets;
+pub use auth::Secrets;
+pub use counters::{ConnectionEvent, LATENCY_BUCKETS, latency_bound};
+pub use dispatch::spawn_acceptor;
+pub use net::{ACCEPT_RETRY, Listener, bind_tcp, write_port_file};
+pub use stats::StatsSnapshot;
 pub use threads::Threads;
-pub use traffic::{Figures, LATENCY_BUCKETS, latency_bound};
 
 use crate::config::Config;
-use crate::insight::Insight;
+use crate::insight::{Curve, Insight};
 use crate::learn::Runtime;
-use crate::store::Store;
-use connections::Connections;
-use eviction::Eviction;
-use traffic::Traffic;
+use crate::store::{Store, Usage};
+use counters::WorkerCounters;
+use eviction::ActivePolicy;
+use worker::ConnectionRegistry;
 
-/// The share of a core that the insight may use. It needs this much only to record a trace.
+/// The insight thread's CPU budget, in cores. It needs this much only while recording a trace.
 const INSIGHT_CPU: f64 = 0.5;
 
-/// What all threads share.
+/// The state shared by all threads.
 pub struct Server {
     pub config: Config,
     pub store: Store,
-    pub eviction: ArcSwap<Eviction>,
+    pub eviction: ArcSwap<ActivePolicy>,
     pub insight: Option<Insight>,
-    pub connections: Connections,
+    pub connections: ConnectionRegistry,
     pub secrets: Secrets,
     /// Notified when a client asks the server to stop.
     pub shutdown: Notify,
     /// One for each worker.
-    traffic: Box<[Traffic]>,
-    /// The figures at the last `stats reset`. Prometheus's counters never go back.
-    reset_at: Mutex<Option<Figures>>,
+    counters: Box<[WorkerCounters]>,
+    /// The baseline taken at the last `stats reset`. The counters themselves are never reset, since
+    /// Prometheus needs them monotonic.
+    stats_baseline: Mutex<Option<StatsSnapshot>>,
 }
 
 impl Server {
     pub fn start(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Threads)> {
         let flags = &config.flags;
         let shards = config.limits().shards();
-        let (eviction, factory) = Eviction::start(&config, shards)?;
+        let (eviction, factory) = ActivePolicy::start(&config, shards)?;
         let start_insight = || {
             Insight::start(
                 Runtime::background(INSIGHT_CPU).named("insight"),
@@ -110,12 +97,45 @@ impl Server {
             insight,
             secrets,
             shutdown: Notify::new(),
-            connections: Connections::new(flags.conn_limit, config.buffer_limit()),
-            traffic: (0..flags.threads).map(|_| Traffic::default()).collect(),
-            reset_at: Mutex::new(None),
+            connections: ConnectionRegistry::new(flags.conn_limit, config.buffer_limit()),
+            counters: (0..flags.threads).map(|_| WorkerCounters::default()).collect(),
+            stats_baseline: Mutex::new(None),
             config,
         });
         let threads = Threads::start(&server, maintenance).context("cannot start a thread")?;
         Ok((server, threads))
+    }
+
+    /// Does nothing if the policy settings are unchanged. On error, the old policy stays active.
+    pub fn change_policy(&self, config: &Config) -> anyhow::Result<()> {
+        let old = self.eviction.load_full();
+        if old.matches(config) {
+            return Ok(());
+        }
+        let (new, factory) = ActivePolicy::start(config, self.store.shards())?;
+        if new.policy.name == old.policy.name {
+            new.import_model(old.policy.name, &old.export_model());
+        }
+        if let Some(insight) = &self.insight {
+            let curve = Curve::new(new.policy, &config.policy_settings(), self.store.memory_limit() as u64)?;
+            let current = &mut insight.findings().curve;
+            let earlier = std::mem::replace(current, curve);
+            current.succeed(earlier);
+        }
+        self.store.change_policy(factory);
+        tracing::info!("the policy is now {}", new.policy.name);
+        self.eviction.store(Arc::new(new));
+        Ok(())
+    }
+
+    /// The memory that counts against the limit, by purpose.
+    pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 4] {
+        let learner = self.eviction.load().learner.memory();
+        [
+            ("items", usage.item_memory),
+            ("index", usage.index_memory),
+            ("policy", usage.policy_memory),
+            ("learner", learner),
+        ]
     }
 }

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{Builder, JoinHandle};
 
 use super::Server;
-use super::inbox::Inbox;
-use super::worker::Worker;
+use super::worker::{Inbox, Worker};
 use crate::store::Maintenance;
 
 #[derive(Default)]
@@ -28,8 +27,9 @@ impl Threads {
         let (server, is_stopping) = (Arc::clone(server), Arc::clone(&threads.is_stopping));
         threads.spawn("maintenance".into(), move || {
             while !is_stopping.load(Relaxed) {
-                // Values are also stranded by a flush or an expiry, when no connection is running.
-                server.connections.keep_buffers_within_limit();
+                // A flush or an expiry can also leave a connection as a value's last owner, with no
+                // worker running to notice.
+                server.connections.enforce_buffer_budget();
                 if !maintenance.run(
                     &server.store,
                     server.store.clock.now(),

@@ -4,11 +4,11 @@
 //! same [`Record`]s, so a key has the same hash wherever it comes from.
 
 mod generate;
+mod hit_counts;
 mod input;
 mod oracle;
 mod sizes;
 mod source;
-mod tally;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -17,9 +17,9 @@ use anyhow::anyhow;
 
 use crate::policy::{Driver, prefix_id, prefix_of};
 
+pub use hit_counts::HitCounts;
 pub use sizes::SizeRange;
 pub use source::{Format, Source};
-pub use tally::Tally;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -57,7 +57,7 @@ pub struct Request {
 }
 
 impl Request {
-    /// Does to `cache` what a client would. Returns whether it was a read that hit.
+    /// Applies the request to `cache`, as a client would. Returns whether it was a read that hit.
     #[inline]
     pub fn play(&self, cache: &mut Driver) -> bool {
         let &Self { hash, size, prefix, ttl, .. } = self;
@@ -74,7 +74,7 @@ impl Request {
     }
 }
 
-/// A request as its trace states it.
+/// A request as it appears in the trace, before hashing.
 struct Record<'a> {
     key: &'a [u8],
     size: u32,

@@ -1,4 +1,4 @@
-//! A web application's cache: families of keys, each with its own sizes, TTL and habits.
+//! A synthetic web application: key families, each with its own sizes, TTL and operation mix.
 
 use fastrand::Rng;
 
@@ -8,9 +8,9 @@ use crate::trace::{Operation, SizeRange};
 
 #[derive(Clone, Copy)]
 enum Keys {
-    /// A fixed set: this share of `keys`, with this multiple of `alpha`.
+    /// A fixed set of `share * keys` keys, with Zipf exponent `skew * alpha`.
     Popular { share: f64, skew: f64 },
-    /// A write makes a new key. Other requests go to the newest: this share of `keys`.
+    /// Each write creates a key. Other requests go to the newest `share * keys` keys.
     Recent { share: f64 },
 }
 
@@ -30,11 +30,11 @@ const fn family(
     prefix: &'static str,
     traffic: u32,
     keys: Keys,
-    (least, most): (u32, u32),
+    (min, max): (u32, u32),
     ttl: u32,
     (sets, deletes): (u32, u32),
 ) -> Family {
-    Family { prefix, traffic, keys, sizes: SizeRange::new(least, most), ttl, sets, deletes }
+    Family { prefix, traffic, keys, sizes: SizeRange::new(min, max), ttl, sets, deletes }
 }
 
 const FAMILIES: [Family; 8] = [
@@ -46,13 +46,13 @@ const FAMILIES: [Family; 8] = [
     family("feed:", 8, Keys::Popular { share: 0.25, skew: 0.5 }, (500, 3000), 0, (65, 20)),
     // Short-lived.
     family("rate:", 7, Keys::Popular { share: 0.1, skew: 0.8 }, (8, 24), 10, (40, 0)),
-    // Seldom asked for twice.
+    // Rarely requested twice.
     family("search:", 5, Keys::Popular { share: 10.0, skew: 0.6 }, (300, 2500), 600, (0, 0)),
     // Written, and never read.
     family("event:", 6, Keys::Recent { share: 0.0 }, (200, 1200), 86_400, (100, 0)),
 ];
 
-/// A family as it runs.
+/// The generator state of one family.
 struct Stream {
     family: &'static Family,
     ranks: Zipf,
@@ -71,17 +71,17 @@ impl Stream {
     fn next(&mut self, random: &mut Rng) -> Event {
         let &Family { prefix, keys, sizes, ttl, sets, deletes, .. } = self.family;
         let operation = match random.u32(..100) {
-            draw if draw < sets => Operation::Set,
-            draw if draw < sets + deletes => Operation::Delete,
+            sample if sample < sets => Operation::Set,
+            sample if sample < sets + deletes => Operation::Delete,
             _ => Operation::Read,
         };
         let key = match keys {
-            Keys::Popular { .. } => self.ranks.draw(random),
+            Keys::Popular { .. } => self.ranks.sample(random),
             Keys::Recent { .. } if operation == Operation::Set => {
                 self.created += 1;
                 self.created
             }
-            Keys::Recent { .. } => self.created - self.ranks.draw(random) % (self.created + 1),
+            Keys::Recent { .. } => self.created - self.ranks.sample(random) % (self.created + 1),
         };
         Event { prefix, key, operation, sizes: Some(sizes), ttl }
     }
@@ -89,8 +89,10 @@ impl Stream {
 
 pub fn mix(parameters: &Parameters) -> Workload {
     let mut streams = FAMILIES.each_ref().map(|family| Stream::new(family, parameters));
-    let lots: Vec<usize> = (FAMILIES.iter().enumerate())
+    let weighted_families: Vec<usize> = (FAMILIES.iter().enumerate())
         .flat_map(|(index, family)| std::iter::repeat_n(index, family.traffic as usize))
         .collect();
-    Box::new(move |_, random| streams[lots[random.usize(..lots.len())]].next(random))
+    Box::new(move |_, random| {
+        streams[weighted_families[random.usize(..weighted_families.len())]].next(random)
+    })
 }

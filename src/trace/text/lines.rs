@@ -1,4 +1,4 @@
-//! Cuts text into lines, and lines into fields.
+//! Splits text into lines, and lines into fields.
 
 use std::io::Read;
 
@@ -7,7 +7,7 @@ use csv::ByteRecord;
 
 use crate::trace::input;
 
-const LONGEST_LINE: usize = 1 << 16;
+const MAX_LINE_LEN: usize = 1 << 16;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// Lines that end in LF, CRLF or CR.
@@ -22,7 +22,7 @@ pub struct Lines {
 
 impl Lines {
     pub fn new(text: Box<dyn Read>) -> Self {
-        Self { text, buffer: vec![0; LONGEST_LINE].into(), start: 0, end: 0, after_cr: false, number: 0 }
+        Self { text, buffer: vec![0; MAX_LINE_LEN].into(), start: 0, end: 0, after_cr: false, number: 0 }
     }
 
     /// Puts the next line that is not blank in `line`, and returns its number.
@@ -34,7 +34,7 @@ impl Lines {
             self.number += u64::from(!is_half_of_crlf);
             self.after_cr = ending == Some(b'\r');
             self.start += length + usize::from(ending.is_some());
-            // Files joined with `cat` have a mark on later lines too.
+            // Files joined with `cat` have a byte-order mark on later lines too.
             let found = found.strip_prefix(BYTE_ORDER_MARK).unwrap_or(found);
             if !matches!(found.trim_ascii(), b"" | b"\x1a") {
                 line.clear();
@@ -52,7 +52,7 @@ impl Lines {
             }
             self.buffer.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
-            ensure!(self.end < LONGEST_LINE, "it is longer than {LONGEST_LINE} bytes");
+            ensure!(self.end < MAX_LINE_LEN, "it is longer than {MAX_LINE_LEN} bytes");
             match input::read_some(&mut self.text, &mut self.buffer[self.end..])? {
                 0 => return Ok((self.end > 0).then_some(self.end)),
                 more => self.end += more,
@@ -71,7 +71,7 @@ pub enum Separator {
 }
 
 impl Separator {
-    /// Splits a line into trimmed fields, and takes off CSV's quotes.
+    /// Splits a line into trimmed fields, and removes CSV quoting.
     pub fn split(self, line: &[u8], fields: &mut ByteRecord) -> anyhow::Result<()> {
         fields.clear();
         let mut rest = if self == Self::Blanks { line.trim_ascii() } else { line };
@@ -112,7 +112,7 @@ fn unquote(mut text: &[u8]) -> anyhow::Result<(Vec<u8>, &[u8])> {
     }
 }
 
-/// The number of fields, less the empty ones that spreadsheets leave at the end.
+/// The number of fields, ignoring the trailing empty ones that spreadsheets leave.
 pub fn width(fields: &ByteRecord) -> usize {
     (0..fields.len()).rfind(|&index| !fields[index].is_empty()).map_or(0, |last| last + 1)
 }

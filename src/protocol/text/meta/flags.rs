@@ -1,33 +1,15 @@
 //! The flags of a meta command: each a letter, and for some an argument.
 
-use base64::Engine;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use crate::protocol::text::errors::BAD_FORMAT;
+use crate::protocol::text::tokens::{Tokens, exptime, unsigned};
 
-use crate::protocol::text::BAD_FORMAT;
-use crate::protocol::text::words::{Words, exptime, unsigned};
-
-const MOST_FLAGS: u32 = 18;
-const LONGEST_OPAQUE: usize = 32;
+const MAX_FLAGS: u32 = 18;
+const MAX_OPAQUE_LEN: usize = 32;
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
 
-const BASE64: GeneralPurpose = GeneralPurpose::new(
-    &base64::alphabet::STANDARD,
-    GeneralPurposeConfig::new()
-        .with_decode_allow_trailing_bits(true)
-        .with_decode_padding_mode(DecodePaddingMode::RequireCanonical),
-);
-
-pub fn decode_key(word: &[u8]) -> Option<Vec<u8>> {
-    BASE64.decode(word).ok().filter(|key| !key.is_empty())
-}
-
-pub fn encode_key(key: &[u8]) -> Vec<u8> {
-    BASE64.encode(key).into_bytes()
-}
-
 pub struct Flags<'a> {
-    pub words: Words<'a>,
-    /// A bit for each letter that was given.
+    pub tokens: Tokens<'a>,
+    /// A bit mask of the letters given.
     given: u64,
     pub mode: Option<u8>,
     pub client_flags: u32,
@@ -49,9 +31,9 @@ const RETURNS: u64 =
 
 impl<'a> Flags<'a> {
     #[inline(always)]
-    pub fn new(words: Words<'a>) -> Self {
+    pub fn new(tokens: Tokens<'a>) -> Self {
         Self {
-            words,
+            tokens,
             given: 0,
             mode: None,
             client_flags: 0,
@@ -65,17 +47,17 @@ impl<'a> Flags<'a> {
         }
     }
 
-    /// As in memcached, every command takes every flag, and ignores those it has no use for.
+    /// As in memcached, every command accepts every flag, and ignores those that do not apply.
     #[inline(always)]
-    pub fn read(&mut self) -> Result<(), &'static str> {
+    pub fn parse(&mut self) -> Result<(), &'static str> {
         let mut count = 0;
-        for word in self.words.clone() {
-            let (letter, argument) = (word[0], &word[1..]);
+        for token in self.tokens.clone() {
+            let (letter, argument) = (token[0], &token[1..]);
             match letter {
                 b'b' | b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v' | b'x' | b'I' => {}
                 // Hints for proxies.
                 b'P' | b'L' => {}
-                b'O' if word.len() > LONGEST_OPAQUE => return Err("CLIENT_ERROR opaque token too long"),
+                b'O' if token.len() > MAX_OPAQUE_LEN => return Err("CLIENT_ERROR opaque token too long"),
                 b'O' => {}
                 b'M' => self.mode = Some(argument.first().copied().unwrap_or(b' ')),
                 b'T' => self.ttl = exptime(argument).ok_or(BAD_TOKEN)?,
@@ -95,7 +77,7 @@ impl<'a> Flags<'a> {
             }
             (self.given, count) = (self.given | bit(letter), count + 1);
         }
-        if count > MOST_FLAGS { Err("CLIENT_ERROR options flags are too long") } else { Ok(()) }
+        if count > MAX_FLAGS { Err("CLIENT_ERROR options flags are too long") } else { Ok(()) }
     }
 
     #[inline(always)]
@@ -103,21 +85,21 @@ impl<'a> Flags<'a> {
         self.given & bit(letter) != 0
     }
 
-    /// Whether any flag asks for something on the reply's line.
+    /// Whether any flag requests a field in the reply.
     #[inline(always)]
     pub fn wants_returns(&self) -> bool {
         self.given & RETURNS != 0
     }
 
-    /// As a pipeline of quiet gets does, to tell the replies apart.
+    /// The usual case for pipelined quiet gets, which match replies by key.
     #[inline(always)]
     pub fn wants_only_plain_key(&self) -> bool {
         self.given & (RETURNS | bit(b'b')) == bit(b'k')
     }
 
-    /// Flags act in the order they are given.
+    /// Whether `first` comes before `second`. Flags apply in the order given.
     pub fn precedes(&self, first: u8, second: u8) -> bool {
-        self.words.clone().skip_while(|word| word[0] != first).any(|word| word[0] == second)
+        self.tokens.clone().skip_while(|token| token[0] != first).any(|token| token[0] == second)
     }
 
     /// The argument of `T`, `N` or `R`.

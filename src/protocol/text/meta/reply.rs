@@ -1,18 +1,18 @@
-//! A meta reply's line: a code, and then what the flags asked for, in their order.
+//! Formats a meta reply: a status code, then the requested fields in flag order.
 
-use super::flags::encode_key;
 use super::{Meta, Outcome};
 use crate::protocol::Output;
-use crate::protocol::text::answer::wording;
+use crate::protocol::base64_key::encode_key;
+use crate::protocol::text::errors::refusal_message;
 use crate::store::{Expiry, Fetched, Refusal, Seconds};
 
-/// A flag whose fact is `None` is left out.
+/// A requested field is omitted if it is `None` here.
 pub struct Reply<'a> {
     pub meta: &'a Meta<'a>,
     pub now: Seconds,
     pub cas: Option<u64>,
     pub len: Option<usize>,
-    /// As it was before this command's flags changed it.
+    /// The expiry before this command's flags changed it.
     pub expiry: Option<Expiry>,
     pub created: bool,
 }
@@ -29,7 +29,7 @@ impl<'a> Reply<'a> {
         output.put(b"\r\n");
     }
 
-    /// The quiet flag holds back only a success.
+    /// The quiet flag suppresses only a success.
     #[inline]
     pub fn send_outcome(&self, outcome: Result<(), Refusal>, output: &mut Output) -> Outcome {
         match outcome {
@@ -38,17 +38,18 @@ impl<'a> Reply<'a> {
             Err(Refusal::NotStored) => self.send(b"NS", output),
             Err(Refusal::Exists) => self.send(b"EX", output),
             Err(Refusal::NotFound) => self.send(b"NF", output),
-            Err(refusal) => return Err(wording(refusal)),
+            Err(refusal) => return Err(refusal_message(refusal)),
         }
         Ok(())
     }
 
     #[inline(always)]
     pub fn send_item(self, found: Fetched, with_value: bool, output: &mut Output) {
-        match with_value {
-            true => output.put(b"VA ").number(found.item.len),
-            false => output.put(b"HD"),
-        };
+        if with_value {
+            output.put(b"VA ").number(found.item.len);
+        } else {
+            output.put(b"HD");
+        }
         Self { cas: Some(found.item.cas), len: Some(found.item.len), ..self }
             .put_returns(Some(&found), output);
         for (applies, flag) in [(found.already_won, b" Z"), (found.stale, b" X"), (found.won, b" W")] {
@@ -74,8 +75,8 @@ impl<'a> Reply<'a> {
 
     fn put_each_return(&self, found: Option<&Fetched>, output: &mut Output) {
         let (Meta { key, flags }, mut expiry) = (self.meta, self.expiry);
-        for word in flags.words.clone() {
-            let number = match word[0] {
+        for token in flags.tokens.clone() {
+            let number = match token[0] {
                 b'c' => self.cas,
                 b's' => self.len.map(|len| len as u64),
                 b'f' => found.map(|found| found.item.flags.into()),
@@ -93,20 +94,21 @@ impl<'a> Reply<'a> {
                     continue;
                 }
                 b'O' => {
-                    output.put(b" ").put(word);
+                    output.put(b" ").put(token);
                     continue;
                 }
                 b'k' => {
-                    match found.map_or(flags.has(b'b'), |found| found.binary_key || flags.has(b'b')) {
-                        true => output.put(b" k").put(&encode_key(key.bytes)).put(b" b"),
-                        false => output.put(b" k").put(key.bytes),
-                    };
+                    if found.map_or(flags.has(b'b'), |found| found.binary_key || flags.has(b'b')) {
+                        output.put(b" k").put(&encode_key(key.bytes)).put(b" b");
+                    } else {
+                        output.put(b" k").put(key.bytes);
+                    }
                     continue;
                 }
                 _ => None,
             };
             if let Some(number) = number {
-                output.put(&[b' ', word[0]]).number(number);
+                output.put(&[b' ', token[0]]).number(number);
             }
         }
     }

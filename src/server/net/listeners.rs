@@ -1,0 +1,120 @@
+//! Listening sockets.
+
+use std::fs::Permissions;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use crate::config::{Config, Security};
+use crate::protocol::Protocol;
+use crate::server::temp_path::TempPath;
+
+pub fn bind_tcp(address: SocketAddr, backlog: usize) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    // Accepted sockets inherit these.
+    socket.set_tcp_nodelay(true)?;
+    socket.set_keepalive(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(backlog as i32)?;
+    Ok(socket.into())
+}
+
+pub struct Listener {
+    pub(super) socket: Socket,
+    pub protocol: Protocol,
+    pub security: Option<Security>,
+    /// The path of a Unix socket.
+    pub(super) file: Option<TempPath>,
+}
+
+impl Listener {
+    /// As in memcached, a Unix socket disables TCP.
+    pub fn bind_all_tcp(config: &Config) -> Result<Vec<Self>> {
+        let flags = &config.flags;
+        if flags.unix_socket.is_some() {
+            return Ok(Vec::new());
+        }
+        let port =
+            || flags.port.to_bind().context("port (-p) 0 turns TCP off, which leaves nothing to listen on");
+        let mut hosts = Vec::new();
+        for host in &flags.listen {
+            hosts.push((host.resolve(host.port.map_or_else(port, Ok)?)?, host.protocol, host.security));
+        }
+        if hosts.is_empty() {
+            tracing::info!("serving loopback only; to serve other machines, name an address with -l");
+            let loopback = vec![(Ipv4Addr::LOCALHOST, port()?).into(), (Ipv6Addr::LOCALHOST, port()?).into()];
+            hosts.push((loopback, None, None));
+        }
+        let (mut listeners, mut bound) = (Vec::new(), Vec::new());
+        for (addresses, protocol, security) in hosts {
+            let is_everywhere = addresses.iter().all(|address| address.ip().is_unspecified());
+            let has_ipv4 =
+                addresses.iter().any(SocketAddr::is_ipv4) || (is_everywhere && !listeners.is_empty());
+            let protocol = config.protocol(protocol)?;
+            for &address in &addresses {
+                match bind_tcp(address, flags.listen_backlog) {
+                    Ok(socket) => {
+                        listeners.push(Self { socket: socket.into(), protocol, security, file: None })
+                    }
+                    Err(_) if bound.contains(&(address, protocol, security)) => {}
+                    // Names and `::` often yield IPv6 addresses on hosts without IPv6. IPv4 is enough then.
+                    Err(error)
+                        if has_ipv4 && address.is_ipv6() && error.kind() != io::ErrorKind::AddrInUse => {}
+                    Err(error) => return Err(error).context(format!("cannot listen on {address}")),
+                }
+                bound.push((address, protocol, security));
+            }
+        }
+        Ok(listeners)
+    }
+
+    /// Replaces a stale socket left by a crash, but never a live socket or another kind of file.
+    pub fn bind_unix(path: &Path, config: &Config) -> Result<Self> {
+        let bind = || {
+            if let Ok(found) = std::fs::symlink_metadata(path) {
+                ensure!(found.file_type().is_socket(), "a file that is no socket is there");
+                ensure!(UnixStream::connect(path).is_err(), "another server listens there");
+                std::fs::remove_file(path)?;
+            }
+            let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+            socket.set_nonblocking(true)?;
+            socket.bind(&SockAddr::unix(path)?)?;
+            let file = Some(TempPath(path.to_owned()));
+            // Clients cannot connect before `listen`, so setting the mode after `bind` is safe.
+            std::fs::set_permissions(path, Permissions::from_mode(config.flags.unix_mask))?;
+            socket.listen(config.flags.listen_backlog as i32)?;
+            Ok(Self { socket, protocol: config.protocol(None)?, security: Some(Security::Plain), file })
+        };
+        bind().with_context(|| format!("cannot listen on {}", path.display()))
+    }
+
+    /// The address or path, for display.
+    pub fn name(&self) -> String {
+        match (&self.file, self.socket.local_addr().ok().and_then(|address| address.as_socket())) {
+            (Some(TempPath(path)), _) => path.display().to_string(),
+            (None, address) => address.map(|address| address.to_string()).unwrap_or_default(),
+        }
+    }
+}
+
+/// Client test suites start memcached with `-p -1`, and read the chosen ports from this file.
+pub fn write_port_file(path: &Path, listeners: &[Listener]) -> Result<()> {
+    let addresses = listeners.iter().filter_map(|listener| listener.socket.local_addr().ok()?.as_socket());
+    let line = |address: SocketAddr| {
+        format!("TCP INET{}: {}\n", if address.is_ipv6() { "6" } else { "" }, address.port())
+    };
+    let unfinished = path.with_added_extension("lck");
+    std::fs::write(&unfinished, addresses.map(line).collect::<String>())
+        .and_then(|()| std::fs::rename(&unfinished, path))
+        .with_context(|| format!("MEMCACHED_PORT_FILENAME: cannot write {}", path.display()))
+}

@@ -1,0 +1,269 @@
+//! One connection's steps in a round: read once, process every complete request, write once.
+
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::os::fd::BorrowedFd;
+use std::task::Waker;
+use std::time::Instant;
+
+use arrayvec::ArrayVec;
+
+use super::budget::BufferUsage;
+use super::buffers::{Input, ReadBuffer, WriteBufferPool};
+use super::permit::ConnectionPermit;
+use super::registry::State;
+use crate::memory::Blob;
+use crate::protocol::{Context, Output, Pause, Session};
+use crate::server::counters::ConnectionEvent;
+use crate::server::net::Stream;
+use crate::store::{Client, Lookahead, Seconds};
+
+const HANDSHAKE_TIMEOUT: Seconds = 10;
+/// The most bytes of a large value read in one go. Draining the socket keeps few values half-read.
+const MAX_UPLOAD_READ: usize = 1280 << 10;
+/// See [`Connection::has_large_buffers`].
+const LARGE_OUTPUT: usize = 16 << 10;
+/// Enough for a value of 1 MiB in one write.
+const MAX_IO_SLICES: usize = 272;
+
+/// An error from any method closes the connection. `UnexpectedEof` means a clean close.
+pub struct Connection {
+    pub stream: Stream,
+    pub permit: ConnectionPermit,
+    session: Session,
+    input: Input,
+    output: Output,
+    pause: Pause,
+    /// The last write returned `WouldBlock`.
+    is_blocked: bool,
+    /// As last recorded in the buffer budget.
+    usage: BufferUsage,
+    /// Whether any bytes were read or written since the budget was last updated.
+    made_progress: bool,
+}
+
+impl Connection {
+    pub fn new(stream: Stream, session: Session, permit: ConnectionPermit) -> Self {
+        Self {
+            stream,
+            permit,
+            session,
+            input: Input::default(),
+            output: Output::default(),
+            pause: Pause::NeedsInput,
+            is_blocked: false,
+            usage: BufferUsage::default(),
+            made_progress: false,
+        }
+    }
+
+    /// Flushes pending replies, then reads. Returns whether there are requests to process.
+    #[inline(always)]
+    pub fn receive(&mut self, read_buffer: &mut ReadBuffer) -> io::Result<bool> {
+        if self.is_blocked {
+            self.send()?;
+        }
+        if self.is_blocked || self.pause != Pause::NeedsInput {
+            Ok(!self.is_blocked)
+        } else if self.is_uploading() {
+            self.receive_upload()
+        } else if self.stream.is_readable() {
+            let received = self.input.fill(
+                read_buffer,
+                #[inline(always)]
+                |buffer| self.stream.receive(&mut [IoSliceMut::new(buffer)]),
+            )?;
+            Ok(self.record_received(received))
+        } else {
+            Ok(false)
+        }
+    }
+
+    /// Whether more of a large value can be read now. Pending replies are sent first, since a read may
+    /// close the connection.
+    #[inline]
+    pub fn is_uploading(&mut self) -> bool {
+        self.stream.is_readable()
+            && self.session.upload().is_some_and(|upload| upload.wants_bytes())
+            && self.output.is_empty()
+    }
+
+    /// Reads directly into the value's pages. Returns whether any bytes arrived.
+    pub fn receive_upload(&mut self) -> io::Result<bool> {
+        let (mut received, mut beyond) = (0, [0; 512]);
+        while received < MAX_UPLOAD_READ
+            && self.stream.is_readable()
+            && let Some(upload) = self.session.upload().filter(|upload| upload.wants_bytes())
+        {
+            let (within, past) = upload.receive(&mut beyond, |buffers| self.stream.receive(buffers))?;
+            self.input.extend(&beyond[..past]);
+            received += within + past;
+            if within == 0 {
+                break;
+            }
+        }
+        Ok(self.record_received(received))
+    }
+
+    #[inline]
+    fn record_received(&mut self, bytes: usize) -> bool {
+        self.permit.counters().bytes_read.add(bytes as u64);
+        self.made_progress |= bytes > 0;
+        bytes > 0
+    }
+
+    /// Queues the keys of buffered requests for prefetching. Returns whether all were queued.
+    #[inline]
+    pub fn prefetch(&self, read_buffer: &ReadBuffer, lookahead: &mut Lookahead) -> bool {
+        self.session.prefetch(self.input.bytes(read_buffer), lookahead, &self.permit.server.store)
+    }
+
+    /// Executes the buffered requests. `clock` must hold the current time, and is updated on return, so
+    /// each batch costs one clock read.
+    #[inline]
+    pub fn process(
+        &mut self,
+        read_buffer: &ReadBuffer,
+        write_pool: &mut WriteBufferPool,
+        lookahead: &mut Lookahead,
+        clock: &mut Instant,
+    ) {
+        let (server, counters, started) = (&*self.permit.server, self.permit.counters(), *clock);
+        let now = server.store.clock.at(started);
+        self.permit.peer.record_request(now);
+        if self.output.bytes.capacity() == 0 {
+            self.output.bytes = write_pool.take();
+        }
+        let (handle, mut unprocessed) =
+            (Client::new(&server.store, &counters.operations, now), self.input.bytes(read_buffer));
+        self.pause = self.session.process(
+            &mut unprocessed,
+            &mut Context { handle, lookahead, host: server, output: &mut self.output },
+        );
+        self.input.keep_last(unprocessed.len());
+        self.input.release(read_buffer);
+        *clock = Instant::now();
+        counters.record_batch(*clock - started);
+    }
+
+    /// If so, the worker flushes it at once, so that a round holds few large buffers.
+    #[inline]
+    pub fn has_large_buffers(&mut self) -> bool {
+        self.output.bytes.len() + self.output.shared() > LARGE_OUTPUT || self.session.upload().is_some()
+    }
+
+    #[inline(always)]
+    pub fn send(&mut self) -> io::Result<()> {
+        let sent = self.send_all();
+        self.is_blocked = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        if self.is_blocked {
+            Ok(())
+        } else if self.pause == Pause::Close {
+            Err(ErrorKind::UnexpectedEof.into())
+        } else {
+            sent
+        }
+    }
+
+    #[inline(always)]
+    fn send_all(&mut self) -> io::Result<()> {
+        while !self.output.is_empty() {
+            let sent = match self.output.contiguous() {
+                Some(bytes) => self.stream.send(&[IoSlice::new(bytes)]),
+                None => self.send_slices(),
+            }?;
+            if sent == 0 {
+                return Err(ErrorKind::WriteZero.into());
+            }
+            self.record_sent(sent);
+        }
+        self.stream.flush()
+    }
+
+    /// The socket and the pending replies, if they can be sent as one plaintext write.
+    #[inline]
+    pub fn plain_replies(&self) -> Option<(BorrowedFd<'_>, &[u8])> {
+        self.stream.plain().zip(self.output.contiguous().filter(|bytes| !bytes.is_empty()))
+    }
+
+    #[inline]
+    pub fn record_sent(&mut self, bytes: usize) {
+        self.permit.counters().bytes_written.add(bytes as u64);
+        self.output.advance(bytes);
+        self.made_progress |= bytes > 0;
+    }
+
+    #[inline(never)]
+    fn send_slices(&mut self) -> io::Result<usize> {
+        self.stream.send(&self.output.slices().take(MAX_IO_SLICES).collect::<ArrayVec<_, MAX_IO_SLICES>>())
+    }
+
+    /// Releases buffers after a round. Returns whether there is more work without a new poll event.
+    #[inline]
+    pub fn end_round(&mut self, write_pool: &mut WriteBufferPool, waker: &Waker) -> bool {
+        write_pool.release(&mut self.output.bytes);
+        self.update_budget(waker);
+        self.permit.peer.set_state(match (self.output.is_empty(), self.input.is_empty()) {
+            (false, _) => State::Writing,
+            (true, false) => State::Reading,
+            (true, true) => State::Waiting,
+        });
+        !self.is_blocked && (self.pause == Pause::OutputFull || self.stream.is_readable())
+    }
+
+    #[inline]
+    fn update_budget(&mut self, waker: &Waker) {
+        let uploaded = self.session.upload().and_then(|upload| upload.value.as_ref()).map_or(0, Blob::len);
+        let usage = BufferUsage::new(
+            self.input.memory() + self.output.bytes.capacity() + uploaded,
+            self.output.shared(),
+        );
+        let (connections, made_progress) =
+            (&self.permit.server.connections, std::mem::take(&mut self.made_progress));
+        if usage != self.usage || (made_progress && usage != BufferUsage::default()) {
+            self.usage = usage;
+            connections.budget.record(&self.permit.peer.account, usage, waker);
+        }
+        connections.enforce_buffer_budget();
+    }
+
+    /// Frees its buffers at the budget's request: an upload is refused, and any other holder is closed.
+    pub fn shed(&mut self, waker: &Waker) -> io::Result<()> {
+        if self.session.upload().and_then(|upload| upload.value.take()).is_none()
+            && self.usage != BufferUsage::default()
+        {
+            return Err(io::Error::other("closed, to keep the buffers within buffer-limit"));
+        }
+        self.update_budget(waker);
+        self.permit.server.connections.budget.clear_shed(&self.permit.peer.account);
+        Ok(())
+    }
+
+    /// When to check next for a timeout. The connection has timed out if the deadline, recomputed then,
+    /// has still passed.
+    pub fn deadline(&self) -> Option<Seconds> {
+        let idle_limit = Some(self.permit.server.config.extended.idle_timeout).filter(|&limit| limit > 0);
+        let last_request = self.permit.peer.last_request();
+        if self.stream.is_handshaking() {
+            // The handshake may finish at any time, and the idle limit then applies.
+            let recheck = idle_limit.map(|limit| self.permit.server.store.clock.now().saturating_add(limit));
+            return recheck.into_iter().chain([last_request.saturating_add(HANDSHAKE_TIMEOUT)]).min();
+        }
+        Some(last_request.saturating_add(idle_limit?).saturating_add(1))
+    }
+
+    pub fn close(mut self, cause: &io::Error) {
+        let (connections, address) = (&self.permit.server.connections, &self.permit.peer.address);
+        if self.stream.is_handshaking() {
+            connections.count(ConnectionEvent::FailedHandshake);
+        } else if cause.kind() == ErrorKind::TimedOut && cause.raw_os_error().is_none() {
+            connections.count(ConnectionEvent::IdleTimeout);
+        }
+        match cause.kind() {
+            ErrorKind::UnexpectedEof => tracing::trace!("{address} left"),
+            _ => tracing::debug!("{address}: {cause}"),
+        }
+        self.stream.close();
+        // Release the permit before the socket, so a client that sees the close can reconnect.
+        drop(self.permit);
+    }
+}

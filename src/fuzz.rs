@@ -45,7 +45,7 @@ pub fn trace(input: &[u8]) {
 /// `~~`, which get valid checksums so that the fuzzer reaches the block parser.
 pub fn snapshot(input: &[u8]) {
     let Some((&choice, bytes)) = input.split_first() else { return };
-    let cheap: Vec<_> = POLICIES.iter().filter(|spec| !spec.is_costly()).collect();
+    let cheap: Vec<_> = POLICIES.iter().filter(|spec| !spec.is_costly).collect();
     let (spec, runtime) = (cheap[usize::from(choice) % cheap.len()], Runtime::inline());
     let factory = (spec.start)(&Setup { settings: &Settings::default(), shards: 1, runtime: &runtime })
         .expect("the defaults are valid");
@@ -63,7 +63,7 @@ pub fn snapshot(input: &[u8]) {
     }
     for file in [bytes, &framed] {
         match snapshot::load(&store, 1, spec.name, file) {
-            Ok(loaded) => _ = runtime.recall(&loaded.learned.knowledge),
+            Ok(loaded) => _ = runtime.import_model(&loaded.learned.model),
             Err(_) => assert_eq!(store.usage().items, 0),
         }
         store.check();

@@ -30,19 +30,24 @@ fn request(key: usize, is_set: bool) -> String {
     }
 }
 
-/// Answers each batch as a connection would, and returns how many there were.
-fn answer<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) -> usize {
+/// Executes each batch as a connection would, and returns their number.
+fn execute<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) -> usize {
     let (mut session, mut output) = (Session::new(Protocol::Ascii, false), Output::default());
     let (counters, mut lookahead) = (Counters::default(), Lookahead::default());
-    let answer = |batch: &B| {
-        let client = StoreHandle::new(&server.store, &counters, server.store.clock.now());
-        session.answer(
+    let mut execute = |batch: &B| {
+        let handle = StoreHandle::new(&server.store, &counters, server.store.clock.now());
+        session.process(
             &mut batch.as_ref(),
-            &mut Context { client, lookahead: &mut lookahead, host: server, output: &mut output },
+            &mut Context { handle, lookahead: &mut lookahead, host: server, output: &mut output },
         );
         output.advance(output.bytes.len());
     };
-    batches.inspect(answer).count()
+    let mut count = 0;
+    for batch in batches {
+        execute(&batch);
+        count += 1;
+    }
+    count
 }
 
 /// Pins the thread to the allowed core of this rank. The scheduler may otherwise leave two threads on one
@@ -65,7 +70,7 @@ fn pin(_rank: usize) -> Option<()> {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let config = Config::load(&["-m", "1024", "-t", "2"].map(Into::into), &[])?;
     let (server, threads) = Server::start(config, Secrets::default())?;
-    answer(&server, (0..KEYS).map(|key| request(key, true)));
+    execute(&server, (0..KEYS).map(|key| request(key, true)));
     let load = |seed| -> Vec<String> {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut next = || {
@@ -80,7 +85,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         let turn = |rank: usize| {
             pin(rank);
             let batches = loads[rank].iter().cycle().skip(fastrand::usize(..loads[rank].len()));
-            answer(&server, batches.take_while(|_| start.elapsed() < time))
+            execute(&server, batches.take_while(|_| start.elapsed() < time))
         };
         let batches: usize = std::thread::scope(|scope| {
             let running: Vec<_> = (0..count).map(|rank| scope.spawn(move || turn(rank))).collect();

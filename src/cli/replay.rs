@@ -97,7 +97,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     args.output.print_row([name].into_iter().chain(figures(&report)).collect())
 }
 
-fn figures(Report { tally, refused, elapsed, latency }: &Report) -> Row {
+fn figures(Report { counts: tally, refused, elapsed, latency }: &Report) -> Row {
     let microseconds = |quantile| Cell::Decimal(latency.value_at_quantile(quantile) as f64 / 1e3, 1);
     vec![
         ("requests", Cell::Count(tally.requests)),

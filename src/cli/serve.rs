@@ -4,8 +4,8 @@ use anyhow::Context;
 
 use crate::config::Config;
 use crate::insight::Recording;
-use crate::server::daemon::{self, Daemon};
-use crate::server::process::{self, Order, Signals};
+use crate::server::process::daemon::{self, Daemon};
+use crate::server::process::{self, SignalAction, Signals, restart};
 use crate::server::{self, Listener, Secrets, Server};
 use crate::store::snapshot::MemoryFile;
 use crate::{http, log, memory};
@@ -22,14 +22,14 @@ pub fn run(skip: usize) -> anyhow::Result<()> {
     }
     let daemon = flags.daemon.then(Daemon::fork).transpose()?;
 
-    // What may need root.
+    // These steps may need root.
     let secrets = Secrets::default();
     secrets.load(&config)?;
     process::raise_limits(flags);
     let mut listeners = Listener::bind_all_tcp(&config)?;
     let http_listener = http::bind(flags.http.as_ref())?;
 
-    // The files from here on are the user's, who can then remove them.
+    // Files created from here on belong to the user, who can then remove them.
     process::become_user(flags.user.as_deref())?;
     listeners.extend(flags.unix_socket.as_ref().map(|path| Listener::bind_unix(path, &config)).transpose()?);
     let memory_file = flags.memory_file.as_deref().map(MemoryFile::claim).transpose()?;
@@ -45,51 +45,55 @@ pub fn run(skip: usize) -> anyhow::Result<()> {
     let server = runtime.block_on(async {
         let signals = Signals::watch().context("cannot watch for signals")?;
         let (server, threads) = Server::start(config, secrets)?;
-        memory_file.iter().try_for_each(|file| server.restore(file))?;
+        if let Some(file) = &memory_file {
+            restart::restore(&server, file)?;
+        }
         memory::release_startup_pages();
         if flags.lock_memory {
             process::lock_memory(flags.memory_limit);
         }
-        listeners.into_iter().try_for_each(|listener| listener.accept_for(&server, &threads))?;
+        listeners.into_iter().try_for_each(|listener| server::spawn_acceptor(listener, &server, &threads))?;
         if let Some(listener) = http_listener {
             tokio::spawn(http::serve(tokio::net::TcpListener::from_std(listener)?, server.clone()));
         }
         daemon.map(|daemon| daemon.report_ready(flags.verbose > 0)).transpose()?;
-        tracing::info!("stopping on {}", obey(signals, &server, load_config).await);
+        tracing::info!("stopping on {}", handle_signals(signals, &server, load_config).await);
         threads.stop();
         anyhow::Ok(server)
     })?;
     // The ports close first, so that clients turn to other servers during the save.
     drop(runtime);
-    server.insight.iter().for_each(|insight| _ = insight.stop_recording());
-    memory_file.iter().try_for_each(|file| server.save(file))
+    if let Some(insight) = &server.insight {
+        insight.stop_recording();
+    }
+    memory_file.map_or(Ok(()), |file| restart::save(&server, &file))
 }
 
 /// Returns the cause of the stop.
-async fn obey(
+async fn handle_signals(
     mut signals: Signals,
     server: &Server,
     load_config: impl Fn() -> anyhow::Result<Config>,
 ) -> &'static str {
     loop {
-        let order = tokio::select! {
-            order = signals.next() => order,
-            () = server.shutdown.notified() => Order::Stop("a client's shutdown command"),
+        let action = tokio::select! {
+            action = signals.next() => action,
+            () = server.shutdown.notified() => SignalAction::Stop("a client's shutdown command"),
         };
-        match order {
-            Order::Stop(cause) => return cause,
-            Order::Reload => match reload(server, &load_config) {
+        match action {
+            SignalAction::Stop(cause) => return cause,
+            SignalAction::Reload => match reload(server, &load_config) {
                 Ok(()) => tracing::info!("reloaded on SIGHUP"),
                 Err(error) => tracing::error!("cannot reload, so what was loaded before stays: {error:#}"),
             },
-            Order::ToggleTrace => {
+            SignalAction::ToggleTrace => {
                 toggle_trace(server).unwrap_or_else(|error| tracing::error!("no trace on SIGUSR2: {error:#}"))
             }
         }
     }
 }
 
-/// A fault in the secrets does not hold up the policy, or the other way round.
+/// An error in the secrets does not block the policy change, or the other way round.
 fn reload(server: &Server, load_config: impl Fn() -> anyhow::Result<Config>) -> anyhow::Result<()> {
     let secrets = server.secrets.load(&server.config);
     let config = load_config()?;
@@ -109,6 +113,6 @@ fn toggle_trace(server: &Server) -> anyhow::Result<()> {
     insight.start_recording(&Recording {
         path,
         share: flags.trace_share,
-        most_bytes: flags.trace_limit as u64,
+        max_bytes: flags.trace_limit as u64,
     })
 }

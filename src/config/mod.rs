@@ -19,7 +19,7 @@ pub use listen::{Address, Port, Security};
 pub use values::Http;
 
 use crate::policy::{self, Tuning};
-use crate::protocol::{Protocol, Rules};
+use crate::protocol::{Permissions, Protocol};
 use crate::store::Limits;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -123,8 +123,8 @@ impl Config {
         }
     }
 
-    pub fn rules(&self) -> Rules {
-        Rules {
+    pub fn rules(&self) -> Permissions {
+        Permissions {
             flush: !self.flags.disable_flush_all,
             dumps: !self.flags.disable_dumping,
             shutdown: self.flags.enable_shutdown,

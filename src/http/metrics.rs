@@ -88,11 +88,11 @@ fn add_requests(scrape: &Scrape, stats: &StatsSnapshot) -> Result<()> {
 
 fn add_contents(scrape: &Scrape, StatsSnapshot { usage, .. }: &StatsSnapshot, server: &Server) -> Result<()> {
     scrape.gauge("items", "Items in the cache.", usage.items)?;
-    scrape.counter("evictions_total", "Live items removed to make room.", usage.losses.evicted)?;
+    scrape.counter("evictions_total", "Live items removed to make room.", usage.removals.evicted)?;
     scrape.counter(
         "expirations_total",
         "Items removed because their time had passed.",
-        usage.losses.expired,
+        usage.removals.expired,
     )?;
     scrape.gauge(
         "memory_limit_bytes",
@@ -143,11 +143,11 @@ fn add_connections(scrape: &Scrape, stats: &StatsSnapshot, server: &Server) -> R
 }
 
 fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()> {
-    let mut findings = insight.findings();
-    findings.hot_keys.age(server.store.clock.now());
-    let (counts, prefixes) = (findings.counts, findings.prefixes.reports(&server.store));
-    let hottest = findings.hot_keys.hottest(1).first().map_or(0.0, |&(_, share)| share);
-    drop(findings);
+    let mut report = insight.report();
+    report.hot_keys.age(server.store.clock.now());
+    let (counts, prefixes) = (report.counts, report.prefixes.reports(&server.store));
+    let hottest = report.hot_keys.hottest(1).first().map_or(0.0, |&(_, share)| share);
+    drop(report);
     scrape.counter(
         "simulated_reads_total",
         "Reads that the simulated misses are out of.",

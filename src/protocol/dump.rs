@@ -4,7 +4,7 @@ use std::io::Write;
 
 use super::base64_key::encode_key;
 use super::reply_buffer::ReplyBuffer;
-use crate::store::{Client, Clock, Cursor, Description, Seconds};
+use crate::store::{Clock, Cursor, ItemInfo, Seconds, StoreHandle};
 
 /// Slots scanned before yielding to other connections.
 const SLOTS_PER_STEP: usize = 512;
@@ -33,7 +33,7 @@ impl Dump {
     }
 
     /// Writes the next rows. Returns `None` when the dump is complete.
-    pub fn advance(mut self, handle: &mut Client, output: &mut ReplyBuffer) -> Option<Self> {
+    pub fn advance(mut self, handle: &mut StoreHandle, output: &mut ReplyBuffer) -> Option<Self> {
         let (slabs, now) = (self.slabs, handle.now());
         let found = handle.walk(&mut self.cursor, SLOTS_PER_STEP, |slab| slabs >> slab & 1 == 1);
         let Some(items) = found.filter(|_| self.rows_left > 0) else {
@@ -48,8 +48,8 @@ impl Dump {
         Some(self)
     }
 
-    fn write_row(&self, item: &Description, now: Seconds, row: &mut impl Write) -> std::io::Result<()> {
-        let Description { key, flags, cas, slab, value_len, size, .. } = item;
+    fn write_row(&self, item: &ItemInfo, now: Seconds, row: &mut impl Write) -> std::io::Result<()> {
+        let ItemInfo { key, flags, cas, slab, value_len, size, .. } = item;
         let expires = item.expiry.seconds_left(now).map(|left| (Clock::unix_now() + u64::from(left)) as i64);
         // The binary protocol allows keys that would break a line of text.
         let needs_encoding = item.binary_key || key.iter().any(|byte| matches!(byte, b' ' | b'\r' | b'\n'));

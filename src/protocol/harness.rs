@@ -48,7 +48,7 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
     loop {
         let mut unread = &input[start..end];
         let mut context = Context {
-            handle: Client::new(&store, &counters, 1),
+            handle: StoreHandle::new(&store, &counters, 1),
             lookahead: &mut lookahead,
             host: &StubHost,
             output: &mut output,

@@ -1,10 +1,10 @@
 //! Formats one short reply line into space reserved in advance, so that appends never grow the buffer.
 
-use crate::memory::short;
-use crate::store::LONGEST_KEY;
+use crate::memory::short_key;
+use crate::store::MAX_KEY_LEN;
 
 /// Enough for a key, three numbers and the text between them.
-pub const MAX_LEN: usize = LONGEST_KEY + 70;
+pub const MAX_LEN: usize = MAX_KEY_LEN + 70;
 
 /// For each number below 1000, its digits padded to three bytes, then their count. A fixed-size copy
 /// needs no `memcpy` call. Kept over `itoa` by measurement: the reply to a hit with a 100-byte value
@@ -40,7 +40,7 @@ impl<'a> LineWriter<'a> {
 
     #[inline(always)]
     pub fn put(&mut self, bytes: &[u8]) -> &mut Self {
-        short::copy(&mut self.buffer[self.len..][..bytes.len()], bytes);
+        short_key::copy(&mut self.buffer[self.len..][..bytes.len()], bytes);
         self.len += bytes.len();
         self
     }

@@ -24,7 +24,7 @@ pub use reply_buffer::ReplyBuffer;
 pub use session::{Pause, Session};
 pub use upload::Upload;
 
-use crate::store::{Client, Key, Lookahead, Refusal, Store, Value};
+use crate::store::{Key, Lookahead, Store, StoreError, StoreHandle, Value};
 
 /// Clients check this, so it is the memcached release whose protocol we follow.
 pub const MEMCACHED_VERSION: &str = "1.6.45";
@@ -69,7 +69,7 @@ pub enum Protocol {
 
 /// Everything needed to execute a request.
 pub struct Context<'a> {
-    pub handle: Client<'a>,
+    pub handle: StoreHandle<'a>,
     pub lookahead: &'a mut Lookahead,
     pub host: &'a dyn Host,
     pub output: &'a mut Output,
@@ -141,7 +141,7 @@ enum Payload<'a> {
     None,
     Value(Value<'a>),
     /// The value was too large, or there was no memory for it.
-    Refused(Refusal),
+    Refused(StoreError),
     /// The terminator was not where the declared length put it.
     BadTerminator,
 }

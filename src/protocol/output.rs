@@ -68,8 +68,8 @@ impl Output {
     #[inline(always)]
     pub(super) fn value(&mut self, value: StoredValue) -> &mut Self {
         match value {
-            StoredValue::Inline(pieces) => {
-                for piece in pieces {
+            StoredValue::Inline(segments) => {
+                for piece in segments {
                     self.bytes.put(piece);
                 }
             }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Body, Codec, Context, Flow, Pause, Payload, Peek, Upload};
-use crate::store::{LARGEST_INLINE_VALUE, Lookahead, Refusal, Store, Value};
+use crate::store::{Lookahead, MAX_INLINE_VALUE, Store, StoreError, Value};
 
 /// The most requests of one connection queued for prefetching at a time. Those delayed by a full output
 /// are queued again.
@@ -90,7 +90,7 @@ impl<D: Codec> Reader<D> {
             return Some(Stop::Pause(Pause::OutputFull));
         }
         let store = context.handle.store();
-        if context.lookahead.is_spent() {
+        if context.lookahead.is_exhausted() {
             context.lookahead.clear();
             self.prefetch(input, context.lookahead, store);
         }
@@ -106,7 +106,7 @@ impl<D: Codec> Reader<D> {
         let mut rest = *input;
         while let Some(len) = self.codec.try_fast_path(rest, context) {
             rest = &rest[len..];
-            if rest.is_empty() || context.output.is_full() || context.lookahead.is_spent() {
+            if rest.is_empty() || context.output.is_full() || context.lookahead.is_exhausted() {
                 break;
             }
         }
@@ -128,9 +128,9 @@ impl<D: Codec> Reader<D> {
             Body::None => (Payload::None, 0),
             Body::Skip(len) => (Payload::None, len),
             Body::Value(len) if !store.fits(key_len(), len) => {
-                (Payload::Refused(Refusal::TooLarge), len + D::VALUE_END.len())
+                (Payload::Refused(StoreError::TooLarge), len + D::VALUE_END.len())
             }
-            Body::Value(len) if len > LARGEST_INLINE_VALUE => {
+            Body::Value(len) if len > MAX_INLINE_VALUE => {
                 (self.upload, *input) = (Some(Box::new(Upload::new(head, len))), rest);
                 return None;
             }
@@ -161,7 +161,7 @@ impl<D: Codec> Reader<D> {
         let payload = match &value {
             _ if end != D::VALUE_END => Payload::BadTerminator,
             Some(value) => Payload::Value(Value::Large(value)),
-            None => Payload::Refused(Refusal::OutOfMemory),
+            None => Payload::Refused(StoreError::OutOfMemory),
         };
         D::execute(frame.request, payload, context).stop()
     }

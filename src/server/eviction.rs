@@ -52,7 +52,7 @@ impl ActivePolicy {
     pub(super) fn import_model(&self, policy: &str, model: &[u8]) {
         if policy == self.policy.name
             && self.config.model.is_none()
-            && let Err(error) = self.learner.recall(model)
+            && let Err(error) = self.learner.import_model(model)
         {
             tracing::warn!("{policy} starts untrained, since it cannot use its earlier model: {error:#}");
         }
@@ -60,7 +60,7 @@ impl ActivePolicy {
 
     /// Empty if the learner does not respond.
     pub(super) fn export_model(&self) -> Vec<u8> {
-        self.learner.knowledge().unwrap_or_else(|error| {
+        self.learner.export_model().unwrap_or_else(|error| {
             tracing::warn!("what was learned is lost: {error:#}");
             Vec::new()
         })

@@ -118,9 +118,9 @@ impl Server {
         }
         if let Some(insight) = &self.insight {
             let curve = Curve::new(new.policy, &config.policy_settings(), self.store.memory_limit() as u64)?;
-            let current = &mut insight.findings().curve;
+            let current = &mut insight.report().curve;
             let earlier = std::mem::replace(current, curve);
-            current.succeed(earlier);
+            current.warm_from(earlier);
         }
         self.store.change_policy(factory);
         tracing::info!("the policy is now {}", new.policy.name);

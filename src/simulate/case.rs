@@ -11,7 +11,7 @@ use super::belady::{Bound, Future};
 use super::workload::Workload;
 use crate::learn::{Runtime, cpu_time};
 use crate::policy::{self, Setup, SimCache, Spec};
-use crate::trace::Tally;
+use crate::trace::HitCounts;
 
 /// One of the server's policies, or a bound that knows the future.
 #[derive(Clone, Copy)]
@@ -62,7 +62,7 @@ pub struct Outcome {
     pub contender: Contender,
     pub size: u64,
     /// What came after the warm-up.
-    pub tally: Tally,
+    pub tally: HitCounts,
     pub ns_per_request: f64,
     /// The most that the policy and its learner took.
     pub metadata_bytes: usize,
@@ -83,7 +83,8 @@ impl Case<'_> {
             }
         };
         let mut cache = SimCache::new(policy, self.size);
-        let (mut tally, mut played, mut spent, mut metadata_bytes) = (Tally::default(), 0, Duration::ZERO, 0);
+        let (mut tally, mut played, mut spent, mut metadata_bytes) =
+            (HitCounts::default(), 0, Duration::ZERO, 0);
         self.workload.for_each_chunk(|chunk| {
             let started = cpu_time();
             for request in chunk {

@@ -3,10 +3,10 @@
 use super::{Contender, Outcome};
 use crate::plot::{Line, Panel, Plot};
 use crate::policy::Objective;
-use crate::trace::Tally;
+use crate::trace::HitCounts;
 
 pub fn curves(outcomes: &[Outcome], objective: Objective) -> Plot {
-    let (measure, ratio): (_, fn(&Tally) -> f64) = match objective {
+    let (measure, ratio): (_, fn(&HitCounts) -> f64) = match objective {
         Objective::Hits => ("Miss ratio", |tally| tally.miss_ratio()),
         Objective::Bytes => ("Byte miss ratio", |tally| tally.byte_miss_ratio()),
     };
@@ -14,7 +14,7 @@ pub fn curves(outcomes: &[Outcome], objective: Objective) -> Plot {
     Plot { measure, panels: traces.map(|outcomes| panel(outcomes, ratio)).collect() }
 }
 
-fn panel(outcomes: &[Outcome], ratio: fn(&Tally) -> f64) -> Panel {
+fn panel(outcomes: &[Outcome], ratio: fn(&HitCounts) -> f64) -> Panel {
     let mut lines = Vec::<Line>::new();
     for outcome in outcomes {
         let (name, point) = (outcome.contender.name(), (outcome.size, ratio(&outcome.tally)));

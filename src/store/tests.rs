@@ -42,7 +42,7 @@ impl TestStore {
         Self { store, learner, maintenance, counters: Counters::default(), now: 1 }
     }
 
-    pub fn client(&self) -> StoreHandle<'_> {
+    pub fn handle(&self) -> StoreHandle<'_> {
         StoreHandle::new(&self.store, &self.counters, self.now)
     }
 
@@ -54,8 +54,8 @@ impl TestStore {
         ttl: u32,
         value: &[u8],
     ) -> Result<operations::Stored, StoreError> {
-        let put = Put::new(mode, flags, self.client().expiry(ttl.into()));
-        self.client().put(self.store.key(key), put, OwnedValue::new(value.len(), [value].into_iter()).value())
+        let put = Put::new(mode, flags, self.handle().expiry(ttl.into()));
+        self.handle().put(self.store.key(key), put, OwnedValue::new(value.len(), [value].into_iter()).value())
     }
 
     pub fn set(&self, key: &str, ttl: u32, len: usize) {
@@ -63,11 +63,11 @@ impl TestStore {
     }
 
     pub fn get(&self, key: &[u8]) -> Option<(u32, Vec<u8>)> {
-        let mut client = self.client();
+        let mut handle = self.handle();
         let mut lookahead = Lookahead::default();
         (0..20).for_each(|_| lookahead.expect(self.store.key(key), false, &self.store));
-        lookahead.advance(&mut client);
-        client
+        lookahead.advance(&mut handle);
+        handle
             .get(self.store.key(key))
             .map(|item| (item.flags, item.value.segments().collect::<Vec<_>>().concat()))
     }
@@ -112,7 +112,7 @@ fn compare_with_a_map(mut test: TestStore, policies: &[&str], seed: u64, lossles
             [Mode::Set, Mode::Set, Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend][random.usize(..6)];
         let new = match random.u32(..10_000) {
             0 => {
-                test.client().flush(0);
+                test.handle().flush(0);
                 map.clear();
                 None
             }
@@ -139,12 +139,12 @@ fn compare_with_a_map(mut test: TestStore, policies: &[&str], seed: u64, lossles
                 continue;
             }
             100..800 => {
-                assert_eq!(test.client().delete(test.store.key(&key), None).is_ok(), old.is_some());
+                assert_eq!(test.handle().delete(test.store.key(&key), None).is_ok(), old.is_some());
                 None
             }
             800..1500 => {
-                let expiry = test.client().expiry(ttl.into());
-                assert_eq!(test.client().touch(test.store.key(&key), expiry).is_some(), old.is_some());
+                let expiry = test.handle().expiry(ttl.into());
+                assert_eq!(test.handle().touch(test.store.key(&key), expiry).is_some(), old.is_some());
                 old.map(|old| Expected { expires, ..old })
             }
             _ => {
@@ -208,7 +208,7 @@ fn expired_items_go_before_live_ones() {
 #[test]
 fn a_delayed_flush_takes_what_was_written_before_its_time() {
     let mut test = TestStore::new("lru", 4 * MIB, 2);
-    test.client().flush(2);
+    test.handle().flush(2);
     test.set("before", 0, 1);
     assert!(test.get(b"before").is_some());
     test.now += 2;

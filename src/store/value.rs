@@ -62,7 +62,7 @@ pub enum StoredValue<'a> {
 }
 
 impl<'a> StoredValue<'a> {
-    pub(super) fn to_owned_value(self) -> OwnedValue {
+    pub(super) fn into_owned(self) -> OwnedValue {
         match self {
             Self::Inline(segments) => OwnedValue::Inline(segments.flatten().copied().collect()),
             Self::Large(blob) => OwnedValue::Large(Arc::clone(blob)),

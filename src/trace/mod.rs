@@ -15,7 +15,7 @@ mod text;
 
 use anyhow::anyhow;
 
-use crate::policy::{Driver, prefix_id, prefix_of};
+use crate::policy::{SimCache, prefix_id, prefix_of};
 
 pub use hit_counts::HitCounts;
 pub use sizes::SizeRange;
@@ -59,7 +59,7 @@ pub struct Request {
 impl Request {
     /// Applies the request to `cache`, as a client would. Returns whether it was a read that hit.
     #[inline]
-    pub fn play(&self, cache: &mut Driver) -> bool {
+    pub fn play(&self, cache: &mut SimCache) -> bool {
         let &Self { hash, size, prefix, ttl, .. } = self;
         cache.advance_to(self.seconds);
         match self.operation {

@@ -4,7 +4,7 @@ mod html;
 
 use std::time::Duration;
 
-use crate::insight::{Counts, Findings, MEMORY_FACTORS};
+use crate::insight::{Counts, MEMORY_FACTORS, Report};
 use crate::plot::{InlineChart, Series};
 use crate::server::{Server, StatsSnapshot};
 use html::{bar, bytes, count, note, percent, section, table};
@@ -19,25 +19,24 @@ pub fn render(server: &Server, shows_keys: bool) -> String {
         (StatsSnapshot::take(server), server.eviction.load().policy.name, server.store.clock.now());
     let mut headlines = vec![
         ("items", count(stats.usage.items as u64)),
-        ("evictions", count(stats.usage.losses.evicted)),
+        ("evictions", count(stats.usage.removals.evicted)),
         ("connections", count(server.connections.open.len() as u64)),
     ];
     let mut sections =
         vec![section("Memory by purpose", &memory(server, &stats)), section("Learner", &learner(server))];
-    match server.insight.as_ref().map(|insight| insight.findings()) {
+    match server.insight.as_ref().map(|insight| insight.report()) {
         None => {
             sections.push(section("Traffic", &note("<code>no-insight</code> is set, so none is sampled.")))
         }
-        Some(mut findings) => {
-            findings.hot_keys.age(now);
-            let since = findings
+        Some(mut report) => {
+            report.hot_keys.age(now);
+            let since = report
                 .history
                 .front()
-                .filter(|_| findings.history.len() > 2)
+                .filter(|_| report.history.len() > 2)
                 .map(|&(_, counts)| counts)
                 .unwrap_or_default();
-            let hit_ratio =
-                |misses: fn(&Counts) -> f64| percent(1.0 - share(misses, &since, &findings.counts));
+            let hit_ratio = |misses: fn(&Counts) -> f64| percent(1.0 - share(misses, &since, &report.counts));
             headlines.splice(
                 ..0,
                 [
@@ -48,13 +47,13 @@ pub fn render(server: &Server, shows_keys: bool) -> String {
             sections.splice(
                 ..0,
                 [
-                    section("Hit ratio", &hit_ratios(&findings, policy, now)),
-                    section("Miss ratio by memory", &curve(&findings, &since, server)),
+                    section("Hit ratio", &hit_ratios(&report, policy, now)),
+                    section("Miss ratio by memory", &curve(&report, &since, server)),
                 ],
             );
             sections.extend([
-                section("Hot keys", &hot_keys(&findings, shows_keys)),
-                section("Key prefixes", &prefixes(&findings, server)),
+                section("Hot keys", &hot_keys(&report, shows_keys)),
+                section("Key prefixes", &prefixes(&report, server)),
             ]);
         }
     }
@@ -81,8 +80,8 @@ fn share(misses: impl Fn(&Counts) -> f64, from: &Counts, to: &Counts) -> f64 {
     (misses(to) - misses(from)) / (to.reads - from.reads)
 }
 
-fn hit_ratios(findings: &Findings, policy: &str, now: u32) -> String {
-    let mut samples: Vec<_> = findings.history.iter().copied().collect();
+fn hit_ratios(report: &Report, policy: &str, now: u32) -> String {
+    let mut samples: Vec<_> = report.history.iter().copied().collect();
     samples.dedup_by(|(_, later), (_, earlier)| later.reads - earlier.reads < MIN_READS);
     let [_, (start, _), _, ..] = samples[..] else { return NO_READS.into() };
     let span = now.saturating_sub(start).max(1);
@@ -100,13 +99,13 @@ fn hit_ratios(findings: &Findings, policy: &str, now: u32) -> String {
         ))
 }
 
-fn curve(findings: &Findings, since: &Counts, server: &Server) -> String {
-    if findings.counts.reads - since.reads < MIN_READS {
+fn curve(report: &Report, since: &Counts, server: &Server) -> String {
+    if report.counts.reads - since.reads < MIN_READS {
         return NO_READS.into();
     }
     let last = MEMORY_FACTORS.len() - 1;
     let point = |size: usize| {
-        (size as f64 / last as f64, share(|counts| counts.misses_by_memory[size], since, &findings.counts))
+        (size as f64 / last as f64, share(|counts| counts.misses_by_memory[size], since, &report.counts))
     };
     let ticks =
         MEMORY_FACTORS.map(|factor| bytes(factor * server.store.memory_limit() as f64).replace(".00", ""));
@@ -115,7 +114,7 @@ fn curve(findings: &Findings, since: &Counts, server: &Server) -> String {
     InlineChart { description: "Miss ratio by memory", series, x_labels: &ticks }.to_string()
         + &note(&format!(
             "Simulated with {} on recent traffic. Today's memory is in the middle.",
-            findings.curve.policy
+            report.curve.policy
         ))
 }
 
@@ -147,8 +146,8 @@ fn learner(server: &Server) -> String {
     table([eviction.policy.name, ""], rows.map(|(name, value)| [name.into(), value]))
 }
 
-fn hot_keys(findings: &Findings, shows_keys: bool) -> String {
-    let hottest = findings.hot_keys.hottest(ROWS);
+fn hot_keys(report: &Report, shows_keys: bool) -> String {
+    let hottest = report.hot_keys.hottest(ROWS);
     if hottest.is_empty() {
         return note("No key stands out.");
     }
@@ -159,8 +158,8 @@ fn hot_keys(findings: &Findings, shows_keys: bool) -> String {
     table(["key", "of recent requests"], hottest.iter().map(row)) + &hint
 }
 
-fn prefixes(findings: &Findings, server: &Server) -> String {
-    let mut reports: Vec<_> = findings.prefixes.reports(&server.store).into_iter().collect();
+fn prefixes(report: &Report, server: &Server) -> String {
+    let mut reports: Vec<_> = report.prefixes.reports(&server.store).into_iter().collect();
     reports.sort_by(|(_, one), (_, other)| other.memory.total_cmp(&one.memory));
     let rows = reports.iter().take(ROWS).map(|(prefix, report)| {
         [

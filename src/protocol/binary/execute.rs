@@ -4,7 +4,7 @@ use super::opcodes::Command;
 use super::reply::{Reply, Status, send_error};
 use super::{Request, login};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, Payload, detail};
-use crate::store::{Adjust, Mode, Put, Refusal};
+use crate::store::{IncrDecr, Mode, Put, StoreError};
 
 /// As the expiry of an incr or decr, this means "do not create the counter".
 const NO_INITIAL_VALUE: u32 = u32::MAX;
@@ -25,18 +25,20 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Fl
             let stored = match payload {
                 Payload::Value(value) => handle.put(key, put, value),
                 Payload::Refused(refusal) => Err(handle.refuse(key, put, refusal)),
-                _ => Err(handle.refuse(key, put, Refusal::TooLarge)),
+                _ => Err(handle.refuse(key, put, StoreError::TooLarge)),
             };
             stored.map(|stored| (stored.cas, &[][..])).map_err(|refusal| match (refusal, mode) {
-                (Refusal::NotStored, Mode::Add) => Status::Exists,
-                (Refusal::NotStored, Mode::Replace) => Status::NotFound,
+                (StoreError::NotStored, Mode::Add) => Status::Exists,
+                (StoreError::NotStored, Mode::Replace) => Status::NotFound,
                 _ => refusal.into(),
             })
         }
         Command::IncrDecr { up } => {
             let exptime = Some(request.extra_u32(16)).filter(|&exptime| exptime != NO_INITIAL_VALUE);
             let initial = exptime.map(|exptime| (request.extra_u64(8), handle.expiry(exptime.into())));
-            match handle.adjust(key, Adjust { if_cas, initial, ..Adjust::new(up, request.extra_u64(0)) }) {
+            match handle
+                .incr_decr(key, IncrDecr { if_cas, initial, ..IncrDecr::new(up, request.extra_u64(0)) })
+            {
                 Ok(adjusted) => {
                     counter = adjusted.number.to_be_bytes();
                     Ok((adjusted.cas, &counter))

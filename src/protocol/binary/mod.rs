@@ -8,7 +8,7 @@ mod reply;
 pub use login::Login;
 
 use super::{Body, Codec, Context, Flow, Frame, Payload, Peek};
-use crate::store::{Key, LONGEST_KEY, Store};
+use crate::store::{Key, MAX_KEY_LEN, Store};
 use opcodes::Command;
 use reply::Status;
 
@@ -78,7 +78,7 @@ impl Codec for Binary {
         let Some(value_len) = body_len.checked_sub(key_len + extras_len) else {
             return refuse(Some(Status::UnknownCommand));
         };
-        if key_len > LONGEST_KEY || body_len > MAX_BODY_LEN {
+        if key_len > MAX_KEY_LEN || body_len > MAX_BODY_LEN {
             return refuse(Some(Status::InvalidArguments));
         }
         let (command, quiet) = opcodes::decode(header[1]);

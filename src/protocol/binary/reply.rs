@@ -2,7 +2,7 @@
 
 use super::{HEADER_LEN, Request};
 use crate::protocol::Output;
-use crate::store::Refusal;
+use crate::store::StoreError;
 
 const REPLY_MAGIC: u8 = 0x81;
 
@@ -38,15 +38,15 @@ impl Status {
     }
 }
 
-impl From<Refusal> for Status {
-    fn from(refusal: Refusal) -> Self {
+impl From<StoreError> for Status {
+    fn from(refusal: StoreError) -> Self {
         match refusal {
-            Refusal::NotStored => Self::NotStored,
-            Refusal::Exists => Self::Exists,
-            Refusal::NotFound => Self::NotFound,
-            Refusal::NotANumber => Self::NotANumber,
-            Refusal::TooLarge => Self::TooLarge,
-            Refusal::OutOfMemory => Self::OutOfMemory,
+            StoreError::NotStored => Self::NotStored,
+            StoreError::Exists => Self::Exists,
+            StoreError::NotFound => Self::NotFound,
+            StoreError::NotANumber => Self::NotANumber,
+            StoreError::TooLarge => Self::TooLarge,
+            StoreError::OutOfMemory => Self::OutOfMemory,
         }
     }
 }

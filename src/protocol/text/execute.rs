@@ -4,7 +4,7 @@ use super::errors::refusal_message;
 use super::request::{Command, Request, Retrieval};
 use super::{admin, meta};
 use crate::protocol::{Context, Flow, Payload};
-use crate::store::{Adjust, Key, Put};
+use crate::store::{IncrDecr, Key, Put};
 
 #[inline(always)]
 pub fn execute(request: Request, payload: Payload, context: &mut Context) -> Flow {
@@ -28,7 +28,7 @@ pub fn execute(request: Request, payload: Payload, context: &mut Context) -> Flo
                 Payload::BadTerminator | Payload::None => "CLIENT_ERROR bad data chunk",
             }
         }
-        (Command::IncrDecr { up, by }, Some(key)) => match handle.adjust(key, Adjust::new(up, by)) {
+        (Command::IncrDecr { up, by }, Some(key)) => match handle.incr_decr(key, IncrDecr::new(up, by)) {
             Ok(counter) => digits.format(counter.number),
             Err(refusal) => refusal_message(refusal),
         },

@@ -6,7 +6,7 @@ use super::meta::Verb;
 use super::request::{Command, Request, Retrieval};
 use super::tokens::{Tokens, find_blank, find_line_feed};
 use crate::protocol::Peek;
-use crate::store::{LARGEST_INLINE_VALUE, LONGEST_KEY, Mode, Store};
+use crate::store::{MAX_INLINE_VALUE, MAX_KEY_LEN, Mode, Store};
 
 /// Longer flag lists take the general parser.
 const MAX_FLAGS_LEN: usize = 64;
@@ -48,9 +48,8 @@ impl Text {
             (take_number(&mut rest)?, take_number(&mut rest)?, take_number(&mut rest)? as usize);
         let after_noreply = rest.strip_prefix(b" noreply");
         let (value, rest) = after_noreply.unwrap_or(rest).strip_prefix(b"\r\n")?.split_at_checked(len)?;
-        let rest = rest
-            .strip_prefix(b"\r\n")
-            .filter(|_| len <= LARGEST_INLINE_VALUE && store.fits(key.len(), len))?;
+        let rest =
+            rest.strip_prefix(b"\r\n").filter(|_| len <= MAX_INLINE_VALUE && store.fits(key.len(), len))?;
         let command = Command::Store { mode: Mode::Set, flags, exptime: exptime.into(), if_cas: None };
         Some((
             Request { key: Some(store.key(key)), command, noreply: after_noreply.is_some() },
@@ -108,7 +107,7 @@ impl Text {
 
 #[inline(always)]
 fn split_key(input: &[u8]) -> Option<(&[u8], &[u8])> {
-    Some(input.split_at(find_blank(input))).filter(|(key, _)| (1..=LONGEST_KEY).contains(&key.len()))
+    Some(input.split_at(find_blank(input))).filter(|(key, _)| (1..=MAX_KEY_LEN).contains(&key.len()))
 }
 
 /// One space, and then up to ten digits.
@@ -129,7 +128,7 @@ mod tests {
     use crate::protocol::harness::run_session;
 
     fn request(random: &mut fastrand::Rng) -> String {
-        let max_len = "k".repeat(LONGEST_KEY);
+        let max_len = "k".repeat(MAX_KEY_LEN);
         let too_long = format!("{max_len}k");
         let mut any = |choices: &[&str]| choices[random.usize(..choices.len())].to_owned();
         let keys = ["a", "b", "noreply", "tab\tkey", "key:0000000000000000", "é", &max_len, &too_long];

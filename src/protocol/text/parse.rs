@@ -6,7 +6,7 @@ use super::meta::Verb;
 use super::request::{Command, Request, Retrieval};
 use super::tokens::{Tokens, exptime, unsigned};
 use crate::protocol::{Body, Frame};
-use crate::store::{Key, LONGEST_KEY, Mode, Store};
+use crate::store::{Key, MAX_KEY_LEN, Mode, Store};
 
 const MAX_LINE_LEN: usize = 2 << 10;
 /// Enough for 16,000 keys of maximum length.
@@ -122,7 +122,7 @@ fn is_too_long(line: &[u8]) -> bool {
 /// Whether any token is longer than a key may be. Skips ahead by up to one maximum key length at a time.
 #[inline(always)]
 fn has_long_token(mut tokens: &[u8]) -> bool {
-    while let Some(reach) = tokens.get(..=LONGEST_KEY) {
+    while let Some(reach) = tokens.get(..=MAX_KEY_LEN) {
         let Some(space) = reach.iter().rposition(|&byte| byte == b' ') else { return true };
         tokens = &tokens[space + 1..];
     }
@@ -131,7 +131,7 @@ fn has_long_token(mut tokens: &[u8]) -> bool {
 
 #[inline(always)]
 fn checked_key<'a>(token: &'a [u8], store: &Store) -> Result<Key<'a>, &'static str> {
-    if token.len() > LONGEST_KEY { Err(BAD_FORMAT) } else { Ok(store.key(token)) }
+    if token.len() > MAX_KEY_LEN { Err(BAD_FORMAT) } else { Ok(store.key(token)) }
 }
 
 /// Takes `N` tokens, and checks that at most `optional` more follow.

@@ -1,6 +1,6 @@
 //! Splits a command line into tokens, and parses numbers.
 
-use crate::scan;
+use crate::simd;
 
 /// Tokens are separated by runs of spaces, and by nothing else.
 #[derive(Clone)]
@@ -76,7 +76,7 @@ pub fn find_line_feed(bytes: &[u8]) -> usize {
 #[inline(always)]
 fn find(bytes: &[u8], flip: u8, limit: u8) -> usize {
     if let Some([first, second, ..]) = bytes.get(..32).map(|start| start.as_chunks().0) {
-        let found = scan::at_most(first, flip, limit) | scan::at_most(second, flip, limit) << 16;
+        let found = simd::at_most(first, flip, limit) | simd::at_most(second, flip, limit) << 16;
         if found != 0 {
             return found.trailing_zeros() as usize;
         }
@@ -92,7 +92,7 @@ fn find_slow(bytes: &[u8], flip: u8, limit: u8) -> usize {
     let mut start = 0;
     loop {
         // The last chunk overlaps the one before it.
-        let found = bytes[start..].first_chunk().map_or(0, |chunk| scan::at_most(chunk, flip, limit));
+        let found = bytes[start..].first_chunk().map_or(0, |chunk| simd::at_most(chunk, flip, limit));
         if found != 0 || start == last_chunk {
             return start + (found | 1 << 16).trailing_zeros() as usize;
         }

@@ -3,14 +3,14 @@
 use std::time::Instant;
 
 use crate::server::Server;
-use crate::store::snapshot::{self, Learned, Loaded, MemoryFile};
+use crate::store::snapshot::{self, Loaded, MemoryFile, SavedModel};
 
 /// Must be called before any client is accepted.
 pub fn restore(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
     let (eviction, started) = (server.eviction.load(), Instant::now());
     let load = |opened| snapshot::load(&server.store, server.store.clock.now(), eviction.policy.name, opened);
     if let Some(Loaded { learned, saved, restored }) = file.consume(load)? {
-        eviction.import_model(&learned.policy, &learned.knowledge);
+        eviction.import_model(&learned.policy, &learned.model);
         tracing::info!(
             "restored {restored} of {saved} items from {} in {:.3} s",
             file.path().display(),
@@ -23,7 +23,7 @@ pub fn restore(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
 /// Must be called after the workers have stopped.
 pub fn save(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
     let (eviction, started) = (server.eviction.load(), Instant::now());
-    let learned = Learned { policy: eviction.policy.name.into(), knowledge: eviction.export_model() };
+    let learned = SavedModel { policy: eviction.policy.name.into(), model: eviction.export_model() };
     let items =
         file.write(|writer| snapshot::save(&server.store, server.store.clock.now(), learned, writer))?;
     tracing::info!(

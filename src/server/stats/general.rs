@@ -13,7 +13,7 @@ use crate::store::{Clock, Event, SlabEvent};
 
 pub fn general_stats(server: &Server) -> Stats {
     let snapshot = StatsSnapshot::since_reset(server);
-    let (usage, losses) = (&snapshot.usage, snapshot.usage.losses);
+    let (usage, removals) = (&snapshot.usage, snapshot.usage.removals);
     let count = |event| snapshot.operations.get(event);
     let total = |event| snapshot.operations.in_all_slabs(event);
     let cpu = getrusage(UsageWho::RUSAGE_SELF).ok();
@@ -38,7 +38,7 @@ pub fn general_stats(server: &Server) -> Stats {
         ("cmd_meta", &count(Event::Inspect)),
         ("get_hits", &total(SlabEvent::GetHit)),
         ("get_misses", &count(Event::GetMiss)),
-        ("get_expired", &losses.met_expired),
+        ("get_expired", &removals.expired_on_access),
         ("delete_misses", &count(Event::DeleteMiss)),
         ("delete_hits", &total(SlabEvent::DeleteHit)),
         ("incr_misses", &count(Event::IncrMiss)),
@@ -68,10 +68,10 @@ pub fn general_stats(server: &Server) -> Stats {
         ("hash_bytes", &usage.index_memory),
         ("curr_items", &usage.items),
         ("total_items", &count(Event::Stored)),
-        ("expired_unfetched", &losses.expired_unfetched),
-        ("evicted_unfetched", &losses.evicted_unfetched),
-        ("evictions", &losses.evicted),
-        ("reclaimed", &losses.expired),
+        ("expired_unfetched", &removals.expired_unfetched),
+        ("evicted_unfetched", &removals.evicted_unfetched),
+        ("evictions", &removals.evicted),
+        ("reclaimed", &removals.expired),
     ]);
     if let Some(tls) = &*server.secrets.tls.load() {
         stats.extend(rows([

@@ -23,15 +23,15 @@ fn with_prefix(prefix: String, stats: Stats) -> impl Iterator<Item = (String, St
 }
 
 pub fn item_stats(server: &Server) -> Stats {
-    let (mut stats, losses) = (Stats::new(), StatsSnapshot::since_reset(server).usage.losses_by_slab);
+    let (mut stats, removals) = (Stats::new(), StatsSnapshot::since_reset(server).usage.removals_by_slab);
     for (id, slab) in server.store.slabs().iter().enumerate().filter(|(_, slab)| slab.items > 0) {
         let fields = rows([
             ("number", &slab.items),
             ("mem_requested", &slab.bytes),
-            ("evicted", &losses[id].evicted),
-            ("reclaimed", &losses[id].expired),
-            ("expired_unfetched", &losses[id].expired_unfetched),
-            ("evicted_unfetched", &losses[id].evicted_unfetched),
+            ("evicted", &removals[id].evicted),
+            ("reclaimed", &removals[id].expired),
+            ("expired_unfetched", &removals[id].expired_unfetched),
+            ("evicted_unfetched", &removals[id].evicted_unfetched),
         ]);
         stats.extend(with_prefix(format!("items:{id}"), fields));
     }

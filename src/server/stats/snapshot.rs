@@ -50,9 +50,11 @@ impl StatsSnapshot {
     /// Subtracts an earlier snapshot from the counters that `stats reset` resets.
     fn since(mut self, earlier: &Self) -> Self {
         self.operations = self.operations.since(&earlier.operations);
-        self.usage.losses = self.usage.losses.since(earlier.usage.losses);
-        for (losses, &earlier) in self.usage.losses_by_slab.iter_mut().zip(&earlier.usage.losses_by_slab) {
-            *losses = losses.since(earlier);
+        self.usage.removals = self.usage.removals.since(earlier.usage.removals);
+        for (removals, &earlier) in
+            self.usage.removals_by_slab.iter_mut().zip(&earlier.usage.removals_by_slab)
+        {
+            *removals = removals.since(earlier);
         }
         self.bytes_read -= earlier.bytes_read;
         self.bytes_written -= earlier.bytes_written;

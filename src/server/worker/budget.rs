@@ -64,7 +64,7 @@ impl BufferBudget {
 
     #[inline]
     pub fn used(&self) -> usize {
-        self.own.load(Relaxed) + Blob::stranded_bytes()
+        self.own.load(Relaxed) + Blob::orphaned_bytes()
     }
 
     /// While true, workers must not start new requests, or usage would grow before any is freed.
@@ -125,7 +125,7 @@ impl BufferBudget {
         let mut holders: Vec<_> = entries.collect();
         holders.sort_by_key(|&((_, last_progress, _), _)| last_progress);
         let (mut excess, mut stranded) =
-            (self.used().saturating_sub(self.limit / 8 * 7), Blob::stranded_bytes());
+            (self.used().saturating_sub(self.limit / 8 * 7), Blob::orphaned_bytes());
         for ((usage, _, waker), connection) in holders {
             let freed = usage.own + usage.shared.min(stranded);
             if excess == 0 || freed == 0 {

@@ -15,7 +15,7 @@ use crate::memory::Blob;
 use crate::protocol::{Context, Output, Pause, Session};
 use crate::server::counters::ConnectionEvent;
 use crate::server::net::Stream;
-use crate::store::{Client, Lookahead, Seconds};
+use crate::store::{Lookahead, Seconds, StoreHandle};
 
 const HANDSHAKE_TIMEOUT: Seconds = 10;
 /// The most bytes of a large value read in one go. Draining the socket keeps few values half-read.
@@ -134,7 +134,7 @@ impl Connection {
             self.output.bytes = write_pool.take();
         }
         let (handle, mut unprocessed) =
-            (Client::new(&server.store, &counters.operations, now), self.input.bytes(read_buffer));
+            (StoreHandle::new(&server.store, &counters.operations, now), self.input.bytes(read_buffer));
         self.pause = self.session.process(
             &mut unprocessed,
             &mut Context { handle, lookahead, host: server, output: &mut self.output },

@@ -155,7 +155,7 @@ impl Worker {
     fn process(&mut self, round: &mut Round) {
         let (mut starts, mut clock) = (self.prefetch(round).into_iter(), Instant::now());
         round.retain(|&mut token| {
-            self.lookahead.go_to(starts.next());
+            self.lookahead.seek(starts.next());
             let has_large_buffers = self.table.try_with(token, |connection| {
                 connection.process(&self.read_buffer, &mut self.write_pool, &mut self.lookahead, &mut clock);
                 if connection.is_uploading() && connection.receive_upload()? {

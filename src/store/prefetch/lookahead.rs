@@ -83,11 +83,11 @@ impl Lookahead {
 
     /// Must be called before each request executes.
     #[inline(always)]
-    pub fn advance(&mut self, client: &mut StoreHandle) {
+    pub fn advance(&mut self, handle: &mut StoreHandle) {
         if self.next >= self.next_group {
-            self.run_stages(&mut client.locks);
+            self.run_stages(&mut handle.locks);
         }
-        client.locks.predicted_slot =
+        handle.locks.predicted_slot =
             self.lookups.get(self.next).map_or(Slot::MAX, |next| next.candidates.first());
         self.next += 1;
     }
@@ -229,12 +229,12 @@ mod tests {
             test.set(key, 0, 10);
             lookahead.expect(test.store.key(key.as_bytes()), false, &test.store);
         }
-        let (mut client, mut wrong) = (test.client(), 0);
+        let (mut handle, mut wrong) = (test.handle(), 0);
         for (number, key) in keys.iter().enumerate().filter(|(number, _)| number % 51 < 30) {
             lookahead.seek(Some(number));
-            lookahead.advance(&mut client);
+            lookahead.advance(&mut handle);
             let key = test.store.key(key.as_bytes());
-            let shard = client.locks.shard_of(key);
+            let shard = handle.locks.shard_of(key);
             wrong += usize::from(shard.items.slot_of(key) != Some(shard.predicted_slot));
         }
         // Only keys that share a tag with an earlier entry of their bucket are mispredicted.
@@ -248,10 +248,10 @@ mod tests {
         for is_write in [false, false, true, false, true] {
             lookahead.expect(test.store.key(b"hot"), is_write, &test.store);
         }
-        let mut client = test.client();
+        let mut handle = test.handle();
         let slots = [(); 5].map(|()| {
-            lookahead.advance(&mut client);
-            client.locks.predicted_slot
+            lookahead.advance(&mut handle);
+            handle.locks.predicted_slot
         });
         assert_eq!(slots.map(|slot| slot == 0), [true, false, true, false, false]);
     }

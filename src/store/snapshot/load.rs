@@ -58,12 +58,12 @@ impl FreeSpace {
 /// store's own.
 pub fn load(store: &Store, now: Seconds, policy: &str, file: impl Read) -> anyhow::Result<Loaded> {
     let counters = Counters::default();
-    let mut client = StoreHandle::new(store, &counters, now);
-    read(&mut client, policy, file).inspect_err(|_| client.flush(0))
+    let mut handle = StoreHandle::new(store, &counters, now);
+    read(&mut handle, policy, file).inspect_err(|_| handle.flush(0))
 }
 
-fn read(client: &mut StoreHandle, policy: &str, file: impl Read) -> anyhow::Result<Loaded> {
-    let (store, mut blocks) = (client.store(), Blocks::open(file)?);
+fn read(handle: &mut StoreHandle, policy: &str, file: impl Read) -> anyhow::Result<Loaded> {
+    let (store, mut blocks) = (handle.store(), Blocks::open(file)?);
     let (mut block, mut model) = (Vec::new(), Vec::new());
     blocks.read(&mut block)?;
     let summary: Summary = serde_json::from_slice(&block).context("it is damaged")?;
@@ -85,12 +85,12 @@ fn read(client: &mut StoreHandle, policy: &str, file: impl Read) -> anyhow::Resu
     };
     while loader.left.items > 0 {
         blocks.read(&mut block)?;
-        client.unlock();
+        handle.unlock();
         let items = loader.select(&block, store)?;
-        loader.restore(&items, client);
+        loader.restore(&items, handle);
     }
     blocks.finish()?;
-    client.unlock();
+    handle.unlock();
     Ok(Loaded {
         learned: SavedModel { policy: summary.policy, model },
         saved: summary.items,
@@ -129,19 +129,19 @@ impl Loader {
         Ok(selected)
     }
 
-    fn restore(&self, items: &[Saved], client: &mut StoreHandle) {
+    fn restore(&self, items: &[Saved], handle: &mut StoreHandle) {
         let mut lookahead = Lookahead::default();
-        items.iter().for_each(|&(_, key, _)| lookahead.expect(key, true, client.store()));
+        items.iter().for_each(|&(_, key, _)| lookahead.expect(key, true, handle.store()));
         for &(ref head, key, value) in items {
-            lookahead.advance(client);
+            lookahead.advance(handle);
             let large =
                 (value.len() > MAX_INLINE_VALUE).then(|| OwnedValue::new(value.len(), [value].into_iter()));
             let value = large.as_ref().map_or(Value::Inline(value), OwnedValue::value);
             let (attributes, saved_state) = (
-                attributes(head, self.downtime, client.now()),
+                attributes(head, self.downtime, handle.now()),
                 self.has_saved_states.then_some(head.saved_state),
             );
-            client.locks.shard_of(key).restore(key, attributes, value, saved_state).ok();
+            handle.locks.shard_of(key).restore(key, attributes, value, saved_state).ok();
         }
     }
 }

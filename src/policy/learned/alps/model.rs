@@ -12,7 +12,7 @@ use tract_onnx::prelude::*;
 use super::experts;
 use super::frame::{FEATURES, Features};
 
-pub const EMBEDDED: &[u8] = include_bytes!("../../../models/alps.onnx");
+pub const EMBEDDED: &[u8] = include_bytes!("../../../../models/alps.onnx");
 /// The entry of a file's metadata that says what its inputs and outputs mean.
 pub const FORMAT_KEY: &str = "forecached.format";
 pub const FORMAT: &str = "alps/1";

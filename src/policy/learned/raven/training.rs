@@ -44,7 +44,7 @@ fn at_random_age(interval: &Interval, random: &mut fastrand::Rng) -> Option<Exam
 }
 
 impl Training {
-    /// `None` if there are too few waits.
+    /// `None` if there are too few intervals.
     pub fn new(
         network: &Network,
         mut intervals: Vec<Interval>,

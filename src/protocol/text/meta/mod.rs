@@ -7,7 +7,7 @@ use super::errors::refusal_message;
 use super::tokens::Tokens;
 use crate::protocol::base64_key::{decode_key, encode_key};
 use crate::protocol::{Context, Payload};
-use crate::store::{Adjust, Expiry, Fetch, Key, Mode, Put, Retire};
+use crate::store::{Expiry, Fetch, IncrDecr, Invalidate, Key, Mode, Put};
 use flags::Flags;
 use reply::Reply;
 
@@ -96,9 +96,9 @@ impl Meta<'_> {
             Some(b'R') => Mode::Replace,
             Some(_) => return Err("CLIENT_ERROR invalid mode for ms M token"),
         };
-        let vivify = flags.exptime(b'N').filter(|_| mode.joins());
+        let vivify = flags.exptime(b'N').filter(|_| mode.concatenates());
         let put = Put {
-            if_cas: flags.if_cas().filter(|&cas| cas != 0 || !mode.joins()),
+            if_cas: flags.if_cas().filter(|&cas| cas != 0 || !mode.concatenates()),
             new_cas: flags.new_cas(),
             vivify: vivify.is_some(),
             accept_stale: flags.has(b'I'),
@@ -127,14 +127,14 @@ impl Meta<'_> {
         let expiry = flags.exptime(b'T').map(|exptime| handle.expiry(exptime));
         let outcome = if flags.has(b'I') || flags.has(b'x') {
             let empty = flags.has(b'x').then_some(flags.client_flags);
-            let retire = Retire {
+            let invalidate = Invalidate {
                 if_cas: flags.if_cas(),
                 new_cas: flags.new_cas(),
                 expiry,
                 empty,
                 mark_stale: flags.has(b'I'),
             };
-            handle.retire(self.key, retire)
+            handle.invalidate(self.key, invalidate)
         } else {
             handle.delete(self.key, flags.if_cas())
         };
@@ -151,14 +151,14 @@ impl Meta<'_> {
         let expiry = |flag| flags.exptime(flag).map(|exptime| handle.expiry(exptime));
         let touch = expiry(b'T');
         let first_expiry = |vivify| touch.filter(|_| flags.precedes(b'N', b'T')).unwrap_or(vivify);
-        let adjust = Adjust {
+        let incr_decr = IncrDecr {
             if_cas: flags.if_cas().filter(|&cas| cas != 0),
             initial: expiry(b'N').map(|vivify| (flags.initial, first_expiry(vivify))),
             touch,
             new_cas: flags.new_cas(),
-            ..Adjust::new(up, flags.delta)
+            ..IncrDecr::new(up, flags.delta)
         };
-        let counter = match handle.adjust(self.key, adjust) {
+        let counter = match handle.incr_decr(self.key, incr_decr) {
             Ok(counter) => counter,
             Err(refusal) => return Reply::new(self, now).send_outcome(Err(refusal), output),
         };

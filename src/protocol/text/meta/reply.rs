@@ -4,7 +4,7 @@ use super::{Meta, Outcome};
 use crate::protocol::Output;
 use crate::protocol::base64_key::encode_key;
 use crate::protocol::text::errors::refusal_message;
-use crate::store::{Expiry, Fetched, Refusal, Seconds};
+use crate::store::{Expiry, Fetched, Seconds, StoreError};
 
 /// A requested field is omitted if it is `None` here.
 pub struct Reply<'a> {
@@ -31,13 +31,13 @@ impl<'a> Reply<'a> {
 
     /// The quiet flag suppresses only a success.
     #[inline]
-    pub fn send_outcome(&self, outcome: Result<(), Refusal>, output: &mut Output) -> Outcome {
+    pub fn send_outcome(&self, outcome: Result<(), StoreError>, output: &mut Output) -> Outcome {
         match outcome {
             Ok(()) if self.meta.flags.has(b'q') => {}
             Ok(()) => self.send(b"HD", output),
-            Err(Refusal::NotStored) => self.send(b"NS", output),
-            Err(Refusal::Exists) => self.send(b"EX", output),
-            Err(Refusal::NotFound) => self.send(b"NF", output),
+            Err(StoreError::NotStored) => self.send(b"NS", output),
+            Err(StoreError::Exists) => self.send(b"EX", output),
+            Err(StoreError::NotFound) => self.send(b"NF", output),
             Err(refusal) => return Err(refusal_message(refusal)),
         }
         Ok(())

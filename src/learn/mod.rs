@@ -8,6 +8,7 @@
 //! Shards hand samples to one learner, and never wait for it: a full queue drops and counts. The
 //! learner publishes immutable models. In the simulator it runs inline, so a seed fixes the result.
 
+#[cfg(any(feature = "gbdt", feature = "train"))]
 mod decisions;
 #[cfg(feature = "train")]
 pub mod descent;
@@ -22,6 +23,7 @@ mod thread;
 #[cfg(feature = "train")]
 pub mod weights;
 
+#[cfg(any(feature = "gbdt", feature = "train"))]
 pub use decisions::{Decisions, LocalDecisions};
 pub use published::{Published, Subscription};
 pub use runtime::Runtime;

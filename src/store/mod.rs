@@ -87,7 +87,7 @@ pub struct Key<'a> {
 
 /// Seeded afresh in each process, so that nobody can choose keys that collide.
 #[derive(Clone, Default)]
-struct Hasher(RandomState);
+pub struct Hasher(RandomState);
 
 impl Hasher {
     #[inline(always)]

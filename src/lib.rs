@@ -5,6 +5,7 @@
 
 mod cli;
 mod config;
+mod family;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod http;

@@ -59,7 +59,7 @@ fn a_key_misses_once_however_deep_the_pipeline() {
 }
 
 #[test]
-fn keys_keep_their_prefixes() {
+fn keys_keep_their_families() {
     let (report, store) = replay_against(|_| {}, "kv:requests=2000 --warmup 500");
     assert_eq!(report.unwrap()["requests"], 1500);
     assert!(["user:", "event:"].iter().all(|prefix| store.keys().any(|key| key.starts_with(prefix))));

@@ -9,6 +9,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::policy_args::PolicyArgs;
 use super::report::{Cell, Output, Row};
+use crate::family::KeyPatterns;
 use crate::policy::DEFAULT_POLICY;
 use crate::simulate::{self, Amount, Contender, Outcome, Plan};
 use crate::trace::{Format, SizeRange, Source};
@@ -47,6 +48,10 @@ pub struct Args {
     /// Give an unsized trace's items a size, such as 200, or a range, such as 32-1024; --size is then in bytes
     #[arg(long, value_name = "BYTES")]
     item_size: Option<SizeRange>,
+    /// Keys that forecast never evicts earlier than LRU would, as in the server; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    keep: Vec<String>,
+
     /// Cases to run at once [default: one for each core]
     #[arg(long, value_name = "N")]
     jobs: Option<NonZeroUsize>,
@@ -80,6 +85,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         warmup: args.warmup,
         item_size: args.item_size,
         charge_metadata: args.charge_metadata,
+        keep: KeyPatterns::new(&args.keep)?,
         jobs: args.jobs.or(std::thread::available_parallelism().ok()).unwrap_or(NonZeroUsize::MIN),
     };
     let style = ProgressStyle::with_template("{spinner} {wide_bar} {percent:>3}%, {eta} left")?;

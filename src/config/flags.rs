@@ -114,6 +114,10 @@ pub struct Flags {
     /// Set a policy's parameter, as named in config.toml; may be repeated
     #[arg(long, value_name = "POLICY.KEY=VALUE", help_heading = OURS)]
     pub tune: Vec<String>,
+    /// Never evict these keys earlier than LRU would, with the forecast policy; * and ? are wildcards; may be repeated
+    #[arg(long, value_name = "PATTERN", value_parser = values::key_pattern, help_heading = OURS)]
+    pub keep: Vec<String>,
+
     /// Share of one core that the learner may use
     #[arg(long, value_name = "SHARE", default_value = "0.25", value_parser = values::share, help_heading = OURS)]
     pub learner_cpu: f64,

@@ -8,6 +8,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::Address;
+use crate::family::KeyPatterns;
 use crate::policy::{self, POLICIES};
 use crate::protocol::Protocol;
 use crate::units::{GIB, KIB, MIB, parse_bytes};
@@ -80,6 +81,10 @@ pub fn memory_limit(value: &str) -> Result<usize> {
 pub fn item_size(value: &str) -> Result<usize> {
     let bytes = Some(parse_bytes(value, 1)?).filter(|bytes| (KIB..=GIB).contains(bytes));
     Ok(bytes.context("it must be from 1 KiB to 1 GiB, and a plain number counts bytes")? as usize)
+}
+
+pub fn key_pattern(value: &str) -> Result<String> {
+    KeyPatterns::new(&[value.to_owned()]).and_then(|_| text(value))
 }
 
 pub fn policy(value: &str) -> Result<String> {

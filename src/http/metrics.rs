@@ -1,9 +1,11 @@
 //! Prometheus metrics. Per-worker counters are summed at scrape time, so no two threads write to one counter.
 
+use std::collections::BTreeMap;
+
 use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
 use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
 
-use crate::insight::{Insight, MEMORY_FACTORS, PrefixReport};
+use crate::insight::{FamilyReport, Insight, MEMORY_FACTORS, PrefixReport};
 use crate::server::{ConnectionEvent, LATENCY_BUCKETS, Server, StatsSnapshot, latency_bound};
 use crate::store::{Event, SlabEvent};
 
@@ -145,9 +147,11 @@ fn add_connections(scrape: &Scrape, stats: &StatsSnapshot, server: &Server) -> R
 fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()> {
     let mut report = insight.report();
     report.hot_keys.age(server.store.clock.now());
+    let families = report.families.counts();
     let (counts, prefixes) = (report.counts, report.prefixes.reports(&server.store));
     let hottest = report.hot_keys.hottest(1).first().map_or(0.0, |&(_, share)| share);
     drop(report);
+    add_families(scrape, &families.with_memory(&server.store))?;
     scrape.counter(
         "simulated_reads_total",
         "Reads that the simulated misses are out of.",
@@ -206,6 +210,37 @@ fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()
         "Samples that the estimates had no time for.",
         insight.runtime.counters().dropped_samples.get(),
     )
+}
+
+fn add_families(scrape: &Scrape, families: &BTreeMap<String, FamilyReport>) -> Result<()> {
+    let rows = || families.iter().map(|(family, report)| ([family.as_str()], report));
+    let counter = |name, help, count: fn(&FamilyReport) -> u64| {
+        scrape.counters(name, help, ["family"], rows().map(|(family, report)| (family, count(report))))
+    };
+    let gauge = |name, help, value: fn(&FamilyReport) -> Option<f64>| {
+        scrape.gauges(
+            name,
+            help,
+            ["family"],
+            rows().filter_map(|(family, report)| Some((family, value(report)?))),
+        )
+    };
+    counter("family_hits_total", "Hits by key family, estimated.", |report| report.hits)?;
+    counter("family_misses_total", "Misses by key family, estimated.", |report| report.misses)?;
+    counter(
+        "family_written_bytes_total",
+        "Bytes of the items written by key family, estimated.",
+        |report| report.written_bytes,
+    )?;
+    gauge("family_memory_bytes", "Item memory by key family, estimated.", |report| {
+        Some(report.memory.round())
+    })?;
+    gauge("family_state_ratio", "The share of a family's memory that is treated as state.", |report| {
+        (report.memory > 0.0).then(|| report.state_memory / report.memory)
+    })?;
+    gauge("family_eviction_age_seconds", "Recent mean time from last access to eviction.", |report| {
+        report.eviction_age
+    })
 }
 
 fn latency(stats: &StatsSnapshot) -> MetricFamily {

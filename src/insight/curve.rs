@@ -49,19 +49,19 @@ impl Miniature {
     }
 
     /// Returns the misses that the request represents, or `None` if its key is not sampled here.
-    fn play(&mut self, &Request { hash, action, size, ttl, prefix, now }: &Request) -> Option<f64> {
+    fn play(&mut self, &Request { hash, action, size, ttl, family, now, .. }: &Request) -> Option<f64> {
         if !self.sample.contains_remixed(hash) {
             return None;
         }
         let cache = &mut self.cache;
         cache.advance_to(now);
         let is_miss = match action {
-            Action::Hit => !cache.look_aside(hash, size, prefix, ttl),
+            Action::Hit => !cache.look_aside(hash, size, family, ttl),
             Action::Miss => !cache.get(hash),
             // Here the read hit, so the client would not have written.
             Action::Fill if cache.contains(hash) => false,
             Action::Fill | Action::Write => {
-                cache.set(hash, size, prefix, ttl);
+                cache.set(hash, size, family, ttl);
                 false
             }
             Action::Delete => {

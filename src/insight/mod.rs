@@ -2,6 +2,7 @@
 //! background thread computes them from the shards' samples.
 
 mod curve;
+mod families;
 mod hot_keys;
 mod prefixes;
 mod recorder;
@@ -20,6 +21,8 @@ use crate::sketch::KeySample;
 use crate::store::Seconds;
 use crate::store::tap::{Listener, Observation};
 pub use curve::{Curve, MEMORY_FACTORS};
+pub use families::FamilyReport;
+use families::FamilyStats;
 use hot_keys::HotKeys;
 pub use prefixes::PrefixReport;
 use prefixes::Prefixes;
@@ -46,6 +49,7 @@ pub struct Report {
     pub curve: Curve,
     pub hot_keys: HotKeys,
     pub prefixes: Prefixes,
+    pub families: FamilyStats,
     recorder: Option<Recorder>,
     threshold: Arc<AtomicU64>,
 }
@@ -62,7 +66,9 @@ impl Report {
             Observation::Drawn { ref key, action, size, weight } => {
                 self.hot_keys.record(key, weight);
                 self.prefixes.record(key, action, size, weight);
+                self.families.record(key, action, size, weight);
             }
+            Observation::Evicted { ref key, idle } => self.families.record_eviction(key, idle),
             Observation::Totals { reads, misses, capacity, now } => {
                 self.counts.reads += reads as f64;
                 self.counts.misses += misses as f64;
@@ -122,6 +128,7 @@ impl Insight {
             curve: Curve::new(policy, settings, memory as u64)?,
             hot_keys: HotKeys::default(),
             prefixes: Prefixes::default(),
+            families: FamilyStats::default(),
             recorder: None,
             threshold: Arc::clone(&threshold),
         }));

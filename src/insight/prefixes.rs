@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::policy::{prefix_id, prefix_of};
+use xxhash_rust::xxh3::xxh3_64;
+
 use crate::sketch::SpaceSaving;
 use crate::store::Store;
 use crate::store::tap::Action;
@@ -27,6 +28,15 @@ pub struct Prefixes {
     candidates: SpaceSaving,
 }
 
+/// A key's prefix: `user` in `user:42:name`, `sess` in `sess_9f3a`.
+/// It ends at the first digit or separator, and is empty for a key that is only an identifier.
+fn prefix_of(key: &[u8]) -> &[u8] {
+    const MAX_LEN: usize = 24;
+    let end = key.iter().take(MAX_LEN + 1).position(|byte| !byte.is_ascii_alphabetic()).unwrap_or(0);
+    let is_hex_digest = key.len() >= 16 && key[..16].iter().all(u8::is_ascii_hexdigit);
+    if is_hex_digest { &[] } else { &key[..end] }
+}
+
 fn name(key: &[u8]) -> &str {
     str::from_utf8(prefix_of(key)).unwrap_or_default()
 }
@@ -48,8 +58,8 @@ fn report_of<'a>(known: &'a mut BTreeMap<String, PrefixReport>, key: &[u8]) -> &
 impl Prefixes {
     pub fn record(&mut self, key: &[u8], action: Action, size: u32, weight: u32) {
         if self.known.len() <= MAX_PREFIXES && !name(key).is_empty() && !self.known.contains_key(name(key)) {
-            self.candidates.record(prefix_id(key).into());
-            if self.candidates.at_least(prefix_id(key).into()) >= MIN_DRAWS {
+            self.candidates.record(xxh3_64(prefix_of(key)));
+            if self.candidates.at_least(xxh3_64(prefix_of(key))) >= MIN_DRAWS {
                 self.known.insert(name(key).into(), PrefixReport::default());
             }
         }
@@ -65,7 +75,27 @@ impl Prefixes {
     /// Memory comes from a poll of the store's items.
     pub fn reports(&self, store: &Store) -> BTreeMap<String, PrefixReport> {
         let mut reports = self.known.clone();
-        store.poll(POLLED_ITEMS, |key, bytes| report_of(&mut reports, key).memory += bytes);
+        store.poll(POLLED_ITEMS, |key, bytes, _| report_of(&mut reports, key).memory += bytes);
         reports
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_is_a_word_and_never_an_identifier() {
+        let cases = [
+            ("user:42:name", "user"),
+            ("sess_9f3a", "sess"),
+            ("page17", "page"),
+            ("12345", ""),
+            ("plainword", ""),
+            ("deadbeef0123456789abcdef", ""),
+        ];
+        for (key, prefix) in cases {
+            assert_eq!(prefix_of(key.as_bytes()), prefix.as_bytes());
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Writes the requests for a sample of the keys as a trace, with no key or prefix in it.
+//! Writes the requests for a sample of the keys as a trace, with no key or word of a key in it.
 
 use std::fs::File;
 use std::hash::BuildHasher;
@@ -92,12 +92,16 @@ impl Recorder {
     }
 
     fn write(&mut self, request: &Request, operation: &str) {
-        // Keys of one prefix still start with the same letters.
-        let family =
-            self.anonymizer.hash_one(request.prefix).to_le_bytes().map(|byte| char::from(b'g' + byte % 20));
-        let (family, key) = (String::from_iter(&family[..5]), self.anonymizer.hash_one(request.hash));
+        // Each word becomes a pseudonym, so that a reader of the trace learns the same families.
+        let pseudonym = |part: u16| {
+            let letters =
+                self.anonymizer.hash_one(part).to_le_bytes().map(|byte| char::from(b'g' + byte % 20));
+            String::from_iter(&letters[..5]) + ":"
+        };
+        let (family, key): (String, _) =
+            (request.outline.parts().map(pseudonym).collect(), self.anonymizer.hash_one(request.hash));
         let line = format!(
-            "{},{family}:{key:016x},0,{},{operation},{}\n",
+            "{},{family}{key:020},0,{},{operation},{}\n",
             self.now,
             request.size,
             request.ttl.map_or(0, |ttl| ttl.max(1))

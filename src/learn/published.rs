@@ -21,6 +21,10 @@ impl<M> Published<M> {
         self.version.fetch_add(1, Ordering::Release);
     }
 
+    pub fn get(&self) -> Option<Arc<M>> {
+        self.model.load_full()
+    }
+
     pub fn subscribe(self: &Arc<Self>) -> Subscription<M> {
         Subscription { source: Arc::clone(self), version: 0, model: None }
     }
@@ -42,6 +46,12 @@ impl<M> Subscription<M> {
             self.reload(version);
         }
         self.model.as_deref()
+    }
+
+    /// Of the model that [`Subscription::get`] last returned.
+    #[inline(always)]
+    pub fn version(&self) -> u64 {
+        self.version
     }
 
     #[cold]

@@ -86,9 +86,10 @@ impl Successor {
         let write = Write {
             hash: all.hash(slot),
             size: all.size(slot),
-            prefix: all.prefix(slot),
+            family: 0,
             ttl: all.ttl(slot),
             fills_miss: false,
+            is_refillable: false,
         };
         self.policy.adopt(&write, None, &self.known(all, (0, 0)));
         (self.count, self.used) = (self.count + 1, self.used + u64::from(write.size));
@@ -168,7 +169,14 @@ mod tests {
                 if random.bool() {
                     successor.overwrite(
                         slot,
-                        &Write { hash: all.hash(slot), size, prefix: 0, ttl: None, fills_miss: false },
+                        &Write {
+                            hash: all.hash(slot),
+                            size,
+                            family: 0,
+                            ttl: None,
+                            fills_miss: false,
+                            is_refillable: false,
+                        },
                         &all,
                     );
                     all.0[slot].1 = size;

@@ -22,6 +22,8 @@ pub use registry::{DEFAULT_POLICY, POLICIES, find, resolve_tuning};
 pub use sim_cache::SimCache;
 pub use spec::{Factory, Objective, Settings, Setup, Spec};
 
+use crate::family::FamilyId;
+
 /// An item's number within its shard.
 ///
 /// Slots are dense, like the indices of a `Vec`: an insert takes the next number, and a removal
@@ -36,6 +38,8 @@ pub struct Hit {
     pub hash: u64,
     /// The item's size, in the unit of the capacity.
     pub size: u32,
+    /// The client also set a new expiry, as `touch` and `gat` do.
+    pub is_touch: bool,
 }
 
 /// A value being stored.
@@ -43,13 +47,15 @@ pub struct Hit {
 pub struct Write {
     pub hash: u64,
     pub size: u32,
-    /// Names the key's family: see [`prefix_of`].
-    pub prefix: u32,
+    pub family: FamilyId,
     /// Seconds to live, if the item expires.
     pub ttl: Option<u32>,
     /// The key was just read and missed. The miss and this write are one request; any other write
     /// is no evidence of reuse.
     pub fills_miss: bool,
+    /// The command is one that a look-aside client could repeat after an eviction: a plain `set` that fills a
+    /// miss, or the answer to a lease. Any other write may hold the only copy of its value.
+    pub is_refillable: bool,
 }
 
 /// Why an item was removed. Only an eviction is the policy's decision.
@@ -77,11 +83,6 @@ pub trait Residents {
     fn ttl(&self, slot: Slot) -> Option<u32>;
 
     fn prefetch_size(&self, _slot: Slot) {}
-
-    /// The key's [`prefix_id`], where it is known.
-    fn prefix(&self, _slot: Slot) -> u32 {
-        0
-    }
 
     /// How many items of the current mean size would fill the shard. Zero while it is empty.
     fn count_when_full(&self) -> usize {
@@ -129,6 +130,11 @@ pub trait Policy: Prefetch + Send {
     /// A client deleted a key that was not cached. Its next read would have missed anyway.
     fn delete_absent(&mut self, _hash: u64) {}
 
+    /// Whether the item is treated as state, and so is kept at least as long as LRU would keep it.
+    fn is_state(&self, _slot: Slot) -> bool {
+        false
+    }
+
     /// The bytes that this state uses. Called at every write, so it must be cheap.
     fn memory(&self) -> usize;
 }
@@ -137,18 +143,4 @@ pub trait Policy: Prefetch + Send {
 /// just wrote, even if an admission policy would reject it.
 pub fn min_residency(items: usize) -> usize {
     items / 256
-}
-
-/// The part of a key that names its family: `user` in `user:42:name`, `sess` in `sess_9f3a`.
-/// It ends at the first digit or separator, and is empty for a key that is only an identifier.
-pub fn prefix_of(key: &[u8]) -> &[u8] {
-    const MAX_LEN: usize = 24;
-    let end = key.iter().take(MAX_LEN + 1).position(|byte| !byte.is_ascii_alphabetic()).unwrap_or(0);
-    let is_hex_digest = key.len() >= 16 && key[..16].iter().all(u8::is_ascii_hexdigit);
-    if is_hex_digest { &[] } else { &key[..end] }
-}
-
-/// A number for [`prefix_of`] a key, the same in every process.
-pub fn prefix_id(key: &[u8]) -> u32 {
-    xxhash_rust::xxh3::xxh3_64(prefix_of(key)) as u32
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use foldhash::fast::FixedState;
 
 use super::{Hit, Policy, RecentMisses, Removal, Residents, Slot, Write};
+use crate::family::FamilyId;
 
 const NEVER: u32 = u32::MAX;
 
@@ -127,10 +128,10 @@ impl SimCache {
     }
 
     /// A look-aside request: a read, and a write if it missed. Returns whether it hit.
-    pub fn look_aside(&mut self, hash: u64, size: u32, prefix: u32, ttl: Option<u32>) -> bool {
+    pub fn look_aside(&mut self, hash: u64, size: u32, family: FamilyId, ttl: Option<u32>) -> bool {
         let hit = self.read(hash);
         if !hit {
-            self.insert(&Write { hash, size, prefix, ttl, fills_miss: true });
+            self.insert(&Write { hash, size, family, ttl, fills_miss: true, is_refillable: true });
         }
         hit
     }
@@ -150,8 +151,21 @@ impl SimCache {
         hit
     }
 
-    pub fn set(&mut self, hash: u64, size: u32, prefix: u32, ttl: Option<u32>) {
-        let write = Write { hash, size, prefix, ttl, fills_miss: self.misses.take(hash) };
+    pub fn set(&mut self, hash: u64, size: u32, family: FamilyId, ttl: Option<u32>) {
+        let fills_miss = self.misses.take(hash);
+        self.write(Write { hash, size, family, ttl, fills_miss, is_refillable: fills_miss });
+    }
+
+    /// Stores the item if it is absent, and otherwise uses it.
+    pub fn add(&mut self, hash: u64, size: u32, family: FamilyId, ttl: Option<u32>) {
+        if !self.read(hash) {
+            let fills_miss = self.misses.take(hash);
+            self.write(Write { hash, size, family, ttl, fills_miss, is_refillable: false });
+        }
+    }
+
+    fn write(&mut self, write: Write) {
+        let Write { hash, size, .. } = write;
         if u64::from(size) > self.capacity() {
             return self.delete(hash);
         }
@@ -179,7 +193,7 @@ impl SimCache {
     fn read(&mut self, hash: u64) -> bool {
         let Some(&slot) = self.slots.get(&hash) else { return false };
         let size = self.items.size(slot as Slot);
-        self.policy.hit(slot as Slot, Hit { hash, size }, &self.items);
+        self.policy.hit(slot as Slot, Hit { hash, size, is_touch: false }, &self.items);
         true
     }
 

@@ -18,17 +18,23 @@ pub struct Spec {
     pub start: Start,
     /// Too slow to run in the miss-ratio curve's miniature caches, which then use LRU.
     pub is_costly: bool,
+    /// It evicts nothing earlier than LRU would, unless the client can refill it.
+    pub keeps_state: bool,
     pub(super) normalize_params: Option<Normalize>,
 }
 
 impl Spec {
     pub const fn new(name: &'static str, summary: &'static str, start: Start) -> Self {
-        Self { name, summary, start, is_costly: false, normalize_params: None }
+        Self { name, summary, start, is_costly: false, keeps_state: false, normalize_params: None }
     }
 
     /// The section of `P` must have the policy's name.
     pub const fn with_params<P: Params>(self) -> Self {
         Self { normalize_params: Some(Tuning::normalize::<P>), ..self }
+    }
+
+    pub const fn keeping_state(self) -> Self {
+        Self { keeps_state: true, ..self }
     }
 
     #[cfg(any(feature = "onnx", feature = "gbdt"))]

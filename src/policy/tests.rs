@@ -120,21 +120,6 @@ fn an_unknown_name_lists_the_known_ones() {
 }
 
 #[test]
-fn a_prefix_names_a_family_and_never_an_identifier() {
-    let cases = [
-        ("user:42:name", "user"),
-        ("sess_9f3a", "sess"),
-        ("page17", "page"),
-        ("12345", ""),
-        ("plainword", ""),
-        ("deadbeef0123456789abcdef", ""),
-    ];
-    for (key, prefix) in cases {
-        assert_eq!(prefix_of(key.as_bytes()), prefix.as_bytes());
-    }
-}
-
-#[test]
 fn an_overwritten_value_gets_its_minimum_residency() {
     const ITEMS: u64 = 2048;
     for spec in POLICIES {

@@ -156,7 +156,9 @@ impl<D: Codec> Reader<D> {
             return Some(Stop::Pause(Pause::NeedsInput));
         };
         *input = rest;
-        let Upload { head, value, .. } = *self.upload.take()?;
+        let Upload { head, value, loan, .. } = *self.upload.take()?;
+        // The item takes over the loan's memory.
+        drop(loan);
         let (frame, value) = (self.codec.parse(&head, 0, context.handle.store())?, value.map(Arc::new));
         let payload = match &value {
             _ if end != D::VALUE_END => Payload::BadTerminator,

@@ -5,6 +5,7 @@ use std::io::{self, IoSliceMut};
 use arrayvec::ArrayVec;
 
 use crate::memory::{Blob, PAGE_SIZE};
+use crate::store::Loan;
 
 const PAGES_PER_READ: usize = 64;
 
@@ -12,12 +13,30 @@ pub struct Upload {
     pub(super) head: Vec<u8>,
     pub(super) remaining: usize,
     /// `None` once shed. The rest of the value is then discarded, and the write refused.
-    pub value: Option<Blob>,
+    pub(super) value: Option<Blob>,
+    /// Covers the whole value, if the buffer budget had no room for it.
+    pub loan: Option<Loan>,
 }
 
 impl Upload {
     pub(super) fn new(head: &[u8], len: usize) -> Self {
-        Self { head: head.to_vec(), remaining: len, value: Some(Blob::default()) }
+        Self { head: head.to_vec(), remaining: len, value: Some(Blob::default()), loan: None }
+    }
+
+    #[inline]
+    pub fn received(&self) -> usize {
+        self.value.as_ref().map_or(0, Blob::len)
+    }
+
+    #[inline]
+    pub fn remaining(&self) -> usize {
+        self.remaining
+    }
+
+    /// Frees the value. Returns whether there was one.
+    pub fn discard(&mut self) -> bool {
+        self.loan = None;
+        self.value.take().is_some()
     }
 
     #[inline]

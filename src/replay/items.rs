@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::family::has_words;
 use crate::trace::{Operation, Request, SizeRange, Trace};
 
 /// An upper bound on a command line's length, excluding the key.
@@ -18,7 +19,7 @@ static TEXT: LazyLock<Vec<u8>> = LazyLock::new(|| {
 pub struct Item {
     /// `request.size` is the value's size.
     pub request: Request,
-    /// The original prefix plus the key's hash: always a legal key, with its prefix preserved.
+    /// Always legal, and of the same family as the trace's key.
     pub key: String,
 }
 
@@ -74,8 +75,22 @@ impl Iterator for Items {
             request.hash = xxh3_64_with_seed(&request.hash.to_le_bytes(), copy.into());
         }
         request.size = self.sizes.map_or(request.size, |sizes| sizes.of(request.hash));
-        let prefix = String::from_utf8_lossy(self.trace.prefix());
-        let colon = if prefix.is_empty() { "" } else { ":" };
-        Some(Ok(Item { request, key: format!("{prefix}{colon}{:016x}", request.hash) }))
+        Some(Ok(Item { request, key: wire_key(self.trace.key(), request.hash, copy) }))
+    }
+}
+
+/// A key with words is sent as it is, if it is legal. A block or row number is replaced by its hash.
+fn wire_key(key: &[u8], hash: u64, copy: u32) -> String {
+    /// Leaves room for a suffix.
+    const MAX_LEN: usize = 230;
+    if !has_words(key) {
+        return format!("{hash:016x}");
+    }
+    let legal =
+        key.iter().take(MAX_LEN).map(|&byte| if byte.is_ascii_graphic() { char::from(byte) } else { '_' });
+    match legal.collect::<String>() {
+        legal if legal.as_bytes() != key => format!("{legal}#{hash:016x}"),
+        legal if copy > 0 => format!("{legal}#{copy}"),
+        legal => legal,
     }
 }

@@ -38,6 +38,12 @@ impl ActivePolicy {
     pub fn start(config: &Config, shards: usize) -> anyhow::Result<(Self, Factory)> {
         let (policy, learner) =
             (policy::find(&config.flags.policy)?, Runtime::background(config.flags.learner_cpu));
+        if !config.flags.keep.is_empty() && !policy.keeps_state {
+            tracing::warn!(
+                "--keep has no effect with the policy {}: only forecast and lru honour it",
+                policy.name
+            );
+        }
         let factory =
             (policy.start)(&Setup { settings: &config.policy_settings(), shards, runtime: &learner })?;
         Ok((Self { policy, learner, config: PolicyConfig::of(config) }, factory))

@@ -5,6 +5,7 @@
 //!   └─▶ worker × N   each reads, executes and replies on its connections ─▶ shards, under their locks
 //! maintenance   reclaims expired items and idle pages ─────────────────────▶ shards
 //! learner       takes samples from the shards, and publishes models to them
+//! families      takes sampled keys from the shards, and publishes key templates to them
 //! insight       takes samples from the shards, for the status page and the metrics
 //! ```
 //!
@@ -38,6 +39,7 @@ pub use stats::StatsSnapshot;
 pub use threads::Threads;
 
 use crate::config::Config;
+use crate::family::{Families, KeyPatterns};
 use crate::insight::{Curve, Insight};
 use crate::learn::Runtime;
 use crate::store::{Store, Usage};
@@ -47,6 +49,8 @@ use worker::ConnectionRegistry;
 
 /// The insight thread's CPU budget, in cores. It needs this much only while recording a trace.
 const INSIGHT_CPU: f64 = 0.5;
+/// That of the thread that learns key templates.
+const FAMILIES_CPU: f64 = 0.02;
 
 /// The state shared by all threads.
 pub struct Server {
@@ -79,7 +83,14 @@ impl Server {
             )
         };
         let (insight, listener) = (!flags.no_insight).then(start_insight).transpose()?.unzip();
-        let (store, maintenance) = Store::new(config.limits(), shards, factory, listener.as_ref());
+        let families = Families::start(
+            Runtime::background(FAMILIES_CPU).named("families"),
+            KeyPatterns::new(&flags.keep)?,
+        )?;
+        let (store, maintenance) = Store::new(config.limits(), shards, factory, families, listener.as_ref());
+        if let Some(insight) = &insight {
+            insight.report().families.follow(&store.families);
+        }
         if let Some(delimiter) = flags.prefix_delimiter {
             store.detail.set_delimiter(delimiter);
             store.detail.turn(true);
@@ -129,13 +140,14 @@ impl Server {
     }
 
     /// The memory that counts against the limit, by purpose.
-    pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 4] {
-        let learner = self.eviction.load().learner.memory();
+    pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 5] {
+        let learner = self.eviction.load().learner.memory() + self.store.families.runtime.memory();
         [
             ("items", usage.item_memory),
             ("index", usage.index_memory),
             ("policy", usage.policy_memory),
             ("learner", learner),
+            ("uploads", usage.upload_memory),
         ]
     }
 }

@@ -29,7 +29,7 @@ impl Threads {
             while !is_stopping.load(Relaxed) {
                 // A flush or an expiry can also leave a connection as a value's last owner, with no
                 // worker running to notice.
-                server.connections.enforce_buffer_budget();
+                server.connections.shed_stalled();
                 if !maintenance.run(
                     &server.store,
                     server.store.clock.now(),

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use indicatif::ProgressBar;
 
+use crate::family::KeyPatterns;
 use crate::policy::{Objective, Settings};
 use crate::trace::{SizeRange, Source};
 use belady::Bound;
@@ -34,6 +35,7 @@ pub struct Plan {
     /// For the items of an unsized trace.
     pub item_size: Option<SizeRange>,
     pub charge_metadata: bool,
+    pub keep: KeyPatterns,
     pub jobs: NonZeroUsize,
 }
 

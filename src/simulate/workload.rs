@@ -7,6 +7,7 @@ use foldhash::HashSet;
 use indicatif::ProgressBar;
 
 use super::{Amount, Plan};
+use crate::family::KeyPatterns;
 use crate::trace::{Operation, Request, SizeRange, Source};
 
 const CHUNK: usize = 4096;
@@ -18,6 +19,7 @@ pub struct Workload {
     pub requests: u64,
     pub is_sized: bool,
     item_size: Option<SizeRange>,
+    keep: KeyPatterns,
     /// Each key at its first size. Counted only if a size is a percentage.
     unique_bytes: u64,
     kept: Option<Vec<Vec<Request>>>,
@@ -39,7 +41,15 @@ impl Workload {
             is_sized || !plan.charge_metadata,
             "{source} has no sizes, so --charge-metadata needs --item-size"
         );
-        let unread = Self { source, requests: 0, is_sized, item_size, unique_bytes: 0, kept: None };
+        let unread = Self {
+            source,
+            requests: 0,
+            is_sized,
+            item_size,
+            keep: plan.keep.clone(),
+            unique_bytes: 0,
+            kept: None,
+        };
 
         let counts_keys = plan.sizes.iter().any(|size| matches!(size, Amount::Billionths(_)));
         let (mut seen, mut kept) = (HashSet::default(), Some(Vec::new()));
@@ -70,7 +80,8 @@ impl Workload {
             chunks.iter().for_each(|chunk| visit(chunk));
             return Ok(());
         }
-        let (mut trace, mut chunk) = (self.source.open()?, Vec::with_capacity(CHUNK));
+        let (mut trace, mut chunk) =
+            (self.source.open()?.keeping(self.keep.clone()), Vec::with_capacity(CHUNK));
         loop {
             chunk.clear();
             for request in trace.by_ref().take(CHUNK) {

@@ -1,5 +1,6 @@
 //! One thread's handle on the store, for one batch of requests.
 
+use super::budget::Loan;
 use super::shard::Shard;
 use super::shards::LockedShards;
 use super::{Counters, Expiry, Key, Seconds, Store};
@@ -69,6 +70,38 @@ impl<'s> StoreHandle<'s> {
     #[inline]
     pub fn expiry(&self, exptime: i64) -> Expiry {
         Expiry::from_exptime(exptime, self.locks.now)
+    }
+
+    /// Counts `bytes` of an upload against the memory limit, evicting for them if need be. `None` while other
+    /// uploads hold too much of it.
+    pub fn borrow_memory(&mut self, bytes: usize) -> Option<Loan> {
+        let loan = self.store().budget.lend(bytes)?;
+        self.repay(bytes, None);
+        Some(loan)
+    }
+
+    /// Must follow a write that may have grown the key's shard.
+    #[inline(always)]
+    pub(super) fn settle(&mut self, key: Key) {
+        let allowance = &mut self.locks.shard_of(key).allowance;
+        if allowance.overdrawn > 0 {
+            let bytes = std::mem::take(&mut allowance.overdrawn);
+            self.repay(bytes, Some(self.store().shard_of(key.hash)));
+        }
+    }
+
+    /// Evicts from the oldest shards until up to `bytes` of the budget's overdraft is repaid. It goes a chunk
+    /// at a time, so that a large value's cost is spread over them.
+    #[cold]
+    pub(super) fn repay(&mut self, mut bytes: usize, except: Option<usize>) {
+        let store = self.store();
+        while let owed @ 1.. = bytes.min(store.budget.overdraft())
+            && store.evicts
+            && let Some(number) = store.budget.oldest_shard(except)
+        {
+            let shard = self.locks.shard(number);
+            bytes = bytes.saturating_sub(shard.release(owed.min(shard.allowance.chunk)).max(1));
+        }
     }
 
     /// Must precede any other use of the store by this thread.

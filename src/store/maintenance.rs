@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{Seconds, Store};
 use crate::memory::{PAGE_SIZE, release_idle_pages};
+use crate::policy::Residents;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// Work is done in slices of about 0.1 ms with a pause after each, because a worker may be waiting for the
@@ -48,23 +49,35 @@ impl Maintenance {
 
     /// One round. `reserved` bytes of the limit are in use outside the shards. Returns whether work is left.
     pub fn run(&self, store: &Store, now: Seconds, reserved: usize) -> bool {
-        let limit = store.memory_limit();
-        // The learner never takes more than half of the limit from the shards.
-        let budget = limit.saturating_sub(reserved).max(limit / 2) / store.shards.len();
+        let (limit, reserved) = (store.memory_limit(), reserved + store.families.runtime.memory());
+        // The learners never take more than half of the limit from the shards.
+        store.budget.set_total(limit.saturating_sub(reserved).max(limit / 2));
         let mut has_work = false;
         for number in 0..store.shards.len() {
             self.garbage.try_iter().for_each(drop);
             has_work |= in_slices(|| {
                 let mut shard = store.shards.lock(number);
-                shard.budget = budget;
                 shard.advance_to(now);
                 let status = shard.items.status();
                 shard.tap.deliver(status);
-                (0..ITEMS_PER_SLICE).all(|_| shard.maintain_one())
+                shard.classifier.flush();
+                shard.maintain(ITEMS_PER_SLICE)
             });
         }
+        has_work |= in_slices(|| repay_slice(store));
         in_slices(|| release_idle_pages(SPARE_PAGES, PAGES_PER_SLICE) == PAGES_PER_SLICE) || has_work
     }
+}
+
+/// Evicts toward a lowered limit. Returns whether there is more to evict.
+fn repay_slice(store: &Store) -> bool {
+    let (owed, oldest) = (store.budget.overdraft(), store.budget.oldest_shard(None));
+    let Some(number) = oldest.filter(|_| owed > 0 && store.evicts) else { return false };
+    let mut shard = store.shards.lock(number);
+    let slice = shard.memory() / shard.items.count().max(1) * ITEMS_PER_SLICE;
+    let bytes = owed.min(slice).min(shard.allowance.chunk.max(1));
+    shard.release(bytes);
+    true
 }
 
 /// `slice` and this function both return whether work is left.

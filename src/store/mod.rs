@@ -6,6 +6,7 @@
 //!                       └─▶ the policy's state
 //! ```
 
+mod budget;
 mod clock;
 mod handle;
 #[cfg(any(test, fuzzing))]
@@ -28,6 +29,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use foldhash::quality::RandomState;
 
+pub use budget::Loan;
 pub use clock::{Clock, Expiry, Seconds};
 pub use handle::StoreHandle;
 pub use maintenance::Maintenance;
@@ -39,8 +41,10 @@ pub use stats::tap;
 pub use stats::usage::Usage;
 pub use value::{MAX_INLINE_VALUE, StoredValue, Value};
 
+use crate::family::Families;
 use crate::memory::short_key;
 use crate::policy::Factory;
+use budget::Budget;
 use maintenance::DeferredDrop;
 use shard::Shard;
 use shards::Shards;
@@ -50,6 +54,9 @@ use tap::Tap;
 pub const MAX_KEY_LEN: usize = 250;
 /// What memcached adds to a key and a value when it compares them with `-I`.
 const ITEM_SIZE_OVERHEAD: usize = 59;
+
+/// A shard's fixed tables and partly filled pages take about this much.
+const MIN_SHARD_MEMORY: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -109,6 +116,9 @@ pub struct Store {
     shards: Shards,
     hasher: Hasher,
     memory_limit: AtomicUsize,
+    budget: Arc<Budget>,
+    evicts: bool,
+    pub families: Families,
     item_size_limit: usize,
     pub clock: Clock,
     pub detail: Detail,
@@ -120,9 +130,11 @@ impl Store {
         limits: Limits,
         shards: usize,
         policy: Factory,
+        families: Families,
         listener: Option<&tap::Listener>,
     ) -> (Self, Maintenance) {
-        let (hasher, policy) = (Hasher::default(), Arc::new(policy));
+        let (hasher, policy, budget) =
+            (Hasher::default(), Arc::new(policy), Budget::new(limits.memory, shards));
         let (deferred_drop, maintenance) = DeferredDrop::new();
         let shard = |number| {
             let config = shard::ShardConfig {
@@ -132,12 +144,21 @@ impl Store {
                 policy: policy.clone(),
                 deferred_drop: deferred_drop.clone(),
             };
-            Shard::new(config, limits, Tap::new(listener, number, shards))
+            Shard::new(
+                config,
+                limits,
+                Tap::new(listener, number, shards),
+                families.classifier(),
+                Arc::clone(&budget),
+            )
         };
         let store = Self {
             shards: Shards::new((0..shards).map(shard).collect(), limits.threads),
             hasher,
             memory_limit: limits.memory.into(),
+            budget,
+            evicts: limits.evict,
+            families,
             item_size_limit: limits.item_size,
             clock: Clock::new(),
             detail: Detail::new(),
@@ -164,10 +185,10 @@ impl Store {
         self.memory_limit.load(Ordering::Relaxed)
     }
 
-    /// Takes effect at the next round of [`Maintenance`]. Fails if a shard could not hold the largest item.
+    /// Takes effect at the next round of [`Maintenance`]. Fails with the least limit that would do.
     pub fn set_memory_limit(&self, bytes: usize) -> Result<(), usize> {
         // The learner may take half of the limit.
-        let min = self.shards.len() * self.item_size_limit * 2;
+        let min = 2 * self.item_size_limit.max(self.shards.len() * MIN_SHARD_MEMORY);
         if bytes < min {
             return Err(min);
         }
@@ -181,7 +202,7 @@ impl Store {
 
     pub fn usage(&self) -> Usage {
         let now = self.clock.now();
-        let mut usage = Usage::default();
+        let mut usage = Usage { upload_memory: self.budget.lent(), ..Usage::default() };
         for mut shard in self.shards.each() {
             shard.advance_to(now);
             shard.add_usage(&mut usage);

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::value::OwnedValue;
 use super::*;
+use crate::family::{Families, KeyPatterns};
 use crate::learn::Runtime;
 use crate::policy::{self, POLICIES, Setup};
 
@@ -26,19 +27,18 @@ fn start(policy: &str, shards: usize) -> (Runtime, Factory) {
 
 impl TestStore {
     pub fn new(policy: &str, memory: usize, shards: usize) -> Self {
-        let (learner, factory) = start(policy, shards);
-        let (store, maintenance) = Store::new(
-            Limits {
-                memory,
-                item_size: (memory / 4 / shards).min(MIB),
-                evict: true,
-                cas: true,
-                threads: shards,
-            },
+        let item_size = (memory / 4 / shards).min(MIB);
+        Self::with_limits(
+            policy,
+            Limits { memory, item_size, evict: true, cas: true, threads: shards },
             shards,
-            factory,
-            None,
-        );
+        )
+    }
+
+    pub fn with_limits(policy: &str, limits: Limits, shards: usize) -> Self {
+        let (learner, factory) = start(policy, shards);
+        let (store, maintenance) =
+            Store::new(limits, shards, factory, Families::inline(KeyPatterns::default()), None);
         Self { store, learner, maintenance, counters: Counters::default(), now: 1 }
     }
 
@@ -233,4 +233,69 @@ fn the_largest_item_fits_whatever_the_threads() {
             [1, 4, 64].iter().all(|&threads| memory / Limits { threads, ..limits }.shards() >= 2 * item_size)
         );
     }
+}
+
+#[test]
+fn nothing_is_evicted_or_refused_below_nine_tenths_of_the_limit() {
+    for (shards, len) in [(8, 1_000_000), (8, 300_000), (3, 20_000), (8, 500)] {
+        for evict in [true, false] {
+            let limits = Limits { memory: 32 * MIB, item_size: MIB, evict, cas: true, threads: shards };
+            let test = TestStore::with_limits("forecast", limits, shards);
+            let mut number = 0;
+            while test.memory() + len < limits.memory * 9 / 10 {
+                (number..)
+                    .take(1 + 20_000 / len)
+                    .for_each(|number| test.set(&format!("key{number}"), 0, len));
+                number += 1 + 20_000 / len;
+            }
+            assert_eq!(test.store.usage().items, number, "{shards} shards, {len} bytes");
+        }
+    }
+}
+
+#[test]
+fn items_of_any_size_stay_about_as_long_as_in_one_lru_whatever_their_shard() {
+    const MEMORY: usize = 64 * MIB;
+    for policy in ["lru", "forecast"] {
+        let (test, mut random) = (TestStore::new(policy, MEMORY, 16), fastrand::Rng::with_seed(1));
+        let mut written = Vec::new();
+        // Only large values, then a mix, and then only small ones.
+        for large_one_in in [1, 300, u32::MAX] {
+            let mut bytes = 0;
+            while bytes < 3 * MEMORY {
+                let len = if random.u32(..large_one_in) == 0 { 900_000 } else { 3000 };
+                test.set(&format!("key{}", written.len()), 0, len);
+                written.push(len);
+                bytes += len;
+                assert!(len < 900_000 || test.memory() < MEMORY + MEMORY / 100);
+            }
+            bytes = 0;
+            let recent = (0..written.len()).rev().take_while(|&number| {
+                bytes += written[number];
+                bytes < MEMORY * 2 / 3
+            });
+            let is_cached = |&number: &usize| {
+                test.handle().inspect(test.store.key(format!("key{number}").as_bytes())).is_some()
+            };
+            let (kept, lost): (Vec<_>, Vec<_>) = recent.partition(is_cached);
+            assert!(
+                lost.len() <= kept.len() / 200,
+                "{policy}, 1 in {large_one_in}: {} of {}",
+                lost.len(),
+                kept.len()
+            );
+        }
+    }
+}
+
+#[test]
+fn an_upload_borrows_from_the_limit_and_gives_it_back() {
+    let test = TestStore::new("lru", 8 * MIB, 2);
+    let fill = |prefix| (0..10_000).for_each(|number| test.set(&format!("{prefix}{number}"), 0, 1000));
+    fill("old");
+    let loan = test.handle().borrow_memory(3 * MIB).unwrap();
+    assert!(test.memory() <= 5 * MIB + MIB / 20 && test.handle().borrow_memory(2 * MIB).is_none());
+    drop(loan);
+    fill("new");
+    assert!(test.memory() > 8 * MIB - MIB / 4);
 }

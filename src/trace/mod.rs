@@ -15,11 +15,15 @@ mod text;
 
 use anyhow::anyhow;
 
-use crate::policy::{SimCache, prefix_id, prefix_of};
+use crate::family::{Classifier, Families, FamilyId, KeyPatterns};
+use crate::policy::SimCache;
 
 pub use hit_counts::HitCounts;
 pub use sizes::SizeRange;
 pub use source::{Format, Source};
+
+/// A trace's keys may be of any length. A server's are at most this long.
+const MAX_CLASSIFIED_LEN: usize = 250;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -52,22 +56,22 @@ pub struct Request {
     pub seconds: u32,
     /// Seconds to live, if this request stores the item.
     pub ttl: Option<u32>,
-    /// The key's [`prefix_id`].
-    pub prefix: u32,
+    /// By the templates learned from the earlier requests.
+    pub family: FamilyId,
 }
 
 impl Request {
     /// Applies the request to `cache`, as a client would. Returns whether it was a read that hit.
     #[inline]
     pub fn play(&self, cache: &mut SimCache) -> bool {
-        let &Self { hash, size, prefix, ttl, .. } = self;
+        let &Self { hash, size, family, ttl, .. } = self;
         cache.advance_to(self.seconds);
         match self.operation {
-            Operation::Read => return cache.look_aside(hash, size, prefix, ttl),
+            Operation::Read => return cache.look_aside(hash, size, family, ttl),
             Operation::Probe => return cache.get(hash),
-            Operation::Add if cache.contains(hash) => {}
+            Operation::Add => cache.add(hash, size, family, ttl),
             Operation::Replace if !cache.contains(hash) => {}
-            Operation::Set | Operation::Add | Operation::Replace => cache.set(hash, size, prefix, ttl),
+            Operation::Set | Operation::Replace => cache.set(hash, size, family, ttl),
             Operation::Delete => cache.delete(hash),
         }
         false
@@ -100,13 +104,31 @@ pub struct Trace {
     name: String,
     records: Box<dyn Records>,
     origin: Option<f64>,
-    prefix: Vec<u8>,
+    classifier: Classifier,
+    key: Vec<u8>,
     ended: bool,
 }
 
 impl Trace {
     fn new(name: String, records: Box<dyn Records>) -> Self {
-        Self { name, records, origin: None, prefix: Vec::new(), ended: false }
+        Self {
+            name,
+            records,
+            origin: None,
+            classifier: Families::inline(KeyPatterns::default()).classifier(),
+            key: Vec::new(),
+            ended: false,
+        }
+    }
+
+    /// Marks the keys that match, as `--keep` does in the server.
+    pub fn keeping(self, keep: KeyPatterns) -> Self {
+        Self { classifier: Families::inline(keep).classifier(), ..self }
+    }
+
+    /// Of the latest request.
+    pub fn key(&self) -> &[u8] {
+        &self.key
     }
 
     /// Whether sizes are bytes. Otherwise every item has size 1.
@@ -114,24 +136,21 @@ impl Trace {
         self.records.is_sized()
     }
 
-    /// The [`prefix_of`] the latest request's key.
-    pub fn prefix(&self) -> &[u8] {
-        &self.prefix
-    }
-
     fn read(&mut self) -> anyhow::Result<Option<Request>> {
         let Some(record) = self.records.next()? else {
             return self.origin.map(|_| None).ok_or_else(|| anyhow!("it holds no requests"));
         };
-        self.prefix.clear();
-        self.prefix.extend_from_slice(prefix_of(record.key));
+        self.key.clear();
+        self.key.extend_from_slice(record.key);
         Ok(Some(Request {
             hash: xxhash_rust::xxh3::xxh3_64(record.key),
             size: record.size.max(1),
             operation: record.operation,
             seconds: (record.seconds - *self.origin.get_or_insert(record.seconds)) as u32,
             ttl: (record.ttl > 0).then_some(record.ttl),
-            prefix: prefix_id(record.key),
+            family: self
+                .classifier
+                .classify_and_sample(&record.key[..record.key.len().min(MAX_CLASSIFIED_LEN)]),
         }))
     }
 }

@@ -19,8 +19,9 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<Request>, String> {
 }
 
 fn request(key: &str, size: u32, seconds: u32) -> Request {
-    let (hash, prefix) = (xxhash_rust::xxh3::xxh3_64(key.as_bytes()), prefix_id(key.as_bytes()));
-    Request { hash, size, operation: Operation::Read, seconds, ttl: None, prefix }
+    let hash = xxhash_rust::xxh3::xxh3_64(key.as_bytes());
+    let family = Families::inline(KeyPatterns::default()).classifier().classify(key.as_bytes());
+    Request { hash, size, operation: Operation::Read, seconds, ttl: None, family }
 }
 
 fn oracle(records: &[(u32, u64, u32)]) -> Vec<u8> {
@@ -187,10 +188,14 @@ fn zipf_frequencies_match_the_distribution() {
 
 #[test]
 fn the_key_value_mix_has_distinct_key_families() {
-    let mut reads = HashMap::<u32, u32>::new();
-    for request in open("kv:requests=20k", None).unwrap() {
-        *reads.entry(request.prefix).or_default() += u32::from(request.operation.is_read());
+    for name in ["kv:requests=40k", "kv:requests=40k,namespace=:1:shop."] {
+        let mut reads = HashMap::<u32, u32>::new();
+        for request in open(name, None).unwrap().into_iter().skip(20_000) {
+            *reads.entry(request.family).or_default() += u32::from(request.operation.is_read());
+        }
+        let mut reads: Vec<_> = reads.into_values().collect();
+        reads.sort_unstable();
+        // Locks and events are never read.
+        assert!(reads.len() == 10 && reads[..2] == [0, 0] && reads[9] > 5500, "{name}: {reads:?}");
     }
-    assert_eq!((reads.len(), reads[&prefix_id(b"event:1")]), (8, 0));
-    assert!(reads[&prefix_id(b"user:1")] > 6000);
 }

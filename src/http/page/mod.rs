@@ -2,14 +2,16 @@
 
 mod html;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::insight::{Counts, MEMORY_FACTORS, Report};
+use crate::insight::{Counts, FamilyReport, MEMORY_FACTORS, Report};
 use crate::plot::{InlineChart, Series};
 use crate::server::{Server, StatsSnapshot};
 use html::{bar, bytes, count, note, percent, section, table};
 
 const ROWS: usize = 8;
+const FAMILY_ROWS: usize = 40;
 /// An interval with fewer reads is merged into the next, since its ratios would be noise.
 const MIN_READS: f64 = 200.0;
 const NO_READS: &str = "<p>There have been too few reads so far.</p>";
@@ -51,10 +53,16 @@ pub fn render(server: &Server, shows_keys: bool) -> String {
                     section("Miss ratio by memory", &curve(&report, &since, server)),
                 ],
             );
-            sections.extend([
-                section("Hot keys", &hot_keys(&report, shows_keys)),
-                section("Key prefixes", &prefixes(&report, server)),
-            ]);
+            sections.push(section("Hot keys", &hot_keys(&report, shows_keys)));
+            let counts = report.families.counts();
+            drop(report);
+            let table =
+                families(counts.with_memory(&server.store), server.eviction.load().policy.keeps_state);
+            sections.push(section("Key families", &table).replacen(
+                "<section",
+                r#"<section class="wide""#,
+                1,
+            ));
         }
     }
     let headlines: String = headlines
@@ -158,17 +166,39 @@ fn hot_keys(report: &Report, shows_keys: bool) -> String {
     table(["key", "of recent requests"], hottest.iter().map(row)) + &hint
 }
 
-fn prefixes(report: &Report, server: &Server) -> String {
-    let mut reports: Vec<_> = report.prefixes.reports(&server.store).into_iter().collect();
-    reports.sort_by(|(_, one), (_, other)| other.memory.total_cmp(&one.memory));
-    let rows = reports.iter().take(ROWS).map(|(prefix, report)| {
+fn families(reports: BTreeMap<String, FamilyReport>, keeps_state: bool) -> String {
+    // A template that only leads to longer ones has counts from before those were learned.
+    let is_prefix = |label: &str| {
+        reports.keys().any(|other| other != label && other.starts_with(label.trim_end_matches('*')))
+    };
+    let mut shown: Vec<_> =
+        reports.iter().filter(|(label, report)| report.memory > 0.0 || !is_prefix(label)).collect();
+    shown.sort_by(|(_, one), (_, other)| other.memory.total_cmp(&one.memory));
+    let rows = shown.into_iter().take(FAMILY_ROWS).map(|(label, report)| {
+        let treatment = match report.state_memory / report.memory {
+            _ if !keeps_state => "cache".into(),
+            0.0..0.05 => "cache".into(),
+            state @ 0.05..0.95 => format!("{:.0}% state", 100.0 * state),
+            0.95.. => "state".into(),
+            _ => "–".into(),
+        };
         [
-            html::key(prefix.as_bytes()),
+            html::key(label.as_bytes()),
             count(report.hits),
             count(report.misses),
             percent(report.hits as f64 / (report.hits + report.misses) as f64),
             bytes(report.memory),
+            report.eviction_age.map_or("–".into(), |age| {
+                if age < 100.0 { format!("{age:.1} s") } else { duration(age as u32) }
+            }),
+            treatment,
         ]
     });
-    table(["prefix", "hits", "misses", "hit ratio", "memory"], rows)
+    let explanation = if keeps_state {
+        "State stays as long as LRU would keep it. A family is state until its traffic shows that clients refill it."
+    } else {
+        "This policy may evict any item early, sessions and locks included."
+    };
+    table(["family", "hits", "misses", "hit ratio", "memory", "evicted after", "treated as"], rows)
+        + &note(explanation)
 }

@@ -5,7 +5,8 @@ use crate::policy::{
     Hit, NextVictims, Policy, Prefetch, PrefetchHint, Removal, Residents, Slot, Spec, Write,
 };
 
-pub const LRU: Spec = Spec::new("lru", "least recently used", |setup| setup.per_shard(|_| Queue::lru()));
+pub const LRU: Spec =
+    Spec::new("lru", "least recently used", |setup| setup.per_shard(|_| Queue::lru())).keeping_state();
 
 pub const FIFO: Spec = Spec::new("fifo", "first in, first out", |setup| setup.per_shard(|_| Queue::fifo()));
 
@@ -46,6 +47,10 @@ impl Policy for Queue {
 
     fn remove(&mut self, slot: Slot, _: Removal, _: &dyn Residents) {
         self.order.swap_remove(slot, 0);
+    }
+
+    fn is_state(&self, _: Slot) -> bool {
+        self.hit_renews
     }
 
     fn memory(&self) -> usize {

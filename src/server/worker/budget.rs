@@ -1,18 +1,24 @@
 //! A global limit on connection buffers: partial requests, unsent replies, and large values evicted while
 //! being sent. When it is exceeded, the connections that have been stalled longest are shed: told to free
 //! their buffers.
+//!
+//! An upload that makes progress is never shed. Uploads may fill half of the budget. Beyond that they borrow
+//! from the cache's memory limit, and beyond that they wait, with their bytes left in the socket.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use crate::memory::Blob;
 
 /// Usage up to this is not tracked, so that ordinary requests write no shared state.
-const UNTRACKED_BYTES: usize = 4 << 10;
+pub const UNTRACKED_BYTES: usize = 4 << 10;
+/// How long an upload may pause before it counts as stalled, by the most uploads that wait behind it.
+const PAUSE_LIMITS: [(usize, Duration); 3] =
+    [(0, Duration::from_secs(10)), (64, Duration::from_secs(1)), (usize::MAX, Duration::from_millis(250))];
 
 const ACTIVE: u8 = 0;
 const SHED: u8 = 1;
@@ -25,12 +31,40 @@ pub struct BufferUsage {
     /// Bytes of large values shared with the store. They count against the budget only once the store has
     /// dropped them.
     pub shared: usize,
+    pub upload: UploadState,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum UploadState {
+    #[default]
+    None,
+    /// This many of the connection's own bytes are the value's.
+    Buffered(usize),
+    /// The same, but the rest cannot be read until there is memory for it.
+    Waiting(usize),
+    /// The value counts against the cache's memory limit.
+    OnLoan,
 }
 
 impl BufferUsage {
     #[inline]
-    pub fn new(own: usize, shared: usize) -> Self {
-        Self { own: if own > UNTRACKED_BYTES { own } else { 0 }, shared }
+    pub fn new(own: usize, shared: usize, upload: UploadState) -> Self {
+        let upload = if matches!(upload, UploadState::Buffered(..=UNTRACKED_BYTES)) {
+            UploadState::None
+        } else {
+            upload
+        };
+        Self { own: if own > UNTRACKED_BYTES { own } else { 0 }, shared, upload }
+    }
+
+    /// Its part in each of [`BufferBudget`]'s totals: own bytes, uploaded bytes, waiters and loans.
+    fn totals(self) -> [usize; 4] {
+        match self.upload {
+            UploadState::None => [self.own, 0, 0, 0],
+            UploadState::Buffered(bytes) => [self.own, bytes, 0, 0],
+            UploadState::Waiting(bytes) => [self.own, bytes, 1, 0],
+            UploadState::OnLoan => [self.own, 0, 0, 1],
+        }
     }
 }
 
@@ -53,13 +87,23 @@ impl BudgetAccount {
 pub struct BufferBudget {
     pub limit: usize,
     own: AtomicUsize,
+    uploaded: AtomicUsize,
+    waiters: AtomicUsize,
+    loans: AtomicUsize,
     /// Connections told to shed that have not yet done so, plus one while victims are being chosen.
     pending_sheds: AtomicUsize,
 }
 
 impl BufferBudget {
     pub fn new(limit: usize) -> Self {
-        Self { limit, own: 0.into(), pending_sheds: 0.into() }
+        Self {
+            limit,
+            own: 0.into(),
+            uploaded: 0.into(),
+            waiters: 0.into(),
+            loans: 0.into(),
+            pending_sheds: 0.into(),
+        }
     }
 
     #[inline]
@@ -74,9 +118,30 @@ impl BufferBudget {
     }
 
     fn replace(&self, account: &BudgetAccount, entry: Option<(BufferUsage, Instant, Waker)>) {
-        let own = |entry: &Option<(BufferUsage, _, _)>| entry.as_ref().map_or(0, |(usage, ..)| usage.own);
-        self.own.fetch_add(own(&entry), Relaxed);
-        self.own.fetch_sub(own(&std::mem::replace(&mut account.entry.lock(), entry)), Relaxed);
+        let totals =
+            |entry: &Option<(BufferUsage, _, _)>| entry.as_ref().map_or([0; 4], |(usage, ..)| usage.totals());
+        let (new, old) = (totals(&entry), totals(&std::mem::replace(&mut account.entry.lock(), entry)));
+        for (index, total) in [&self.own, &self.uploaded, &self.waiters, &self.loans].into_iter().enumerate()
+        {
+            if new[index] != old[index] {
+                total.fetch_add(new[index].wrapping_sub(old[index]), Relaxed);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn has_room_for_upload(&self, bytes: usize) -> bool {
+        self.uploaded.load(Relaxed) + bytes <= self.limit / 2
+    }
+
+    #[inline]
+    pub fn has_waiters(&self) -> bool {
+        self.waiters.load(Relaxed) > 0
+    }
+
+    /// Whether stalled uploads should be looked for, although the limit is not exceeded.
+    pub fn has_excess_uploads(&self) -> bool {
+        self.has_waiters() || self.loans.load(Relaxed) > 0
     }
 
     pub fn record(&self, account: &BudgetAccount, usage: BufferUsage, waker: &Waker) {
@@ -107,8 +172,8 @@ impl BufferBudget {
         self.used() > self.limit
     }
 
-    /// Tells the longest-stalled connections to shed, and calls `on_shed` for each. Aims for 7/8 of the
-    /// limit, so that this runs rarely. Does nothing while an earlier shed is in progress.
+    /// Tells stalled uploads to shed, and then the longest-stalled other connections, down to 7/8 of the limit
+    /// so that this runs rarely. Calls `on_shed` for each. Does nothing while an earlier shed is in progress.
     #[cold]
     pub fn shed<T: AsRef<BudgetAccount>>(
         &self,
@@ -124,11 +189,20 @@ impl BufferBudget {
         });
         let mut holders: Vec<_> = entries.collect();
         holders.sort_by_key(|&((_, last_progress, _), _)| last_progress);
-        let (mut excess, mut stranded) =
-            (self.used().saturating_sub(self.limit / 8 * 7), Blob::orphaned_bytes());
-        for ((usage, _, waker), connection) in holders {
+        let mut excess = if self.is_exceeded() { self.used().saturating_sub(self.limit / 8 * 7) } else { 0 };
+        let (mut stranded, waiters) = (Blob::orphaned_bytes(), self.waiters.load(Relaxed));
+        let pause_limit = PAUSE_LIMITS
+            .iter()
+            .find(|&&(most, _)| waiters <= most)
+            .map_or(Duration::ZERO, |&(_, limit)| limit);
+        for ((usage, last_progress, waker), connection) in holders {
             let freed = usage.own + usage.shared.min(stranded);
-            if excess == 0 || freed == 0 {
+            let must_shed = match usage.upload {
+                UploadState::None => excess > 0 && freed > 0,
+                UploadState::Waiting(_) => false,
+                UploadState::Buffered(_) | UploadState::OnLoan => last_progress.elapsed() > pause_limit,
+            };
+            if !must_shed {
                 continue;
             }
             (excess, stranded) = (excess.saturating_sub(freed), stranded.saturating_sub(usage.shared));

@@ -7,12 +7,12 @@ use std::time::Instant;
 
 use arrayvec::ArrayVec;
 
-use super::budget::BufferUsage;
+use super::budget::{BufferUsage, UNTRACKED_BYTES, UploadState};
 use super::buffers::{Input, ReadBuffer, WriteBufferPool};
 use super::permit::ConnectionPermit;
 use super::registry::State;
-use crate::memory::Blob;
-use crate::protocol::{Context, Output, Pause, Session};
+use crate::memory::PAGE_SIZE;
+use crate::protocol::{Context, Output, Pause, Session, Upload};
 use crate::server::counters::ConnectionEvent;
 use crate::server::net::Stream;
 use crate::store::{Lookahead, Seconds, StoreHandle};
@@ -35,10 +35,13 @@ pub struct Connection {
     pause: Pause,
     /// The last write returned `WouldBlock`.
     is_blocked: bool,
+    /// More of a large value has arrived, and there is no memory for it yet.
+    is_waiting: bool,
     /// As last recorded in the buffer budget.
     usage: BufferUsage,
     /// Whether any bytes were read or written since the budget was last updated.
     made_progress: bool,
+    uploaded_pages: usize,
 }
 
 impl Connection {
@@ -51,8 +54,10 @@ impl Connection {
             output: Output::default(),
             pause: Pause::NeedsInput,
             is_blocked: false,
+            is_waiting: false,
             usage: BufferUsage::default(),
             made_progress: false,
+            uploaded_pages: 0,
         }
     }
 
@@ -67,10 +72,19 @@ impl Connection {
         } else if self.is_uploading() {
             self.receive_upload()
         } else if self.stream.is_readable() {
+            // A large value starts with an ordinary read, and many that wait must not fill the budget.
+            let limit = if self.permit.server.connections.budget.has_waiters() {
+                UNTRACKED_BYTES / 2
+            } else {
+                usize::MAX
+            };
             let received = self.input.fill(
                 read_buffer,
                 #[inline(always)]
-                |buffer| self.stream.receive(&mut [IoSliceMut::new(buffer)]),
+                |buffer| {
+                    let len = buffer.len().min(limit);
+                    self.stream.receive(&mut [IoSliceMut::new(&mut buffer[..len])])
+                },
             )?;
             Ok(self.record_received(received))
         } else {
@@ -87,8 +101,35 @@ impl Connection {
             && self.output.is_empty()
     }
 
+    /// Finds memory for the rest of the upload, or else waits. Returns whether it may be read.
+    pub fn admit_upload(&mut self) -> bool {
+        let server = &*self.permit.server;
+        let upload = self.session.upload().filter(|upload| upload.wants_bytes() && upload.loan.is_none());
+        self.is_waiting = match upload {
+            Some(upload) if !server.connections.budget.has_room_for_upload(upload.remaining()) => {
+                let mut handle = StoreHandle::new(
+                    &server.store,
+                    &self.permit.counters().operations,
+                    server.store.clock.now(),
+                );
+                upload.loan = handle.borrow_memory(upload.received() + upload.remaining());
+                upload.loan.is_none()
+            }
+            _ => false,
+        };
+        !self.is_waiting
+    }
+
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        self.is_waiting
+    }
+
     /// Reads directly into the value's pages. Returns whether any bytes arrived.
     pub fn receive_upload(&mut self) -> io::Result<bool> {
+        if !self.admit_upload() {
+            return Ok(false);
+        }
         let (mut received, mut beyond) = (0, [0; 512]);
         while received < MAX_UPLOAD_READ
             && self.stream.is_readable()
@@ -207,18 +248,29 @@ impl Connection {
             (true, false) => State::Reading,
             (true, true) => State::Waiting,
         });
-        !self.is_blocked && (self.pause == Pause::OutputFull || self.stream.is_readable())
+        !self.is_blocked && !self.is_waiting && (self.pause == Pause::OutputFull || self.stream.is_readable())
     }
 
     #[inline]
     fn update_budget(&mut self, waker: &Waker) {
-        let uploaded = self.session.upload().and_then(|upload| upload.value.as_ref()).map_or(0, Blob::len);
+        let (upload, buffered, pages) =
+            match self.session.upload().map(|upload| (upload.received(), upload.loan.is_some())) {
+                None => (UploadState::None, 0, 0),
+                Some((bytes, true)) => (UploadState::OnLoan, 0, bytes / PAGE_SIZE),
+                Some((bytes, false)) => {
+                    let state = if self.is_waiting { UploadState::Waiting } else { UploadState::Buffered };
+                    (state(bytes / PAGE_SIZE * PAGE_SIZE), bytes / PAGE_SIZE * PAGE_SIZE, bytes / PAGE_SIZE)
+                }
+            };
         let usage = BufferUsage::new(
-            self.input.memory() + self.output.bytes.capacity() + uploaded,
+            self.input.memory() + self.output.bytes.capacity() + buffered,
             self.output.shared(),
+            upload,
         );
-        let (connections, made_progress) =
-            (&self.permit.server.connections, std::mem::take(&mut self.made_progress));
+        // An upload's progress counts in whole pages, so that a trickle cannot keep others waiting.
+        let is_same_page = std::mem::replace(&mut self.uploaded_pages, pages) == pages && pages > 0;
+        let made_progress = std::mem::take(&mut self.made_progress) && !is_same_page;
+        let connections = &self.permit.server.connections;
         if usage != self.usage || (made_progress && usage != BufferUsage::default()) {
             self.usage = usage;
             connections.budget.record(&self.permit.peer.account, usage, waker);
@@ -228,9 +280,7 @@ impl Connection {
 
     /// Frees its buffers at the budget's request: an upload is refused, and any other holder is closed.
     pub fn shed(&mut self, waker: &Waker) -> io::Result<()> {
-        if self.session.upload().and_then(|upload| upload.value.take()).is_none()
-            && self.usage != BufferUsage::default()
-        {
+        if !self.session.upload().is_some_and(Upload::discard) && self.usage != BufferUsage::default() {
             return Err(io::Error::other("closed, to keep the buffers within buffer-limit"));
         }
         self.update_budget(waker);

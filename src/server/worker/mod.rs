@@ -34,6 +34,9 @@ use table::ConnectionTable;
 /// The most connections in one round.
 const MAX_ROUND_CONNECTIONS: usize = 32;
 
+/// Memory that another thread frees does not wake this one.
+const UPLOAD_RETRY: Duration = Duration::from_millis(1);
+
 type Round = ArrayVec<Token, MAX_ROUND_CONNECTIONS>;
 
 pub struct Worker {
@@ -77,7 +80,8 @@ impl Worker {
         let mut events = Events::with_capacity(2 * MAX_ROUND_CONNECTIONS);
         while !self.inbox.is_closed() {
             let next_deadline = self.table.close_timed_out(|| self.server.store.clock.now());
-            let timeout = if self.table.ready() > 0 { Some(Duration::ZERO) } else { next_deadline };
+            let retry = self.table.retry_waiting().then_some(UPLOAD_RETRY);
+            let timeout = if self.table.ready() > 0 { Some(Duration::ZERO) } else { retry.or(next_deadline) };
             match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 polled => polled.expect("a worker's own poll is valid"),
@@ -211,12 +215,14 @@ impl Worker {
 
     #[inline(always)]
     fn finish(&mut self, token: Token) {
-        let has_more = self.table.try_with(token, |connection| {
+        let outcome = self.table.try_with(token, |connection| {
             connection.send()?;
-            Ok(connection.end_round(&mut self.write_pool, &self.waker))
+            Ok((connection.end_round(&mut self.write_pool, &self.waker), connection.is_waiting()))
         });
-        if has_more == Some(true) {
-            self.table.mark_ready(token);
+        match outcome {
+            Some((true, _)) => self.table.mark_ready(token),
+            Some((_, true)) => self.table.mark_waiting(token),
+            _ => {}
         }
     }
 }

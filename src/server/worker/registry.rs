@@ -122,6 +122,13 @@ impl ConnectionRegistry {
         }
     }
 
+    /// Called periodically.
+    pub fn shed_stalled(&self) {
+        if self.budget.is_exceeded() || self.budget.has_excess_uploads() {
+            self.shed();
+        }
+    }
+
     #[cold]
     fn shed(&self) {
         let peers = self.open.iter().map(|peer| Arc::clone(peer.value()));

@@ -15,6 +15,7 @@ use crate::store::Seconds;
 struct Entry {
     connection: Connection,
     is_ready: bool,
+    is_waiting: bool,
     /// Its key in `ConnectionTable::deadlines`. Later activity may have moved the real deadline.
     deadline: Option<Seconds>,
 }
@@ -23,12 +24,19 @@ struct Entry {
 pub struct ConnectionTable {
     entries: Slab<Entry>,
     ready: VecDeque<Token>,
+    /// Uploads that wait for memory, oldest first.
+    waiting: VecDeque<Token>,
     deadlines: BTreeSet<(Seconds, Token)>,
 }
 
 impl ConnectionTable {
     pub fn add(&mut self, connection: Connection, registry: &Registry) {
-        let token = Token(self.entries.insert(Entry { connection, is_ready: false, deadline: None }));
+        let token = Token(self.entries.insert(Entry {
+            connection,
+            is_ready: false,
+            is_waiting: false,
+            deadline: None,
+        }));
         self.schedule(token);
         self.try_with(token, |connection| connection.stream.register(registry, token));
     }
@@ -56,7 +64,10 @@ impl ConnectionTable {
 
     #[cold]
     fn close(&mut self, token: Token, cause: &io::Error) {
-        let Entry { connection, is_ready, deadline } = self.entries.remove(token.0);
+        let Entry { connection, is_ready, is_waiting, deadline } = self.entries.remove(token.0);
+        if is_waiting {
+            self.waiting.retain(|&waiting| waiting != token);
+        }
         if is_ready {
             self.ready.retain(|&ready| ready != token);
         }
@@ -80,6 +91,29 @@ impl ConnectionTable {
         if !std::mem::replace(&mut self.entries[token.0].is_ready, true) {
             self.ready.push_back(token);
         }
+    }
+
+    #[cold]
+    pub fn mark_waiting(&mut self, token: Token) {
+        if !std::mem::replace(&mut self.entries[token.0].is_waiting, true) {
+            self.waiting.push_back(token);
+        }
+    }
+
+    /// Makes ready the oldest and the newest waiting upload, if there is memory for them now. So none starves,
+    /// and a queue of clients that will stall does not hold up a new one. Returns whether any still wait.
+    #[inline]
+    pub fn retry_waiting(&mut self) -> bool {
+        for is_oldest in [false, true] {
+            let index = if is_oldest { 0 } else { self.waiting.len().saturating_sub(1) };
+            let Some(&token) = self.waiting.get(index) else { return false };
+            if self.try_with(token, |connection| Ok(connection.admit_upload())) == Some(true) {
+                self.waiting.remove(index);
+                self.entries[token.0].is_waiting = false;
+                self.mark_ready(token);
+            }
+        }
+        !self.waiting.is_empty()
     }
 
     pub fn ready(&self) -> usize {

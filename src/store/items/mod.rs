@@ -12,7 +12,7 @@ use self::expiries::Expiries;
 use self::header::Header;
 use self::index::Index;
 use crate::memory::{PagedVec, PrefetchBatch};
-use crate::policy::{Residents, Slot, prefix_id};
+use crate::policy::{Residents, Slot};
 use crate::store::stats::tap::ShardStatus;
 use crate::store::{Expiry, Hasher, Key, Seconds, Value};
 
@@ -232,10 +232,6 @@ impl Residents for Items {
 
     fn hash(&self, slot: Slot) -> u64 {
         hash_at(&self.hasher, &self.arena, self.locations[slot])
-    }
-
-    fn prefix(&self, slot: Slot) -> u32 {
-        prefix_id(&self.arena.key(self.locations[slot]))
     }
 
     fn ttl(&self, slot: Slot) -> Option<u32> {

@@ -39,7 +39,7 @@ impl StoreHandle<'_> {
                 return Err(StoreError::Exists);
             }
             let (width, number) = (item.len, read_counter(item.value).ok_or(StoreError::NotANumber)?);
-            shard.record_hit(key, old);
+            shard.record_hit(key, old, false);
             self.counters
                 .count_in(old.slab(), if incr_decr.up { SlabEvent::IncrHit } else { SlabEvent::DecrHit });
             let number = if incr_decr.up {
@@ -49,7 +49,7 @@ impl StoreHandle<'_> {
             };
             (number, width, old.header.flags, incr_decr.touch.unwrap_or(old.expiry))
         } else {
-            shard.record_miss(key);
+            shard.record_miss(key, true);
             let Some((number, expiry)) = incr_decr.initial else {
                 self.counters.count(if incr_decr.up { Event::IncrMiss } else { Event::DecrMiss });
                 return Err(StoreError::NotFound);
@@ -66,6 +66,7 @@ impl StoreHandle<'_> {
         let padded = (digits.len() < width).then(|| format!("{digits:width$}"));
         let value = Value::Inline(padded.as_deref().unwrap_or(digits).as_bytes());
         shard.write(key, old.map(|old| old.slot), attributes, value)?;
+        self.settle(key);
         Ok(Counter { number, cas: attributes.cas, expiry_before: old.map(|old| old.expiry) })
     }
 }

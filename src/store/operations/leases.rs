@@ -2,7 +2,7 @@
 
 use super::Item;
 use crate::store::items::header::{Header, Marks};
-use crate::store::shard::Attributes;
+use crate::store::shard::{Attributes, WriteKind};
 use crate::store::{Event, Expiry, Key, Seconds, SlabEvent, StoreError, StoreHandle, Value};
 
 pub struct Fetch {
@@ -51,7 +51,7 @@ impl StoreHandle<'_> {
         let created = found.is_none();
         detail.count_get(key, !created);
         if created {
-            shard.record_miss(key);
+            shard.record_miss(key, fetch.touch.is_some());
             if let Some(expiry) = fetch.vivify {
                 let attributes = shard.fresh_attributes(0, expiry, fetch.new_cas);
                 // The client wins the lease even if the new item has already expired.
@@ -80,7 +80,7 @@ impl StoreHandle<'_> {
             shard.items.arena.write_first_word(found.location, &found.header);
         }
         if fetch.is_use {
-            shard.record_hit(key, &found);
+            shard.record_hit(key, &found, fetch.touch.is_some() && !created);
         }
         let item = shard.item(&found);
         counters.count_in(
@@ -105,14 +105,16 @@ impl StoreHandle<'_> {
         let old = self.find_to_delete(key, invalidate.if_cas)?;
         let shard = self.locks.shard_of(key);
         let Header { flags, cas, marks, .. } = old.header;
+        let kind = if invalidate.mark_stale { WriteKind::Refill } else { WriteKind::Update };
         let mut attributes = match invalidate.empty {
             Some(flags) => Attributes {
                 flags,
                 expiry: invalidate.expiry.unwrap_or(Expiry::NEVER),
                 cas: invalidate.new_cas.unwrap_or(cas),
                 marks: Marks::default(),
+                kind,
             },
-            None => Attributes { flags, expiry: invalidate.expiry.unwrap_or(old.expiry), cas, marks },
+            None => Attributes { flags, expiry: invalidate.expiry.unwrap_or(old.expiry), cas, marks, kind },
         };
         if invalidate.mark_stale {
             attributes.cas = shard.next_cas(invalidate.new_cas);

@@ -13,7 +13,7 @@ pub use put::{Mode, Put};
 use super::items::Found;
 use super::items::classes::slab_id;
 use super::items::header::Marks;
-use super::shard::{Attributes, Shard};
+use super::shard::{Attributes, Shard, WriteKind};
 use super::stats::detail::PrefixCounts;
 use super::{Event, Expiry, Key, SlabEvent, StoreHandle, StoredValue};
 use crate::policy::Removal;
@@ -56,7 +56,13 @@ impl Shard {
 
     #[inline]
     pub(super) fn fresh_attributes(&mut self, flags: u32, expiry: Expiry, cas: Option<u64>) -> Attributes {
-        Attributes { flags, expiry, cas: self.next_cas(cas), marks: Marks::default() }
+        Attributes {
+            flags,
+            expiry,
+            cas: self.next_cas(cas),
+            marks: Marks::default(),
+            kind: WriteKind::Update,
+        }
     }
 }
 
@@ -67,12 +73,12 @@ impl StoreHandle<'_> {
         let shard = self.locks.shard_of(key);
         let Some(found) = shard.find(key) else {
             detail.count_get(key, false);
-            shard.record_miss(key);
+            shard.record_miss(key, false);
             self.counters.count(Event::GetMiss);
             return None;
         };
         detail.count_get(key, true);
-        shard.record_hit(key, &found);
+        shard.record_hit(key, &found, false);
         let item = shard.item(&found);
         self.counters.count_in(found.slab(), SlabEvent::GetHit);
         self.counters.add(Event::BytesHit, item.len as u64);
@@ -83,12 +89,12 @@ impl StoreHandle<'_> {
     pub fn touch(&mut self, key: Key, expiry: Expiry) -> Option<Item<'_>> {
         let shard = self.locks.shard_of(key);
         let Some(found) = shard.find(key) else {
-            shard.record_miss(key);
+            shard.record_miss(key, true);
             self.counters.count(Event::TouchMiss);
             return None;
         };
         shard.items.expiries.set(found.slot, expiry);
-        shard.record_hit(key, &Found { expiry, ..found });
+        shard.record_hit(key, &Found { expiry, ..found }, true);
         self.counters.count_in(found.slab(), SlabEvent::TouchHit);
         Some(shard.item(&found))
     }

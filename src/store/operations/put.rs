@@ -5,7 +5,7 @@ use crate::policy::Removal;
 use crate::store::items::Found;
 use crate::store::items::classes::slab_id;
 use crate::store::items::header::Marks;
-use crate::store::shard::{Attributes, Shard};
+use crate::store::shard::{Attributes, Shard, WriteKind};
 use crate::store::stats::detail::PrefixCounts;
 use crate::store::value::OwnedValue;
 use crate::store::{Counters, Event, Expiry, Key, SlabEvent, StoreHandle, Value};
@@ -89,11 +89,24 @@ impl Put {
         }
     }
 
+    #[inline(always)]
+    fn kind(&self, old: Option<&Found>) -> WriteKind {
+        match (self.mode, old) {
+            (Mode::Set | Mode::Replace, Some(old)) if old.header.marks.has(Marks::WON) => WriteKind::Refill,
+            (Mode::Set, _) if self.if_cas.is_none() => WriteKind::Set,
+            _ => WriteKind::Update,
+        }
+    }
+
     /// The new item's flags, expiry, CAS number and marks.
     #[inline(always)]
     fn attributes(&self, shard: &mut Shard, old: Option<&Found>) -> Attributes {
         let marks = if self.binary_key { Marks::BINARY_KEY } else { Marks::default() };
-        let new = Attributes { marks, ..shard.fresh_attributes(self.flags, self.expiry, self.new_cas) };
+        let new = Attributes {
+            marks,
+            kind: self.kind(old),
+            ..shard.fresh_attributes(self.flags, self.expiry, self.new_cas)
+        };
         match old {
             Some(old) if self.mode.concatenates() => {
                 Attributes { flags: old.header.flags, expiry: old.expiry, marks: Marks::default(), ..new }
@@ -139,6 +152,9 @@ impl StoreHandle<'_> {
         if put.compared_cas().is_some() {
             count_cas(counters, old.as_ref(), precondition.is_ok());
         }
+        if let (Mode::Add, Some(old)) = (put.mode, &old) {
+            shard.record_conflict(key, old);
+        }
         precondition.map_err(rejected)?;
 
         let attributes = put.attributes(shard, old.as_ref());
@@ -156,6 +172,7 @@ impl StoreHandle<'_> {
 
         let written = shard.write(key, old.map(|old| old.slot), attributes, value);
         let class = written.map_err(|error| self.refuse(key, put, error))?;
+        self.settle(key);
         counters.count_in(slab_id(class), SlabEvent::Set);
         counters.count(Event::Stored);
         Ok(Stored { cas: attributes.cas, len: value.len() })

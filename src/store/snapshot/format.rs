@@ -1,4 +1,4 @@
-//! Format version 1: a signature, then blocks with checksums. Numbers are little-endian.
+//! A signature, then blocks with checksums. Numbers are little-endian.
 
 use std::io::{self, Read, Write};
 
@@ -7,10 +7,12 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 const SIGNATURE: &[u8; 12] = b"forecached\0\n";
-const VERSION: u32 = 1;
+/// Version 1 has no block of templates, and `forecast` saved no item's origin in it.
+const VERSION: u32 = 2;
 pub const NEVER: u32 = u32::MAX;
 
-/// The first block, as JSON. The second is the learner's model, and the rest hold items.
+/// The first block, as JSON. The second is the learner's model, the third the key templates, and the rest
+/// hold items.
 #[derive(Deserialize, Serialize)]
 pub struct Summary {
     /// A Unix time.
@@ -60,12 +62,13 @@ fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
 pub struct Blocks<F> {
     file: F,
     checksum: u64,
+    pub version: u32,
 }
 
 impl<F: Write> Blocks<F> {
     pub fn create(mut file: F) -> io::Result<Self> {
         file.write_all(&[&SIGNATURE[..], &VERSION.to_le_bytes()].concat())?;
-        Ok(Self { file, checksum: 0 })
+        Ok(Self { file, checksum: 0, version: VERSION })
     }
 
     pub fn write(&mut self, block: &[u8]) -> io::Result<()> {
@@ -80,8 +83,8 @@ impl<F: Read> Blocks<F> {
         let mut start = Vec::new();
         file.by_ref().take(16).read_to_end(&mut start)?;
         match start.strip_prefix(SIGNATURE).and_then(|mut rest| take(&mut rest)).map(u32::from_le_bytes) {
-            Some(VERSION) => Ok(Self { file, checksum: 0 }),
-            Some(version) => bail!("its format is version {version}, and this release reads {VERSION}"),
+            Some(version @ 1..=VERSION) => Ok(Self { file, checksum: 0, version }),
+            Some(version) => bail!("its format is version {version}, and this release reads 1 to {VERSION}"),
             None => bail!("it is not a snapshot of forecached"),
         }
     }

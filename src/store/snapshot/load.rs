@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use super::SavedModel;
 use super::format::{Blocks, ItemHeader, NEVER, Summary};
 use crate::store::items::header::Marks;
-use crate::store::shard::Attributes;
+use crate::store::shard::{Attributes, WriteKind};
 use crate::store::value::OwnedValue;
 use crate::store::{
     Clock, Counters, Expiry, Key, Lookahead, MAX_INLINE_VALUE, MAX_KEY_LEN, Seconds, Store, StoreHandle,
@@ -68,6 +68,12 @@ fn read(handle: &mut StoreHandle, policy: &str, file: impl Read) -> anyhow::Resu
     blocks.read(&mut block)?;
     let summary: Summary = serde_json::from_slice(&block).context("it is damaged")?;
     blocks.read(&mut model)?;
+    if blocks.version >= 2 {
+        blocks.read(&mut block)?;
+        if let Err(error) = store.families.runtime.import_model(&block) {
+            tracing::warn!("key families start unlearned: {error:#}");
+        }
+    }
     let stride = store.shards() as u64;
     ensure!(summary.last_cas < 1 << 62, "it is damaged: its CAS numbers are used up");
     let fitting =
@@ -142,6 +148,7 @@ impl Loader {
                 self.has_saved_states.then_some(head.saved_state),
             );
             handle.locks.shard_of(key).restore(key, attributes, value, saved_state).ok();
+            handle.settle(key);
         }
     }
 }
@@ -151,5 +158,11 @@ fn attributes(head: &ItemHeader, downtime: u64, now: Seconds) -> Attributes {
         NEVER => Expiry::NEVER,
         left => Expiry(now.saturating_add(left - downtime as u32).min(NEVER - 1)),
     };
-    Attributes { flags: head.flags, expiry, cas: head.cas, marks: Marks::from_bits(head.marks) }
+    Attributes {
+        flags: head.flags,
+        expiry,
+        cas: head.cas,
+        marks: Marks::from_bits(head.marks),
+        kind: WriteKind::Update,
+    }
 }

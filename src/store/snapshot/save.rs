@@ -87,6 +87,8 @@ pub fn save(store: &Store, now: Seconds, learned: SavedModel, file: impl Write) 
     let (mut blocks, mut block) = (Blocks::create(file)?, Vec::new());
     blocks.write(&serde_json::to_vec(&summary)?)?;
     blocks.write(&learned.model)?;
+    // Templates are soon learned again, so a learner that does not respond costs no items.
+    blocks.write(&store.families.runtime.export_model().unwrap_or_default())?;
     for (round, shard) in (0..ROUNDS).flat_map(|round| shards.iter().map(move |shard| (round, shard))) {
         let start = |round| shard.order.len() * round / ROUNDS;
         for slots in shard.order[start(round)..start(round + 1)].chunks(PREFETCH_BATCH) {

@@ -116,16 +116,21 @@ impl Store {
         slabs
     }
 
-    /// Visits the keys of about `count` random items, each weighted by the memory that it represents.
-    pub fn poll(&self, count: usize, mut visit: impl FnMut(&[u8], f64)) {
+    /// Visits the keys of about `count` random items, each with the memory that it represents and
+    /// whether the policy treats it as state.
+    pub fn poll(&self, count: usize, mut visit: impl FnMut(&[u8], f64, bool)) {
         const PER_LOCK: usize = 64;
         let rounds = count.div_ceil(PER_LOCK * self.shards.len());
         for shard in (0..rounds).flat_map(|_| self.shards.each()) {
             let items = &shard.items;
             let weight = items.count() as f64 / (rounds * PER_LOCK) as f64;
             for _ in (0..PER_LOCK).take_while(|_| items.count() > 0) {
-                let Found { location, .. } = items.at(fastrand::usize(..items.count()));
-                visit(&items.arena.key(location), weight * items.arena.size(location) as f64);
+                let Found { location, slot, .. } = items.at(fastrand::usize(..items.count()));
+                visit(
+                    &items.arena.key(location),
+                    weight * items.arena.size(location) as f64,
+                    shard.policy.is_state(slot),
+                );
             }
         }
     }

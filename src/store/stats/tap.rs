@@ -4,9 +4,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::family::{Classifier, FamilyId, Outline};
 use crate::learn::{LearnerHandle, SampleBuffer};
-use crate::policy::prefix_id;
 use crate::sketch::KeySample;
+use crate::store::items::{Found, Items};
 use crate::store::{Expiry, Key, Seconds};
 
 /// Small, because a worker on the same core may wait while a whole batch is processed.
@@ -14,6 +15,8 @@ const BATCH: usize = 32;
 /// The mean gap between draws grows by one for every this many draws in a second. So an idle server reports
 /// every request, and a busy one a few thousand a second.
 const DRAWS_PER_STEP: usize = 16;
+/// Evictions give only a mean age, so their gaps grow this much faster.
+const SPARSER_EVICTIONS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Action {
@@ -32,7 +35,8 @@ pub struct Request {
     /// The item's size, or zero if there is no item.
     pub size: u32,
     pub ttl: Option<u32>,
-    pub prefix: u32,
+    pub family: FamilyId,
+    pub outline: Outline,
     pub now: Seconds,
 }
 
@@ -44,6 +48,11 @@ pub enum Observation {
         action: Action,
         size: u32,
         weight: u32,
+    },
+    /// A random draw of the evictions, with the time since the item's last access.
+    Evicted {
+        key: Box<[u8]>,
+        idle: Seconds,
     },
     /// Ends each batch: the shard's counts since the last batch, and the whole cache's capacity.
     Totals {
@@ -70,8 +79,9 @@ pub struct Tap {
     reads: u64,
     misses: u64,
     sink: Option<(SampleBuffer<Observation>, Arc<AtomicU64>)>,
-    weight: u32,
-    drawn: (Seconds, usize),
+    until_eviction_drawn: u64,
+    request_pace: Pace,
+    eviction_pace: Pace,
     shards: usize,
     random: fastrand::Rng,
 }
@@ -81,6 +91,25 @@ pub struct Tap {
 pub struct ShardStatus {
     pub now: Seconds,
     pub capacity: usize,
+}
+
+/// Spaces random draws out as a second goes on.
+#[derive(Default)]
+struct Pace {
+    second: Seconds,
+    draws: usize,
+}
+
+impl Pace {
+    /// The mean of the current gap.
+    fn weight(&self, shards: usize) -> u32 {
+        1 + (self.draws * shards / DRAWS_PER_STEP) as u32
+    }
+
+    fn next_gap(&mut self, now: Seconds, shards: usize, random: &mut fastrand::Rng) -> u64 {
+        (self.second, self.draws) = (now, if self.second == now { self.draws + 1 } else { 0 });
+        random.u64(1..2 * u64::from(self.weight(shards)))
+    }
 }
 
 impl Tap {
@@ -93,8 +122,9 @@ impl Tap {
             sink,
             sample,
             until_drawn,
-            weight: 1,
-            drawn: (0, 0),
+            until_eviction_drawn: until_drawn,
+            request_pace: Pace::default(),
+            eviction_pace: Pace::default(),
             reads: 0,
             misses: 0,
             shards,
@@ -103,17 +133,33 @@ impl Tap {
     }
 
     #[inline(always)]
-    pub fn record(&mut self, key: Key, action: Action, size: u32, expiry: Expiry, status: ShardStatus) {
+    pub fn record(
+        &mut self,
+        key: Key,
+        action: Action,
+        size: u32,
+        expiry: Expiry,
+        status: ShardStatus,
+        classifier: &mut Classifier,
+    ) {
         self.reads += u64::from(matches!(action, Action::Hit | Action::Miss));
         self.misses += u64::from(action == Action::Miss);
         self.until_drawn -= 1;
         if self.until_drawn == 0 || self.sample.contains_remixed(key.hash) {
-            self.report(key, action, size, expiry, status);
+            self.report(key, action, size, expiry, status, classifier);
         }
     }
 
     #[cold]
-    fn report(&mut self, key: Key, action: Action, size: u32, expiry: Expiry, status: ShardStatus) {
+    fn report(
+        &mut self,
+        key: Key,
+        action: Action,
+        size: u32,
+        expiry: Expiry,
+        status: ShardStatus,
+        classifier: &mut Classifier,
+    ) {
         let (Some((sample_buffer, _)), now) = (&mut self.sink, status.now) else { return };
         if self.sample.contains_remixed(key.hash) {
             sample_buffer.push(Observation::Sampled(Request {
@@ -121,7 +167,8 @@ impl Tap {
                 action,
                 size,
                 ttl: expiry.seconds_left(now),
-                prefix: prefix_id(key.bytes),
+                family: classifier.classify(key.bytes),
+                outline: Outline::of(key.bytes),
                 now,
             }));
         }
@@ -130,15 +177,30 @@ impl Tap {
                 key: key.bytes.into(),
                 action,
                 size,
-                weight: self.weight,
+                weight: self.request_pace.weight(self.shards),
             });
-            self.drawn = (now, if self.drawn.0 == now { self.drawn.1 + 1 } else { 0 });
-            self.weight = 1 + (self.drawn.1 * self.shards / DRAWS_PER_STEP) as u32;
-            self.until_drawn = self.random.u64(1..2 * u64::from(self.weight));
+            self.until_drawn = self.request_pace.next_gap(now, self.shards, &mut self.random);
         }
         if sample_buffer.waiting() >= BATCH {
             self.deliver(status);
         }
+    }
+
+    #[inline]
+    pub fn record_eviction(&mut self, items: &Items, found: &Found) {
+        self.until_eviction_drawn -= 1;
+        if self.until_eviction_drawn == 0 {
+            self.report_eviction(items, found);
+        }
+    }
+
+    #[cold]
+    fn report_eviction(&mut self, items: &Items, found: &Found) {
+        let Some((sample_buffer, _)) = &mut self.sink else { return };
+        let (key, idle) = (items.arena.key(found.location).into(), found.header.idle_for(items.now));
+        sample_buffer.push(Observation::Evicted { key, idle });
+        self.until_eviction_drawn =
+            self.eviction_pace.next_gap(items.now, self.shards * SPARSER_EVICTIONS, &mut self.random);
     }
 
     pub fn record_flush(&mut self, status: ShardStatus) {

@@ -39,6 +39,8 @@ pub struct Usage {
     pub item_memory: usize,
     pub index_memory: usize,
     pub policy_memory: usize,
+    /// Lent to large values that are still being received.
+    pub upload_memory: usize,
     pub removals: Removals,
     pub removals_by_slab: Vec<Removals>,
 }

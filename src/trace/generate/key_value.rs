@@ -1,4 +1,4 @@
-//! A synthetic web application: key families, each with its own sizes, TTL and operation mix.
+//! A synthetic web application: cached pages and rows, beside sessions, counters, locks and one-time codes.
 
 use fastrand::Rng;
 
@@ -7,49 +7,58 @@ use super::{Event, Parameters, Workload};
 use crate::trace::{Operation, SizeRange};
 
 #[derive(Clone, Copy)]
-enum Keys {
-    /// A fixed set of `share * keys` keys, with Zipf exponent `skew * alpha`.
-    Popular { share: f64, skew: f64 },
-    /// Each write creates a key. Other requests go to the newest `share * keys` keys.
-    Recent { share: f64 },
+enum Access {
+    /// Look-aside reads of `share * keys` keys, with Zipf exponent `skew * alpha`. `sets` and `deletes` are
+    /// percentages of the requests.
+    Cache { share: f64, skew: f64, sets: u32, deletes: u32 },
+    /// Each visit is a read and then a write. `new` percent of them create a key, and the others return to
+    /// one of the newest `share * keys`.
+    Session { share: f64, new: u32 },
+    /// Each request is a read and then a write, of one of `share * keys` keys.
+    Counter { share: f64 },
+    /// An `add` of a new key, which is deleted `held` locks later.
+    Lock { held: u64 },
+    /// Written once. `read` percent are read some time later.
+    Token { read: u32 },
 }
 
 struct Family {
-    prefix: &'static str,
-    /// Percent of all requests.
+    /// `#` stands for the key's number, and `%` for a digest of it.
+    shape: &'static str,
+    /// In percent of all steps. A step of a session, counter, lock or token is up to two requests.
     traffic: u32,
-    keys: Keys,
+    access: Access,
     sizes: SizeRange,
     ttl: u32,
-    /// Percent of the family's requests. The rest are reads.
-    sets: u32,
-    deletes: u32,
 }
 
 const fn family(
-    prefix: &'static str,
+    shape: &'static str,
     traffic: u32,
-    keys: Keys,
+    access: Access,
     (min, max): (u32, u32),
     ttl: u32,
-    (sets, deletes): (u32, u32),
 ) -> Family {
-    Family { prefix, traffic, keys, sizes: SizeRange::new(min, max), ttl, sets, deletes }
+    Family { shape, traffic, access, sizes: SizeRange::new(min, max), ttl }
 }
 
-const FAMILIES: [Family; 8] = [
-    family("user:", 34, Keys::Popular { share: 0.4, skew: 1.0 }, (100, 600), 0, (2, 1)),
-    family("product:", 18, Keys::Popular { share: 0.2, skew: 1.2 }, (400, 2000), 3600, (1, 0)),
-    family("page:", 6, Keys::Popular { share: 0.05, skew: 0.9 }, (2000, 16_000), 300, (0, 0)),
-    family("session:", 16, Keys::Recent { share: 0.02 }, (150, 400), 1800, (12, 2)),
+const fn cache(share: f64, skew: f64, sets: u32, deletes: u32) -> Access {
+    Access::Cache { share, skew, sets, deletes }
+}
+
+const FAMILIES: [Family; 10] = [
+    family("user:#:profile", 36, cache(0.4, 1.0, 2, 1), (100, 600), 0),
+    family("product/#/v2", 20, cache(0.2, 1.2, 1, 0), (400, 2000), 3600),
+    family("views.page.GET.%.en-us", 7, cache(0.05, 0.9, 0, 0), (2000, 16_000), 300),
     // Mostly overwritten or invalidated before the next read.
-    family("feed:", 8, Keys::Popular { share: 0.25, skew: 0.5 }, (500, 3000), 0, (65, 20)),
-    // Short-lived.
-    family("rate:", 7, Keys::Popular { share: 0.1, skew: 0.8 }, (8, 24), 10, (40, 0)),
+    family("feed:#", 8, cache(0.25, 0.5, 65, 20), (500, 3000), 0),
     // Rarely requested twice.
-    family("search:", 5, Keys::Popular { share: 10.0, skew: 0.6 }, (300, 2500), 600, (0, 0)),
-    // Written, and never read.
-    family("event:", 6, Keys::Recent { share: 0.0 }, (200, 1200), 86_400, (100, 0)),
+    family("search:%", 6, cache(10.0, 0.6, 0, 0), (300, 2500), 600),
+    family("session:%", 10, Access::Session { share: 0.02, new: 20 }, (150, 400), 1800),
+    family("rate:#:requests", 4, Access::Counter { share: 0.1 }, (8, 24), 10),
+    family("lock:order:#", 2, Access::Lock { held: 20 }, (8, 40), 30),
+    family("code:%", 1, Access::Token { read: 60 }, (20, 60), 600),
+    family("event:#", 6, Access::Token { read: 0 }, (200, 1200), 86_400),
 ];
 
 /// The generator state of one family.
@@ -61,29 +70,53 @@ struct Stream {
 
 impl Stream {
     fn new(family: &'static Family, &Parameters { keys, alpha, .. }: &Parameters) -> Self {
-        let (share, alpha) = match family.keys {
-            Keys::Popular { share, skew } => (share, alpha * skew),
-            Keys::Recent { share } => (share, 0.6),
+        let (share, alpha) = match family.access {
+            Access::Cache { share, skew, .. } => (share, alpha * skew),
+            Access::Counter { share } => (share, alpha * 0.8),
+            Access::Session { share, .. } => (share, 0.6),
+            Access::Lock { .. } | Access::Token { .. } => (0.005, 0.6),
         };
         Self { family, ranks: Zipf::new((keys as f64 * share) as u64, alpha), created: 0 }
     }
 
-    fn next(&mut self, random: &mut Rng) -> Event {
-        let &Family { prefix, keys, sizes, ttl, sets, deletes, .. } = self.family;
-        let operation = match random.u32(..100) {
-            sample if sample < sets => Operation::Set,
-            sample if sample < sets + deletes => Operation::Delete,
-            _ => Operation::Read,
-        };
-        let key = match keys {
-            Keys::Popular { .. } => self.ranks.sample(random),
-            Keys::Recent { .. } if operation == Operation::Set => {
-                self.created += 1;
-                self.created
+    fn create(&mut self) -> u64 {
+        self.created += 1;
+        self.created
+    }
+
+    fn recent(&self, random: &mut Rng) -> u64 {
+        self.created - self.ranks.sample(random) % self.created.max(1)
+    }
+
+    /// One request, and perhaps one that follows it at once.
+    fn step(&mut self, random: &mut Rng) -> (Event, Option<Event>) {
+        let &Family { shape, access, sizes, ttl, .. } = self.family;
+        let event = |operation, key| Event { shape, key, operation, sizes: Some(sizes), ttl };
+        let read_modify_write = |key| (event(Operation::Probe, key), Some(event(Operation::Set, key)));
+        let percent = random.u32(..100);
+        match access {
+            Access::Cache { sets, deletes, .. } => {
+                let write = if percent < sets { Operation::Set } else { Operation::Delete };
+                (
+                    event(
+                        if percent < sets + deletes { write } else { Operation::Read },
+                        self.ranks.sample(random),
+                    ),
+                    None,
+                )
             }
-            Keys::Recent { .. } => self.created - self.ranks.sample(random) % (self.created + 1),
-        };
-        Event { prefix, key, operation, sizes: Some(sizes), ttl }
+            Access::Session { new, .. } if percent < new => read_modify_write(self.create()),
+            Access::Session { .. } => read_modify_write(self.recent(random)),
+            Access::Counter { .. } => read_modify_write(self.ranks.sample(random)),
+            Access::Lock { held } => {
+                let key = self.create();
+                (event(Operation::Add, key), key.checked_sub(held).map(|old| event(Operation::Delete, old)))
+            }
+            Access::Token { read } => {
+                let written = event(Operation::Set, self.create());
+                (written, (percent < read).then(|| event(Operation::Probe, self.recent(random))))
+            }
+        }
     }
 }
 
@@ -92,7 +125,13 @@ pub fn mix(parameters: &Parameters) -> Workload {
     let weighted_families: Vec<usize> = (FAMILIES.iter().enumerate())
         .flat_map(|(index, family)| std::iter::repeat_n(index, family.traffic as usize))
         .collect();
+    let mut pending = None;
     Box::new(move |_, random| {
-        streams[weighted_families[random.usize(..weighted_families.len())]].next(random)
+        pending.take().unwrap_or_else(|| {
+            let event;
+            (event, pending) =
+                streams[weighted_families[random.usize(..weighted_families.len())]].step(random);
+            event
+        })
     })
 }

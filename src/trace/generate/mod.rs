@@ -5,8 +5,11 @@ mod key_value;
 mod patterns;
 mod zipf;
 
+use std::io::Write;
+
 use anyhow::{Context, bail, ensure};
 use fastrand::Rng;
+use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Operation, Record, Records, SizeRange};
 
@@ -27,7 +30,7 @@ const KINDS: &[Kind] = &[
     Kind { name: "loop", parameters: &["size"], start: patterns::cycle },
     Kind { name: "phases", parameters: &["alpha", "length", "size"], start: patterns::phases },
     Kind { name: "shift", parameters: &["alpha", "length", "size"], start: patterns::shift },
-    Kind { name: "kv", parameters: &["alpha"], start: key_value::mix },
+    Kind { name: "kv", parameters: &["alpha", "namespace"], start: key_value::mix },
     Kind { name: "poisson-gaps", parameters: &["alpha", "size"], start: arrivals::poisson },
     Kind { name: "uniform-gaps", parameters: &["alpha", "size"], start: arrivals::uniform },
     Kind { name: "pareto-gaps", parameters: &["alpha", "size"], start: arrivals::pareto },
@@ -37,7 +40,7 @@ pub fn names() -> String {
     KINDS.iter().map(|kind| kind.name).collect::<Vec<_>>().join(", ")
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Parameters {
     requests: u64,
     keys: u64,
@@ -48,10 +51,13 @@ struct Parameters {
     rate: u64,
     size: Option<SizeRange>,
     seed: u64,
+    /// Comes before every key.
+    namespace: String,
 }
 
 struct Event {
-    prefix: &'static str,
+    /// The key, with `#` for its number or `%` for a digest of that.
+    shape: &'static str,
     key: u64,
     operation: Operation,
     sizes: Option<SizeRange>,
@@ -60,7 +66,7 @@ struct Event {
 
 impl Event {
     fn read_of(key: u64) -> Self {
-        Self { prefix: "", key, operation: Operation::Read, sizes: None, ttl: 0 }
+        Self { shape: "#", key, operation: Operation::Read, sizes: None, ttl: 0 }
     }
 }
 
@@ -79,8 +85,16 @@ impl Generator {
         };
         let has_gaps = kind.name.ends_with("-gaps");
         let (keys, alpha) = if has_gaps { (1000, 0.8) } else { (100_000, 0.9) };
-        let mut parameters =
-            Parameters { requests: 1_000_000, keys, alpha, length: 0, rate: 1000, size: None, seed };
+        let mut parameters = Parameters {
+            requests: 1_000_000,
+            keys,
+            alpha,
+            length: 0,
+            rate: 1000,
+            size: None,
+            seed,
+            namespace: String::new(),
+        };
         for assignment in assignments.split(',').filter(|assignment| !assignment.trim().is_empty()) {
             let (key, value) =
                 assignment.split_once('=').with_context(|| format!("write `{assignment}` as NAME=VALUE"))?;
@@ -100,7 +114,7 @@ impl Generator {
     }
 
     pub(super) fn start(&self) -> Box<dyn Records> {
-        let Self { kind, parameters } = *self;
+        let Self { kind, parameters } = self.clone();
         let (workload, random) = ((kind.start)(&parameters), Rng::with_seed(parameters.seed));
         let is_sized = parameters.size.is_some() || !kind.parameters.contains(&"size");
         Box::new(GeneratedRecords { parameters, workload, random, is_sized, step: 0, key: Vec::new() })
@@ -117,6 +131,7 @@ impl Parameters {
             "seed" => self.seed = value.parse().context("write a whole number")?,
             "length" if takes => self.length = count(value)?,
             "size" if takes => self.size = Some(value.parse()?),
+            "namespace" if takes => self.namespace = value.to_owned(),
             "alpha" if takes => {
                 let alpha = value.parse().ok().filter(|alpha| (0.0..=4.0).contains(alpha));
                 self.alpha = alpha.context("write a number from 0 to 4")?;
@@ -149,12 +164,18 @@ impl Records for GeneratedRecords {
         if self.step == self.parameters.requests {
             return Ok(None);
         }
-        let Event { prefix, key, operation, sizes, ttl } = (self.workload)(self.step, &mut self.random);
+        let Event { shape, key, operation, sizes, ttl } = (self.workload)(self.step, &mut self.random);
         let seconds = (self.step / self.parameters.rate) as f64;
         self.step += 1;
         self.key.clear();
-        self.key.extend_from_slice(prefix.as_bytes());
-        self.key.extend_from_slice(itoa::Buffer::new().format(key).as_bytes());
+        self.key.extend_from_slice(self.parameters.namespace.as_bytes());
+        for byte in shape.bytes() {
+            match byte {
+                b'#' => self.key.extend_from_slice(itoa::Buffer::new().format(key).as_bytes()),
+                b'%' => write!(self.key, "{:032x}", xxh3_128(&key.to_le_bytes()))?,
+                _ => self.key.push(byte),
+            }
+        }
         let size = sizes.or(self.parameters.size).map_or(1, |sizes| sizes.of(key));
         Ok(Some(Record { key: &self.key, size, operation, seconds, ttl }))
     }

@@ -71,7 +71,7 @@ const WRITTEN: u16 = 0;
 const FIRST_READ: u16 = 1;
 const READ_AGAIN: u16 = 2;
 const PER_FAMILY: u16 = RATES * HISTORIES;
-const CLASSES: usize = (super::families::NUMBERED + 1) * PER_FAMILY as usize;
+const CLASSES: usize = (super::families::OVERFLOW as usize + 1) * PER_FAMILY as usize;
 
 /// Each class costs the learner half a kilobyte, which a tiny cache cannot spare.
 pub fn gap_classes_for(cache_bytes: u64) -> u16 {
@@ -100,6 +100,7 @@ impl Class {
         Self::new(family, gap.map_or(FIRST_READ, |gap| READ_AGAIN + gap_class(gap)), rate.class())
     }
 
+    #[inline(always)]
     pub fn at(index: usize) -> Self {
         Self((index % CLASSES) as u16)
     }

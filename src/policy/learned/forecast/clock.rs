@@ -50,6 +50,9 @@ pub struct Clock {
     now: Ticks,
     /// Ticks not yet added to the shared time.
     unshared: f32,
+    /// Adding to the shared time at every request would make threads contend. But shards fill at the same pace,
+    /// so the time jumps by this much for each of them.
+    share_every: f32,
     per_request: f32,
     per_byte: f32,
     /// Hits that may still advance the clock at full speed.
@@ -58,16 +61,24 @@ pub struct Clock {
 }
 
 impl Clock {
-    /// Adding to the shared time at every request would make threads contend.
-    const SHARE_EVERY: f32 = (PERIOD / 1024) as f32;
     /// Past this many hits for each insert the clock slows, so that a cache that seldom misses
     /// does not age all its items into the last bucket.
     const HITS_PER_INSERT: u32 = 32;
     const SLOWED: f32 = 1.0 / 256.0;
 
-    pub fn new(shared: Arc<SharedTime>) -> Self {
+    pub fn new(shared: Arc<SharedTime>, shards: usize) -> Self {
+        let share_every = (PERIOD as usize / 128 / shards.max(8)).max(1) as f32;
         let now = shared.0.load(Relaxed);
-        Self { shared, now, unshared: 0.0, per_request: 0.0, per_byte: 0.0, credit: 0, max_credit: 0 }
+        Self {
+            shared,
+            now,
+            unshared: 0.0,
+            share_every,
+            per_request: 0.0,
+            per_byte: 0.0,
+            credit: 0,
+            max_credit: 0,
+        }
     }
 
     pub fn set_scale(&mut self, items: f32, mean_size: f32) {
@@ -100,7 +111,7 @@ impl Clock {
     fn advance(&mut self, size: u32, speed: f32) {
         let by_bytes = size as f32 * self.per_byte - 16.0 * self.per_request;
         self.unshared += speed * if by_bytes > self.per_request { by_bytes } else { self.per_request };
-        if self.unshared >= Self::SHARE_EVERY {
+        if self.unshared >= self.share_every {
             self.shared.0.fetch_add(self.unshared as Ticks, Relaxed);
             self.unshared -= self.unshared as Ticks as f32;
         }

@@ -1,19 +1,16 @@
 //! The model: the hit density of an item of each class at each age.
 
-use super::Record;
-use super::clock::{AGES, PERIOD, Ticks, age, bucket, bucket_start};
-use super::families::Families;
+use super::clock::{AGES, PERIOD, bucket_start};
+
 use crate::sketch::KeySample;
 
 /// Density is stored as a logarithm, with this many steps per doubling.
-const STEPS: i32 = 8;
+pub const STEPS: i32 = 8;
 /// The stored value of one hit per period.
-const ONE_HIT_PER_PERIOD: i32 = 200;
-/// The density of a new item of mean size with no predicted reads: about one hit in 2,000 periods.
-const FLOOR: i32 = 110;
+pub const ONE_HIT_PER_PERIOD: i32 = 200;
 /// The age bucket of about three periods.
 const NEUTRAL_AGE: f32 = 18.0;
-pub const MAX_DENSITY: i32 = u8::MAX as i32;
+const MAX_DENSITY: i32 = u8::MAX as i32;
 
 /// Close to `STEPS * log2(value)`: a float's bits are close to its logarithm.
 #[inline(always)]
@@ -26,7 +23,7 @@ pub type Curve = [u8; AGES];
 pub struct Model {
     /// By class.
     pub curves: Vec<Curve>,
-    pub families: Families,
+
     /// The keys that shards report to the learner.
     pub sample: KeySample,
 }
@@ -86,45 +83,4 @@ pub fn curve(hazards: &[Hazard; AGES], age_penalty: f32) -> Curve {
         later.push(whole);
     }
     curve
-}
-
-/// Scores items at one point in time.
-pub struct Scorer<'a> {
-    curves: &'a [Curve],
-    now: Ticks,
-    stale_age: Ticks,
-    floor: i32,
-}
-
-impl<'a> Scorer<'a> {
-    pub fn new(model: Option<&'a Model>, now: Ticks, stale_age: Ticks, mean_weight: u8) -> Self {
-        let curves = model.map_or(&[][..], |model| &model.curves);
-        Self { curves, now, stale_age, floor: FLOOR - i32::from(mean_weight) }
-    }
-
-    /// Most items are above the threshold by their curve alone, which is a cheaper test.
-    #[inline(always)]
-    pub fn is_at_most(&self, record: &Record, threshold: i32) -> bool {
-        let age = age(record.accessed, self.now);
-        let is_above = |curve: &Curve| i32::from(curve[bucket(age)]) - i32::from(record.weight) > threshold;
-        let is_kept = age < self.stale_age && self.curves.get(record.class.index()).is_some_and(is_above);
-        !is_kept && self.density(record) <= threshold
-    }
-
-    /// Items with no predicted reads rank below all others, in LRU order whatever their size: a tiny dead
-    /// item must not outlast a large new one. Before the first model that is all items.
-    #[inline(always)]
-    pub fn density(&self, record: &Record) -> i32 {
-        let age = age(record.accessed, self.now);
-        let bucket = bucket(age);
-        let floor = self.floor - bucket as i32 * (STEPS / 2);
-        match self.curves.get(record.class.index()) {
-            // The minimum residency.
-            _ if bucket == 0 => i32::MAX - 1 - age as i32,
-            Some(curve) if age < self.stale_age => {
-                floor.max(i32::from(curve[bucket]) - i32::from(record.weight))
-            }
-            _ => floor,
-        }
-    }
 }

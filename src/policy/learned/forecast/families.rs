@@ -1,72 +1,127 @@
-//! Key families: keys with the same prefix and a similar TTL. Only the busiest get a number, so the model's
-//! size is bounded whatever the keys.
+//! Numbers the key families, and collects the evidence on which of them are caches and which are state.
+//!
+//! All shards share one table, so a rare family's evidence is not split among them. In the steady state
+//! they only read it.
 
-use crate::sketch::SpaceSaving;
+use std::sync::atomic::{AtomicBool, AtomicI16, AtomicU32, Ordering::Relaxed};
 
-/// Number 0 is for all other keys.
-pub const NUMBERED: usize = 15;
+use crate::family::FamilyId;
 
-/// TTLs within a factor of about four are alike.
-pub fn signature(prefix: u32, ttl: Option<u32>) -> u32 {
-    prefix.wrapping_add(ttl.map_or(0, |ttl| 1 + (ttl | 1).ilog2() / 2))
+/// Shared by the families that found no number. They are always state.
+pub const OVERFLOW: u8 = 63;
+const NUMBERED: usize = OVERFLOW as usize;
+/// One for each doubling, from under 64 bytes to over 1 MiB.
+const SIZE_CLASSES: usize = 16;
+const FREE: u32 = 0;
+
+/// A group is a cache while its credit is at least this.
+const CACHE_CREDIT: i16 = 24;
+/// Two read-modify-writes make any cache state, and it then takes thousands of plain hits to undo that.
+const MAX_CREDIT: i16 = 2000;
+const MIN_CREDIT: i16 = -8000;
+
+/// What happened to an item that was written to fill a miss, and the credit that its group gets for it.
+#[derive(Clone, Copy)]
+#[repr(i16)]
+pub enum Evidence {
+    /// Its first hit. An item that stays unread for as long as LRU would keep it counts for 1/32 of this.
+    Hit = 1,
+    /// It was deleted or overwritten after at most two hits, as locks and one-time codes are. Invalidation
+    /// does that to caches too, but to a small share of their items.
+    Consumed = -4,
+    /// It was read and at once written or touched, as sessions and counters are. One in a thousand is enough.
+    ReadModifyWrite = -1000,
 }
 
-/// The signatures of families 1 and up.
-#[derive(Clone, Default)]
-pub struct Families(pub Vec<u32>);
-
-impl Families {
-    #[inline]
-    pub fn number(&self, signature: u32) -> u8 {
-        self.0.iter().position(|&known| known == signature).map_or(0, |index| index as u8 + 1)
-    }
+/// Keys of one template with TTLs within a factor of about four.
+pub fn signature(family: FamilyId, ttl: Option<u32>) -> u32 {
+    family.wrapping_add(ttl.map_or(0, |ttl| 1 + (ttl | 1).ilog2() / 2)) << 1 | 1
 }
 
-/// Decides which families have numbers.
-#[derive(Default)]
 pub struct FamilyTable {
-    pub families: Families,
-    first: Option<u32>,
-    /// The writes of this round. There is none until a second family appears.
-    round: Option<SpaceSaving>,
-    seen: u32,
+    signatures: [AtomicU32; NUMBERED],
+    /// Whether each has been written since the last [`FamilyTable::release_idle`].
+    is_active: [AtomicBool; NUMBERED],
+    /// For each group: one family's items of one size class. Sessions may differ from pages in nothing else.
+    credits: [[AtomicI16; SIZE_CLASSES]; NUMBERED + 1],
+}
+
+impl Default for FamilyTable {
+    fn default() -> Self {
+        Self {
+            signatures: [const { AtomicU32::new(FREE) }; NUMBERED],
+            is_active: [const { AtomicBool::new(false) }; NUMBERED],
+            credits: [const { [const { AtomicI16::new(0) }; SIZE_CLASSES] }; NUMBERED + 1],
+        }
+    }
 }
 
 impl FamilyTable {
-    const ROUND: u32 = 512;
-    /// Writes in a round that earn a family its number.
-    const BUSY: u32 = 8;
-
-    pub fn memory(&self) -> usize {
-        self.round.as_ref().map_or(0, SpaceSaving::memory)
+    /// A new family takes the first free number.
+    #[inline]
+    pub fn number(&self, signature: u32) -> u8 {
+        let known = self.signatures.iter().position(|known| known.load(Relaxed) == signature);
+        let Some(number) = known.or_else(|| self.claim(signature)) else { return OVERFLOW };
+        if !self.is_active[number].load(Relaxed) {
+            self.is_active[number].store(true, Relaxed);
+        }
+        number as u8
     }
 
-    /// Counts a write. Returns a number that has just passed to another family, if one has.
-    pub fn record(&mut self, signature: u32) -> Option<u8> {
-        if self.round.is_none() && *self.first.get_or_insert(signature) == signature {
-            return None;
+    #[cold]
+    fn claim(&self, signature: u32) -> Option<usize> {
+        self.signatures.iter().position(|entry| {
+            entry.load(Relaxed) == FREE && entry.compare_exchange(FREE, signature, Relaxed, Relaxed).is_ok()
+        })
+    }
+
+    /// If numbers are getting short, frees and returns those that no write has used since the last call.
+    pub fn release_idle(&self) -> Vec<u8> {
+        let in_use = |&number: &usize| self.signatures[number].load(Relaxed) != FREE;
+        let is_short = (0..NUMBERED).filter(in_use).count() > NUMBERED * 3 / 4;
+        let idle =
+            (0..NUMBERED).filter(in_use).filter(|&number| !self.is_active[number].swap(false, Relaxed));
+        let released: Vec<usize> = idle.filter(|_| is_short).collect();
+        for &number in &released {
+            self.credits[number].iter().for_each(|credit| credit.store(0, Relaxed));
+            self.signatures[number].store(FREE, Relaxed);
         }
-        let new_round = || SpaceSaving::new(4 * NUMBERED);
-        let round = self.round.get_or_insert_with(new_round);
-        round.record(signature.into());
-        self.seen += 1;
-        let numbered = &mut self.families.0;
-        let is_busy = round.at_least(signature.into()) >= Self::BUSY;
-        let mut passed = None;
-        if is_busy && !numbered.contains(&signature) {
-            if numbered.len() < NUMBERED {
-                numbered.push(signature);
-            } else if self.seen >= Self::ROUND / 2 {
-                // Only a family that has gone quiet loses its number, and what was learned of it.
-                passed = numbered.iter().position(|&known| round.at_least(known.into()) == 0);
-                if let Some(index) = passed {
-                    numbered[index] = signature;
-                }
+        released.into_iter().map(|number| number as u8).collect()
+    }
+
+    /// `weight` is the item's size on the log scale of density.
+    #[inline(always)]
+    fn credit(&self, family: u8, weight: u8) -> &AtomicI16 {
+        let size_class = usize::from(weight / 8).saturating_sub(5).min(SIZE_CLASSES - 1);
+        &self.credits[usize::from(family) % (NUMBERED + 1)][size_class]
+    }
+
+    #[inline(always)]
+    pub fn is_cache(&self, family: u8, weight: u8) -> bool {
+        self.credit(family, weight).load(Relaxed) >= CACHE_CREDIT
+    }
+
+    #[inline]
+    pub fn record(&self, family: u8, weight: u8, evidence: Evidence) {
+        let update = |old: i16| {
+            let new = (old + evidence as i16).clamp(MIN_CREDIT, MAX_CREDIT);
+            (new != old && family != OVERFLOW).then_some(new)
+        };
+        self.credit(family, weight).try_update(Relaxed, Relaxed, update).ok();
+    }
+
+    /// Each number's signature and credits.
+    pub fn export(&self) -> Vec<(u32, [i16; SIZE_CLASSES])> {
+        let credits = self.credits.iter().map(|row| row.each_ref().map(|credit| credit.load(Relaxed)));
+        self.signatures.iter().map(|signature| signature.load(Relaxed)).zip(credits).collect()
+    }
+
+    pub fn import(&self, saved: &[(u32, [i16; SIZE_CLASSES])]) {
+        for (number, &(signature, credits)) in saved.iter().enumerate().take(NUMBERED) {
+            self.signatures[number].store(signature, Relaxed);
+            for (entry, credit) in self.credits[number].iter().zip(credits) {
+                entry.store(credit.clamp(MIN_CREDIT, MAX_CREDIT), Relaxed);
             }
         }
-        if self.seen == Self::ROUND {
-            (*round, self.seen) = (new_round(), 0);
-        }
-        passed.map(|index| index as u8 + 1)
     }
 }

@@ -34,8 +34,13 @@ impl Ghosts {
         let ghost = std::mem::take(
             self.sets[set].iter_mut().find(|ghost| **ghost & FINGERPRINT == fingerprint(hash))?,
         );
-        let age = age_of(ghost, now) >> TIME_SHIFT << DROPPED_TIME_BITS;
-        Some(LastAccess { accessed: now.wrapping_sub(age), rate: unpack_rate(ghost >> RATE_SHIFT & 63) })
+        Some(unpack(ghost, now))
+    }
+
+    pub fn peek(&self, hash: u64, now: Ticks) -> Option<LastAccess> {
+        let ghost =
+            self.sets[self.set_of(hash)?].into_iter().find(|ghost| ghost & FINGERPRINT == fingerprint(hash));
+        ghost.map(|ghost| unpack(ghost, now))
     }
 
     /// Also resizes by one set toward `wanted` ghosts.
@@ -73,6 +78,12 @@ impl Ghosts {
             _ => {}
         }
     }
+}
+
+#[inline]
+fn unpack(ghost: Ghost, now: Ticks) -> LastAccess {
+    let age = age_of(ghost, now) >> TIME_SHIFT << DROPPED_TIME_BITS;
+    LastAccess { accessed: now.wrapping_sub(age), rate: unpack_rate(ghost >> RATE_SHIFT & 63) }
 }
 
 fn fingerprint(hash: u64) -> u32 {

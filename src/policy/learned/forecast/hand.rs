@@ -1,13 +1,13 @@
 //! Finds victims as a clock hand does, by sweeping the slots in order.
 //!
-//! It takes the first item whose hit density is at or below a threshold, and adjusts the threshold so that
+//! It takes the first item whose score is at or below a threshold, and adjusts the threshold so that
 //! it scans a target number of items per victim. That is cheaper than random sampling, since memory is read
 //! in order, and more accurate, since two adjacent poor items are both evicted.
 
 use arrayvec::ArrayVec;
 
-use super::Record;
-use super::density::{MAX_DENSITY, Scorer};
+use super::record::Record;
+use super::scorer::Scorer;
 use crate::memory::{PagedVec, prefetch_past};
 use crate::policy::{Slot, VictimBatch};
 
@@ -59,11 +59,13 @@ impl Hand {
 
     #[inline(always)]
     fn sweep(&mut self, records: &PagedVec<Record>, scorer: &Scorer) -> Slot {
-        let (threshold, start) = (self.threshold as i32, self.next);
-        let (seen, found) = self.walk(records, |_, record| scorer.is_at_most(record, threshold));
+        let max_threshold = scorer.max_threshold();
+        self.threshold = self.threshold.min(max_threshold as f32);
+        let (is_victim, start) = (scorer.is_at_most(self.threshold as i32), self.next);
+        let (seen, found) = self.walk(records, |_, record| is_victim(record));
         let victim = found.unwrap_or_else(|| self.lowest_from(start, records, scorer));
         let effort = seen as f32 / self.candidates.min(records.len().div_ceil(2)) as f32;
-        self.adjust_threshold(effort, scorer.density(&records[victim]));
+        self.adjust_threshold(effort, scorer.score(&records[victim]).min(max_threshold));
         victim
     }
 
@@ -73,7 +75,7 @@ impl Hand {
         let mut min = (i32::MAX, 0);
         self.next = start;
         self.walk(records, |slot, record| {
-            min = std::cmp::min_by_key(min, (scorer.density(record), slot), |&(density, _)| density);
+            min = std::cmp::min_by_key(min, (scorer.score(record), slot), |&(score, _)| score);
             false
         });
         min.1
@@ -117,11 +119,11 @@ impl Hand {
     }
 
     /// `effort` is the length of the last search, as a share of the wanted length.
-    fn adjust_threshold(&mut self, effort: f32, victim_density: i32) {
+    fn adjust_threshold(&mut self, effort: f32, victim_score: i32) {
         const FAR: f32 = 24.0;
         self.threshold += Self::STEP * (effort - 1.0);
         // A threshold far from the victims' densities converges faster.
-        let gap = victim_density.min(MAX_DENSITY) as f32 - self.threshold;
+        let gap = victim_score as f32 - self.threshold;
         self.threshold += 0.02 * gap.max(0.0) + 0.01 * (gap + FAR).min(0.0);
     }
 }

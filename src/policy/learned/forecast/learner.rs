@@ -7,9 +7,9 @@ use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
 
 use super::class::Class;
-use super::clock::{AGES, PERIOD, Ticks, age_or_zero};
+use super::clock::{AGES, PERIOD, Ticks, age, age_or_zero};
 use super::density::Model;
-use super::families::{Families, FamilyTable, NUMBERED};
+use super::families::FamilyTable;
 use super::hazards::Hazards;
 use super::params::ForecastParams;
 use crate::learn::{Learner, Progress, Published};
@@ -22,6 +22,8 @@ const MEMORY_SHARE: f32 = 0.02;
 const MIN_INTERVALS: f32 = 100.0;
 const PERIODS_PER_MODEL: f32 = 0.25;
 const MIN_REQUESTS_PER_MODEL: f32 = 500.0;
+/// A family that is not written for this long may lose its number.
+const FAMILY_IDLE_TIME: Ticks = 8 * PERIOD;
 const HALF_LIFE_IN_PERIODS: f32 = 40.0;
 
 #[derive(Clone, Copy)]
@@ -52,8 +54,6 @@ pub struct Access {
     pub seconds: u32,
     /// In seconds.
     pub expires: u32,
-    /// The signature of the key's family, if the access is a write.
-    pub signature: Option<u32>,
 }
 
 #[derive(Clone, Copy)]
@@ -89,14 +89,17 @@ fn spread(id: u32) -> u64 {
 /// What a snapshot holds, as JSON.
 #[derive(Deserialize, Serialize)]
 struct SavedModel {
-    families: Vec<u32>,
+    /// Absent from version 1 snapshots, whose families were key prefixes.
+    #[serde(default)]
+    family_table: Vec<(u32, [i16; 16])>,
     counts: Vec<(usize, [[f32; 3]; AGES])>,
 }
 
 pub struct ForecastLearner {
     intervals: HashTable<Interval>,
     hazards: Hazards,
-    family_table: FamilyTable,
+    families: Arc<FamilyTable>,
+    families_checked: Ticks,
     /// Every interval's exposure has been counted up to this time.
     counted_until: Option<Ticks>,
     max_intervals: usize,
@@ -105,9 +108,18 @@ pub struct ForecastLearner {
 }
 
 impl ForecastLearner {
-    pub fn new(params: ForecastParams, published: Arc<Published<Model>>) -> Self {
-        let (intervals, hazards, family_table) = Default::default();
-        Self { intervals, hazards, family_table, counted_until: None, max_intervals: 0, params, published }
+    pub fn new(params: ForecastParams, families: Arc<FamilyTable>, published: Arc<Published<Model>>) -> Self {
+        let (intervals, hazards) = Default::default();
+        Self {
+            intervals,
+            hazards,
+            families,
+            families_checked: 0,
+            counted_until: None,
+            max_intervals: 0,
+            params,
+            published,
+        }
     }
 
     /// Adds an interval's exposure since it was last counted, and returns its age.
@@ -139,7 +151,14 @@ impl ForecastLearner {
             let interval = Interval { id: key.id, rank: key.rank, class, began: now, expires };
             self.intervals.insert_unique(spread(key.id), interval, |interval| spread(interval.id));
         }
-        if let Some(family) = access.signature.and_then(|signature| self.family_table.record(signature)) {
+    }
+
+    fn forget_idle_families(&mut self, now: Ticks) {
+        if age(self.families_checked, now) < FAMILY_IDLE_TIME {
+            return;
+        }
+        self.families_checked = now;
+        for family in self.families.release_idle() {
             self.hazards.forget_family(family);
             self.intervals.retain(|interval| interval.class.family() != family);
         }
@@ -147,6 +166,7 @@ impl ForecastLearner {
 
     fn refit(&mut self, status: &Status) {
         let counted_until = self.counted_until.replace(status.now).unwrap_or(status.now);
+        self.forget_idle_families(status.now);
         let horizon = status.items * HORIZON;
         let affordable = (status.bytes * MEMORY_SHARE / size_of::<Interval>() as f32).max(MIN_INTERVALS);
         self.max_intervals = horizon.min(affordable).min(self.params.sampled_keys as f32) as usize;
@@ -174,8 +194,7 @@ impl ForecastLearner {
             self.intervals.shrink_to(self.max_intervals, |interval| spread(interval.id));
         }
 
-        let families = self.family_table.families.clone();
-        self.published.publish(Model { curves: self.hazards.curves(), families, sample });
+        self.published.publish(Model { curves: self.hazards.curves(), sample });
         let periods = age_or_zero(counted_until, status.now) as f32 / PERIOD as f32;
         self.hazards.decay((-periods / HALF_LIFE_IN_PERIODS).exp2());
     }
@@ -207,26 +226,22 @@ impl Learner for ForecastLearner {
     }
 
     fn memory(&self) -> usize {
-        self.intervals.allocation_size() + self.hazards.memory() + self.family_table.memory()
+        self.intervals.allocation_size() + self.hazards.memory() + size_of::<FamilyTable>()
     }
 
     fn export_model(&self) -> anyhow::Result<Vec<u8>> {
         Ok(serde_json::to_vec(&SavedModel {
-            families: self.family_table.families.0.clone(),
+            family_table: self.families.export(),
             counts: self.hazards.counts(),
         })?)
     }
 
     fn import_model(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
-        let SavedModel { mut families, counts } = serde_json::from_slice(bytes)?;
-        families.truncate(NUMBERED);
-        (self.hazards, self.family_table.families) = (Hazards::from_counts(&counts), Families(families));
+        let SavedModel { family_table, counts } = serde_json::from_slice(bytes)?;
+        self.families.import(&family_table);
+        self.hazards = Hazards::from_counts(&counts);
         self.intervals.clear();
-        self.published.publish(Model {
-            curves: self.hazards.curves(),
-            families: self.family_table.families.clone(),
-            sample: KeySample::NONE,
-        });
+        self.published.publish(Model { curves: self.hazards.curves(), sample: KeySample::NONE });
         Ok(())
     }
 }

@@ -1,10 +1,10 @@
-use super::clock::{AGES, SharedTime, bucket, bucket_start};
+use super::clock::{AGES, PERIOD, SharedTime, Ticks, bucket, bucket_start};
 use super::density::{Hazard, curve};
-use super::families::FamilyTable;
+use super::families::OVERFLOW;
 use super::*;
 use crate::learn::Runtime;
 use crate::policy::tests::{cache, cache_with, key, misses};
-use crate::policy::{Settings, SimCache};
+use crate::policy::{Objective, Settings, SimCache};
 use crate::trace::Source;
 
 fn relative_to_lru(trace: &str, size: u64) -> f64 {
@@ -130,15 +130,11 @@ fn each_age_is_in_the_bucket_that_it_starts() {
 }
 
 #[test]
-fn only_busy_families_have_numbers_and_quiet_ones_lose_them() {
-    let (mut family_table, mut random) = (FamilyTable::default(), fastrand::Rng::with_seed(1));
-    for first in [0, 100] {
-        for _ in 0..20_000 {
-            family_table.record(if random.bool() { first + random.u32(..12) } else { random.u32(1000..) });
-        }
-        assert!(
-            (first..first + 12).all(|signature| (1..16).contains(&family_table.families.number(signature)))
-        );
-    }
-    assert_eq!(family_table.families.number(1000), 0);
+fn a_rare_family_gets_a_number_and_an_idle_one_loses_it_when_numbers_are_short() {
+    let table = FamilyTable::default();
+    assert!((0..OVERFLOW).all(|number| table.number(u32::from(number) + 1) == number));
+    assert_eq!((table.number(1000), table.release_idle().len()), (OVERFLOW, 0));
+    table.number(1);
+    assert_eq!(table.release_idle(), (1..OVERFLOW).collect::<Vec<_>>());
+    assert_eq!([table.number(1), table.number(1000)], [0, 1]);
 }

@@ -1,0 +1,82 @@
+//! Ranks items for eviction: by hit density, but with state held for as long as LRU would hold it.
+
+use super::clock::{PERIOD, Ticks, age, bucket};
+use super::density::{Curve, ONE_HIT_PER_PERIOD, STEPS, log_scale};
+use super::families::FamilyTable;
+use super::record::{Origin, Record};
+
+/// The density of a new item of mean size with no predicted reads: about one hit in 2,000 periods.
+const FLOOR: i32 = 110;
+
+/// State scores at least `hot + SLOPE * (MARGIN - age / lru_age)`, where `hot` is the density of an item of
+/// mean size with one hit in LRU's age. A steep ramp, not a step, so that an error in that age moves the
+/// threshold a little and does not push out every cached item.
+const SLOPE: f32 = 800.0;
+/// Covers the memory that LRU would not spend on ghosts and a learner.
+const MARGIN: f32 = 1.05;
+/// The threshold stays within this of `hot`, which is 0.95 of LRU's age on the ramp.
+const MAX_ABOVE_HOT: i32 = 80;
+
+/// The state of the shard at one point in time.
+pub struct Scorer<'a> {
+    pub curves: &'a [Curve],
+    pub families: &'a FamilyTable,
+    pub now: Ticks,
+    pub stale_age: Ticks,
+    pub lru_age: Ticks,
+    pub mean_weight: u8,
+    /// Zero if the objective is bytes, so that size does not count.
+    pub weight_mask: u8,
+}
+
+impl Scorer<'_> {
+    fn hot(&self) -> i32 {
+        let weight = i32::from(self.mean_weight & self.weight_mask);
+        ONE_HIT_PER_PERIOD + log_scale(PERIOD as f32 / self.lru_age as f32) - weight
+    }
+
+    pub fn max_threshold(&self) -> i32 {
+        self.hot() + MAX_ABOVE_HOT
+    }
+
+    /// A test for scores at or below `threshold`. Most items fail it by their age or their curve alone, which
+    /// is cheaper than their score.
+    #[inline(always)]
+    pub fn is_at_most(&self, threshold: i32) -> impl Fn(&Record) -> bool {
+        let protected_age =
+            (self.lru_age as f32 * (MARGIN - (threshold + 1 - self.hot()) as f32 / SLOPE)) as Ticks;
+        move |record| {
+            let age = age(record.accessed, self.now);
+            if (record.origin() == Origin::STATE) & (age < protected_age) {
+                return false;
+            }
+            self.density(record, age).is_none_or(|density| density <= threshold)
+                && self.score(record) <= threshold
+        }
+    }
+
+    /// Per byte, if the objective is hits. `None` if the model has nothing to say.
+    #[inline(always)]
+    fn density(&self, record: &Record, age: Ticks) -> Option<i32> {
+        let curve = self.curves.get(record.class().index()).filter(|_| age < self.stale_age)?;
+        Some(i32::from(curve[bucket(age)]) - i32::from(record.weight & self.weight_mask))
+    }
+
+    /// Items with no predicted reads rank below all others, in LRU order whatever their size: a tiny dead
+    /// item must not outlast a large new one.
+    #[inline]
+    pub fn score(&self, record: &Record) -> i32 {
+        let age = age(record.accessed, self.now);
+        let bucket = bucket(age);
+        if bucket == 0 {
+            // The minimum residency.
+            return i32::MAX - 1 - age as i32;
+        }
+        let floor = FLOOR - i32::from(self.mean_weight & self.weight_mask) - bucket as i32 * (STEPS / 2);
+        let score = self.density(record, age).map_or(floor, |density| density.max(floor));
+        if !record.is_state(self.families) {
+            return score;
+        }
+        score.max((self.hot() as f32 + SLOPE * (MARGIN - age as f32 / self.lru_age as f32)) as i32)
+    }
+}

@@ -1,0 +1,109 @@
+//! Removes items, to keep a shard within its allowance.
+
+use super::Shard;
+use crate::policy::{Removal, Residents, Slot};
+use crate::store::items::classes::slab_id;
+use crate::store::items::header::Marks;
+use crate::store::items::index::MAX_SLOTS;
+use crate::store::prefetch::victims;
+use crate::store::stats::usage::Removals;
+use crate::store::{Key, StoreError};
+
+impl Shard {
+    /// Finds memory for an item of `size`: free, expired, another shard's or evicted, in that order. Returns
+    /// the key's new slot: a removal renumbers slots, and may take the key itself.
+    #[inline]
+    pub(super) fn make_room(
+        &mut self,
+        key: Key,
+        mut old: Option<Slot>,
+        size: usize,
+    ) -> Result<Option<Slot>, StoreError> {
+        loop {
+            let needed = size.saturating_sub(old.map_or(0, |slot| self.items.size(slot) as usize));
+            let (memory, count) = (self.memory(), self.items.count());
+            let fits = self.allowance.grow_to(memory + needed);
+            self.items.capacity = (self.allowance.expected_bytes() + self.items.used() as usize)
+                .saturating_sub(memory)
+                .max(size);
+            if fits && count < MAX_SLOTS {
+                self.allowance.trim_to(memory + needed);
+                return Ok(old);
+            }
+            if !self.reclaim_expired() {
+                if !self.evict {
+                    return if needed == 0 { Ok(old) } else { Err(StoreError::OutOfMemory) };
+                }
+                if count == 0 || (!fits && self.allowance.should_overdraw(memory + needed)) {
+                    self.allowance.overdrawn += self.allowance.set(memory + needed.max(self.allowance.chunk));
+                } else {
+                    self.evict_one();
+                }
+            }
+            old = old.and_then(|_| self.items.slot_of(key));
+        }
+    }
+
+    /// Returns about `bytes` to the budget, or all that it can. Returns how many.
+    pub fn release(&mut self, bytes: usize) -> usize {
+        let before = self.allowance.bytes();
+        while self.memory() + bytes > before && (self.reclaim_expired() || self.evict_one()) {}
+        self.allowance.set(self.memory());
+        before.saturating_sub(self.allowance.bytes())
+    }
+
+    pub fn remove(&mut self, slot: Slot, why: Removal) {
+        let found = self.items.at(slot);
+        let removals = &mut self.removals[slab_id(found.location.class())];
+        let unfetched = u64::from(!found.header.marks.has(Marks::FETCHED));
+        match why {
+            Removal::Evicted => {
+                *removals += Removals { evicted: 1, evicted_unfetched: unfetched, ..Removals::default() };
+                self.tap.record_eviction(&self.items, &found);
+            }
+            Removal::Expired => {
+                *removals += Removals { expired: 1, expired_unfetched: unfetched, ..Removals::default() }
+            }
+            Removal::Deleted => {}
+        }
+        self.allowance.record_shrinkage(self.items.size_at(found.location) as usize, why == Removal::Evicted);
+        self.policy.remove(slot, why, &self.items);
+        if let Some(successor) = &mut self.successor {
+            successor.remove(slot, why, &self.items);
+        }
+        self.items.swap_remove(slot);
+        if why == Removal::Deleted {
+            self.allowance.trim_to(self.memory());
+        }
+    }
+
+    /// Removes up to `steps` expired items, or migrates as many to the next policy. Returns whether more are left.
+    pub fn maintain(&mut self, steps: usize) -> bool {
+        let has_work = (0..steps).all(|_| self.reclaim_expired() || self.migrate_one());
+        // A policy's memory can grow without a write.
+        let memory = self.memory();
+        if memory > self.allowance.bytes() {
+            self.allowance.set(memory);
+        }
+        self.allowance.trim_to(memory);
+        self.allowance.overdrawn = 0;
+        has_work
+    }
+
+    #[inline]
+    fn reclaim_expired(&mut self) -> bool {
+        let Some(slot) = self.items.expiries.take_expired(self.items.now) else { return false };
+        self.remove(slot, Removal::Expired);
+        true
+    }
+
+    fn evict_one(&mut self) -> bool {
+        if !self.evict || self.items.count() == 0 {
+            return false;
+        }
+        let victim = self.policy.victim(&self.items);
+        victims::prefetch(victim, &*self.policy, &self.items);
+        self.remove(victim, Removal::Evicted);
+        true
+    }
+}

@@ -1,0 +1,122 @@
+//! Stores one item.
+
+use super::Shard;
+use crate::policy::{Policy, Residents, Slot, Write};
+use crate::store::items::arena::measure;
+use crate::store::items::header::{Header, Marks};
+use crate::store::items::{INDEX_SHARE, Items, NewItem};
+use crate::store::stats::tap::Action;
+use crate::store::{Expiry, Key, StoreError, Value};
+
+/// What a command says about whether the client could compute the value again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WriteKind {
+    /// A plain `set`: it could, if the write fills a miss.
+    Set,
+    /// An invalidation, or the answer to a lease.
+    Refill,
+    /// `add`, `cas`, `incr` and the like: the cache may have the only copy.
+    Update,
+}
+
+/// An item's fields, apart from its key and value.
+#[derive(Clone, Copy)]
+pub struct Attributes {
+    pub flags: u32,
+    pub expiry: Expiry,
+    pub cas: u64,
+    pub marks: Marks,
+    pub kind: WriteKind,
+}
+
+impl Shard {
+    /// Stores an item over `old`, which [`Shard::find`] just gave for the key. Returns its class.
+    #[inline]
+    pub fn write(
+        &mut self,
+        key: Key,
+        old: Option<Slot>,
+        item: Attributes,
+        value: Value,
+    ) -> Result<usize, StoreError> {
+        self.place(key, old, item, value, |policy, write, items| policy.insert(write, items))
+    }
+
+    /// Stores an item from a snapshot.
+    pub fn restore(
+        &mut self,
+        key: Key,
+        item: Attributes,
+        value: Value,
+        saved_state: Option<u64>,
+    ) -> Result<usize, StoreError> {
+        let (old, cas) = (self.items.slot_of(key), if self.cas { item.cas } else { 0 });
+        self.place(key, old, Attributes { cas, ..item }, value, |policy, write, items| {
+            policy.adopt(write, saved_state, items)
+        })
+    }
+
+    fn place(
+        &mut self,
+        key: Key,
+        old: Option<Slot>,
+        item: Attributes,
+        value: Value,
+        admit: impl FnOnce(&mut dyn Policy, &Write, &Items),
+    ) -> Result<usize, StoreError> {
+        let header = Header {
+            marks: item.marks,
+            accessed: self.items.now,
+            key_len: key.bytes.len() as u8,
+            inline_len: if let Value::Inline(bytes) = value { bytes.len() as u16 } else { 0 },
+            flags: item.flags,
+            cas: item.cas,
+        };
+        let (class, size) = measure(&header, value);
+        let size = size + INDEX_SHARE;
+        let old = self.make_room(key, old, size)?;
+
+        let write = self.describe_write(key, item, size as u32);
+        let new = NewItem { key, header, value, expiry: item.expiry, class };
+        if let Some(slot) = old {
+            self.overwrite(slot, &write, &new);
+        } else {
+            admit(&mut *self.policy, &write, &self.items);
+            self.items.insert(&new);
+            self.allowance.record_growth(size);
+        }
+        Ok(class)
+    }
+
+    /// Also reports the write to the samplers.
+    #[inline(always)]
+    fn describe_write(&mut self, key: Key, item: Attributes, size: u32) -> Write {
+        let fills_miss = self.misses.take(key.hash);
+        let action = if fills_miss { Action::Fill } else { Action::Write };
+        self.tap.record(key, action, size, item.expiry, self.items.status(), &mut self.classifier);
+        Write {
+            hash: key.hash,
+            size,
+            family: self.classifier.classify_and_sample(key.bytes),
+            ttl: item.expiry.seconds_left(self.items.now),
+            fills_miss,
+            is_refillable: item.kind == WriteKind::Refill || (item.kind == WriteKind::Set && fills_miss),
+        }
+    }
+
+    #[inline]
+    fn overwrite(&mut self, slot: Slot, write: &Write, new: &NewItem) {
+        let old_size = self.items.size(slot);
+        self.policy.overwrite(slot, write, &self.items);
+        if let Some(successor) = &mut self.successor {
+            successor.overwrite(slot, write, &self.items);
+        }
+        self.items.overwrite(slot, new);
+        if write.size > old_size {
+            self.allowance.record_growth((write.size - old_size) as usize);
+        } else if write.size < old_size {
+            self.allowance.record_shrinkage((old_size - write.size) as usize, false);
+            self.allowance.trim_to(self.memory());
+        }
+    }
+}

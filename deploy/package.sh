@@ -27,7 +27,7 @@ trap 'rm -rf "$stage"' EXIT
 name=forecached-$version-linux-$(uname -m)
 install -D "$binary" "$stage/$name/forecached"
 install -m 644 README.md LICENSE config.toml deploy/forecached.service "$stage/$name"
-cp -r docs "$stage/$name"
+cp -r docs CONTRIBUTING.md "$stage/$name"
 tar -C "$stage" --sort=name --owner=0 --group=0 --numeric-owner -czf "$out/$name.tar.gz" "$name"
 
 # dpkg-shlibdeps expects the layout of a source package.
@@ -39,7 +39,7 @@ install -D -m 644 -t "$root/lib/systemd/system" deploy/forecached.service
 sed -i 's|/usr/local/bin/|/usr/bin/|' "$root/lib/systemd/system/forecached.service"
 install -D -m 644 -t "$doc" README.md config.toml
 install -m 644 LICENSE "$doc/copyright"
-cp -r docs "$doc"
+cp -r docs CONTRIBUTING.md "$doc"
 size=$(du -sk "$root" | cut -f1)
 install -D -t "$root/DEBIAN" deploy/debian/{postinst,prerm,postrm}
 echo /etc/forecached.toml >"$root/DEBIAN/conffiles"

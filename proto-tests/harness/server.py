@@ -122,7 +122,9 @@ class Server:
         return run("replay", trace, "--server", self.address, *flags)
 
     def connect(self, port: int | None = None) -> Wire:
-        return Wire(socket.create_connection(("127.0.0.1", port or self.port), timeout=20))
+        connection = socket.create_connection(("127.0.0.1", port or self.port), timeout=20)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return Wire(connection)
 
     def stats(self, group: str = "") -> dict[str, str]:
         with self.connect() as wire:

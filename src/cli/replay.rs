@@ -94,20 +94,20 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         &options,
         &ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear),
     )?;
-    args.output.print_row([name].into_iter().chain(figures(&report)).collect())
+    args.output.print_row([name].into_iter().chain(report_row(&report)).collect())
 }
 
-fn figures(Report { counts: tally, refused, elapsed, latency }: &Report) -> Row {
+fn report_row(Report { counts, refused, elapsed, latency }: &Report) -> Row {
     let microseconds = |quantile| Cell::Decimal(latency.value_at_quantile(quantile) as f64 / 1e3, 1);
     vec![
-        ("requests", Cell::Count(tally.requests)),
-        ("hits", Cell::Count(tally.reads - tally.misses)),
-        ("misses", Cell::Count(tally.misses)),
-        ("hit_ratio", Cell::ratio(1.0 - tally.miss_ratio())),
-        ("byte_hit_ratio", Cell::ratio(1.0 - tally.byte_miss_ratio())),
+        ("requests", Cell::Count(counts.requests)),
+        ("hits", Cell::Count(counts.reads - counts.misses)),
+        ("misses", Cell::Count(counts.misses)),
+        ("hit_ratio", Cell::ratio(1.0 - counts.miss_ratio())),
+        ("byte_hit_ratio", Cell::ratio(1.0 - counts.byte_miss_ratio())),
         ("refused_writes", Cell::Count(*refused)),
         ("seconds", Cell::Decimal(elapsed.as_secs_f64(), 3)),
-        ("requests_per_second", Cell::Decimal(tally.requests as f64 / elapsed.as_secs_f64(), 0)),
+        ("requests_per_second", Cell::Decimal(counts.requests as f64 / elapsed.as_secs_f64(), 0)),
         ("latency_p50_us", microseconds(0.5)),
         ("latency_p90_us", microseconds(0.9)),
         ("latency_p99_us", microseconds(0.99)),

@@ -11,7 +11,7 @@ use super::policy_args::PolicyArgs;
 use super::report::{Cell, Output, Row};
 use crate::family::KeyPatterns;
 use crate::policy::DEFAULT_POLICY;
-use crate::simulate::{self, Amount, Contender, Outcome, Plan};
+use crate::simulate::{self, Amount, Outcome, Plan, SimPolicy};
 use crate::trace::{Format, SizeRange, Source};
 
 const SIZES_OF_A_PLOT: [&str; 8] = ["0.2%", "0.5%", "1%", "2%", "5%", "10%", "20%", "50%"];
@@ -24,8 +24,8 @@ pub struct Args {
     #[arg(value_name = "TRACE", required = true)]
     traces: Vec<String>,
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
-    #[arg(default_values = ["lru", DEFAULT_POLICY, "belady"], help = format!("From {}", Contender::names()))]
-    policy: Vec<Contender>,
+    #[arg(default_values = ["lru", DEFAULT_POLICY, "belady"], help = format!("From {}", SimPolicy::names()))]
+    policy: Vec<SimPolicy>,
     /// Cache sizes: 2048 (items, or bytes if the trace has sizes), 64MiB, or 10% of the trace's unique bytes
     #[arg(long, value_name = "SIZE,...", value_delimiter = ',', default_value = "1%,10%")]
     #[arg(default_values_if("plot", ArgPredicate::IsPresent, SIZES_OF_A_PLOT))]
@@ -110,9 +110,9 @@ fn row(outcome: &Outcome) -> Row {
         ("trace", Cell::Text(outcome.trace.clone())),
         ("policy", Cell::Text(outcome.contender.name().into())),
         ("size", Cell::Count(outcome.size)),
-        ("requests", Cell::Count(outcome.tally.requests)),
-        ("miss_ratio", Cell::ratio(outcome.tally.miss_ratio())),
-        ("byte_miss_ratio", Cell::ratio(outcome.tally.byte_miss_ratio())),
+        ("requests", Cell::Count(outcome.counts.requests)),
+        ("miss_ratio", Cell::ratio(outcome.counts.miss_ratio())),
+        ("byte_miss_ratio", Cell::ratio(outcome.counts.byte_miss_ratio())),
         ("ns_per_request", Cell::Decimal(outcome.ns_per_request, 1)),
         ("metadata_bytes", Cell::Count(outcome.metadata_bytes as u64)),
     ]

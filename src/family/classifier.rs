@@ -17,6 +17,8 @@ const SPARSE: u16 = 512;
 /// One write in this many is searched for words beyond its template. Those that have some are a stratum of
 /// their own, which finds a rare family under a busy one.
 const PROBE_EVERY: u16 = 8;
+/// Enough for ten unknown families to share.
+const MAX_NOVEL: u16 = 256;
 
 pub struct Classifier {
     templates: Subscription<Templates>,
@@ -80,7 +82,7 @@ impl Classifier {
     #[inline(never)]
     fn sample(&mut self, key: &[u8], found: Match) {
         let [writes, with_more_words] = &mut self.counts[found.node % MAX_NODES];
-        let is_novel = *with_more_words < DENSE && words(key, found.end).next().is_some();
+        let is_novel = *with_more_words < MAX_NOVEL && words(key, found.end).next().is_some();
         *with_more_words += u16::from(is_novel);
         if is_novel || *writes <= DENSE || writes.is_multiple_of(SPARSE) {
             self.samples.push(key.into());

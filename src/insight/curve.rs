@@ -14,7 +14,7 @@ pub const MEMORY_FACTORS: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 /// Those that model less memory hold proportionally fewer, or they would dominate the CPU time.
 const MAX_ITEMS: usize = 3500;
 /// The rate and depth of the token bucket for simulated requests.
-const PLAYS_PER_SECOND: i64 = 30_000;
+const SIMULATED_PER_SECOND: i64 = 30_000;
 const MAX_CREDIT: i64 = 1_500_000;
 const SECONDS_BETWEEN_DOUBLINGS: Seconds = 10;
 
@@ -170,8 +170,8 @@ impl Curve {
 
     /// Adjusts the sampling rates, to bound each miniature's memory and their total CPU time.
     pub fn fit(&mut self, capacity: u64, now: Seconds) {
-        self.credit =
-            MAX_CREDIT.min(self.credit + PLAYS_PER_SECOND * i64::from(now.saturating_sub(self.credited_at)));
+        self.credit = MAX_CREDIT
+            .min(self.credit + SIMULATED_PER_SECOND * i64::from(now.saturating_sub(self.credited_at)));
         self.credited_at = self.credited_at.max(now);
         let (widest, is_too_busy) = (self.sample(), self.credit < 0);
         let may_double = self.credit == MAX_CREDIT && now >= self.doubled_at + SECONDS_BETWEEN_DOUBLINGS;
@@ -184,7 +184,7 @@ impl Curve {
             miniature.cache.resize((miniature.factor * capacity as f64 * miniature.sample.rate()) as u64);
         }
         if is_too_busy {
-            self.credit = PLAYS_PER_SECOND;
+            self.credit = SIMULATED_PER_SECOND;
         }
     }
 }

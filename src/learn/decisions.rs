@@ -25,7 +25,7 @@ impl Decisions {
         Ok(Self { all, by_model })
     }
 
-    pub fn tally(&self) -> LocalDecisions {
+    pub fn local(&self) -> LocalDecisions {
         LocalDecisions { all: self.all.local(), by_model: self.by_model.local() }
     }
 }

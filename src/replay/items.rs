@@ -45,7 +45,7 @@ impl Item {
 
 pub struct Items {
     trace: Trace,
-    /// For an unsized trace.
+    /// The value sizes of an unsized trace.
     sizes: Option<SizeRange>,
     copies: u32,
     /// The current request, and the index of its next copy.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::store::{Counters, Tally};
+use crate::store::{Counters, LocalCounter};
 
 /// The last bucket is unbounded.
 pub const LATENCY_BUCKETS: usize = 18;
@@ -16,10 +16,10 @@ pub fn latency_bound(bucket: usize) -> Duration {
 #[derive(Default)]
 #[repr(align(128))]
 pub struct WorkerCounters {
-    pub bytes_read: Tally,
-    pub bytes_written: Tally,
-    pub latency_nanos: Tally,
-    pub latency: [Tally; LATENCY_BUCKETS],
+    pub bytes_read: LocalCounter,
+    pub bytes_written: LocalCounter,
+    pub latency_nanos: LocalCounter,
+    pub latency: [LocalCounter; LATENCY_BUCKETS],
     pub operations: Counters,
 }
 

@@ -21,13 +21,13 @@ pub enum Bound {
     BeladySize,
 }
 
-pub struct Future {
+pub struct NextAccesses {
     /// For each request, the number of the next one that can hit what it leaves in the cache.
     next_reads: Vec<u64>,
     now: AtomicU64,
 }
 
-impl Future {
+impl NextAccesses {
     pub fn of(workload: &Workload) -> anyhow::Result<Arc<Self>> {
         // Each entry holds its request's hash until the backward pass reaches it.
         let (mut next_reads, mut operations) = (Vec::new(), Vec::new());
@@ -63,7 +63,7 @@ impl Future {
 }
 
 struct Oracle {
-    future: Arc<Future>,
+    future: Arc<NextAccesses>,
     next_reads: Vec<u64>,
     /// Slots by their next read, for [`Bound::Belady`].
     order: Option<BTreeSet<(u64, Slot)>>,

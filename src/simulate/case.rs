@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow, ensure};
 use indicatif::ProgressBar;
 
 use super::Plan;
-use super::belady::{Bound, Future};
+use super::belady::{Bound, NextAccesses};
 use super::workload::Workload;
 use crate::learn::{Runtime, cpu_time};
 use crate::policy::{self, Setup, SimCache, Spec};
@@ -15,12 +15,12 @@ use crate::trace::HitCounts;
 
 /// One of the server's policies, or a bound that knows the future.
 #[derive(Clone, Copy)]
-pub enum Contender {
+pub enum SimPolicy {
     Policy(&'static Spec),
     Bound(Bound),
 }
 
-impl Contender {
+impl SimPolicy {
     pub fn all() -> impl Iterator<Item = Self> {
         policy::POLICIES.iter().map(Self::Policy).chain([Bound::Belady, Bound::BeladySize].map(Self::Bound))
     }
@@ -38,7 +38,7 @@ impl Contender {
     }
 }
 
-impl FromStr for Contender {
+impl FromStr for SimPolicy {
     type Err = anyhow::Error;
 
     fn from_str(name: &str) -> anyhow::Result<Self> {
@@ -49,7 +49,7 @@ impl FromStr for Contender {
 
 pub struct Case<'a> {
     pub workload: &'a Workload,
-    pub contender: Contender,
+    pub contender: SimPolicy,
     pub size: u64,
     pub warmup: u64,
 }
@@ -59,10 +59,10 @@ pub struct Outcome {
     /// Tells apart traces of one name.
     pub source: String,
     pub is_sized: bool,
-    pub contender: Contender,
+    pub contender: SimPolicy,
     pub size: u64,
     /// What came after the warm-up.
-    pub tally: HitCounts,
+    pub counts: HitCounts,
     pub ns_per_request: f64,
     /// The most that the policy and its learner took.
     pub metadata_bytes: usize,
@@ -73,17 +73,17 @@ impl Case<'_> {
     pub fn run(&self, plan: &Plan, progress: &ProgressBar) -> anyhow::Result<Outcome> {
         let (name, runtime) = (self.contender.name(), Runtime::inline());
         let (policy, future) = match self.contender {
-            Contender::Policy(spec) => {
+            SimPolicy::Policy(spec) => {
                 let setup = Setup { settings: &plan.settings, shards: 1, runtime: &runtime };
                 ((spec.start)(&setup).context(name)?(0), None)
             }
-            Contender::Bound(bound) => {
-                let future = Future::of(self.workload)?;
+            SimPolicy::Bound(bound) => {
+                let future = NextAccesses::of(self.workload)?;
                 (future.policy(bound, plan.settings.seed), Some(future))
             }
         };
         let mut cache = SimCache::new(policy, self.size);
-        let (mut tally, mut played, mut spent, mut metadata_bytes) =
+        let (mut counts, mut played, mut spent, mut metadata_bytes) =
             (HitCounts::default(), 0, Duration::ZERO, 0);
         self.workload.for_each_chunk(|chunk| {
             let started = cpu_time();
@@ -96,7 +96,7 @@ impl Case<'_> {
                 }
                 let hit = request.play(&mut cache);
                 if played >= self.warmup {
-                    tally.count(request, hit);
+                    counts.count(request, hit);
                 }
                 played += 1;
             }
@@ -106,14 +106,14 @@ impl Case<'_> {
         })?;
         let source = &self.workload.source;
         ensure!(played == self.workload.requests, "{source} changed while it was read");
-        ensure!(tally.reads > 0, "{source} has no reads to count, so it has no miss ratio");
+        ensure!(counts.reads > 0, "{source} has no reads to count, so it has no miss ratio");
         Ok(Outcome {
             trace: source.name().to_owned(),
             source: source.to_string(),
             is_sized: self.workload.is_sized,
             contender: self.contender,
             size: self.size,
-            tally,
+            counts,
             ns_per_request: spent.as_nanos() as f64 / played as f64,
             metadata_bytes,
             learner_failures: runtime.counters().failures.get(),

@@ -1,14 +1,14 @@
 //! Outcomes as a plot: a panel for each trace, and a line for each policy.
 
-use super::{Contender, Outcome};
+use super::{Outcome, SimPolicy};
 use crate::plot::{Line, Panel, Plot};
 use crate::policy::Objective;
 use crate::trace::HitCounts;
 
 pub fn curves(outcomes: &[Outcome], objective: Objective) -> Plot {
     let (measure, ratio): (_, fn(&HitCounts) -> f64) = match objective {
-        Objective::Hits => ("Miss ratio", |tally| tally.miss_ratio()),
-        Objective::Bytes => ("Byte miss ratio", |tally| tally.byte_miss_ratio()),
+        Objective::Hits => ("Miss ratio", |counts| counts.miss_ratio()),
+        Objective::Bytes => ("Byte miss ratio", |counts| counts.byte_miss_ratio()),
     };
     let traces = outcomes.chunk_by(|one, next| one.source == next.source);
     Plot { measure, panels: traces.map(|outcomes| panel(outcomes, ratio)).collect() }
@@ -17,8 +17,8 @@ pub fn curves(outcomes: &[Outcome], objective: Objective) -> Plot {
 fn panel(outcomes: &[Outcome], ratio: fn(&HitCounts) -> f64) -> Panel {
     let mut lines = Vec::<Line>::new();
     for outcome in outcomes {
-        let (name, point) = (outcome.contender.name(), (outcome.size, ratio(&outcome.tally)));
-        let is_bound = matches!(outcome.contender, Contender::Bound(_));
+        let (name, point) = (outcome.contender.name(), (outcome.size, ratio(&outcome.counts)));
+        let is_bound = matches!(outcome.contender, SimPolicy::Bound(_));
         match lines.iter_mut().find(|line| line.name == name) {
             Some(line) => line.points.push(point),
             None => lines.push(Line { name, is_bound, points: vec![point] }),

@@ -19,14 +19,14 @@ use case::Case;
 use workload::Workload;
 
 pub use amount::Amount;
-pub use case::{Contender, Outcome};
+pub use case::{Outcome, SimPolicy};
 pub use curves::curves;
 
 /// Every trace is run with every size and every policy.
 pub struct Plan {
     pub sources: Vec<Source>,
     pub sizes: Vec<Amount>,
-    pub contenders: Vec<Contender>,
+    pub contenders: Vec<SimPolicy>,
     /// Each trace is also run with the bound that suits it.
     pub adds_bound: bool,
     pub settings: Settings,
@@ -40,10 +40,10 @@ pub struct Plan {
 }
 
 impl Plan {
-    fn contenders_on(&self, workload: &Workload) -> Vec<Contender> {
+    fn contenders_on(&self, workload: &Workload) -> Vec<SimPolicy> {
         // Plain Belady ignores sizes, so a policy that weighs them can have more hits.
         let weighs_sizes = workload.is_sized && self.settings.objective == Objective::Hits;
-        let bound = Contender::Bound(if weighs_sizes { Bound::BeladySize } else { Bound::Belady });
+        let bound = SimPolicy::Bound(if weighs_sizes { Bound::BeladySize } else { Bound::Belady });
         let is_added = self.adds_bound && self.contenders.iter().all(|named| named.name() != bound.name());
         self.contenders.iter().copied().chain(is_added.then_some(bound)).collect()
     }

@@ -35,7 +35,7 @@ pub use handle::StoreHandle;
 pub use maintenance::Maintenance;
 pub use operations::{Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, StoreError};
 pub use prefetch::lookahead::Lookahead;
-pub use stats::counters::{Counters, Event, SlabEvent, Tally, Totals};
+pub use stats::counters::{Counters, Event, LocalCounter, SlabEvent, Totals};
 pub use stats::inspect::{Cursor, ItemInfo};
 pub use stats::tap;
 pub use stats::usage::Usage;

@@ -185,7 +185,7 @@ fn with_room_for_everything_it_is_a_map() {
 fn under_eviction_every_hit_is_the_last_value_written() {
     for (seed, spec) in (2..).zip(POLICIES) {
         compare_with_a_map(
-            TestStore::new(spec.name, MIB, 1 + seed as usize % 2),
+            TestStore::new(spec.name, MIB << (seed % 2), 1 + seed as usize % 2),
             &[spec.name, spec.name, "lru"],
             seed,
             false,

@@ -9,7 +9,7 @@ use crate::policy::collections::ghosts::{Ghost, Ghosts};
 
 pub const GAPS: usize = 8;
 /// The mean gap is a moving average over about this many.
-const MEAN_OF: u16 = 64;
+const MEAN_WINDOW: u16 = 64;
 /// Logarithms are stored for 2^-16 to 2^16 periods.
 const OCTAVES: f32 = 32.0;
 
@@ -59,7 +59,7 @@ impl History {
         if is_read || self.reads == 0 {
             self.accessed = now;
         }
-        Self { reads: MEAN_OF.min(self.reads + u16::from(is_read)), ..self }
+        Self { reads: MEAN_WINDOW.min(self.reads + u16::from(is_read)), ..self }
     }
 
     /// The history without its access time, so that keys with equal gaps compare equal.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::server::Server;
 use crate::server::counters::{CONNECTION_EVENTS, ConnectionEvent, LATENCY_BUCKETS, WorkerCounters};
-use crate::store::{Tally, Totals, Usage};
+use crate::store::{LocalCounter, Totals, Usage};
 
 /// The server's statistics at one moment, summed over the workers.
 #[derive(Clone)]
@@ -20,7 +20,7 @@ pub struct StatsSnapshot {
 
 impl StatsSnapshot {
     pub fn take(server: &Server) -> Self {
-        let sum = |counter: &dyn Fn(&WorkerCounters) -> &Tally| {
+        let sum = |counter: &dyn Fn(&WorkerCounters) -> &LocalCounter| {
             server.counters.iter().map(|counters| counter(counters).get()).sum()
         };
         Self {

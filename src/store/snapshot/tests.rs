@@ -95,3 +95,13 @@ fn any_damage_is_refused_and_leaves_the_store_empty() {
         }
     }
 }
+
+#[test]
+fn a_version_2_file_opens_with_its_templates() {
+    let (test, file) =
+        (TestStore::new("forecast", 8 * MIB, 1), include_bytes!("../../../tests/files/version-2.snapshot"));
+    let loaded = load(&test.store, test.now, "forecast", &file[..]).unwrap();
+    test.learner.import_model(&loaded.learned.model).unwrap();
+    assert_eq!((loaded.restored, test.get(b"shop:cart:7")), (40, Some((0, b"hello".into()))));
+    assert_eq!(test.store.families.templates().get().unwrap().label(b"shop:cart:7"), "shop:cart:*");
+}

@@ -6,9 +6,9 @@ use crate::store::items::classes::SLAB_IDS;
 
 /// A counter with one writer and any number of readers, so it needs no locked instruction.
 #[derive(Default)]
-pub struct Tally(AtomicU64);
+pub struct LocalCounter(AtomicU64);
 
-impl Tally {
+impl LocalCounter {
     #[inline(always)]
     pub fn add(&self, amount: u64) {
         self.0.store(self.get().wrapping_add(amount), Ordering::Relaxed);
@@ -59,11 +59,11 @@ fn position(slab: usize, event: SlabEvent) -> usize {
     EVENTS + slab * SLAB_EVENTS + event as usize
 }
 
-pub struct Counters([Tally; ALL]);
+pub struct Counters([LocalCounter; ALL]);
 
 impl Default for Counters {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| Tally::default()))
+        Self(std::array::from_fn(|_| LocalCounter::default()))
     }
 }
 

@@ -67,7 +67,7 @@ pub enum Observation {
 /// The receiver of all shards' samples.
 pub struct Listener {
     pub link: LearnerHandle<Observation>,
-    /// Of the [`KeySample`] that the listener wants.
+    /// The threshold of the [`KeySample`] that the listener wants.
     pub threshold: Arc<AtomicU64>,
 }
 

@@ -46,7 +46,7 @@ pub fn start<L: Learner<Sample = Access>>(
         Box::new(Queues::new(
             link.sample_buffer(shard, batch),
             Arc::clone(&mailboxes[shard]),
-            decisions.as_ref().map(Decisions::tally),
+            decisions.as_ref().map(Decisions::local),
         ))
     }))
 }

@@ -115,6 +115,18 @@ impl Class {
         (self.0 / PER_FAMILY) as u8
     }
 
+    /// The least time that passed between the last read and the access before it.
+    pub fn min_gap(self) -> Ticks {
+        match (self.0 % PER_FAMILY / RATES).saturating_sub(READ_AGAIN) {
+            0 => 0,
+            gap_class => (PERIOD / 128) << (2 * gap_class),
+        }
+    }
+
+    pub fn is_write(self) -> bool {
+        self.0 % PER_FAMILY / RATES == WRITTEN
+    }
+
     pub fn is_first_read(self) -> bool {
         self.0 % PER_FAMILY / RATES == FIRST_READ
     }

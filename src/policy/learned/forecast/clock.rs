@@ -64,7 +64,7 @@ impl Clock {
     /// Past this many hits for each insert the clock slows, so that a cache that seldom misses
     /// does not age all its items into the last bucket.
     const HITS_PER_INSERT: u32 = 32;
-    const SLOWED: f32 = 1.0 / 256.0;
+    const SLOW_SPEED: f32 = 1.0 / 256.0;
 
     pub fn new(shared: Arc<SharedTime>, shards: usize) -> Self {
         let share_every = (PERIOD as usize / 128 / shards.max(8)).max(1) as f32;
@@ -94,7 +94,7 @@ impl Clock {
 
     #[inline(always)]
     pub fn advance_for_resident(&mut self, size: u32) {
-        let speed = if self.credit > 0 { 1.0 } else { Self::SLOWED };
+        let speed = if self.credit > 0 { 1.0 } else { Self::SLOW_SPEED };
         self.credit = self.credit.saturating_sub(1);
         self.advance(size, speed);
     }

@@ -9,7 +9,7 @@ use crate::family::FamilyId;
 
 /// Shared by the families that found no number. They are always state.
 pub const OVERFLOW: u8 = 63;
-const NUMBERED: usize = OVERFLOW as usize;
+const MAX_FAMILIES: usize = OVERFLOW as usize;
 /// One for each doubling, from under 64 bytes to over 1 MiB.
 const SIZE_CLASSES: usize = 16;
 const FREE: u32 = 0;
@@ -39,19 +39,19 @@ pub fn signature(family: FamilyId, ttl: Option<u32>) -> u32 {
 }
 
 pub struct FamilyTable {
-    signatures: [AtomicU32; NUMBERED],
+    signatures: [AtomicU32; MAX_FAMILIES],
     /// Whether each has been written since the last [`FamilyTable::release_idle`].
-    is_active: [AtomicBool; NUMBERED],
+    is_active: [AtomicBool; MAX_FAMILIES],
     /// For each group: one family's items of one size class. Sessions may differ from pages in nothing else.
-    credits: [[AtomicI16; SIZE_CLASSES]; NUMBERED + 1],
+    credits: [[AtomicI16; SIZE_CLASSES]; MAX_FAMILIES + 1],
 }
 
 impl Default for FamilyTable {
     fn default() -> Self {
         Self {
-            signatures: [const { AtomicU32::new(FREE) }; NUMBERED],
-            is_active: [const { AtomicBool::new(false) }; NUMBERED],
-            credits: [const { [const { AtomicI16::new(0) }; SIZE_CLASSES] }; NUMBERED + 1],
+            signatures: [const { AtomicU32::new(FREE) }; MAX_FAMILIES],
+            is_active: [const { AtomicBool::new(false) }; MAX_FAMILIES],
+            credits: [const { [const { AtomicI16::new(0) }; SIZE_CLASSES] }; MAX_FAMILIES + 1],
         }
     }
 }
@@ -78,9 +78,9 @@ impl FamilyTable {
     /// If numbers are getting short, frees and returns those that no write has used since the last call.
     pub fn release_idle(&self) -> Vec<u8> {
         let in_use = |&number: &usize| self.signatures[number].load(Relaxed) != FREE;
-        let is_short = (0..NUMBERED).filter(in_use).count() > NUMBERED * 3 / 4;
+        let is_short = (0..MAX_FAMILIES).filter(in_use).count() > MAX_FAMILIES * 3 / 4;
         let idle =
-            (0..NUMBERED).filter(in_use).filter(|&number| !self.is_active[number].swap(false, Relaxed));
+            (0..MAX_FAMILIES).filter(in_use).filter(|&number| !self.is_active[number].swap(false, Relaxed));
         let released: Vec<usize> = idle.filter(|_| is_short).collect();
         for &number in &released {
             self.credits[number].iter().for_each(|credit| credit.store(0, Relaxed));
@@ -93,7 +93,7 @@ impl FamilyTable {
     #[inline(always)]
     fn credit(&self, family: u8, weight: u8) -> &AtomicI16 {
         let size_class = usize::from(weight / 8).saturating_sub(5).min(SIZE_CLASSES - 1);
-        &self.credits[usize::from(family) % (NUMBERED + 1)][size_class]
+        &self.credits[usize::from(family) % (MAX_FAMILIES + 1)][size_class]
     }
 
     #[inline(always)]
@@ -117,7 +117,7 @@ impl FamilyTable {
     }
 
     pub fn import(&self, saved: &[(u32, [i16; SIZE_CLASSES])]) {
-        for (number, &(signature, credits)) in saved.iter().enumerate().take(NUMBERED) {
+        for (number, &(signature, credits)) in saved.iter().enumerate().take(MAX_FAMILIES) {
             self.signatures[number].store(signature, Relaxed);
             for (entry, credit) in self.credits[number].iter().zip(credits) {
                 entry.store(credit.clamp(MIN_CREDIT, MAX_CREDIT), Relaxed);

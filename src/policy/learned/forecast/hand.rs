@@ -120,10 +120,10 @@ impl Hand {
 
     /// `effort` is the length of the last search, as a share of the wanted length.
     fn adjust_threshold(&mut self, effort: f32, victim_score: i32) {
-        const FAR: f32 = 24.0;
+        const MAX_THRESHOLD_LEAD: f32 = 24.0;
         self.threshold += Self::STEP * (effort - 1.0);
         // A threshold far from the victims' densities converges faster.
         let gap = victim_score as f32 - self.threshold;
-        self.threshold += 0.02 * gap.max(0.0) + 0.01 * (gap + FAR).min(0.0);
+        self.threshold += 0.02 * gap.max(0.0) + 0.01 * (gap + MAX_THRESHOLD_LEAD).min(0.0);
     }
 }

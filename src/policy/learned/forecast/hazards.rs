@@ -129,8 +129,11 @@ impl Hazards {
             }
         }
         let all = estimate(&all, &[OPTIMISTIC_PRIOR; AGES], OPTIMISTIC_PRIOR_WEIGHT);
+        // A written item is state, and has its stay anyway. Only reads of its own class earn it a longer one.
+        let prior =
+            |class: Class| if class.is_write() { &[Hazard { read: 0.0, end: 0.0 }; AGES] } else { &all };
         let parents: BTreeMap<_, _> =
-            parents.iter().map(|(class, row)| (*class, estimate(row, &all, PARENT_WEIGHT))).collect();
+            parents.iter().map(|(&class, row)| (class, estimate(row, prior(class), PARENT_WEIGHT))).collect();
         let unknown = density::curve(&all, 0.0);
         let curve = |(index, row): (usize, &Option<Box<Row>>)| {
             let class = Class::at(index);

@@ -19,7 +19,10 @@ use crate::sketch::KeySample;
 const HORIZON: f32 = 10.0;
 /// The fraction of the cache's size that open intervals may use.
 const MEMORY_SHARE: f32 = 0.02;
+/// However small the items, fewer than this give a model that is worse than none.
 const MIN_INTERVALS: f32 = 100.0;
+const MIN_INTERVALS_PER_ITEM: f32 = 1.0;
+const ENOUGH_INTERVALS: f32 = 2500.0;
 const PERIODS_PER_MODEL: f32 = 0.25;
 const MIN_REQUESTS_PER_MODEL: f32 = 500.0;
 /// A family that is not written for this long may lose its number.
@@ -168,7 +171,8 @@ impl ForecastLearner {
         let counted_until = self.counted_until.replace(status.now).unwrap_or(status.now);
         self.forget_idle_families(status.now);
         let horizon = status.items * HORIZON;
-        let affordable = (status.bytes * MEMORY_SHARE / size_of::<Interval>() as f32).max(MIN_INTERVALS);
+        let affordable = (status.bytes * MEMORY_SHARE / size_of::<Interval>() as f32)
+            .max((status.items * MIN_INTERVALS_PER_ITEM).clamp(MIN_INTERVALS, ENOUGH_INTERVALS));
         self.max_intervals = horizon.min(affordable).min(self.params.sampled_keys as f32) as usize;
         let sample = KeySample::with_rate((self.max_intervals as f32 / horizon).into());
 

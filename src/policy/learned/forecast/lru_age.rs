@@ -24,7 +24,7 @@ pub struct LruAge {
     newest: Ticks,
     shift: u32,
     estimate: Ticks,
-    /// The same age in seconds, if the cache is full.
+    /// The same age in seconds.
     seconds: u32,
     inserted: u64,
     /// A ring. A bin may go slightly negative, since ghosts are inexact.
@@ -36,7 +36,7 @@ pub struct LruAge {
 impl LruAge {
     pub fn new(now: Ticks) -> Self {
         let (newest, bytes, started) = (now >> MIN_SHIFT << MIN_SHIFT, [0; _], [0; _]);
-        Self { newest, shift: MIN_SHIFT, estimate: PERIOD, seconds: u32::MAX, inserted: 0, bytes, started }
+        Self { newest, shift: MIN_SHIFT, estimate: PERIOD, seconds: 0, inserted: 0, bytes, started }
     }
 
     #[inline(always)]
@@ -44,8 +44,11 @@ impl LruAge {
         self.estimate
     }
 
-    pub fn seconds(&self) -> u32 {
-        self.seconds
+    /// The part of an evicted item's size that LRU would still hold on average, given its time to live.
+    #[inline]
+    pub fn share_held(&self, size: u32, ttl: Option<u32>) -> u32 {
+        ttl.filter(|&ttl| ttl < self.seconds)
+            .map_or(size, |ttl| (u64::from(size) * u64::from(ttl) / u64::from(self.seconds)) as u32)
     }
 
     #[inline(always)]
@@ -108,7 +111,7 @@ impl LruAge {
         let (before_newest, is_full) = self.reach(capacity);
         self.estimate = before_newest.saturating_add(age(self.newest, now)).max(1);
         let started = self.started[self.index(self.newest.wrapping_sub(before_newest))];
-        self.seconds = if is_full { seconds.saturating_sub(started) } else { u32::MAX };
+        self.seconds = seconds.saturating_sub(started);
         if is_full && self.shift > MIN_SHIFT && self.estimate >> self.shift < MIN_SPAN {
             self.rebin(self.shift - 1, now);
         }

@@ -17,7 +17,7 @@ pub fn weight(size: u32) -> u8 {
 
 #[derive(Default)]
 pub struct Scale {
-    /// Of the whole cache, when it is full.
+    /// The items and bytes of the whole cache, when it is full.
     pub items: f32,
     pub bytes: u64,
     pub mean_size: f32,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::class::{Class, LastAccess, Rate};
-use super::clock::{Clock, PERIOD, Ticks, age};
+use super::clock::{Clock, Ticks, age};
 use super::families::{Evidence, FamilyTable, signature};
 use super::ghosts::Ghosts;
 use super::hand::Hand;
@@ -20,10 +20,11 @@ use crate::policy::{
     Hit, Objective, Policy, Prefetch, PrefetchHint, Removal, Residents, Slot, VictimBatch, Write,
 };
 
-/// A write this soon after a read of the same item is taken for one read-modify-write.
-const READ_MODIFY_WRITE_GAP: Ticks = PERIOD / 32;
-/// The unread items that count as one hit, as evidence that their group is a cache.
-const UNREAD_PER_HIT: u64 = 32;
+/// A read and a write are taken for one read-modify-write if they are this many times closer than the key's last
+/// two accesses were. A popular key's write follows a read closely by chance.
+const READ_MODIFY_WRITE_CLOSENESS: Ticks = 64;
+/// The unread items of mean size that count as one hit, as evidence that their group is a cache.
+const UNREAD_PER_HIT: f32 = 32.0;
 
 #[derive(Clone, Copy)]
 pub struct ShardConfig {
@@ -118,12 +119,16 @@ impl Forecast {
         let (hash, now) = (residents.hash(slot), self.clock.now());
         self.ghosts.add(hash, record.into(), now, self.scale.ghosts);
         // LRU would still hold the item, unless it expires first and frees its memory.
-        if residents.ttl(slot).is_some_and(|ttl| ttl < self.lru_age.seconds()) {
-            self.lru_age.add(record.accessed, -i64::from(residents.size(slot)));
-        }
+        let size = residents.size(slot);
+        self.lru_age.add(
+            record.accessed,
+            i64::from(self.lru_age.share_held(size, residents.ttl(slot))) - i64::from(size),
+        );
+        // A large item counts for more, since its group has few and they cost much.
+        let chance = (size as f32 / self.scale.mean_size).max(1.0) / UNREAD_PER_HIT;
         let is_counted =
-            (hash >> 48).is_multiple_of(UNREAD_PER_HIT) && record.origin() == Origin::UNREAD_FILL;
-        if is_counted && age(record.accessed, now) >= self.lru_age.ticks() {
+            record.origin() == Origin::UNREAD_FILL && f32::from((hash >> 48) as u16) < chance * 65_536.0;
+        if is_counted && age(record.accessed, now) >= self.lru_age.ticks() / 10 * 9 {
             self.record_evidence(record, Evidence::Hit);
         }
     }
@@ -172,7 +177,11 @@ impl Policy for Forecast {
         let last = self.ghosts.take(write.hash, now);
         let record = self.after_write(last, write, residents);
         self.records.push(record);
-        self.renew(last.map(|last| (last.accessed, write.size)), write.size, residents);
+        self.renew(
+            last.map(|last| (last.accessed, self.lru_age.share_held(write.size, write.ttl))),
+            write.size,
+            residents,
+        );
         if self.lru_age.count_insert(write.size, capacity) {
             self.lru_age.refresh(now, residents.now(), capacity);
         }
@@ -202,7 +211,8 @@ impl Policy for Forecast {
         let old = self.records[slot];
         // A second write with no hit between is two clients filling the same miss.
         if !write.is_refillable && old.origin() != Origin::UNREAD_FILL {
-            let is_prompt = age(old.accessed, self.clock.now()) < READ_MODIFY_WRITE_GAP;
+            let is_prompt =
+                age(old.accessed, self.clock.now()) < old.class().min_gap() / READ_MODIFY_WRITE_CLOSENESS;
             self.record_evidence(old, if is_prompt { Evidence::ReadModifyWrite } else { Evidence::Consumed });
         }
         self.records[slot] = self.after_write(Some(old.into()), write, residents);

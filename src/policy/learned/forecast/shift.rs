@@ -10,8 +10,8 @@ use crate::memory::prefetch_to_write;
 const WINDOWS_PER_CAPACITY: usize = 16;
 /// Regrets needed before acting, and per read of old items that may be lost.
 const MIN_REGRETS: u32 = 64;
-/// A window in which regrets are under this share of the inserts clears the evidence.
-const FEW_REGRETS: u64 = 32;
+/// A window with more inserted bytes than this for each regretted one clears the evidence.
+const INSERTS_PER_REGRET: u64 = 32;
 
 #[derive(Default)]
 #[repr(C, align(64))]
@@ -61,7 +61,7 @@ impl ShiftDetector {
     fn end_window(&mut self, now: Ticks) {
         self.window_ends.rotate_left(1);
         self.window_ends[WINDOWS_PER_CAPACITY - 1] = Some(now);
-        if self.regretted < self.inserted / FEW_REGRETS {
+        if self.regretted < self.inserted / INSERTS_PER_REGRET {
             (self.reads, self.regrets) = ([0; AGES], 0);
         } else if self.regretted < self.inserted / 2 {
             // Some regrets are normal and may continue indefinitely, so the counts decay.

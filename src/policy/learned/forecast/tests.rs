@@ -38,6 +38,20 @@ fn it_keeps_up_with_lru_where_there_is_not() {
 }
 
 #[test]
+fn tiny_items_in_a_tiny_cache_do_no_worse_than_in_lru() {
+    for seed in 0..3 {
+        let [ours, lru] = ["forecast", "lru"].map(|name| {
+            let (mut cache, mut random) = (cache(name, 70 << 10), fastrand::Rng::with_seed(seed));
+            // A key is read in a burst after it first appears, and then seldom.
+            let keys =
+                (0..100_000).map(|step: u64| (step / 4).saturating_sub(30_000f64.powf(random.f64()) as u64));
+            keys.filter(|&number| !cache.request(key(number + (seed << 32)), 45)).count()
+        });
+        assert!(ours <= lru + lru / 100, "{ours} against {lru}");
+    }
+}
+
+#[test]
 fn a_new_working_set_displaces_small_items_that_were_popular() {
     const SIZE: u64 = 8 << 20;
     for (new_size, share) in

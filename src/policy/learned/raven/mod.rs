@@ -99,7 +99,7 @@ fn start(setup: &Setup) -> anyhow::Result<Factory> {
             config,
             link.sample_buffer(shard, BATCH),
             Arc::clone(&victim_queues[shard]),
-            decisions.tally(),
+            decisions.local(),
         ))
     }))
 }

@@ -32,9 +32,9 @@ pub struct Training {
 /// The age must be independent of the interval. Drawing it within each interval would overweight short ones
 /// at ages that few of them reach.
 fn at_random_age(interval: &Interval, random: &mut fastrand::Rng) -> Option<Example> {
-    const YOUNG: f32 = 1.0 / 8.0;
+    const YOUNG_AGE: f32 = 1.0 / 8.0;
     const OLDEST: f32 = 32.0;
-    let age = YOUNG * ((OLDEST / YOUNG).powf(random.f32()) - 1.0);
+    let age = YOUNG_AGE * ((OLDEST / YOUNG_AGE).powf(random.f32()) - 1.0);
     let candidate = Candidate { history: interval.history, size: interval.size, age };
     (age < interval.periods).then_some(Example {
         candidate,

@@ -29,7 +29,7 @@ pub struct Example {
 
 /// The experts' running totals when a prediction was due.
 #[derive(Clone, Copy, Default)]
-struct Tally {
+struct MissCounts {
     requests: usize,
     misses: [u32; COUNT],
 }
@@ -69,11 +69,11 @@ fn simulate(
     capacity: u64,
     params: AlpsParams,
     seed: u64,
-) -> (Vec<(Features, Tally)>, Tally) {
+) -> (Vec<(Features, MissCounts)>, MissCounts) {
     let mut caches = experts::Experts::new(seed).into_boxed().map(|expert| SimCache::new(expert, capacity));
     let mut sampler = Sampler::new(1, params.sampled_items, seed);
     let mut observer = Observer::new(1, params.frame_length.into());
-    let (mut predictions, mut tally) = (Vec::new(), Tally::default());
+    let (mut predictions, mut tally) = (Vec::new(), MissCounts::default());
     for (hash, size) in requests {
         tally.requests += 1;
         for (cache, misses) in caches.iter_mut().zip(&mut tally.misses) {
@@ -89,8 +89,8 @@ fn simulate(
 /// Scores each prediction on the `frame` requests after it, or as many as remain. Regrets are in misses per
 /// request, and weights in requests.
 fn compute_regrets(
-    predictions: &[(Features, Tally)],
-    end: Tally,
+    predictions: &[(Features, MissCounts)],
+    end: MissCounts,
     frame: usize,
 ) -> impl Iterator<Item = Example> {
     predictions.iter().enumerate().filter_map(move |(index, &(features, from))| {

@@ -15,10 +15,12 @@ RUN groupadd --system --gid 11211 memcache \
     && useradd --system --uid 11211 --gid memcache memcache \
     && install -d -o memcache -g memcache -m 700 /var/lib/forecached \
     && ln -s forecached /usr/local/bin/memcached
-ENV FORECACHED_LISTEN=0.0.0.0,:: FORECACHED_HTTP=0.0.0.0:9151
+# A config file, a variable or a flag overrides these.
+ENV FORECACHED_DEFAULT_LISTEN=* FORECACHED_DEFAULT_HTTP=*:9151
 USER 11211:11211
 EXPOSE 11211 9151
+# Both ports open only once the cache is ready. With other ports, replace this check.
 HEALTHCHECK --interval=10s --timeout=3s --start-period=2m \
-    CMD ["bash", "-c", "exec 3<>/dev/tcp/127.0.0.1/9151 && printf 'GET /healthz HTTP/1.0\\r\\n\\r\\n' >&3 && grep -q '^ok' <&3"]
+    CMD ["bash", "-c", ": <>/dev/tcp/127.0.0.1/11211 || : <>/dev/tcp/127.0.0.1/9151"]
 ENTRYPOINT ["docker-entrypoint.sh"]
 CMD ["forecached"]

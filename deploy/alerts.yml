@@ -2,7 +2,10 @@ groups:
   - name: forecached
     rules:
       - alert: ForecachedDown
-        expr: up{job="forecached"} == 0
+        # Under another job's name, a target is known by the metrics that it served before.
+        expr: |-
+          up{job="forecached"} == 0
+          or (up == 0 and on (job, instance) last_over_time(forecached_info[1d]))
         for: 2m
         labels: {severity: critical}
         annotations:

@@ -5,11 +5,17 @@ tests:
     input_series:
       - {series: 'up{job="forecached",instance="ill"}', values: 0x40}
       - {series: 'up{job="forecached",instance="well"}', values: 1x40}
+      - {series: 'up{job="pods",instance="ill"}', values: 1x5 0x35}
+      - {series: 'forecached_info{job="pods",instance="ill"}', values: 1x5}
+      - {series: 'up{job="pods",instance="another program"}', values: 0x40}
     alert_rule_test:
       - eval_time: 35m
         alertname: ForecachedDown
         exp_alerts:
           - exp_labels: {severity: critical, instance: ill, job: forecached}
+            exp_annotations:
+              summary: "ill does not answer."
+          - exp_labels: {severity: critical, instance: ill, job: pods}
             exp_annotations:
               summary: "ill does not answer."
   - interval: 1m

@@ -1,16 +1,15 @@
 # forecached, Prometheus and Grafana: `docker compose -f deploy/compose.yaml up`.
+# A restart is cold, as with memcached. docs/operations.md explains -e, and its risk.
 # Every port is published on loopback only.
 name: forecached
 services:
   forecached:
     build: ..
-    command: [-m, "1024", -e, /var/lib/forecached/snapshot]
+    command: [-m, "1024"]
     mem_limit: 1200m
-    stop_grace_period: 1m
     read_only: true
     cap_drop: [ALL]
     ports: ["127.0.0.1:11211:11211", "127.0.0.1:9151:9151"]
-    volumes: ["snapshot:/var/lib/forecached"]
   prometheus:
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]
@@ -25,5 +24,3 @@ services:
     volumes:
       - ../grafana/provisioning:/etc/grafana/provisioning:ro
       - ../grafana/dashboards:/etc/grafana/dashboards:ro
-volumes:
-  snapshot:

@@ -1,5 +1,6 @@
 # Three nodes, each with a stable name: forecached-0.forecached, and so on. Give clients those
 # names, and let them hash. Set `image` to where you pushed the Dockerfile's image.
+# A restart is cold, as with memcached. docs/operations.md explains -e, and its risk.
 apiVersion: v1
 kind: Service
 metadata:
@@ -26,29 +27,24 @@ spec:
       labels: {app: forecached}
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9151"}
     spec:
-      # Time to save the cache.
-      terminationGracePeriodSeconds: 120
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
         runAsUser: 11211
         runAsGroup: 11211
-        fsGroup: 11211
-        # Otherwise each start would open the snapshot to the group.
-        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: forecached
           image: forecached:0.1.0
-          args: [-m, "1024", -t, "2", -e, /var/lib/forecached/snapshot]
+          args: [-m, "1024", -t, "2"]
           ports:
             - {name: memcache, containerPort: 11211}
             - {name: http, containerPort: 9151}
           resources:
             requests: {cpu: "1", memory: 1200Mi}
             limits: {cpu: "3", memory: 1200Mi}
-          # HTTP answers once the snapshot is loaded.
+          # With -e, the ports open once the snapshot is loaded.
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2
@@ -63,11 +59,3 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
-          volumeMounts:
-            - {name: snapshot, mountPath: /var/lib/forecached}
-  volumeClaimTemplates:
-    - metadata: {name: snapshot}
-      spec:
-        accessModes: [ReadWriteOnce]
-        resources:
-          requests: {storage: 2Gi}

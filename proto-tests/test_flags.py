@@ -58,8 +58,8 @@ def test_options_without_effect_are_named_in_one_line():
 
 
 def test_a_promise_that_would_be_broken_stops_the_start():
-    assert "UDP" in failed_start("-U", "11211")
-    assert "external storage" in failed_start("-o", "ext_path=/data:1G")
+    assert "left open" in failed_start("-m 64 -Z")
+    assert "system calls" in failed_start("-o", "drop_privileges")
     assert "no proxy" in failed_start("-o", "proxy_config=routes.lua")
 
 

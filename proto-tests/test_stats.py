@@ -84,3 +84,25 @@ def test_connections_are_listed_with_their_state(server, wire):
         wait_until(
             lambda: {"conn_listening", "conn_nread", "conn_parse_cmd"} <= set(wire.stats("conns").values())
         )
+
+
+def test_slabs_are_reported_in_memcacheds_units():
+    with Server("-m", "16") as server, server.connect() as wire:
+        wire.fill(b"old", 7000, b"x" * 2000, 1000)
+        wait_until(lambda: max(int(age) for name, age in wire.stats("items").items() if "age" in name) >= 2)
+        wire.fill(b"new", 2000, b"x" * 2000, 1000)
+        stats = {
+            name.split(":")[-1]: int(value)
+            for name, value in (wire.stats("slabs") | wire.stats("items")).items()
+        }
+    assert 14 <= stats["total_pages"] <= 16 and stats["chunks_per_page"] == (1 << 20) // stats["chunk_size"]
+    assert stats["evicted_nonzero"] == stats["evicted"] > 0 and stats["evicted_time"] >= 1
+    with Server("-m", "4", "-M") as server, server.connect() as wire:
+        wire.fill(b"k", 3000, b"x" * 2000)
+        refused = [value for name, value in wire.stats("items").items() if name.endswith("outofmemory")]
+        assert refused == [wire.stats()["store_no_memory"]] != ["0"]
+
+
+def test_small_replies_that_monitors_and_clients_rely_on(wire):
+    assert wire.ask(b"ms k 1 E0 c\r\nv") not in (b"HD c0", b"HD")
+    assert wire.ask(b"slabs automove 1 noreply\r\nstats extstore") == b"END"

@@ -7,7 +7,7 @@ import time
 
 import bmemcached
 import pytest
-from harness.server import Server, failed_start, free_port
+from harness.server import Server, failed_start, free_port, wait_until
 from harness.wire import Wire
 from pymemcache.client.base import Client
 
@@ -116,7 +116,8 @@ def test_what_is_missing_is_named(files):
     assert "ssl_chain_cert" in failed_start("-Z")
     assert "private key" in failed_start("-Z", "-o", f"ssl_chain_cert={files}/server.crt")
     assert "no certificate" in failed_start("-Z", "-o", f"ssl_chain_cert={files}/server.key")
-    assert "ssl_ca_cert" in failed_start(*tls_flags(files, "ssl_verify_mode=2"))
+    with Server(*tls_flags(files, "ssl_verify_mode=2")) as server:
+        assert "ssl_ca_cert" in server.log() and not is_served(server, context(files, "client"))
 
 
 def test_the_idle_limit_waits_for_the_handshake(files):
@@ -138,3 +139,46 @@ def test_an_unfinished_handshake_and_a_slow_http_client_time_out(files):
         http.send(b"GET /metrics HTTP/1.1\r\n")
         assert server.http("/healthz") == "ok\n"
         assert tls.is_closed() and http.is_closed()
+
+
+def issue(folder, name, *more, key="rsa:2048"):
+    command = ["openssl", "req", "-x509", "-newkey", *key.split(), "-nodes", "-subj", f"/CN={name}", *more]
+    files = ["-keyout", f"{name}.key", "-out", f"{name}.crt"]
+    subprocess.run([*command, *files], cwd=folder, capture_output=True, check=True)
+
+
+def leaf_of(authority):
+    extensions = ["-addext", "basicConstraints=CA:false", "-addext", "subjectAltName=IP:127.0.0.1"]
+    return ["-CA", f"{authority}.crt", "-CAkey", f"{authority}.key", *extensions]
+
+
+def test_an_intermediate_in_ssl_ca_cert_completes_the_chain(tmp_path):
+    issue(tmp_path, "ca")
+    issue(tmp_path, "middle", "-CA", "ca.crt", "-CAkey", "ca.key")
+    issue(tmp_path, "server", *leaf_of("middle"))
+    with Server(*tls_flags(tmp_path, f"ssl_ca_cert={tmp_path}/middle.crt")) as server:
+        assert is_served(server, context(tmp_path))
+
+
+def test_one_self_signed_certificate_is_both_authority_and_client(files):
+    with Server(*tls_flags(files, f"ssl_verify_mode=2,ssl_ca_cert={files}/other.crt")) as server:
+        assert is_served(server, context(files, "other")) and not is_served(server, context(files, "ca"))
+
+
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
+def test_p521_keys_on_every_side(tmp_path, version):
+    key = "ec -pkeyopt ec_paramgen_curve:P-521"
+    issue(tmp_path, "ca", key=key)
+    issue(tmp_path, "stranger", "-addext", "basicConstraints=CA:false", key=key)
+    for name in ("server", "client"):
+        issue(tmp_path, name, *leaf_of("ca"), key=key)
+    with Server(*tls_flags(tmp_path, f"ssl_verify_mode=2,ssl_ca_cert={tmp_path}/ca.crt")) as server:
+        assert is_served(server, context(tmp_path, "client", version))
+        assert not is_served(server, context(tmp_path, "stranger", version))
+
+
+def test_a_server_name_with_a_port_is_explained(files):
+    with Server(*tls_flags(files)) as server, server.connect() as plain:
+        with pytest.raises(OSError):
+            context(files).wrap_socket(plain.socket, server_hostname="localhost:11211")
+        wait_until(lambda: "without the port" in server.log())

@@ -40,8 +40,9 @@ impl Program {
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let flags = format!("-l 127.0.0.1 -p {} -m {mebibytes}", address.port());
         let process = self.command().args(flags.split(' ')).args(more_flags).stderr(Stdio::null()).spawn()?;
-        let server = Server { process, address };
-        for _ in 0..1000 {
+        let mut server = Server { process, address };
+        // A restore may take minutes.
+        while server.process.try_wait()?.is_none() {
             if TcpStream::connect(address).is_ok() {
                 return Ok(server);
             }

@@ -4,6 +4,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod latency;
+mod lifecycle;
 mod load;
 mod memory;
 mod protocol;
@@ -37,6 +38,9 @@ struct Options {
     /// How often each load runs after a start; the median is reported
     #[arg(long, default_value_t = 15)]
     rounds: usize,
+    /// The `-m` of the table of a large cache
+    #[arg(long, default_value_t = 16_384)]
+    large_memory: usize,
     /// How long each run lasts
     #[arg(long, default_value_t = 0.2)]
     seconds: f64,
@@ -71,6 +75,8 @@ enum Table {
     Insight,
     /// Saving and loading a snapshot
     Restart,
+    /// A large cache, from its first fill to its restore
+    Lifecycle,
 }
 
 impl Options {
@@ -104,6 +110,7 @@ fn main() -> anyhow::Result<()> {
             Table::Threads => speed::threads(&options)?,
             Table::Policies => speed::policies(&options)?,
             Table::Insight => speed::insight(&options)?,
+            Table::Lifecycle => lifecycle::large_cache(&options)?,
             Table::Restart => restart::snapshots(&options)?,
             Table::Shifts => memory::shifts(&options)?,
             Table::Memory => memory::items_per_mebibyte(&options)?,

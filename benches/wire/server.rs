@@ -41,6 +41,19 @@ pub fn spawn_on(cores: &[usize], command: &mut Command) -> Result<Child> {
     Ok(child?)
 }
 
+pub fn noise(seed: usize, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed as u64).fill(&mut bytes);
+    bytes
+}
+
+/// Lets this thread, and the servers that it starts, use every core.
+pub fn unpin() -> Result<()> {
+    let mut all = CpuSet::new();
+    CORES.iter().try_for_each(|&core| all.set(core))?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &all)?)
+}
+
 impl Program {
     /// Starts it with one worker.
     pub fn start_pinned(&self, mebibytes: usize) -> Result<Server> {
@@ -92,12 +105,16 @@ impl Server {
             .with_context(|| format!("no stat {name}"))
     }
 
-    /// Stores an item under each key.
+    /// Stores random bytes under each key.
     pub fn fill(&self, keys: impl IntoIterator<Item = usize>, value_len: usize, exptime: u32) -> Result<()> {
+        self.store(keys.into_iter().map(|key| (key, noise(key, value_len))), exptime)
+    }
+
+    pub fn store(&self, items: impl Iterator<Item = (usize, impl AsRef<[u8]>)>, exptime: u32) -> Result<()> {
         let (mut stream, mut requests) = (TcpStream::connect(self.address)?, Vec::new());
-        let value = vec![b'v'; value_len];
-        for key in keys {
-            Protocol::quiet_set(key, exptime, &value, &mut requests);
+        stream.set_nodelay(true)?;
+        for (key, value) in items {
+            Protocol::quiet_set(key, exptime, value.as_ref(), &mut requests);
             if requests.len() > 1 << 16 {
                 stream.write_all(&requests)?;
                 requests.clear();

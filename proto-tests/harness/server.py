@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 import time
 import urllib.request
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -76,14 +76,19 @@ def failed_start(*flags: str | Path) -> str:
 
 class Server:
     def __init__(
-        self, *flags: str | Path, program: str = FORECACHED, http: bool = True, port: int = 0
+        self,
+        *flags: str | Path,
+        program: str = FORECACHED,
+        http: bool = True,
+        port: int = 0,
+        wrapper: Sequence[str] = (),
     ) -> None:
         self.port, self.http_port = port or free_port(), free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.is_ours = program == FORECACHED
-        command: list[str | Path] = [program, "-p", str(self.port)]
+        command: list[str | Path] = [*wrapper, program, "-p", str(self.port)]
         if not self.is_ours:
-            command += ["-l", "127.0.0.1", "-u", "root"]
+            command += ["-u", "root"] + ["-l", "127.0.0.1"] * ("-l" not in flags)
         elif http:
             command += ["--http", f"127.0.0.1:{self.http_port}"]
         self._log = tempfile.NamedTemporaryFile()  # noqa: SIM115

@@ -12,9 +12,9 @@ mod train;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::Flags;
+use crate::config::{CommandLine, Flags};
 
 /// A drop-in replacement for memcached that learns what to keep.
 #[derive(Parser)]
@@ -46,22 +46,29 @@ enum Command {
     Replay(replay::Args),
 }
 
-/// Runs the command line of this process, and returns its exit code.
-pub fn run() -> ExitCode {
-    let cli = Cli::parse();
-    let outcome: anyhow::Result<()> = match cli.command {
-        None if cli.license => {
-            std::io::stdout().write_all(include_bytes!("../../LICENSE")).map_err(Into::into)
-        }
-        None => serve::run(1),
+fn dispatch() -> anyhow::Result<()> {
+    let (words, parser): (Vec<_>, _) = (std::env::args_os().skip(1).collect(), Cli::command());
+    let subcommands: Vec<_> = parser.get_subcommands().map(clap::Command::get_name).chain(["help"]).collect();
+    let line = match words.first().and_then(|word| word.to_str()) {
+        Some("serve") => CommandLine::repair(&words[1..], &subcommands)?,
+        Some(word) if subcommands.contains(&word) => CommandLine { arguments: words, ignored: Vec::new() },
+        _ => CommandLine::repair(&words, &subcommands)?,
+    };
+    let cli = Cli::parse_from(["forecached".into()].iter().chain(&line.arguments));
+    match cli.command {
+        None if cli.license => Ok(std::io::stdout().write_all(include_bytes!("../../LICENSE"))?),
+        None | Some(Command::Serve(_)) => serve::run(&line),
         Some(Command::BenchStore(args)) => bench_store::run(&args),
-        Some(Command::Serve(_)) => serve::run(2),
         Some(Command::Simulate(args)) => simulate::run(args),
         #[cfg(feature = "train")]
         Some(Command::Train(command)) => train::run(command),
         Some(Command::Replay(args)) => replay::run(args),
-    };
-    match outcome {
+    }
+}
+
+/// Runs the command line of this process, and returns its exit code.
+pub fn run() -> ExitCode {
+    match dispatch() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("forecached: {error:#}");

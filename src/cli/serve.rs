@@ -2,24 +2,22 @@
 
 use anyhow::Context;
 
-use crate::config::Config;
+use crate::config::{CommandLine, Config};
 use crate::insight::Recording;
 use crate::server::process::daemon::{self, Daemon};
-use crate::server::process::{self, SignalAction, Signals, restart};
+use crate::server::process::{self, SignalAction, Signals, restart, systemd};
 use crate::server::{self, Listener, Secrets, Server};
 use crate::store::snapshot::MemoryFile;
 use crate::{http, log, memory};
 
-/// `skip` counts the arguments that come before the flags.
-pub fn run(skip: usize) -> anyhow::Result<()> {
-    let arguments: Vec<_> = std::env::args_os().skip(skip).collect();
-    let load_config = || Config::load(&arguments, &std::env::vars_os().collect::<Vec<_>>());
+pub fn run(line: &CommandLine) -> anyhow::Result<()> {
+    let load_config = || Config::load(&line.arguments, &std::env::vars_os().collect::<Vec<_>>());
     let config = load_config()?;
     let flags = &config.flags.clone();
     log::start(flags.verbose.into());
-    if !config.unused().is_empty() {
-        tracing::info!("these options tune what forecached does not have: {}", config.unused().join(", "));
-    }
+    log_what_has_no_effect(line, &config);
+    memory::limit_heap_arenas();
+    process::cgroup::warn_if_too_small(&config);
     let daemon = flags.daemon.then(Daemon::fork).transpose()?;
 
     // These steps may need root.
@@ -27,16 +25,13 @@ pub fn run(skip: usize) -> anyhow::Result<()> {
     secrets.load(&config)?;
     process::raise_limits(flags);
     let mut listeners = Listener::bind_all_tcp(&config)?;
-    let http_listener = http::bind(flags.http.as_ref())?;
+    let http_sockets = http::bind(&config)?;
 
     // Files created from here on belong to the user, who can then remove them.
     process::become_user(flags.user.as_deref())?;
     listeners.extend(flags.unix_socket.as_ref().map(|path| Listener::bind_unix(path, &config)).transpose()?);
     let memory_file = flags.memory_file.as_deref().map(MemoryFile::claim).transpose()?;
-    let _pid_file = flags.pidfile.as_deref().map(daemon::write_pid_file).transpose()?;
-    if let Some(path) = std::env::var_os("MEMCACHED_PORT_FILENAME") {
-        server::write_port_file(path.as_ref(), &listeners)?;
-    }
+    let _pid_file = flags.pidfile.as_deref().and_then(daemon::write_pid_file);
 
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -50,14 +45,21 @@ pub fn run(skip: usize) -> anyhow::Result<()> {
         }
         memory::release_startup_pages();
         if flags.lock_memory {
-            process::lock_memory(flags.memory_limit);
+            process::lock_memory();
+        }
+        // Only now: requests that queued during the restore would run out of order.
+        listeners.iter().try_for_each(|listener| listener.listen(flags.listen_backlog))?;
+        for socket in http_sockets {
+            http::spawn(socket, &server)?;
+        }
+        if let Some(path) = std::env::var_os("MEMCACHED_PORT_FILENAME") {
+            server::write_port_file(path.as_ref(), &listeners)?;
         }
         listeners.into_iter().try_for_each(|listener| server::spawn_acceptor(listener, &server, &threads))?;
-        if let Some(listener) = http_listener {
-            tokio::spawn(http::serve(tokio::net::TcpListener::from_std(listener)?, server.clone()));
-        }
+        systemd::notify("READY=1");
         daemon.map(|daemon| daemon.report_ready(flags.verbose > 0)).transpose()?;
         tracing::info!("stopping on {}", handle_signals(signals, &server, load_config).await);
+        systemd::notify("STOPPING=1");
         threads.stop();
         anyhow::Ok(server)
     })?;
@@ -67,6 +69,24 @@ pub fn run(skip: usize) -> anyhow::Result<()> {
         insight.stop_recording();
     }
     memory_file.map_or(Ok(()), |file| restart::save(&server, &file))
+}
+
+fn log_what_has_no_effect(line: &CommandLine, config: &Config) {
+    if !line.ignored.is_empty() {
+        tracing::warn!("ignored in the command line, as in memcached: {:?}", line.ignored);
+    }
+    if !config.unused().is_empty() {
+        tracing::info!("these options tune what forecached does not have: {}", config.unused().join(", "));
+    }
+    if config.flags.udp_port != 0 {
+        tracing::warn!(
+            "udp-port (-U) is {}, but forecached does not serve UDP: only TCP is served",
+            config.flags.udp_port
+        );
+    }
+    for note in &config.origins.overridden {
+        tracing::info!("{note}");
+    }
 }
 
 /// Returns the cause of the stop.

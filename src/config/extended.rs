@@ -10,8 +10,8 @@ const UNUSED: &str = "hash_algorithm hashpower hot_lru_pct hot_max_factor inline
     no_hashexpand no_inline_ascii_resp no_lru_crawler no_lru_maintainer no_modern no_slab_automove \
     no_slab_reassign read_buf_mem_limit relaxed_privileges resp_obj_mem_limit slab_automove \
     slab_automove_freeratio slab_automove_ratio slab_automove_window slab_chunk_max slab_reassign slab_sizes \
-    ssl_kernel_tls ssl_wbuf_size tail_repair_time temporary_ttl track_sizes warm_lru_pct warm_max_factor \
-    watcher_logbuf_size worker_logbuf_size";
+    sock_cookie_id ssl_kernel_tls ssl_wbuf_size tail_repair_time temporary_ttl track_sizes warm_lru_pct \
+    warm_max_factor watcher_logbuf_size worker_logbuf_size";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Extended {
@@ -20,7 +20,7 @@ pub struct Extended {
     /// At the limit on connections, a new one waits in place of being turned away.
     pub waits_at_limit: bool,
     pub tls: TlsOptions,
-    pub unused: Vec<&'static str>,
+    pub unused: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -34,6 +34,13 @@ pub struct TlsOptions {
     pub only_tls_1_3: bool,
     pub ciphers: Option<String>,
     pub session_cache: bool,
+}
+
+impl TlsOptions {
+    /// The other options only tune it.
+    pub fn asks_for_tls(&self) -> bool {
+        self.chain.is_some() || self.key.is_some() || self.authorities.is_some() || self.verify_mode > 0
+    }
 }
 
 impl Extended {
@@ -65,19 +72,17 @@ impl Extended {
             ("ssl_verify_mode", _) => bail!("it must be from 0 to 3"),
             ("ssl_min_version", "2" | "tlsv1.2") => tls.only_tls_1_3 = false,
             ("ssl_min_version", "3" | "tlsv1.3") => tls.only_tls_1_3 = true,
+            ("ssl_min_version", "0" | "1") => self.unused.push(format!("{name}={value}")),
             ("ssl_min_version", _) => {
                 bail!("it must be 2 for TLS 1.2 or 3 for TLS 1.3; no older one is served")
             }
             ("drop_privileges", _) => {
                 bail!("forecached filters no system calls; leave that to its service unit")
             }
-            ("sock_cookie_id", _) => bail!("forecached does not mark its sockets"),
-            _ if name.starts_with("ext_") => bail!("forecached has no external storage"),
+            _ if name.starts_with("ext_") => self.unused.push(name.into()),
             _ if name.starts_with("proxy_") => bail!("forecached has no proxy"),
-            _ => self.unused.push(
-                (UNUSED.split(' ').find(|unused| *unused == name))
-                    .context("there is no such option; --help lists those that have an effect")?,
-            ),
+            _ if UNUSED.split(' ').any(|unused| unused == name) => self.unused.push(name.into()),
+            _ => bail!("there is no such option; --help lists those that have an effect"),
         }
         Ok(())
     }

@@ -81,6 +81,10 @@ pub struct Flags {
     /// Refuse the commands that list keys and prefixes
     #[arg(short = 'X', long)]
     pub disable_dumping: bool,
+    /// Refuse the watch command
+    #[arg(short = 'W', long)]
+    pub disable_watch: bool,
+
     /// Turn on `stats detail`, with this character after each key's prefix
     #[arg(short = 'D', long, value_name = "CHAR", value_parser = values::delimiter)]
     pub prefix_delimiter: Option<u8>,
@@ -98,8 +102,8 @@ pub struct Flags {
     /// ssl_session_cache. Those that tune slabs or the LRU have no effect
     #[arg(short = 'o', long, value_name = "NAME[=VALUE],...", value_delimiter = ',')]
     pub extended: Vec<String>,
-    /// Must be 0: there is no UDP
-    #[arg(short = 'U', long, value_name = "PORT", default_value = "0", value_parser = values::udp_port)]
+    /// There is no UDP: any port but 0 gets a warning. Without -p, it is the TCP port, as in memcached
+    #[arg(short = 'U', long, value_name = "PORT", default_value = "0", value_parser = values::port)]
     pub udp_port: u16,
 
     #[arg(long, value_name = "NAME", default_value = DEFAULT_POLICY, value_parser = values::policy)]
@@ -162,14 +166,12 @@ pub struct Unused {
     slab_growth_factor: Option<String>,
     #[arg(short = 'n', long, value_name = "BYTES")]
     slab_min_size: Option<String>,
-    #[arg(short = 'R', long, value_name = "N", value_parser = values::count::<1_000_000_000>)]
+    #[arg(short = 'R', long, value_name = "N", value_parser = values::count::<{ i32::MAX as usize }>)]
     max_reqs_per_event: Option<usize>,
     #[arg(short = 'N', long, value_name = "N")]
     napi_ids: Option<String>,
     #[arg(short = 'L', long)]
     enable_largepages: bool,
-    #[arg(short = 'W', long)]
-    disable_watch: bool,
 }
 
 impl Unused {
@@ -180,7 +182,6 @@ impl Unused {
             ("-R", self.max_reqs_per_event.is_some()),
             ("-N", self.napi_ids.is_some()),
             ("-L", self.enable_largepages),
-            ("-W", self.disable_watch),
         ];
         flags.into_iter().filter_map(|(name, is_given)| is_given.then_some(name))
     }

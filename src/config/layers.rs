@@ -1,7 +1,7 @@
-//! Lays flags over variables over the file. The lower layers are turned into flags, so that one
-//! parser checks every value.
+//! Lays flags over variables, over the file, over an image's defaults. The lower layers are turned into flags,
+//! so that one parser checks every value.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::path::Path;
 
@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 
-use super::Flags;
+use super::{Flags, Port};
 use crate::text_file;
 
 const PREFIX: &str = "FORECACHED_";
@@ -20,9 +20,26 @@ struct Setting {
     values: Vec<String>,
     /// The setting as the user would look for it.
     origin: String,
+    layer: Layer,
 }
 
-fn command() -> Command {
+/// Where settings came from, as far as that matters.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Origins {
+    /// A line for each of the file's settings that lost.
+    pub overridden: Vec<String>,
+    /// The operator chose the HTTP address.
+    pub is_http_chosen: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Layer {
+    Variable,
+    File,
+    ImageDefault,
+}
+
+pub fn command() -> Command {
     Flags::augment_args(Command::new("forecached"))
         .no_binary_name(true)
         .args_override_self(true)
@@ -30,7 +47,10 @@ fn command() -> Command {
 }
 
 /// Returns the flags, and the file's sections of policy parameters.
-pub fn merge(arguments: &[OsString], variables: &[(OsString, OsString)]) -> Result<(Flags, toml::Table)> {
+pub fn merge(
+    arguments: &[OsString],
+    variables: &[(OsString, OsString)],
+) -> Result<(Flags, toml::Table, Origins)> {
     let command = command();
     let given = command.clone().try_get_matches_from(arguments).map_err(|error| anyhow!(cause(&error)))?;
     let mut settings = from_variables(variables)?;
@@ -39,7 +59,8 @@ pub fn merge(arguments: &[OsString], variables: &[(OsString, OsString)]) -> Resu
     });
     let sections = file.map(|file| from_file(&file, &mut settings)).transpose()?.unwrap_or_default();
 
-    let (mut decided, mut merged) = (HashSet::new(), arguments.to_vec());
+    settings.sort_by_key(|setting| setting.layer);
+    let (mut winners, mut merged, mut origins) = (HashMap::new(), arguments.to_vec(), Origins::default());
     for setting in &settings {
         let flag = command.get_arguments().find(|flag| flag.get_long() == Some(&setting.key)).with_context(
             || {
@@ -52,12 +73,23 @@ pub fn merge(arguments: &[OsString], variables: &[(OsString, OsString)]) -> Resu
             bail!("{}: {}", setting.origin, cause(&error));
         }
         let is_given = given.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
-        // Policy parameters add up, each over the lower layer's.
-        if setting.key == "tune" || (!is_given && decided.insert(&setting.key)) {
+        let winner = if is_given { Some("the command line") } else { winners.get(&setting.key).copied() };
+        // Policy parameters add up, each over the lower layer's. An empty list chooses nothing.
+        if setting.key == "tune" || (winner.is_none() && !setting.values.is_empty()) {
+            winners.insert(&setting.key, setting.origin.as_str());
             merged.splice(..0, words.into_iter().map(OsString::from));
+        } else if let Some(winner) = winner.filter(|_| setting.layer == Layer::File && !words.is_empty()) {
+            origins.overridden.push(format!("{winner} overrides {}", setting.origin));
         }
     }
-    Ok((Flags::from_arg_matches(&command.try_get_matches_from(merged)?)?, sections))
+    origins.is_http_chosen = given.contains_id("http")
+        || settings.iter().any(|setting| setting.key == "http" && setting.layer != Layer::ImageDefault);
+    let matches = command.try_get_matches_from(merged)?;
+    let mut flags = Flags::from_arg_matches(&matches)?;
+    if flags.udp_port != 0 && matches.value_source("port") == Some(ValueSource::DefaultValue) {
+        flags.port = Port(flags.udp_port.into());
+    }
+    Ok((flags, sections, origins))
 }
 
 fn as_flags(flag: &Arg, Setting { key, values, .. }: &Setting) -> Result<Vec<String>> {
@@ -97,7 +129,10 @@ fn from_variables(variables: &[(OsString, OsString)]) -> Result<Vec<Setting>> {
             } else {
                 vec![value.into()]
             };
-            settings.push(Setting { key: key_from(name), values, origin: format!("{PREFIX}{name}") });
+            let (key, layer) = name
+                .strip_prefix("DEFAULT_")
+                .map_or((name, Layer::Variable), |key| (key, Layer::ImageDefault));
+            settings.push(Setting { key: key_from(key), values, origin: format!("{PREFIX}{name}"), layer });
         }
     }
     Ok(settings)
@@ -121,10 +156,13 @@ fn from_file(path: &Path, settings: &mut Vec<Setting>) -> Result<toml::Table> {
                     section.into_iter().map(|(name, value)| (key_from(&name), value)).collect();
                 sections.insert(key, section.into());
             }
-            toml::Value::Array(values) => {
-                settings.push(Setting { key, values: values.iter().map(plain).collect(), origin })
-            }
-            value => settings.push(Setting { key, values: vec![plain(&value)], origin }),
+            toml::Value::Array(values) => settings.push(Setting {
+                key,
+                values: values.iter().map(plain).collect(),
+                origin,
+                layer: Layer::File,
+            }),
+            value => settings.push(Setting { key, values: vec![plain(&value)], origin, layer: Layer::File }),
         }
     }
     Ok(sections)

@@ -1,6 +1,6 @@
 //! Where to listen.
 
-use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use anyhow::{Context, ensure};
@@ -55,6 +55,8 @@ impl FromStr for Address {
                 ("notls", _) => security = Some(Security::Plain),
                 ("btls", _) => security = Some(Security::Basic),
                 ("mtls", _) => security = Some(Security::Mutual),
+                // Tags are for memcached's proxy.
+                _ if prefix.starts_with("tag[") || (prefix.starts_with("tag_") && prefix.ends_with('_')) => {}
                 (_, Some(name)) => protocol = Some(values::protocol(name)?),
                 _ => break,
             }
@@ -67,7 +69,7 @@ impl FromStr for Address {
             None => (text, None),
         };
         let host = match host.trim_start_matches('[').trim_end_matches(']') {
-            "" | "*" => "0.0.0.0",
+            "" => "*",
             host => host,
         };
         Ok(Self { host: host.to_owned(), port, security, protocol })
@@ -76,6 +78,10 @@ impl FromStr for Address {
 
 impl Address {
     pub fn resolve(&self, default_port: u16) -> anyhow::Result<Vec<SocketAddr>> {
+        if self.host == "*" {
+            let port = self.port.unwrap_or(default_port);
+            return Ok(vec![(Ipv4Addr::UNSPECIFIED, port).into(), (Ipv6Addr::UNSPECIFIED, port).into()]);
+        }
         let found = (self.host.as_str(), self.port.unwrap_or(default_port)).to_socket_addrs();
         Ok(found.with_context(|| format!("cannot find the address of `{}`", self.host))?.collect())
     }

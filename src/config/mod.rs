@@ -1,5 +1,6 @@
 //! The server's settings: flags, environment and file, into one checked [`Config`].
 
+mod command_line;
 mod extended;
 mod flags;
 mod layers;
@@ -13,7 +14,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
 
-pub use extended::{Extended, TlsOptions};
+pub use command_line::CommandLine;
+pub use extended::Extended;
 pub use flags::Flags;
 pub use listen::{Address, Port, Security};
 pub use values::Http;
@@ -29,12 +31,13 @@ pub struct Config {
     pub tuning: Tuning,
     /// Set if clients must log in.
     pub password_file: Option<PathBuf>,
+    pub origins: layers::Origins,
 }
 
 impl Config {
     /// `arguments` are those after the program's name.
     pub fn load(arguments: &[OsString], variables: &[(OsString, OsString)]) -> anyhow::Result<Self> {
-        let (flags, sections) = layers::merge(arguments, variables)?;
+        let (flags, sections, origins) = layers::merge(arguments, variables)?;
         let tuning = policy::resolve_tuning(sections, &flags.tune).with_context(|| match &flags.config {
             Some(file) => format!("{} or --tune", file.display()),
             None => "--tune".to_owned(),
@@ -42,7 +45,7 @@ impl Config {
         let extended = Extended::parse(&flags.extended)?;
         let sasl_file = variables.iter().find(|(name, _)| flags.enable_sasl && name == "MEMCACHED_SASL_PWDB");
         let password_file = flags.auth_file.clone().or(sasl_file.map(|(_, path)| path.into()));
-        let config = Self { flags, extended, tuning, password_file };
+        let config = Self { flags, extended, tuning, password_file, origins };
         config.check()?;
         Ok(config)
     }
@@ -69,7 +72,7 @@ impl Config {
             );
         }
         ensure!(
-            flags.enable_ssl || self.extended.tls == TlsOptions::default(),
+            flags.enable_ssl || !self.extended.tls.asks_for_tls(),
             "the ssl_* options of -o need enable-ssl (-Z); without it the traffic would be in the clear"
         );
         ensure!(
@@ -98,8 +101,10 @@ impl Config {
     }
 
     /// The options that were given, and have no effect.
-    pub fn unused(&self) -> Vec<&'static str> {
-        self.flags.unused.given().chain(self.extended.unused.iter().copied()).collect()
+    pub fn unused(&self) -> Vec<&str> {
+        let mut unused: Vec<&str> = self.flags.unused.given().collect();
+        unused.extend(self.extended.unused.iter().map(String::as_str));
+        unused
     }
 
     /// Whether it differs from `running` in more than the policy's settings.
@@ -111,6 +116,11 @@ impl Config {
     pub fn buffer_limit(&self) -> usize {
         let flags = &self.flags;
         flags.buffer_limit.unwrap_or((flags.memory_limit / 8).max(12 << 20).max(4 * flags.max_item_size))
+    }
+
+    /// The most that the process should need.
+    pub fn peak_memory(&self) -> usize {
+        self.flags.memory_limit + self.flags.memory_limit / 50 + self.buffer_limit() + (16 << 20)
     }
 
     pub fn limits(&self) -> Limits {
@@ -127,6 +137,7 @@ impl Config {
         Permissions {
             flush: !self.flags.disable_flush_all,
             dumps: !self.flags.disable_dumping,
+            watch: !self.flags.disable_watch && !self.flags.disable_dumping,
             shutdown: self.flags.enable_shutdown,
             sasl: self.flags.enable_sasl,
         }

@@ -54,8 +54,6 @@ fn a_mistake_is_named_with_what_is_allowed() {
         (load(&["-m", "lots"], &[], ""), ["--memory-limit", "MiB"]),
         (load(&["-m", "2", "-I", "2m"], &[], ""), ["max-item-size", "half"]),
         (load(&["--http", "9151"], &[], ""), ["--http", "HOST:PORT"]),
-        (load(&["-U", "11211"], &[], ""), ["--udp-port", "does not serve UDP"]),
-        (load(&["-o", "modern,ext_path=/a:1G"], &[], ""), ["ext_path", "no external storage"]),
         (load(&["-o", "proxy_config=a.lua"], &[], ""), ["proxy_config", "no proxy"]),
         (load(&["-o", "modem"], &[], ""), ["modem", "no such option"]),
         (load(&[], &[], "extended = ['idle_timeout=1m']"), ["idle_timeout", "seconds"]),
@@ -89,6 +87,17 @@ fn the_variables_of_a_kubernetes_service_are_not_settings() {
         ("FORECACHED_PORT_11211_TCP_PROTO", "tcp"),
     ];
     assert_eq!(load(&[], &variables, "").unwrap().flags.port.0, 11211);
+}
+
+#[test]
+fn the_file_wins_over_the_defaults_of_an_image_and_an_override_of_it_is_reported() {
+    let image = [("FORECACHED_DEFAULT_LISTEN", "*"), ("FORECACHED_DEFAULT_HTTP", "*:9151")];
+    let plain = load(&[], &image, "listen = []").unwrap();
+    assert!(plain.flags.listen[0].host == "*" && plain.flags.http.is_some() && !plain.origins.is_http_chosen);
+    let chosen = load(&["-t", "2"], &image, "listen = ['a']\nhttp = 'off'\nthreads = 3").unwrap();
+    assert_eq!((&*chosen.flags.listen[0].host, chosen.flags.http), ("a", Some(Http::Off)));
+    let [note] = &chosen.origins.overridden[..] else { panic!("{:?}", chosen.origins) };
+    assert!(note.starts_with("the command line overrides") && note.ends_with("`threads`"));
 }
 
 #[test]

@@ -21,11 +21,6 @@ pub fn port(value: &str) -> Result<u16> {
     value.trim().parse().ok().context("a port is a number from 0 to 65535")
 }
 
-pub fn udp_port(value: &str) -> Result<u16> {
-    ensure!(port(value)? == 0, "forecached does not serve UDP; give 0, or leave the option out");
-    Ok(0)
-}
-
 pub fn path(value: &str) -> Result<PathBuf> {
     ensure!(!value.trim().is_empty(), "it must name a file");
     Ok(value.trim().into())

@@ -4,7 +4,8 @@ mod metrics;
 mod page;
 
 use std::convert::Infallible;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,11 +17,12 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
+use socket2::Socket;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use crate::config::Http;
-use crate::server::{ACCEPT_RETRY, Server, bind_tcp};
+use crate::config::{Config, Http};
+use crate::server::{ACCEPT_RETRY, Server, bind_tcp, listen};
 
 const DEFAULT_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9151));
 const MAX_CONNECTIONS: usize = 128;
@@ -28,30 +30,49 @@ const MAX_CONNECTIONS: usize = 128;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
-/// Failing to bind a configured address is an error. For the default address it is only a warning.
-pub fn bind(setting: Option<&Http>) -> anyhow::Result<Option<std::net::TcpListener>> {
-    match setting {
-        Some(Http::Off) => Ok(None),
-        Some(Http::At(address)) => {
-            let found = address.resolve(DEFAULT_ADDRESS.port())?.into_iter().min_by_key(SocketAddr::is_ipv6);
-            let address = found.with_context(|| format!("`{}` has no address", address.host))?;
-            bind_tcp(address, MAX_CONNECTIONS)
-                .map(Some)
-                .with_context(|| format!("cannot serve HTTP on {address}"))
-        }
-        None => match bind_tcp(DEFAULT_ADDRESS, MAX_CONNECTIONS) {
-            Ok(listener) => Ok(Some(listener)),
+/// Failing to bind an address that the operator chose is an error. For a default it is only a warning.
+pub fn bind(config: &Config) -> anyhow::Result<Vec<Socket>> {
+    let mut addresses = match &config.flags.http {
+        Some(Http::Off) => Vec::new(),
+        Some(Http::At(address)) => address.resolve(DEFAULT_ADDRESS.port())?,
+        None => vec![DEFAULT_ADDRESS],
+    };
+    if let [only] = addresses[..]
+        && only.ip() == Ipv6Addr::UNSPECIFIED
+    {
+        addresses.push((Ipv4Addr::UNSPECIFIED, only.port()).into());
+    }
+    addresses.sort_unstable();
+    addresses.dedup();
+    let mut sockets = Vec::new();
+    for address in addresses {
+        match bind_tcp(address) {
+            Ok(socket) => sockets.push(socket),
+            // IPv4 comes first, and is enough on a host without IPv6.
+            Err(error)
+                if address.is_ipv6() && !sockets.is_empty() && error.kind() != ErrorKind::AddrInUse => {}
+            Err(error) if config.origins.is_http_chosen => {
+                return Err(error).context(format!("cannot serve HTTP on {address}"));
+            }
             Err(error) => {
                 tracing::warn!(
-                    "no metrics: cannot serve HTTP on {DEFAULT_ADDRESS}: {error}; choose another with --http"
+                    "no metrics: cannot serve HTTP on {address}: {error}; choose another with --http"
                 );
-                Ok(None)
+                return Ok(Vec::new());
             }
-        },
+        }
     }
+    Ok(sockets)
 }
 
-pub async fn serve(listener: TcpListener, server: Arc<Server>) {
+/// Serves until the runtime is dropped.
+pub fn spawn(socket: Socket, server: &Arc<Server>) -> anyhow::Result<()> {
+    listen(&socket, MAX_CONNECTIONS).context("cannot serve HTTP")?;
+    tokio::spawn(serve(TcpListener::from_std(socket.into())?, Arc::clone(server)));
+    Ok(())
+}
+
+async fn serve(listener: TcpListener, server: Arc<Server>) {
     if let Ok(address) = listener.local_addr() {
         tracing::info!("status on http://{address}/, and metrics at /metrics");
     }

@@ -5,12 +5,16 @@ mod blob;
 pub mod linear_hash;
 mod page;
 mod paged_vec;
+mod pool;
 mod prefetch;
 mod process;
+mod regions;
 pub mod short_key;
+mod system;
 
 pub use blob::{Blob, Segments};
-pub use page::{PAGE_SIZE, Page, release_idle_pages};
+pub use page::{PAGE_SIZE, Page};
 pub use paged_vec::PagedVec;
+pub use pool::{has_room_for, is_short, release_idle_pages, reserve_pages, restore_huge_page};
 pub use prefetch::{PrefetchBatch, prefetch, prefetch_past, prefetch_to_write};
-pub use process::{release_freed_heap, release_startup_pages};
+pub use process::{limit_heap_arenas, release_freed_heap, release_startup_pages};

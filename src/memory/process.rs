@@ -38,3 +38,14 @@ pub fn release_freed_heap() {
         libc::malloc_trim(0);
     }
 }
+
+/// glibc maps 64 MiB for each thread's heap. Under a limit on address space, the items need that more.
+pub fn limit_heap_arenas() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_AS)
+        .is_ok_and(|(soft, _)| soft != libc::RLIM_INFINITY)
+    {
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    }
+}

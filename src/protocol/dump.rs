@@ -4,6 +4,7 @@ use std::io::Write;
 
 use super::base64_key::encode_key;
 use super::reply_buffer::ReplyBuffer;
+use crate::store::watch::UriEncoded;
 use crate::store::{Clock, Cursor, ItemInfo, Seconds, StoreHandle};
 
 /// Slots scanned before yielding to other connections.
@@ -64,14 +65,7 @@ impl Dump {
             }
             DumpFormat::Gets => row.write_all(&[b"mg ", &key[..], b"\r\n"].concat()),
             DumpFormat::Metadata => {
-                row.write_all(b"key=")?;
-                for &byte in key {
-                    if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
-                        row.write_all(&[byte])?;
-                    } else {
-                        write!(row, "%{byte:02X}")?;
-                    }
-                }
+                write!(row, "key={}", UriEncoded(key))?;
                 let (expires, accessed) =
                     (expires.unwrap_or(-1), Clock::unix_now().saturating_sub(item.idle.into()));
                 let fetched = if item.fetched { "yes" } else { "no" };

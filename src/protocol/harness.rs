@@ -16,7 +16,7 @@ impl Host for StubHost {
     fn reset_stats(&self) {}
 
     fn permissions(&self) -> Permissions {
-        Permissions { flush: true, dumps: true, shutdown: false, sasl: false }
+        Permissions { flush: true, dumps: true, watch: true, shutdown: false, sasl: false }
     }
 
     fn log_in(&self, _: &[u8], _: &[u8]) -> bool {

@@ -54,6 +54,7 @@ pub struct Permissions {
     pub flush: bool,
     /// Listing keys and prefixes.
     pub dumps: bool,
+    pub watch: bool,
     pub shutdown: bool,
     pub sasl: bool,
 }

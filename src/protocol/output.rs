@@ -9,6 +9,7 @@ use super::line::{self, LineWriter};
 use super::reply_buffer::ReplyBuffer;
 use crate::memory::Blob;
 use crate::store::StoredValue;
+use crate::store::watch::Watch;
 
 /// Backpressure: past either limit, no more requests are processed until the client reads.
 const MAX_COPIED_BYTES: usize = 48 << 10;
@@ -25,6 +26,10 @@ pub struct Output {
     large_sent: usize,
     /// A key dump in progress. Later requests wait for it.
     pub(super) dump: Option<Box<Dump>>,
+    /// After `watch`, the connection carries only log lines.
+    pub watch: Option<Watch>,
+    /// The connection is closing because of a bad request.
+    pub is_failure: bool,
 }
 
 impl Output {

@@ -49,7 +49,8 @@ impl<D: Codec> Reader<D> {
             (*input, self.to_skip) = (&input[skipped..], self.to_skip - skipped);
             let stop = if self.upload.is_some() {
                 self.continue_upload(input, context)
-            } else if input.is_empty() {
+            } else if input.is_empty() || context.output.watch.is_some() {
+                *input = &[];
                 Some(Stop::Pause(Pause::NeedsInput))
             } else {
                 self.process_next(input, context)

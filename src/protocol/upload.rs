@@ -4,7 +4,7 @@ use std::io::{self, IoSliceMut};
 
 use arrayvec::ArrayVec;
 
-use crate::memory::{Blob, PAGE_SIZE};
+use crate::memory::{self, Blob, PAGE_SIZE};
 use crate::store::Loan;
 
 const PAGES_PER_READ: usize = 64;
@@ -44,9 +44,16 @@ impl Upload {
         self.remaining > 0 && self.value.is_some()
     }
 
+    fn discard_unless_room_for(&mut self, bytes: usize) {
+        if !memory::has_room_for(bytes) {
+            self.discard();
+        }
+    }
+
     /// Consumes the value's bytes from the start of `input`.
     pub(super) fn take_from(&mut self, input: &mut &[u8]) {
         let piece = input.split_off(..input.len().min(self.remaining)).unwrap_or_default();
+        self.discard_unless_room_for(self.remaining);
         if let Some(value) = &mut self.value {
             value.extend(piece);
         }
@@ -60,6 +67,7 @@ impl Upload {
         beyond: &mut [u8],
         read: impl FnOnce(&mut [IoSliceMut]) -> io::Result<usize>,
     ) -> io::Result<(usize, usize)> {
+        self.discard_unless_room_for(self.remaining);
         let Some(value) = &mut self.value else { return Ok((0, 0)) };
         let (start, capacity) = (value.len(), self.remaining.min(PAGES_PER_READ * PAGE_SIZE));
         value.resize(start + capacity);

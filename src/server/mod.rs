@@ -34,7 +34,7 @@ use tokio::sync::Notify;
 pub use auth::Secrets;
 pub use counters::{ConnectionEvent, LATENCY_BUCKETS, latency_bound};
 pub use dispatch::spawn_acceptor;
-pub use net::{ACCEPT_RETRY, Listener, bind_tcp, write_port_file};
+pub use net::{ACCEPT_RETRY, Listener, bind_tcp, listen, write_port_file};
 pub use stats::StatsSnapshot;
 pub use threads::Threads;
 
@@ -42,6 +42,7 @@ use crate::config::Config;
 use crate::family::{Families, KeyPatterns};
 use crate::insight::{Curve, Insight};
 use crate::learn::Runtime;
+use crate::memory;
 use crate::store::{Store, Usage};
 use counters::WorkerCounters;
 use eviction::ActivePolicy;
@@ -69,10 +70,24 @@ pub struct Server {
     stats_baseline: Mutex<Option<StatsSnapshot>>,
 }
 
+fn reserve_memory(config: &Config) {
+    let limit = config.flags.memory_limit;
+    // A flush frees the old items a moment after it admits new ones.
+    let granted =
+        memory::reserve_pages(limit + limit / 16 + config.buffer_limit(), config.flags.max_item_size);
+    if granted < limit {
+        tracing::warn!(
+            "the system grants only {} MiB of address space, so the cache will stay under -m: see `ulimit -v`",
+            granted >> 20
+        );
+    }
+}
+
 impl Server {
     pub fn start(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Threads)> {
         let flags = &config.flags;
         let shards = config.limits().shards();
+        reserve_memory(&config);
         let (eviction, factory) = ActivePolicy::start(&config, shards)?;
         let start_insight = || {
             Insight::start(

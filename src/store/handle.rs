@@ -3,6 +3,7 @@
 use super::budget::Loan;
 use super::shard::Shard;
 use super::shards::LockedShards;
+use super::stats::events::Events;
 use super::{Counters, Expiry, Key, Seconds, Store};
 use crate::policy::Slot;
 
@@ -50,12 +51,24 @@ impl Locks<'_> {
 pub struct StoreHandle<'s> {
     pub(super) locks: Locks<'s>,
     pub(super) counters: &'s Counters,
+    pub(super) events: Events<'s>,
 }
 
 impl<'s> StoreHandle<'s> {
     /// No other thread may write to `counters`.
     pub fn new(store: &'s Store, counters: &'s Counters, now: Seconds) -> Self {
-        Self { locks: Locks { store, now, locked: None, predicted_slot: Slot::MAX }, counters }
+        Self {
+            locks: Locks { store, now, locked: None, predicted_slot: Slot::MAX },
+            counters,
+            events: Events { watchers: &store.watchers, client: 0 },
+        }
+    }
+
+    /// Names the connection in the lines that `watch` logs.
+    #[inline]
+    pub fn for_client(mut self, client: u64) -> Self {
+        self.events.client = client;
+        self
     }
 
     pub fn store(&self) -> &'s Store {

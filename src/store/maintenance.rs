@@ -4,18 +4,19 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
 use super::{Seconds, Store};
-use crate::memory::{PAGE_SIZE, release_idle_pages};
+use crate::memory::{release_freed_heap, release_idle_pages, restore_huge_page};
 use crate::policy::Residents;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// Work is done in slices of about 0.1 ms with a pause after each, because a worker may be waiting for the
 /// lock or for this core.
 const ITEMS_PER_SLICE: usize = 64;
-const PAGES_PER_SLICE: usize = 64;
+
 const PAUSE: Duration = Duration::from_micros(100);
 /// Per shard and round, so that no shard starves.
 const MAX_SLICES: usize = 64;
-const SPARE_PAGES: usize = (2 << 20) / PAGE_SIZE;
+/// Idle pages up to this, and 1/256 of the limit, are kept: releasing them splits huge pages.
+const SPARE_BYTES: usize = 2 << 20;
 
 type Garbage = Box<dyn Send>;
 
@@ -44,7 +45,15 @@ pub struct Maintenance {
 impl Maintenance {
     /// Sleeps until the next round is due.
     pub fn wait(&self) {
-        self.garbage.recv_timeout(INTERVAL).ok();
+        if let Ok(garbage) = self.garbage.recv_timeout(INTERVAL) {
+            self.drop_garbage(Some(garbage));
+        }
+    }
+
+    fn drop_garbage(&self, first: Option<Garbage>) {
+        if first.into_iter().chain(self.garbage.try_iter()).count() > 0 {
+            release_freed_heap();
+        }
     }
 
     /// One round. `reserved` bytes of the limit are in use outside the shards. Returns whether work is left.
@@ -54,7 +63,7 @@ impl Maintenance {
         store.budget.set_total(limit.saturating_sub(reserved).max(limit / 2));
         let mut has_work = false;
         for number in 0..store.shards.len() {
-            self.garbage.try_iter().for_each(drop);
+            self.drop_garbage(None);
             has_work |= in_slices(|| {
                 let mut shard = store.shards.lock(number);
                 shard.advance_to(now);
@@ -65,7 +74,7 @@ impl Maintenance {
             });
         }
         has_work |= in_slices(|| repay_slice(store));
-        in_slices(|| release_idle_pages(SPARE_PAGES, PAGES_PER_SLICE) == PAGES_PER_SLICE) || has_work
+        in_slices(|| release_idle_pages(SPARE_BYTES + limit / 256) || restore_huge_page()) || has_work
     }
 }
 

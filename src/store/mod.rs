@@ -37,8 +37,8 @@ pub use operations::{Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, StoreError
 pub use prefetch::lookahead::Lookahead;
 pub use stats::counters::{Counters, Event, LocalCounter, SlabEvent, Totals};
 pub use stats::inspect::{Cursor, ItemInfo};
-pub use stats::tap;
 pub use stats::usage::Usage;
+pub use stats::{tap, watch};
 pub use value::{MAX_INLINE_VALUE, StoredValue, Value};
 
 use crate::family::Families;
@@ -50,6 +50,7 @@ use shard::Shard;
 use shards::Shards;
 use stats::detail::Detail;
 use tap::Tap;
+use watch::Watchers;
 
 pub const MAX_KEY_LEN: usize = 250;
 /// What memcached adds to a key and a value when it compares them with `-I`.
@@ -122,6 +123,7 @@ pub struct Store {
     item_size_limit: usize,
     pub clock: Clock,
     pub detail: Detail,
+    pub watchers: Arc<Watchers>,
 }
 
 impl Store {
@@ -136,6 +138,7 @@ impl Store {
         let (hasher, policy, budget) =
             (Hasher::default(), Arc::new(policy), Budget::new(limits.memory, shards));
         let (deferred_drop, maintenance) = DeferredDrop::new();
+        let watchers = Arc::<Watchers>::default();
         let shard = |number| {
             let config = shard::ShardConfig {
                 number,
@@ -143,6 +146,7 @@ impl Store {
                 hasher: hasher.clone(),
                 policy: policy.clone(),
                 deferred_drop: deferred_drop.clone(),
+                watchers: Arc::clone(&watchers),
             };
             Shard::new(
                 config,
@@ -162,6 +166,7 @@ impl Store {
             item_size_limit: limits.item_size,
             clock: Clock::new(),
             detail: Detail::new(),
+            watchers,
         };
         (store, maintenance)
     }

@@ -139,7 +139,7 @@ fn compare_with_a_map(mut test: TestStore, policies: &[&str], seed: u64, lossles
                 continue;
             }
             100..800 => {
-                assert_eq!(test.handle().delete(test.store.key(&key), None).is_ok(), old.is_some());
+                assert_eq!(test.handle().delete(test.store.key(&key), None, "delete").is_ok(), old.is_some());
                 None
             }
             800..1500 => {

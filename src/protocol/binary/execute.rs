@@ -46,7 +46,7 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Fl
                 Err(refusal) => Err(refusal.into()),
             }
         }
-        Command::Delete => handle.delete(key, if_cas).map(|()| (0, &[][..])).map_err(Status::from),
+        Command::Delete => handle.delete(key, if_cas, "delete").map(|()| (0, &[][..])).map_err(Status::from),
         Command::Flush if !context.host.permissions().flush => Err(Status::AuthFailure),
         Command::Flush => {
             handle.flush(request.extra_u32(0).into());

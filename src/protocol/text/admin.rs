@@ -4,17 +4,24 @@ use super::errors::{BAD_EXPTIME, BAD_FORMAT};
 use super::tokens::{Tokens, exptime, unsigned};
 use crate::protocol::dump::{Dump, DumpFormat};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, detail};
+use crate::store::watch::Topics;
 
 #[cold]
 pub fn execute(line: &[u8], context: &mut Context) -> Flow {
     let mut tokens: Vec<&[u8]> = Tokens::new(line).collect();
-    let takes_noreply = matches!(tokens.first(), Some(&(b"flush_all" | b"verbosity" | b"cache_memlimit")));
+    let takes_noreply = matches!(
+        tokens.first(),
+        Some(&(b"flush_all" | b"verbosity" | b"cache_memlimit" | b"slabs" | b"lru" | b"lru_crawler"))
+    );
     let noreply = takes_noreply && tokens.pop_if(|token| *token == b"noreply").is_some();
     let permissions = context.host.permissions();
     let reply = match tokens[..] {
         [b"quit", ..] => return Flow::Close,
         // Blocks cross-protocol attacks: a web page can make a browser send commands in an HTTP body.
-        [_, .., last] if last.starts_with(b"HTTP/") => return Flow::Close,
+        [_, .., last] if last.starts_with(b"HTTP/") => {
+            context.output.is_failure = true;
+            return Flow::Close;
+        }
         [b"version", ..] => &format!("VERSION {MEMCACHED_VERSION}"),
         [b"flush_all", ..] if !permissions.flush => "CLIENT_ERROR flush_all not allowed",
         [b"flush_all"] => flush(b"0", context),
@@ -36,6 +43,8 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
             Ok(()) => "OK".into(),
             Err(error) => format!("SERVER_ERROR {error:#}").replace(['\r', '\n'], " "),
         },
+        [b"watch", ..] if !permissions.watch => "CLIENT_ERROR watch commands not allowed",
+        [b"watch", ref names @ ..] => start_watching(names, context),
         [b"stats", b"reset", ..] => {
             context.host().reset_stats();
             "RESET"
@@ -105,6 +114,12 @@ fn slab_mask(list: &[u8]) -> Option<u64> {
 fn start_dump(format: DumpFormat, slabs: u64, max_rows: usize, context: &mut Context) -> Flow {
     context.output.dump = Some(Box::new(Dump::new(format, slabs, max_rows)));
     Flow::Continue
+}
+
+fn start_watching(names: &[&[u8]], context: &mut Context) -> &'static str {
+    let Some(topics) = Topics::parse(names) else { return "ERROR" };
+    context.output.watch = context.handle.store().watchers.subscribe(topics);
+    if context.output.watch.is_some() { "OK" } else { "WATCHER_TOO_MANY log watcher limit reached" }
 }
 
 fn flush(delay: &[u8], context: &mut Context) -> &'static str {

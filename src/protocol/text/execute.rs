@@ -35,7 +35,9 @@ pub fn execute(request: Request, payload: Payload, context: &mut Context) -> Flo
         (Command::Touch { exptime }, Some(key)) => {
             handle.touch(key, handle.expiry(exptime)).map_or("NOT_FOUND", |_| "TOUCHED")
         }
-        (Command::Delete, Some(key)) => handle.delete(key, None).map_or_else(refusal_message, |()| "DELETED"),
+        (Command::Delete, Some(key)) => {
+            handle.delete(key, None, "delete").map_or_else(refusal_message, |()| "DELETED")
+        }
         (Command::Meta(verb, tokens), Some(key)) => {
             meta::execute(verb, key, tokens, payload, context);
             return Flow::Continue;
@@ -43,7 +45,7 @@ pub fn execute(request: Request, payload: Payload, context: &mut Context) -> Flo
         (Command::Admin(line), _) => return admin::execute(line, context),
         (Command::Reply(line), _) => line,
         (Command::Close(error), _) => {
-            output.put(error.as_bytes());
+            output.put(error.as_bytes()).is_failure = true;
             return Flow::Close;
         }
         (_, None) => "ERROR",

@@ -2,7 +2,7 @@
 
 use std::fs::Permissions;
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -14,7 +14,8 @@ use crate::config::{Config, Security};
 use crate::protocol::Protocol;
 use crate::server::temp_path::TempPath;
 
-pub fn bind_tcp(address: SocketAddr, backlog: usize) -> io::Result<TcpListener> {
+/// Reserves the address. Connections are refused until [`listen`].
+pub fn bind_tcp(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
@@ -25,8 +26,14 @@ pub fn bind_tcp(address: SocketAddr, backlog: usize) -> io::Result<TcpListener> 
     socket.set_keepalive(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
-    socket.listen(backlog as i32)?;
-    Ok(socket.into())
+    // With this set, another process could bind the address before this one listens.
+    socket.set_reuse_address(false)?;
+    Ok(socket)
+}
+
+pub fn listen(socket: &Socket, backlog: usize) -> io::Result<()> {
+    socket.set_reuse_address(true)?;
+    socket.listen(backlog as i32)
 }
 
 pub struct Listener {
@@ -62,10 +69,8 @@ impl Listener {
                 addresses.iter().any(SocketAddr::is_ipv4) || (is_everywhere && !listeners.is_empty());
             let protocol = config.protocol(protocol)?;
             for &address in &addresses {
-                match bind_tcp(address, flags.listen_backlog) {
-                    Ok(socket) => {
-                        listeners.push(Self { socket: socket.into(), protocol, security, file: None })
-                    }
+                match bind_tcp(address) {
+                    Ok(socket) => listeners.push(Self { socket, protocol, security, file: None }),
                     Err(_) if bound.contains(&(address, protocol, security)) => {}
                     // Names and `::` often yield IPv6 addresses on hosts without IPv6. IPv4 is enough then.
                     Err(error)
@@ -92,10 +97,14 @@ impl Listener {
             let file = Some(TempPath(path.to_owned()));
             // Clients cannot connect before `listen`, so setting the mode after `bind` is safe.
             std::fs::set_permissions(path, Permissions::from_mode(config.flags.unix_mask))?;
-            socket.listen(config.flags.listen_backlog as i32)?;
+
             Ok(Self { socket, protocol: config.protocol(None)?, security: Some(Security::Plain), file })
         };
         bind().with_context(|| format!("cannot listen on {}", path.display()))
+    }
+
+    pub fn listen(&self, backlog: usize) -> Result<()> {
+        listen(&self.socket, backlog).with_context(|| format!("cannot listen on {}", self.name()))
     }
 
     /// The address or path, for display.

@@ -11,7 +11,7 @@ mod tls;
 mod uring;
 
 pub use accept::{ACCEPT_RETRY, Acceptor};
-pub use listeners::{Listener, bind_tcp, write_port_file};
+pub use listeners::{Listener, bind_tcp, listen, write_port_file};
 pub use stream::Stream;
 pub use tls::Tls;
 pub use uring::Uring;

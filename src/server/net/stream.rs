@@ -145,7 +145,9 @@ fn decrypt(tls: &mut ServerConnection, socket: &mut Socket, buffers: &mut [IoSli
             Err(_) => {}
         }
         tls.read_tls(socket)?;
-        tls.process_new_packets().map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
+        tls.process_new_packets()
+            .inspect_err(super::tls::limits::explain)
+            .map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
     }
     Err(ErrorKind::Interrupted.into())
 }

@@ -38,8 +38,23 @@ impl Daemon {
     }
 }
 
-pub fn write_pid_file(path: &Path) -> Result<TempPath> {
-    std::fs::write(path, format!("{}\n", std::process::id()))
-        .with_context(|| format!("pidfile (-P): cannot write {}", path.display()))?;
-    Ok(TempPath(path.to_owned()))
+/// As in memcached, a failure is only a warning. A rename replaces a stale file that another user owns.
+pub fn write_pid_file(path: &Path) -> Option<TempPath> {
+    let (draft, text) = (TempPath(path.with_added_extension("tmp")), format!("{}\n", std::process::id()));
+    std::fs::remove_file(&draft.0).ok();
+    let replace = || {
+        File::create_new(&draft.0)?.write_all(text.as_bytes())?;
+        std::fs::rename(&draft.0, path)
+    };
+    // Renaming over a device, such as /dev/null, would replace it, and so would the removal at the end.
+    let is_special = path.metadata().is_ok_and(|found| !found.is_file());
+    let written = if is_special {
+        std::fs::write(path, &text)
+    } else {
+        replace().or_else(|_| std::fs::write(path, &text))
+    };
+    written
+        .inspect_err(|error| tracing::warn!("pidfile (-P): cannot write {}: {error}", path.display()))
+        .ok()?;
+    (!is_special).then(|| TempPath(path.to_owned()))
 }

@@ -1,8 +1,10 @@
 //! Process setup: dropping privileges, resource limits and memory locking.
 
+pub mod cgroup;
 pub mod daemon;
 pub mod restart;
 mod signals;
+pub mod systemd;
 
 use anyhow::Context;
 use nix::sys::mman::{MlockAllFlags, mlockall};
@@ -15,7 +17,13 @@ use crate::config::Flags;
 
 /// As in memcached, only root changes its user.
 pub fn become_user(name: Option<&str>) -> anyhow::Result<()> {
-    let Some(name) = name.filter(|_| Uid::effective().is_root()) else { return Ok(()) };
+    if !Uid::effective().is_root() {
+        return Ok(());
+    }
+    let Some(name) = name else {
+        tracing::warn!("running as root; name another user with -u");
+        return Ok(());
+    };
     let user = User::from_name(name)
         .ok()
         .flatten()
@@ -60,14 +68,14 @@ fn raise_limit(resource: Resource) {
 }
 
 /// Locks pages as they are touched.
-pub fn lock_memory(memory_limit: usize) {
+pub fn lock_memory() {
     let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE;
     #[cfg(target_os = "linux")]
     let flags = flags | MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
-    // If `RLIMIT_MEMLOCK` is too low, this call should fail rather than a later allocation. So reserve as
-    // much address space as the server may use while making it.
+    // If `RLIMIT_MEMLOCK` is too low, this call should fail rather than a later allocation. So reserve
+    // address space for the heap while making it. The page pool has its own already.
     let mut reserved = Vec::<u8>::new();
-    reserved.try_reserve_exact(memory_limit + (1 << 30)).ok();
+    reserved.try_reserve_exact(1 << 30).ok();
     if let Err(error) = mlockall(flags) {
         tracing::warn!("lock-memory (-k) has no effect: {error}; raise `ulimit -l`");
     }

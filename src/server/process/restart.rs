@@ -24,8 +24,9 @@ pub fn restore(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
 pub fn save(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
     let (eviction, started) = (server.eviction.load(), Instant::now());
     let learned = SavedModel { policy: eviction.policy.name.into(), model: eviction.export_model() };
-    let items =
-        file.write(|writer| snapshot::save(&server.store, server.store.clock.now(), learned, writer))?;
+    let items = file.write(|writer| {
+        snapshot::save(&server.store, server.store.clock.now(), learned, file.is_in_ram(), writer)
+    })?;
     tracing::info!(
         "saved {items} items to {} in {:.3} s",
         file.path().display(),

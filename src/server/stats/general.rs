@@ -1,5 +1,7 @@
 //! `stats` and `stats conns`, under memcached's names.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
 
@@ -16,6 +18,7 @@ pub fn general_stats(server: &Server) -> Stats {
     let (usage, removals) = (&snapshot.usage, snapshot.usage.removals);
     let count = |event| snapshot.operations.get(event);
     let total = |event| snapshot.operations.in_all_slabs(event);
+    let watchers = &server.store.watchers;
     let cpu = getrusage(UsageWho::RUSAGE_SELF).ok();
     let seconds = |time: Option<TimeVal>| time.map(|time| format!("{}.{:06}", time.tv_sec(), time.tv_usec()));
     let mut stats = rows([
@@ -64,6 +67,9 @@ pub fn general_stats(server: &Server) -> Stats {
         ),
         ("listen_disabled_num", &snapshot.count(ConnectionEvent::AcceptPaused)),
         ("threads", &server.config.flags.threads),
+        ("log_watchers", &watchers.count()),
+        ("log_watcher_sent", &watchers.sent.load(Relaxed)),
+        ("log_watcher_skipped", &watchers.skipped.load(Relaxed)),
         ("bytes", &usage.item_memory),
         ("hash_bytes", &usage.index_memory),
         ("curr_items", &usage.items),
@@ -99,9 +105,7 @@ pub fn connection_stats(server: &Server) -> Stats {
             (&format!("{number}:state"), &"conn_listening"),
         ]));
     }
-    let listeners = stats.len() as u64 / 2;
-    stats.extend(
-        server.connections.open.iter().flat_map(|entry| describe(listeners + entry.key(), entry.value())),
-    );
+
+    stats.extend(server.connections.open.iter().flat_map(|entry| describe(*entry.key(), entry.value())));
     stats
 }

@@ -20,6 +20,7 @@ pub fn report(server: &Server, group: &[u8]) -> Option<Stats> {
         b"items" => Some(slabs::item_stats(server)),
         b"slabs" => Some(slabs::slab_stats(server)),
         b"sizes" => Some(slabs::size_stats(server)),
+        b"extstore" => Some(Stats::new()),
         _ => None,
     }
 }

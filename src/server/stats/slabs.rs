@@ -2,10 +2,13 @@
 
 use super::rows::rows;
 use super::snapshot::StatsSnapshot;
-use crate::memory::PAGE_SIZE;
+
 use crate::protocol::Stats;
 use crate::server::Server;
 use crate::store::SlabEvent;
+
+/// The unit of memcached's `total_pages`.
+const SLAB_PAGE: usize = 1 << 20;
 
 const EVENTS: [(&str, SlabEvent); 8] = [
     ("get_hits", SlabEvent::GetHit),
@@ -24,11 +27,21 @@ fn with_prefix(prefix: String, stats: Stats) -> impl Iterator<Item = (String, St
 
 pub fn item_stats(server: &Server) -> Stats {
     let (mut stats, removals) = (Stats::new(), StatsSnapshot::since_reset(server).usage.removals_by_slab);
-    for (id, slab) in server.store.slabs().iter().enumerate().filter(|(_, slab)| slab.items > 0) {
+    for (id, slab) in server
+        .store
+        .slabs()
+        .iter()
+        .enumerate()
+        .filter(|&(id, slab)| slab.items > 0 || removals[id].out_of_memory > 0)
+    {
         let fields = rows([
             ("number", &slab.items),
+            ("age", &slab.age),
             ("mem_requested", &slab.bytes),
             ("evicted", &removals[id].evicted),
+            ("evicted_nonzero", &removals[id].evicted_with_ttl),
+            ("evicted_time", &removals[id].last_evicted_idle),
+            ("outofmemory", &removals[id].out_of_memory),
             ("reclaimed", &removals[id].expired),
             ("expired_unfetched", &removals[id].expired_unfetched),
             ("evicted_unfetched", &removals[id].evicted_unfetched),
@@ -49,7 +62,8 @@ pub fn slab_stats(server: &Server) -> Stats {
         }
         let mut fields = rows([
             ("chunk_size", &slab.chunk_size),
-            ("total_pages", &slab.bytes.div_ceil(PAGE_SIZE)),
+            ("chunks_per_page", &(SLAB_PAGE / slab.chunk_size.max(1)).max(1)),
+            ("total_pages", &slab.bytes.div_ceil(SLAB_PAGE)),
             ("total_chunks", &slab.items),
             ("used_chunks", &slab.items),
             // Size classes are compacted, so they have no free chunks.

@@ -15,6 +15,7 @@ use crate::memory::PAGE_SIZE;
 use crate::protocol::{Context, Output, Pause, Session, Upload};
 use crate::server::counters::ConnectionEvent;
 use crate::server::net::Stream;
+use crate::store::watch::Watch;
 use crate::store::{Lookahead, Seconds, StoreHandle};
 
 const HANDSHAKE_TIMEOUT: Seconds = 10;
@@ -66,6 +67,8 @@ impl Connection {
     pub fn receive(&mut self, read_buffer: &mut ReadBuffer) -> io::Result<bool> {
         if self.is_blocked {
             self.send()?;
+            // Reading a long reply is activity.
+            self.permit.peer.record_request(self.permit.server.store.clock.now());
         }
         if self.is_blocked || self.pause != Pause::NeedsInput {
             Ok(!self.is_blocked)
@@ -125,6 +128,19 @@ impl Connection {
         self.is_waiting
     }
 
+    #[inline]
+    pub fn is_watching(&self) -> bool {
+        self.output.watch.is_some()
+    }
+
+    /// Queues a watcher's new lines, once the last are sent. Returns whether there are any.
+    pub fn take_log_lines(&mut self) -> bool {
+        let watch = self.output.watch.as_ref().filter(|watch| self.output.is_empty() && watch.has_lines());
+        let Some(lines) = watch.map(Watch::take_lines) else { return false };
+        self.output.bytes.put(&lines);
+        true
+    }
+
     /// Reads directly into the value's pages. Returns whether any bytes arrived.
     pub fn receive_upload(&mut self) -> io::Result<bool> {
         if !self.admit_upload() {
@@ -174,8 +190,10 @@ impl Connection {
         if self.output.bytes.capacity() == 0 {
             self.output.bytes = write_pool.take();
         }
-        let (handle, mut unprocessed) =
-            (StoreHandle::new(&server.store, &counters.operations, now), self.input.bytes(read_buffer));
+        let (handle, mut unprocessed) = (
+            StoreHandle::new(&server.store, &counters.operations, now).for_client(self.permit.id),
+            self.input.bytes(read_buffer),
+        );
         self.pause = self.session.process(
             &mut unprocessed,
             &mut Context { handle, lookahead, host: server, output: &mut self.output },
@@ -298,16 +316,26 @@ impl Connection {
             let recheck = idle_limit.map(|limit| self.permit.server.store.clock.now().saturating_add(limit));
             return recheck.into_iter().chain([last_request.saturating_add(HANDSHAKE_TIMEOUT)]).min();
         }
-        Some(last_request.saturating_add(idle_limit?).saturating_add(1))
+        // As in memcached, a connection is not idle while it is sent a reply, or watches.
+        let is_busy = self.is_blocked || self.is_waiting || self.is_watching();
+        let since = if is_busy { self.permit.server.store.clock.now() } else { last_request };
+        Some(since.saturating_add(idle_limit?).saturating_add(1))
     }
 
     pub fn close(mut self, cause: &io::Error) {
         let (connections, address) = (&self.permit.server.connections, &self.permit.peer.address);
-        if self.stream.is_handshaking() {
+        let reason = if self.stream.is_handshaking() {
             connections.count(ConnectionEvent::FailedHandshake);
+            "error"
         } else if cause.kind() == ErrorKind::TimedOut && cause.raw_os_error().is_none() {
             connections.count(ConnectionEvent::IdleTimeout);
-        }
+            "idle_timeout"
+        } else if cause.kind() == ErrorKind::UnexpectedEof && !self.output.is_failure {
+            "normal"
+        } else {
+            "error"
+        };
+        self.permit.log_event("conn_close", &format!("reason={reason} "));
         match cause.kind() {
             ErrorKind::UnexpectedEof => tracing::trace!("{address} left"),
             _ => tracing::debug!("{address}: {cause}"),

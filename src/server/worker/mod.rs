@@ -34,8 +34,8 @@ use table::ConnectionTable;
 /// The most connections in one round.
 const MAX_ROUND_CONNECTIONS: usize = 32;
 
-/// Memory that another thread frees does not wake this one.
-const UPLOAD_RETRY: Duration = Duration::from_millis(1);
+/// Other threads do not wake this one when they free memory for an upload, or log a line for a watcher.
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 type Round = ArrayVec<Token, MAX_ROUND_CONNECTIONS>;
 
@@ -80,7 +80,7 @@ impl Worker {
         let mut events = Events::with_capacity(2 * MAX_ROUND_CONNECTIONS);
         while !self.inbox.is_closed() {
             let next_deadline = self.table.close_timed_out(|| self.server.store.clock.now());
-            let retry = self.table.retry_waiting().then_some(UPLOAD_RETRY);
+            let retry = (self.table.retry_waiting() | self.table.poll_watchers()).then_some(POLL_INTERVAL);
             let timeout = if self.table.ready() > 0 { Some(Duration::ZERO) } else { retry.or(next_deadline) };
             match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
@@ -217,11 +217,16 @@ impl Worker {
     fn finish(&mut self, token: Token) {
         let outcome = self.table.try_with(token, |connection| {
             connection.send()?;
-            Ok((connection.end_round(&mut self.write_pool, &self.waker), connection.is_waiting()))
+            Ok((
+                connection.end_round(&mut self.write_pool, &self.waker),
+                connection.is_waiting(),
+                connection.is_watching(),
+            ))
         });
         match outcome {
-            Some((true, _)) => self.table.mark_ready(token),
-            Some((_, true)) => self.table.mark_waiting(token),
+            Some((true, ..)) => self.table.mark_ready(token),
+            Some((_, true, _)) => self.table.mark_waiting(token),
+            Some((.., true)) => self.table.mark_watching(token),
             _ => {}
         }
     }

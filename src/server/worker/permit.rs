@@ -1,16 +1,18 @@
 //! Ties a connection to its entry in the registry, and to its worker's counters.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::registry::Peer;
 use crate::server::Server;
 use crate::server::counters::WorkerCounters;
+use crate::store::watch::Topics;
 
 /// A slot under the connection limit, released on drop.
 pub struct ConnectionPermit {
     pub server: Arc<Server>,
     pub peer: Arc<Peer>,
-    id: u64,
+    pub id: u64,
     pub worker: usize,
 }
 
@@ -20,7 +22,24 @@ impl ConnectionPermit {
         let (id, peer) = server.connections.register(address, listener, server.store.clock.now())?;
         // Round-robin over the workers.
         let worker = (id % server.counters.len() as u64) as usize;
-        Some(Self { server: Arc::clone(server), id, peer, worker })
+        let permit = Self { server: Arc::clone(server), id, peer, worker };
+        permit.log_event("conn_new", "");
+        Some(permit)
+    }
+
+    /// For watchers. `details` are more fields, each followed by a space.
+    pub fn log_event(&self, event: &str, details: &str) {
+        let (watchers, id) = (&self.server.store.watchers, self.id);
+        if watchers.want(Topics::CONNECTIONS) {
+            let peer =
+                self.peer.address.split_once(':').and_then(|(_, address)| address.parse::<SocketAddr>().ok());
+            let (ip, port, transport) =
+                peer.map_or(("unix".into(), 0, "local"), |peer| (peer.ip().to_string(), peer.port(), "tcp"));
+            watchers.log(
+                Topics::CONNECTIONS,
+                format_args!("type={event} rip={ip} rport={port} transport={transport} {details}cfd={id}"),
+            );
+        }
     }
 
     #[inline]

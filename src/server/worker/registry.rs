@@ -98,7 +98,8 @@ impl ConnectionRegistry {
             return None;
         }
         self.count(ConnectionEvent::Accepted);
-        let id = self.events()[ConnectionEvent::Accepted as usize];
+        // The listeners have the first numbers.
+        let id = self.listeners.lock().len() as u64 + self.events()[ConnectionEvent::Accepted as usize];
         let peer = Arc::new(Peer {
             address,
             listener,

@@ -26,6 +26,7 @@ pub struct ConnectionTable {
     ready: VecDeque<Token>,
     /// Uploads that wait for memory, oldest first.
     waiting: VecDeque<Token>,
+    watching: Vec<Token>,
     deadlines: BTreeSet<(Seconds, Token)>,
 }
 
@@ -65,6 +66,7 @@ impl ConnectionTable {
     #[cold]
     fn close(&mut self, token: Token, cause: &io::Error) {
         let Entry { connection, is_ready, is_waiting, deadline } = self.entries.remove(token.0);
+        self.watching.retain(|&watching| watching != token);
         if is_waiting {
             self.waiting.retain(|&waiting| waiting != token);
         }
@@ -114,6 +116,25 @@ impl ConnectionTable {
             }
         }
         !self.waiting.is_empty()
+    }
+
+    #[cold]
+    pub fn mark_watching(&mut self, token: Token) {
+        if !self.watching.contains(&token) {
+            self.watching.push(token);
+        }
+    }
+
+    /// Makes ready the watchers that have new lines. Returns whether there are any watchers.
+    #[inline]
+    pub fn poll_watchers(&mut self) -> bool {
+        for index in 0..self.watching.len() {
+            let token = self.watching[index];
+            if self.entries[token.0].connection.take_log_lines() {
+                self.mark_ready(token);
+            }
+        }
+        !self.watching.is_empty()
     }
 
     pub fn ready(&self) -> usize {

@@ -124,6 +124,15 @@ impl Arena {
         inline.chain(large).filter(|&(_, _, count)| count > 0)
     }
 
+    /// Up to `count` items of each class, evenly spaced.
+    pub fn sample(&self, count: usize) -> impl Iterator<Item = Location> {
+        let of_class = move |class: usize| {
+            let chunks = self.classes[class].len() / chunk_size(class);
+            (0..chunks).step_by(chunks.div_ceil(count).max(1)).map(move |chunk| Location::new(class, chunk))
+        };
+        (0..CLASSES).flat_map(of_class).filter(|&location| Some(location) != self.hole)
+    }
+
     #[inline(always)]
     pub fn size(&self, location: Location) -> usize {
         match location.class() {

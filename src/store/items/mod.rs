@@ -99,6 +99,10 @@ impl Items {
         Found { slot, location, header: self.arena.header(location), expiry: self.expiries.get(slot) }
     }
 
+    pub fn value_len(&self, found: &Found) -> usize {
+        self.arena.value(found.location, &found.header).0
+    }
+
     /// The item's size as the policy sees it.
     #[inline(always)]
     pub fn size_at(&self, location: Location) -> u32 {

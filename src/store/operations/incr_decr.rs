@@ -32,6 +32,7 @@ impl StoreHandle<'_> {
     /// A counter wraps going up, and stops at zero going down.
     pub fn incr_decr(&mut self, key: Key, incr_decr: IncrDecr) -> Result<Counter, StoreError> {
         let shard = self.locks.shard_of(key);
+        self.events.lookup(key, &shard.items);
         let old = shard.find(key);
         let (number, width, flags, expiry) = if let Some(old) = &old {
             let item = shard.item(old);

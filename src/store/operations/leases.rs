@@ -47,6 +47,7 @@ impl StoreHandle<'_> {
     pub fn fetch(&mut self, key: Key, fetch: &Fetch) -> Option<Fetched<'_>> {
         let (counters, now, detail) = (self.counters, self.now(), &self.store().detail);
         let shard = self.locks.shard_of(key);
+        self.events.lookup(key, &shard.items);
         let mut found = shard.find(key);
         let created = found.is_none();
         detail.count_get(key, !created);

@@ -71,6 +71,7 @@ impl StoreHandle<'_> {
     pub fn get(&mut self, key: Key) -> Option<Item<'_>> {
         let detail = &self.store().detail;
         let shard = self.locks.shard_of(key);
+        self.events.lookup(key, &shard.items);
         let Some(found) = shard.find(key) else {
             detail.count_get(key, false);
             shard.record_miss(key, false);
@@ -88,6 +89,7 @@ impl StoreHandle<'_> {
     /// Gives an item a new expiry, and returns it.
     pub fn touch(&mut self, key: Key, expiry: Expiry) -> Option<Item<'_>> {
         let shard = self.locks.shard_of(key);
+        self.events.lookup(key, &shard.items);
         let Some(found) = shard.find(key) else {
             shard.record_miss(key, true);
             self.counters.count(Event::TouchMiss);
@@ -99,10 +101,13 @@ impl StoreHandle<'_> {
         Some(shard.item(&found))
     }
 
-    pub fn delete(&mut self, key: Key, if_cas: Option<u64>) -> Result<(), StoreError> {
+    /// `command` names it for watchers.
+    pub fn delete(&mut self, key: Key, if_cas: Option<u64>, command: &str) -> Result<(), StoreError> {
         let found = self.find_to_delete(key, if_cas)?;
         self.counters.count_in(found.slab(), SlabEvent::DeleteHit);
-        self.locks.shard_of(key).remove(found.slot, Removal::Deleted);
+        let shard = self.locks.shard_of(key);
+        self.events.deletion(key, command, &shard.items, &found);
+        shard.remove(found.slot, Removal::Deleted);
         Ok(())
     }
 
@@ -110,6 +115,7 @@ impl StoreHandle<'_> {
     pub(super) fn find_to_delete(&mut self, key: Key, if_cas: Option<u64>) -> Result<Found, StoreError> {
         self.store().detail.count(key, PrefixCounts { deletes: 1, ..PrefixCounts::default() });
         let shard = self.locks.shard_of(key);
+        self.events.lookup(key, &shard.items);
         shard.record_delete(key);
         let error = match shard.find(key) {
             Some(found) if !found.cas_differs(if_cas) => return Ok(found),

@@ -1,6 +1,7 @@
 //! The storage commands: `set`, `add`, `replace`, `append`, `prepend` and `cas`.
 
 use super::StoreError;
+use crate::memory;
 use crate::policy::Removal;
 use crate::store::items::Found;
 use crate::store::items::classes::slab_id;
@@ -139,12 +140,14 @@ fn concatenate(mode: Mode, old: super::Item, value: Value) -> OwnedValue {
 impl StoreHandle<'_> {
     #[inline]
     pub fn put(&mut self, key: Key, put: Put, value: Value) -> Result<Stored, StoreError> {
-        let (store, counters) = (self.store(), self.counters);
+        let (store, counters, events, now) = (self.store(), self.counters, self.events, self.now());
         let shard = self.locks.shard_of(key);
+        events.lookup(key, &shard.items);
         let old = shard.find(key);
         store.detail.count(key, PrefixCounts { sets: 1, ..PrefixCounts::default() });
         let rejected = |error: StoreError| {
             counters.count_in(old.map_or(0, |old| old.slab()), SlabEvent::Set);
+            events.store(key, &put, value.len(), Err(error), now);
             error
         };
 
@@ -163,6 +166,9 @@ impl StoreHandle<'_> {
             Some(item) if !store.fits(key.bytes.len(), item.len + value.len()) => {
                 return Err(rejected(StoreError::NotStored));
             }
+            Some(item) if !memory::has_room_for(item.len + value.len()) => {
+                return Err(self.refuse(key, put, StoreError::OutOfMemory));
+            }
             Some(item) => {
                 concatenated = concatenate(put.mode, item, value);
                 concatenated.value()
@@ -175,6 +181,7 @@ impl StoreHandle<'_> {
         self.settle(key);
         counters.count_in(slab_id(class), SlabEvent::Set);
         counters.count(Event::Stored);
+        events.store(key, &put, value.len(), Ok(slab_id(class)), now);
         Ok(Stored { cas: attributes.cas, len: value.len() })
     }
 
@@ -183,6 +190,7 @@ impl StoreHandle<'_> {
     #[cold]
     pub fn refuse(&mut self, key: Key, put: Put, error: StoreError) -> StoreError {
         self.counters.count(if error == StoreError::TooLarge { Event::TooLarge } else { Event::NoMemory });
+        self.events.store(key, &put, 0, Err(error), self.now());
         let shard = self.locks.shard_of(key);
         if let Some(old) = shard.find(key).filter(|_| put.mode == Mode::Set && put.if_cas.is_none()) {
             shard.remove(old.slot, Removal::Deleted);

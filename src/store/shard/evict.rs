@@ -1,13 +1,16 @@
 //! Removes items, to keep a shard within its allowance.
 
 use super::Shard;
+use crate::memory;
 use crate::policy::{Removal, Residents, Slot};
 use crate::store::items::classes::slab_id;
 use crate::store::items::header::Marks;
 use crate::store::items::index::MAX_SLOTS;
 use crate::store::prefetch::victims;
+use crate::store::stats::events::log_eviction;
 use crate::store::stats::usage::Removals;
-use crate::store::{Key, StoreError};
+use crate::store::watch::Topics;
+use crate::store::{Expiry, Key, StoreError};
 
 impl Shard {
     /// Finds memory for an item of `size`: free, expired, another shard's or evicted, in that order. Returns
@@ -19,6 +22,10 @@ impl Shard {
         mut old: Option<Slot>,
         size: usize,
     ) -> Result<Option<Slot>, StoreError> {
+        if memory::is_short() {
+            self.evict_for_the_system(size)?;
+            old = old.and_then(|_| self.items.slot_of(key));
+        }
         loop {
             let needed = size.saturating_sub(old.map_or(0, |slot| self.items.size(slot) as usize));
             let (memory, count) = (self.memory(), self.items.count());
@@ -44,6 +51,13 @@ impl Shard {
         }
     }
 
+    /// The system grants less than the limit. Evicting twice what is written rebuilds the pool's reserve.
+    #[cold]
+    fn evict_for_the_system(&mut self, size: usize) -> Result<(), StoreError> {
+        self.release(self.allowance.bytes().saturating_sub(self.memory()) + 2 * size);
+        if memory::has_room_for(size) { Ok(()) } else { Err(StoreError::OutOfMemory) }
+    }
+
     /// Returns about `bytes` to the budget, or all that it can. Returns how many.
     pub fn release(&mut self, bytes: usize) -> usize {
         let before = self.allowance.bytes();
@@ -58,7 +72,13 @@ impl Shard {
         let unfetched = u64::from(!found.header.marks.has(Marks::FETCHED));
         match why {
             Removal::Evicted => {
-                *removals += Removals { evicted: 1, evicted_unfetched: unfetched, ..Removals::default() };
+                removals.evicted += 1;
+                removals.evicted_unfetched += unfetched;
+                removals.evicted_with_ttl += u64::from(found.expiry != Expiry::NEVER);
+                removals.last_evicted_idle = found.header.idle_for(self.items.now);
+                if self.config.watchers.want(Topics::EVICTIONS) {
+                    log_eviction(&self.config.watchers, &self.items, &found);
+                }
                 self.tap.record_eviction(&self.items, &found);
             }
             Removal::Expired => {

@@ -13,6 +13,7 @@ use super::items::{Found, Items};
 use super::maintenance::DeferredDrop;
 use super::stats::tap::{Action, Tap};
 use super::stats::usage::{Removals, Usage};
+use super::watch::Watchers;
 use super::{Expiry, Hasher, Key, Limits, Seconds};
 use crate::family::Classifier;
 use crate::policy::{Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Successor};
@@ -24,6 +25,7 @@ pub struct ShardConfig {
     pub hasher: Hasher,
     pub policy: Arc<Factory>,
     pub deferred_drop: DeferredDrop,
+    pub watchers: Arc<Watchers>,
 }
 
 /// The first cache line holds the fields that every request writes, apart from those that the lookahead

@@ -3,6 +3,7 @@
 use super::Shard;
 use crate::policy::{Policy, Residents, Slot, Write};
 use crate::store::items::arena::measure;
+use crate::store::items::classes::slab_id;
 use crate::store::items::header::{Header, Marks};
 use crate::store::items::{INDEX_SHARE, Items, NewItem};
 use crate::store::stats::tap::Action;
@@ -74,7 +75,9 @@ impl Shard {
         };
         let (class, size) = measure(&header, value);
         let size = size + INDEX_SHARE;
-        let old = self.make_room(key, old, size)?;
+        let old = self
+            .make_room(key, old, size)
+            .inspect_err(|_| self.removals[slab_id(class)].out_of_memory += 1)?;
 
         let write = self.describe_write(key, item, size as u32);
         let new = NewItem { key, header, value, expiry: item.expiry, class };

@@ -1,11 +1,14 @@
 //! The file of `-e`. It is read once, written atomically, and never overwritten unread.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+
+use super::format::SIGNATURE;
+use super::ram_disk::{ConsumingReader, is_in_ram};
 
 pub struct MemoryFile {
     path: PathBuf,
@@ -17,6 +20,11 @@ fn private() -> fs::OpenOptions {
     let mut options = File::options();
     options.write(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
     options
+}
+
+fn starts_with(path: &Path, prefix: &[u8]) -> bool {
+    let mut start = vec![0; prefix.len()];
+    File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok() && start == prefix
 }
 
 impl MemoryFile {
@@ -50,6 +58,27 @@ impl MemoryFile {
         &self.path
     }
 
+    pub fn is_in_ram(&self) -> bool {
+        is_in_ram(&self.path.with_file_name("."))
+    }
+
+    /// memcached leaves a file of whole MiB, and after a clean stop a `.meta` file, which is removed here: after a
+    /// return to memcached it would vouch for a file that has changed.
+    fn is_left_by_memcached(&self) -> bool {
+        let meta = self.path.with_added_extension("meta");
+        (starts_with(&meta, b"Tmain") && fs::remove_file(&meta).is_ok())
+            || self.path.metadata().is_ok_and(|found| found.len() >= 2 << 20 && found.len() % (1 << 20) == 0)
+    }
+
+    /// Clears the way for the next save. On a RAM disk a cache's old file would leave no room for it.
+    fn discard(&self) -> Result<String> {
+        if (self.is_left_by_memcached() || starts_with(&self.path, SIGNATURE)) && self.is_in_ram() {
+            fs::remove_file(&self.path)?;
+            return Ok("it is removed, to free the RAM disk".into());
+        }
+        Ok(format!("it is now {}", self.set_aside()?.display()))
+    }
+
     fn temporary(&self) -> PathBuf {
         self.path.with_added_extension("draft")
     }
@@ -69,9 +98,15 @@ impl MemoryFile {
 
     /// Passes the file to `load`, then removes it: after a crash it would restore stale values. `None` is a
     /// cold start.
-    pub fn consume<T>(&self, load: impl FnOnce(File) -> Result<T>) -> Result<Option<T>> {
+    pub fn consume<T>(&self, load: impl FnOnce(Box<dyn Read>) -> Result<T>) -> Result<Option<T>> {
         let name = self.path.display();
-        match File::open(&self.path) {
+        let open = || -> io::Result<Box<dyn Read>> {
+            match self.is_in_ram().then(|| File::options().read(true).write(true).open(&self.path)) {
+                Some(Ok(file)) => Ok(Box::new(ConsumingReader::new(file))),
+                _ => Ok(Box::new(File::open(&self.path)?)),
+            }
+        };
+        match open() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             opened => match opened.map_err(Into::into).and_then(load) {
                 Ok(loaded) => {
@@ -81,13 +116,10 @@ impl MemoryFile {
                         .with_context(|| format!("cannot remove {name} after reading it"))
                 }
                 Err(cause) => {
-                    let aside = self
-                        .set_aside()
+                    let outcome = self
+                        .discard()
                         .with_context(|| format!("cannot use {name} ({cause:#}), or set it aside"))?;
-                    tracing::warn!(
-                        "starting cold: cannot use {name}: {cause:#}; it is now {}",
-                        aside.display()
-                    );
+                    tracing::warn!("starting cold: cannot use {name}: {cause:#}; {outcome}");
                     Ok(None)
                 }
             },

@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-const SIGNATURE: &[u8; 12] = b"forecached\0\n";
+pub const SIGNATURE: &[u8; 12] = b"forecached\0\n";
 /// Version 1 has no block of templates, and `forecast` saved no item's origin in it.
 const VERSION: u32 = 2;
 pub const NEVER: u32 = u32::MAX;

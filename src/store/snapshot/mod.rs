@@ -3,6 +3,7 @@
 mod file;
 mod format;
 mod load;
+mod ram_disk;
 mod save;
 #[cfg(test)]
 mod tests;

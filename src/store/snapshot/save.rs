@@ -4,7 +4,7 @@ use std::io::Write;
 
 use super::SavedModel;
 use super::format::{Blocks, ItemHeader, NEVER, Summary};
-use crate::memory::{PagedVec, PrefetchBatch};
+use crate::memory::{PagedVec, PrefetchBatch, release_idle_pages};
 use crate::policy::{Residents, eviction_order};
 use crate::store::items::Items;
 
@@ -13,6 +13,7 @@ use crate::store::{Clock, Expiry, Seconds, Store};
 
 /// Items prefetched together.
 const PREFETCH_BATCH: usize = 8;
+const MAX_IDLE: usize = 4 << 20;
 const BLOCK: usize = 256 << 10;
 /// Shards are interleaved in this many rounds, so that the eviction order holds across them.
 const ROUNDS: usize = 256;
@@ -23,6 +24,8 @@ struct Ranked {
     order: Vec<u32>,
     saved_states: PagedVec<u64>,
     flush_at: Expiry,
+    /// Each slot's place in `order`, if items are freed as they are written.
+    places: Vec<u32>,
 }
 
 impl Ranked {
@@ -31,7 +34,27 @@ impl Ranked {
         let (items, policy) = shard.take_contents();
         let mut saved_states = PagedVec::default();
         (0..items.count()).for_each(|slot| saved_states.push(policy.saved_state(slot)));
-        Self { order: eviction_order(policy, &items), items, saved_states, flush_at: shard.flush_at }
+        Self {
+            order: eviction_order(policy, &items),
+            items,
+            saved_states,
+            flush_at: shard.flush_at,
+            places: Vec::new(),
+        }
+    }
+
+    /// Removes an item that has been written. The last slot takes its number.
+    fn free(&mut self, slot: usize) {
+        if self.places.is_empty() {
+            self.places = vec![0; self.order.len()];
+            self.order.iter().zip(0..).for_each(|(&slot, place)| self.places[slot as usize] = place);
+        }
+        self.items.swap_remove(slot);
+        self.saved_states.swap_remove(slot);
+        self.places.swap_remove(slot);
+        if let Some(&place) = self.places.get(slot) {
+            self.order[place as usize] = slot as u32;
+        }
     }
 
     fn bytes(&self) -> usize {
@@ -74,9 +97,17 @@ impl Ranked {
     }
 }
 
-/// Leaves the store empty, and returns how many items it held.
-pub fn save(store: &Store, now: Seconds, learned: SavedModel, file: impl Write) -> anyhow::Result<u64> {
-    let shards: Vec<_> = store.shards.each().map(|mut shard| Ranked::take_from(&mut shard, now)).collect();
+/// Leaves the store empty, and returns how many items it held. `frees_early` returns memory to the system as the
+/// file grows, which is slower.
+pub fn save(
+    store: &Store,
+    now: Seconds,
+    learned: SavedModel,
+    frees_early: bool,
+    file: impl Write,
+) -> anyhow::Result<u64> {
+    let mut shards: Vec<_> =
+        store.shards.each().map(|mut shard| Ranked::take_from(&mut shard, now)).collect();
     let summary = Summary {
         saved_at: Clock::unix_now() - u64::from(store.clock.now().saturating_sub(now)),
         policy: learned.policy,
@@ -89,16 +120,23 @@ pub fn save(store: &Store, now: Seconds, learned: SavedModel, file: impl Write) 
     blocks.write(&learned.model)?;
     // Templates are soon learned again, so a learner that does not respond costs no items.
     blocks.write(&store.families.runtime.export_model().unwrap_or_default())?;
-    for (round, shard) in (0..ROUNDS).flat_map(|round| shards.iter().map(move |shard| (round, shard))) {
-        let start = |round| shard.order.len() * round / ROUNDS;
-        for slots in shard.order[start(round)..start(round + 1)].chunks(PREFETCH_BATCH) {
-            shard.prefetch(slots);
-            for &slot in slots {
+    for round in 0..ROUNDS {
+        for shard in &mut shards {
+            let [start, end] = [round, round + 1].map(|round| shard.order.len() * round / ROUNDS);
+            for place in start..end {
+                if (place - start) % PREFETCH_BATCH == 0 {
+                    shard.prefetch(&shard.order[place..end.min(place + PREFETCH_BATCH)]);
+                }
                 if block.len() >= BLOCK {
                     blocks.write(&block)?;
                     block.clear();
+                    while frees_early && release_idle_pages(MAX_IDLE) {}
                 }
-                shard.append(slot as usize, &mut block);
+                let slot = shard.order[place] as usize;
+                shard.append(slot, &mut block);
+                if frees_early {
+                    shard.free(slot);
+                }
             }
         }
     }

@@ -7,8 +7,14 @@ const VERSION_1: &[u8] = include_bytes!("../../../tests/files/version-1.snapshot
 
 fn saved(test: &TestStore, policy: &str) -> Vec<u8> {
     let mut file = Vec::new();
-    save(&test.store, test.now, SavedModel { policy: policy.into(), model: b"lore".into() }, &mut file)
-        .unwrap();
+    save(
+        &test.store,
+        test.now,
+        SavedModel { policy: policy.into(), model: b"lore".into() },
+        test.store.shards() > 1,
+        &mut file,
+    )
+    .unwrap();
     file
 }
 

@@ -96,6 +96,8 @@ pub struct Slab {
     pub bytes: usize,
     /// The largest chunk size of the slab; for large values, the largest item's size.
     pub chunk_size: usize,
+    /// The longest idle time among a sample of its items.
+    pub age: Seconds,
 }
 
 impl Store {
@@ -111,6 +113,10 @@ impl Store {
                 slab.items += count;
                 slab.bytes += size * count;
                 slab.chunk_size = slab.chunk_size.max(size);
+            }
+            for location in shard.items.arena.sample(256usize.div_ceil(self.shards.len())) {
+                let slab = &mut slabs[slab_id(location.class())];
+                slab.age = slab.age.max(shard.items.arena.header(location).idle_for(shard.items.now));
             }
         }
         slabs

@@ -2,6 +2,8 @@
 
 pub mod counters;
 pub mod detail;
+pub mod events;
 pub mod inspect;
 pub mod tap;
 pub mod usage;
+pub mod watch;

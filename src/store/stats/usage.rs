@@ -5,6 +5,11 @@
 pub struct Removals {
     pub evicted: u64,
     pub evicted_unfetched: u64,
+    pub evicted_with_ttl: u64,
+    /// How long the last victim had gone unused. Over several shards, the longest.
+    pub last_evicted_idle: u32,
+    /// Writes that found no room.
+    pub out_of_memory: u64,
     pub expired: u64,
     pub expired_unfetched: u64,
     /// Expired items that a request found before the sweep did.
@@ -16,6 +21,9 @@ impl Removals {
         Self {
             evicted: self.evicted - earlier.evicted,
             evicted_unfetched: self.evicted_unfetched - earlier.evicted_unfetched,
+            evicted_with_ttl: self.evicted_with_ttl - earlier.evicted_with_ttl,
+            last_evicted_idle: if self.evicted > earlier.evicted { self.last_evicted_idle } else { 0 },
+            out_of_memory: self.out_of_memory - earlier.out_of_memory,
             expired: self.expired - earlier.expired,
             expired_unfetched: self.expired_unfetched - earlier.expired_unfetched,
             expired_on_access: self.expired_on_access - earlier.expired_on_access,
@@ -27,6 +35,9 @@ impl std::ops::AddAssign for Removals {
     fn add_assign(&mut self, other: Self) {
         self.evicted += other.evicted;
         self.evicted_unfetched += other.evicted_unfetched;
+        self.evicted_with_ttl += other.evicted_with_ttl;
+        self.last_evicted_idle = self.last_evicted_idle.max(other.last_evicted_idle);
+        self.out_of_memory += other.out_of_memory;
         self.expired += other.expired;
         self.expired_unfetched += other.expired_unfetched;
         self.expired_on_access += other.expired_on_access;

@@ -119,6 +119,7 @@ impl<'a> Flags<'a> {
 
     #[inline(always)]
     pub fn new_cas(&self) -> Option<u64> {
-        self.has(b'E').then_some(self.new_cas)
+        // Zero is no CAS number, so it asks for a fresh one.
+        Some(self.new_cas).filter(|&cas| cas != 0)
     }
 }

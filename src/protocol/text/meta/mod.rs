@@ -136,7 +136,7 @@ impl Meta<'_> {
             };
             handle.invalidate(self.key, invalidate)
         } else {
-            handle.delete(self.key, flags.if_cas())
+            handle.delete(self.key, flags.if_cas(), "md")
         };
         Reply::new(self, 0).send_outcome(outcome, output)
     }

@@ -1,21 +1,25 @@
 //! TLS configuration, loaded at startup and on reload.
 
 mod ciphers;
+mod clients;
+pub mod limits;
+mod p521;
 
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rustls::crypto::{CryptoProvider, ring};
+
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::danger::ClientCertVerifier;
-use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::{RootCertStore, ServerConfig, version};
 
-use crate::config::{Config, Security, TlsOptions};
+use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::{ServerConfig, version};
+
+use crate::config::{Config, Security};
 use crate::text_file;
+use clients::ClientVerifier;
 
 pub struct Tls {
     /// For a listen address with no security prefix.
@@ -30,9 +34,10 @@ impl Tls {
         let options = &config.extended.tls;
         let chain_path = options.chain.as_deref().context("enable-ssl (-Z) needs -o ssl_chain_cert=FILE")?;
         let key_path = options.key.as_deref().unwrap_or(chain_path);
-        let (chain, key) = (certificates(chain_path)?, private_key(key_path, options.key_is_der)?);
-        #[allow(deprecated, reason = "it lacks post-quantum key exchange, but aws-lc takes minutes to build")]
-        let mut provider = ring::default_provider();
+        let (mut chain, key) = (certificates(chain_path)?, private_key(key_path, options.key_is_der)?);
+        let authorities = options.authorities.as_deref().map(certificates).transpose()?.unwrap_or_default();
+        complete_chain(&mut chain, &authorities);
+        let mut provider = p521::provider();
         if let Some(list) = &options.ciphers {
             ciphers::keep_listed(&mut provider.cipher_suites, list)?;
         }
@@ -42,7 +47,10 @@ impl Tls {
             let versions = if options.only_tls_1_3 { &[&version::TLS13] } else { rustls::ALL_VERSIONS };
             let mut server = ServerConfig::builder_with_provider(Arc::clone(&provider))
                 .with_protocol_versions(versions)?
-                .with_client_cert_verifier(verifier(verify_mode, options, &provider)?)
+                .with_client_cert_verifier(match verify_mode {
+                    0 => WebPkiClientVerifier::no_client_auth(),
+                    mode => Arc::new(ClientVerifier::new(&authorities, mode > 1, &provider)?),
+                })
                 .with_single_cert(chain.clone(), key.clone_key())
                 .with_context(|| {
                     format!("cannot serve {} with the key in {}", chain_path.display(), key_path.display())
@@ -72,22 +80,20 @@ impl Tls {
     }
 }
 
-fn verifier(
-    mode: u8,
-    options: &TlsOptions,
-    provider: &Arc<CryptoProvider>,
-) -> Result<Arc<dyn ClientCertVerifier>> {
-    if mode == 0 {
-        return Ok(WebPkiClientVerifier::no_client_auth());
+/// As OpenSSL does, adds the issuers of a lone certificate that are among the authorities.
+fn complete_chain(chain: &mut Vec<CertificateDer<'static>>, authorities: &[CertificateDer<'static>]) {
+    let issuer_of = |certificate: &CertificateDer| {
+        let parsed = webpki::EndEntityCert::try_from(certificate).ok()?;
+        let is_issuer = |other: &&CertificateDer| {
+            webpki::anchor_from_trusted_cert(other).is_ok_and(|other| *other.subject == *parsed.issuer())
+        };
+        authorities.iter().find(is_issuer)
+    };
+    if chain.len() == 1 {
+        while let Some(issuer) = issuer_of(&chain[chain.len() - 1]).filter(|issuer| !chain.contains(issuer)) {
+            chain.push(issuer.clone());
+        }
     }
-    let path =
-        options.authorities.as_deref().context("checking clients' certificates needs -o ssl_ca_cert=FILE")?;
-    let mut authorities = RootCertStore::empty();
-    for certificate in certificates(path)? {
-        authorities.add(certificate).with_context(|| format!("cannot trust {}", path.display()))?;
-    }
-    let verifier = WebPkiClientVerifier::builder_with_provider(authorities.into(), Arc::clone(provider));
-    Ok(if mode == 1 { verifier.allow_unauthenticated() } else { verifier }.build()?)
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {

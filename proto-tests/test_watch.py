@@ -1,0 +1,62 @@
+"""The `watch` command."""
+
+import re
+import time
+
+import pytest
+from harness.server import FORECACHED, MEMCACHED, Server, wait_until
+
+REQUESTS = [b"set a%20 0 100 2\r\nhi", b"add a%20 0 0 1\r\nx", b"mg a%20", b"mg b", b"append a%20 0 0 1\r\n!"]
+
+
+def watcher(server, topics):
+    wire = server.connect()
+    assert wire.ask(b"watch " + topics) == b"OK"
+    return wire
+
+
+def test_the_lines_are_memcacheds():
+    def lines(program):
+        with Server(program=program) as server, server.connect() as wire:
+            watching = watcher(server, b"fetchers mutations")
+            # memcached's workers learn of a watcher a little later.
+            time.sleep(0.3)
+            for request in REQUESTS:
+                wire.ask(request)
+            # Slab ids differ, and memcached gives an append the item's TTL.
+            return [re.sub(rb"(ts|gid|clsid|cfd|ttl)=[\d.]+", rb"\1", watching.line()) for _ in range(8)]
+
+    assert lines(FORECACHED) == lines(MEMCACHED)
+
+
+def test_evictions_deletions_and_connections():
+    with Server("-m", "4") as server, watcher(server, b"evictions deletions connevents") as watching:
+        with server.connect() as wire:
+            wire.set(b"a", b"12345")
+            wire.ask(b"md a")
+            wire.fill(b"k", 5000, b"v" * 1000, 100)
+        for pattern in [
+            rb"conn_new rip=127.0.0.1 rport=\d+ transport=tcp cfd=\d+",
+            rb"deleted key=a cmd=md clsid=\d+ size=5",
+            rb"eviction key=k\d+ fetch=no ttl=\d+ la=\d clsid=\d+ size=1000",
+        ]:
+            assert re.fullmatch(rb"ts=\d+\.\d+ gid=\d+ type=" + pattern, watching.line())
+        assert b"reason=normal" in next(line for line in iter(watching.line, None) if b"conn_close" in line)
+
+
+def test_a_slow_watcher_is_told_what_it_missed_and_delays_nobody(server, wire):
+    with watcher(server, b"mutations") as watching:
+        wire.fill(b"k", 200_000, b"v")
+        seen = 0
+        while seen < 200_000:
+            line = watching.line()
+            seen += int(line.removeprefix(b"skipped=")) if line.startswith(b"skipped=") else 1
+        assert seen == 200_000 and int(wire.stats()["log_watcher_skipped"]) > 0
+    wait_until(lambda: wire.stats()["log_watchers"] == "0")
+
+
+@pytest.mark.parametrize("flag", ["-W", "-X", "-Y"])
+def test_it_can_be_forbidden(flag, tmp_path):
+    (tmp_path / "users").write_text("ann:secret")
+    with Server(flag, *[tmp_path / "users"] * (flag == "-Y")) as server, server.connect() as wire:
+        assert wire.ask(b"watch").startswith(b"CLIENT_ERROR")

@@ -88,6 +88,20 @@ def test_writers_that_pause_halfway_are_all_stored(is_full):
         wait_until(lambda: server.metrics()['memory_bytes{purpose="uploads"}'] == 0)
 
 
+def test_slow_writers_are_all_stored_and_a_quick_one_does_not_wait_for_them():
+    with Server("-m", "64") as server, server.connect() as wire, ExitStack() as stack:
+        wire.fill(b"filler", 100_000, NOISE[:1000])
+        writers = [stack.enter_context(server.connect()) for _ in range(150)]
+        for step in range(5):
+            for number, writer in enumerate(writers):
+                writer.send(b"set %d 0 0 100000\r\n" % number * (step == 0) + NOISE[:20_000])
+            assert wire.set(b"quick", NOISE[:900_000]) == b"STORED"
+            time.sleep(0.4)
+        for writer in writers:
+            writer.send(b"\r\n")
+        assert [writer.line() for writer in writers] == [b"STORED"] * 150
+
+
 def test_many_threads_that_write_large_values_are_never_refused():
     def write(thread):
         client = Client(("127.0.0.1", server.port), default_noreply=False, timeout=30)

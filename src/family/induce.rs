@@ -81,7 +81,19 @@ fn literal_words(suffixes: &[Suffix]) -> BTreeSet<u32> {
 struct WordStats {
     keys: usize,
     is_short: bool,
+    /// The bytes before it, back to the previous word, if it is all lower case like a name.
+    name_gap: Option<usize>,
     next_words: BTreeSet<u32>,
+}
+
+fn name_gap(key: &[u8], word: &Word) -> Option<usize> {
+    let is_whole = !key.get(word.span.end).is_some_and(u8::is_ascii_alphabetic);
+    let previous_end =
+        words(key, 0).map(|(earlier, _)| earlier.span.end).take_while(|&end| end < word.span.start).last();
+    // A key's first word is its namespace or its kind.
+    let gap = word.span.start - previous_end?;
+    (is_whole && word.span.len() >= 3 && key[word.span.clone()].iter().all(u8::is_ascii_lowercase))
+        .then_some(gap)
 }
 
 fn literal_first_words(suffixes: &[Suffix]) -> Vec<u32> {
@@ -90,9 +102,17 @@ fn literal_first_words(suffixes: &[Suffix]) -> Vec<u32> {
         let stats = seen.entry(words[0].hash).or_default();
         stats.keys += shape.distinct_keys();
         stats.is_short = words[0].span.len() < 3;
+        stats.name_gap = name_gap(&shape.examples[0], &words[0]);
         stats.next_words.extend(words.get(1).map(|next| next.hash));
     }
-    seen.retain(|_, stats| stats.keys > 1);
+    // Where many names each have one key, a name with many keys is only a busy user.
+    let mut lone_names = BTreeMap::<usize, usize>::new();
+    for gap in seen.values().filter(|stats| stats.keys == 1).filter_map(|stats| stats.name_gap) {
+        *lone_names.entry(gap).or_default() += 1;
+    }
+    let is_name =
+        |stats: &WordStats| stats.name_gap.and_then(|gap| lone_names.get(&gap)) > Some(&MAX_RECURRING);
+    seen.retain(|_, stats| stats.keys > 1 && !is_name(stats));
     if seen.values().filter(|stats| stats.is_short).count() > MAX_ALIKE {
         seen.retain(|_, stats| !stats.is_short);
     }

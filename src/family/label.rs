@@ -1,6 +1,6 @@
 //! Names a template: its words and separators, with `*` for whatever varies or could be an identifier.
 
-use super::words::words;
+use super::words::{LONG_IDENTIFIER, words};
 
 /// A constant this short between two words, such as a version number, is shown.
 const MAX_CONSTANT_LEN: usize = 2;
@@ -12,12 +12,35 @@ pub fn label<'a>(path: &[u32], examples: impl Iterator<Item = &'a [u8]>) -> Stri
     for index in 0..=2 * path.len() {
         let column: Vec<&[u8]> = parts.iter().map(|parts| parts[index]).collect();
         if index % 2 == 1 {
-            label.extend_from_slice(column.first().copied().unwrap_or_default());
+            let rests: Vec<&[u8]> = parts.iter().map(|parts| parts[index + 1]).collect();
+            let word = column.first().copied().unwrap_or_default();
+            label.extend_from_slice(if could_be_identifier(word, &rests) { b"*" } else { word });
         } else {
             describe_gap(&column, index > 0, index == 2 * path.len(), &mut label);
         }
     }
-    label.iter().map(|&byte| if byte.is_ascii_graphic() { char::from(byte) } else { '?' }).collect()
+    let text: String =
+        label.iter().map(|&byte| if byte.is_ascii_graphic() { char::from(byte) } else { '?' }).collect();
+    // An e-mail address is several words.
+    let fields = text.split_inclusive([':', '/', '|']).map(|field| match field.contains('@') {
+        true => format!("*{}", field.trim_start_matches(|letter| !matches!(letter, ':' | '/' | '|'))),
+        false => field.into(),
+    });
+    let mut label: Vec<char> = fields.collect::<String>().chars().collect();
+    label.dedup_by(|one, other| (*one, *other) == ('*', '*'));
+    label.into_iter().collect()
+}
+
+/// A long run of letters, one byte in hex, or the start of a token that every example has. `rests` follow the word.
+fn could_be_identifier(word: &[u8], rests: &[&[u8]]) -> bool {
+    let token = |rest: &[u8]| rest.iter().copied().take_while(u8::is_ascii_alphanumeric).collect::<Vec<_>>();
+    let is_one_token = rests
+        .first()
+        .map(|rest| token(rest))
+        .is_some_and(|first| first.len() > MAX_CONSTANT_LEN && rests.iter().all(|rest| token(rest) == first));
+    word.len() >= LONG_IDENTIFIER
+        || (word.len() == 2 && word.iter().all(u8::is_ascii_hexdigit))
+        || is_one_token
 }
 
 /// Gaps and words in turn, starting and ending with a gap.

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::*;
 
 /// Fills in a shape: `#` is a number, `%` a hex digest, `&` a base-36 token, `^` a base-64 one, `@` one of
-/// 500 names, and `~` a random word.
+/// 500 names, `~` a random word, and `=` an at sign.
 fn instance(shape: &str, random: &mut Rng) -> Vec<u8> {
     const BASE64: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
     let word = |random: &mut Rng| (0..7).map(|_| random.lowercase()).collect::<String>();
@@ -16,6 +16,7 @@ fn instance(shape: &str, random: &mut Rng) -> Vec<u8> {
         '^' => (0..43).map(|_| char::from(BASE64[random.usize(..64)])).collect(),
         '@' => word(&mut Rng::with_seed(500f64.powf(random.f64()) as u64)),
         '~' => word(random),
+        '=' => "@".into(),
         other => other.to_string(),
     };
     shape.chars().map(fill).collect::<String>().into_bytes()
@@ -92,6 +93,12 @@ fn no_identifier_becomes_a_label() {
     for (shape, label) in [("%", "*"), ("^", "*"), ("~", "*"), ("user:@:#", "user:*"), ("sess_^", "sess_*")] {
         assert_learned(&[(shape, 1, label)]);
     }
+    assert_learned(&[("inbox:alice.smith=example.org:#", 1, "inbox:*:*")]);
+    assert_learned(&[
+        ("limit:dwtgmlqucavltalsfyxaaoyj:#", 1, "limit:*:*"),
+        ("api:live_abQd7x9Kp2:#", 1, "api:live_*"),
+    ]);
+    assert_learned(&[("feed:alice:#", 1, "feed:*"), ("feed:~:1", 9, "feed:*")]);
     assert_learned(&[("build:9f86d081884c7d65:asset:#", 1, "build:*:asset:*")]);
 }
 

@@ -1,6 +1,7 @@
 //! A large value being received, written into its pages as it arrives.
 
 use std::io::{self, IoSliceMut};
+use std::time::Instant;
 
 use arrayvec::ArrayVec;
 
@@ -16,11 +17,18 @@ pub struct Upload {
     pub(super) value: Option<Blob>,
     /// Covers the whole value, if the buffer budget had no room for it.
     pub loan: Option<Loan>,
+    pub started: Instant,
 }
 
 impl Upload {
     pub(super) fn new(head: &[u8], len: usize) -> Self {
-        Self { head: head.to_vec(), remaining: len, value: Some(Blob::default()), loan: None }
+        Self {
+            head: head.to_vec(),
+            remaining: len,
+            value: Some(Blob::default()),
+            loan: None,
+            started: Instant::now(),
+        }
     }
 
     #[inline]

@@ -16,9 +16,11 @@ use crate::memory::Blob;
 
 /// Usage up to this is not tracked, so that ordinary requests write no shared state.
 pub const UNTRACKED_BYTES: usize = 4 << 10;
-/// How long an upload may pause before it counts as stalled, by the most uploads that wait behind it.
-const PAUSE_LIMITS: [(usize, Duration); 3] =
-    [(0, Duration::from_secs(10)), (64, Duration::from_secs(1)), (usize::MAX, Duration::from_millis(250))];
+/// How long an upload may pause before it counts as stalled: usually, and while others wait.
+const MAX_PAUSE: Duration = Duration::from_secs(10);
+const MAX_PAUSE_WITH_WAITERS: Duration = Duration::from_millis(1500);
+/// An upload this young may use more of the budget, so that quick writers need not wait for slow ones.
+const QUICK_UPLOAD: Duration = Duration::from_millis(100);
 
 const ACTIVE: u8 = 0;
 const SHED: u8 = 1;
@@ -130,8 +132,9 @@ impl BufferBudget {
     }
 
     #[inline]
-    pub fn has_room_for_upload(&self, bytes: usize) -> bool {
-        self.uploaded.load(Relaxed) + bytes <= self.limit / 2
+    pub fn has_room_for_upload(&self, bytes: usize, started: Instant) -> bool {
+        let total = self.uploaded.load(Relaxed) + bytes;
+        total <= self.limit / 2 || (total <= self.limit / 8 * 7 && started.elapsed() < QUICK_UPLOAD)
     }
 
     #[inline]
@@ -190,11 +193,8 @@ impl BufferBudget {
         let mut holders: Vec<_> = entries.collect();
         holders.sort_by_key(|&((_, last_progress, _), _)| last_progress);
         let mut excess = if self.is_exceeded() { self.used().saturating_sub(self.limit / 8 * 7) } else { 0 };
-        let (mut stranded, waiters) = (Blob::orphaned_bytes(), self.waiters.load(Relaxed));
-        let pause_limit = PAUSE_LIMITS
-            .iter()
-            .find(|&&(most, _)| waiters <= most)
-            .map_or(Duration::ZERO, |&(_, limit)| limit);
+        let (mut stranded, pause_limit) =
+            (Blob::orphaned_bytes(), if self.has_waiters() { MAX_PAUSE_WITH_WAITERS } else { MAX_PAUSE });
         for ((usage, last_progress, waker), connection) in holders {
             let freed = usage.own + usage.shared.min(stranded);
             let must_shed = match usage.upload {

@@ -109,7 +109,9 @@ impl Connection {
         let server = &*self.permit.server;
         let upload = self.session.upload().filter(|upload| upload.wants_bytes() && upload.loan.is_none());
         self.is_waiting = match upload {
-            Some(upload) if !server.connections.budget.has_room_for_upload(upload.remaining()) => {
+            Some(upload)
+                if !server.connections.budget.has_room_for_upload(upload.remaining(), upload.started) =>
+            {
                 let mut handle = StoreHandle::new(
                     &server.store,
                     &self.permit.counters().operations,

@@ -24,11 +24,14 @@ const MIN_CREDIT: i16 = -8000;
 #[derive(Clone, Copy)]
 #[repr(i16)]
 pub enum Evidence {
-    /// Its first hit. An item that stays unread for as long as LRU would keep it counts for 1/32 of this.
+    /// Its first hit, or a later one after a long gap.
+    /// An item that stays unread for as long as LRU would keep it counts for 1/32 of this.
     Hit = 1,
     /// It was deleted or overwritten after at most two hits, as locks and one-time codes are. Invalidation
     /// does that to caches too, but to a small share of their items.
     Consumed = -4,
+    /// It was written soon after a read, but not so soon that chance is ruled out.
+    LikelyReadModifyWrite = -100,
     /// It was read and at once written or touched, as sessions and counters are. One in a thousand is enough.
     ReadModifyWrite = -1000,
 }

@@ -23,6 +23,7 @@ use crate::policy::{
 /// A read and a write are taken for one read-modify-write if they are this many times closer than the key's last
 /// two accesses were. A popular key's write follows a read closely by chance.
 const READ_MODIFY_WRITE_CLOSENESS: Ticks = 64;
+const LIKELY_CLOSENESS: Ticks = 4;
 /// The unread items of mean size that count as one hit, as evidence that their group is a cache.
 const UNREAD_PER_HIT: f32 = 32.0;
 
@@ -110,7 +111,13 @@ impl Forecast {
 
     #[inline]
     fn record_evidence(&self, record: Record, evidence: Evidence) {
-        if record.origin().is_recent_fill() {
+        // Popular items of any cache are deleted and overwritten.
+        let is_telling = if matches!(evidence, Evidence::Consumed) {
+            record.origin().is_recent_fill()
+        } else {
+            record.origin() != Origin::STATE
+        };
+        if is_telling {
             self.families.record(record.class().family(), record.weight, evidence);
         }
     }
@@ -157,7 +164,7 @@ impl Policy for Forecast {
         if hit.is_touch {
             self.record_evidence(old, Evidence::ReadModifyWrite);
             origin = Origin::STATE;
-        } else if old.origin() == Origin::UNREAD_FILL {
+        } else if old.origin() == Origin::UNREAD_FILL || old.class().min_gap() > 0 {
             self.record_evidence(old, Evidence::Hit);
         }
         let record = self.after_read(Some(old.into()), old.class().family(), origin, old.weight);
@@ -211,9 +218,15 @@ impl Policy for Forecast {
         let old = self.records[slot];
         // A second write with no hit between is two clients filling the same miss.
         if !write.is_refillable && old.origin() != Origin::UNREAD_FILL {
-            let is_prompt =
-                age(old.accessed, self.clock.now()) < old.class().min_gap() / READ_MODIFY_WRITE_CLOSENESS;
-            self.record_evidence(old, if is_prompt { Evidence::ReadModifyWrite } else { Evidence::Consumed });
+            let (delay, gap) = (age(old.accessed, self.clock.now()), old.class().min_gap());
+            let evidence = if delay < gap / READ_MODIFY_WRITE_CLOSENESS {
+                Evidence::ReadModifyWrite
+            } else if delay < gap / LIKELY_CLOSENESS {
+                Evidence::LikelyReadModifyWrite
+            } else {
+                Evidence::Consumed
+            };
+            self.record_evidence(old, evidence);
         }
         self.records[slot] = self.after_write(Some(old.into()), write, residents);
         self.renew(Some((old.accessed, residents.size(slot))), write.size, residents);

@@ -46,6 +46,8 @@ impl Caches {
 enum Kind {
     /// A miss and a write, then reads that are each followed by a write.
     Session,
+    /// The same, but with a few reads just after the first write.
+    RedirectedSession,
     /// An `add`, and a `delete` much later.
     Lock,
     /// Created by a write, then read and written.
@@ -68,7 +70,14 @@ struct State {
 impl State {
     fn act(self, caches: &mut Caches, key: &str, is_new: bool) {
         caches.both(key, |cache, hash, family| match (self.kind, is_new) {
-            (Kind::Session, _) | (Kind::Counter, false) | (Kind::ReadOnly, true) => {
+            (Kind::RedirectedSession, true) => {
+                cache.get(hash);
+                cache.set(hash, self.size, family, self.ttl);
+                (0..4).for_each(|_| _ = cache.get(hash));
+            }
+            (Kind::Session | Kind::RedirectedSession, _)
+            | (Kind::Counter, false)
+            | (Kind::ReadOnly, true) => {
                 cache.get(hash);
                 cache.set(hash, self.size, family, self.ttl);
             }
@@ -117,7 +126,9 @@ fn lost_share(state: State, pages: &str, keep: &[String], seed: u64) -> f64 {
 #[test]
 fn state_of_any_kind_size_rate_and_name_is_not_lost_amid_look_aside_traffic() {
     let mut random = Rng::with_seed(1);
-    for (seed, kind) in (0..).zip([Kind::Session, Kind::Lock, Kind::Counter, Kind::Code].repeat(5)) {
+    for (seed, kind) in
+        (0..).zip([Kind::Session, Kind::Lock, Kind::Counter, Kind::Code, Kind::RedirectedSession].repeat(4))
+    {
         let (pages, prefix) = [("app:", "app:"), (":1:page.", ":1:session"), ("", "")][random.usize(..3)];
         let state = State {
             kind,

@@ -87,7 +87,7 @@ struct WordStats {
 }
 
 fn name_gap(key: &[u8], word: &Word) -> Option<usize> {
-    let is_whole = !key.get(word.span.end).is_some_and(u8::is_ascii_alphabetic);
+    let is_whole = !key.get(word.span.end).is_some_and(u8::is_ascii_alphanumeric);
     let previous_end =
         words(key, 0).map(|(earlier, _)| earlier.span.end).take_while(|&end| end < word.span.start).last();
     // A key's first word is its namespace or its kind.

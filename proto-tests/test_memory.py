@@ -40,6 +40,24 @@ def test_under_a_limit_of_the_system_it_evicts_and_keeps_serving(limit, value_le
         assert int(wire.stats()["bytes"]) > (480 if "1073" in limit else 100) * MIB
 
 
+@pytest.mark.parametrize("flags", [["-t", "32"], ["-I", "64m"]])
+def test_many_threads_or_large_items_leave_room_under_a_tight_limit(flags):
+    with (
+        Server("-m", "256", *flags, wrapper=["prlimit", "--as=314572800"]) as server,
+        server.connect() as wire,
+    ):
+        wire.fill(b"large", 2500, NOISE[:100_000])
+        wire.fill(b"small", 600_000, NOISE[:10])
+        assert int(wire.stats()["curr_items"]) > 100_000
+
+
+def test_on_a_ram_disk_another_programs_file_is_only_set_aside():
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        (Path(folder) / "image").write_bytes(bytes(2 * MIB))
+        with Server("-e", Path(folder) / "image"):
+            assert (Path(folder) / "image.set-aside-1").stat().st_size == 2 * MIB
+
+
 def test_huge_pages_are_split_when_partly_free_and_come_back():
     with Server("-m", "256") as server, server.connect() as wire:
         for number in range(1000):

@@ -30,7 +30,8 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
     // Files created from here on belong to the user, who can then remove them.
     process::become_user(flags.user.as_deref())?;
     listeners.extend(flags.unix_socket.as_ref().map(|path| Listener::bind_unix(path, &config)).transpose()?);
-    let memory_file = flags.memory_file.as_deref().map(MemoryFile::claim).transpose()?;
+    let memory_file =
+        flags.memory_file.as_deref().map(|path| MemoryFile::claim(path, flags.memory_limit)).transpose()?;
     let _pid_file = flags.pidfile.as_deref().and_then(daemon::write_pid_file);
 
     let runtime = tokio::runtime::Builder::new_current_thread()

@@ -8,8 +8,9 @@ use clap::{Arg, Command};
 
 use super::layers::command;
 
-/// Options whose loss would leave the cache open to anyone.
-const SECURITY_OPTIONS: [&str; 6] = ["-Z", "-S", "-Y", "--enable-ssl", "--enable-sasl", "--auth-file"];
+/// The options whose loss would leave the cache more open than was asked.
+const SECURITY_LETTERS: &str = "ZSYsFXW";
+const SECURITY_SUBOPTIONS: [&str; 2] = ["ssl_", "drop_privileges"];
 const PROGRAM_NAMES: [&str; 2] = ["memcached", "forecached"];
 
 /// A command line that the strict parser accepts, if memcached would have.
@@ -42,7 +43,7 @@ impl CommandLine {
         }
         for word in line.ignored.iter().flat_map(|text| text.split_whitespace()) {
             ensure!(
-                !SECURITY_OPTIONS.iter().any(|option| word.starts_with(option)),
+                !is_about_security(&command, word),
                 "`{word}` would be ignored, and the cache left open: give each option an argument of its own"
             );
         }
@@ -92,6 +93,11 @@ impl CommandLine {
             'D' if !is_valid(text) => first_word.chars().take(1).collect(),
             _ if !"pUmctbRIa".contains(letter) || is_valid(text) => return Some(text.to_owned()),
             _ if is_valid(first_word) => first_word.to_owned(),
+            'U' if leading_integer(text) == -1 => {
+                // Any free port, which is then the TCP port too, unless `-p` follows.
+                self.arguments.insert(0, "--port=-1".into());
+                return None;
+            }
             'U' => leading_integer(text).max(0).to_string(),
             'b' if leading_integer(text) < 0 => return None,
             'b' => in_range(1_000_000),
@@ -153,6 +159,26 @@ fn split_option<'a>(command: &'a Command, word: &'a str) -> Option<(&'a str, &'a
     Some((&word[1..at], flag, (!value.is_empty()).then(|| value.strip_prefix('=').unwrap_or(value))))
 }
 
+fn is_about_security(command: &Command, word: &str) -> bool {
+    let secures = |flag: &&Arg| flag.get_short().is_some_and(|letter| SECURITY_LETTERS.contains(letter));
+    let mut options = command.get_arguments().filter(secures);
+    let is_named = match (word.strip_prefix("--"), word.strip_prefix('-')) {
+        (Some(long), _) => {
+            let name = long.split('=').next().unwrap_or_default();
+            !name.is_empty() && options.any(|flag| flag.get_long().is_some_and(|full| full.starts_with(name)))
+        }
+        (_, Some(letters)) => {
+            let len = split_option(command, word).map_or(letters.len(), |(switches, ..)| switches.len() + 1);
+            letters[..len].contains(|letter| SECURITY_LETTERS.contains(letter))
+        }
+        _ => false,
+    };
+    is_named
+        || word.split(',').any(|part| {
+            SECURITY_SUBOPTIONS.iter().any(|name| part.trim_start_matches("-o").starts_with(name))
+        })
+}
+
 /// As C's `atoi`, but saturating.
 fn leading_integer(text: &str) -> i64 {
     let text = text.trim_start();
@@ -196,8 +222,16 @@ mod tests {
 
     #[test]
     fn a_security_option_is_never_ignored() {
-        for words in [&["-m 64 -Z"][..], &[" -S"], &["-o", "hashpower=20 -Y users"], &["--", "--enable-ssl"]]
-        {
+        for words in [
+            &["-m 64 -Z"][..],
+            &[" -S"],
+            &["-m 64 -vZ"],
+            &["-m 64 --enable-ss"],
+            &["-m 64 -o ssl_verify_mode=2"],
+            &["-t 2 -s/run/a"],
+            &["-o", "hashpower=20 -Y users"],
+            &["--", "--enable-ssl"],
+        ] {
             assert!(repair(words).unwrap_err().to_string().contains("left open"), "{words:?}");
         }
     }

@@ -15,8 +15,9 @@ use super::regions::{Bitmap, PAGES_PER_REGION, PageSet};
 use super::system::{self, HUGE_PAGE};
 
 const MIN_RESERVATION: usize = 64 << 20;
-/// What the heap and the stacks must still be able to map after a reservation, beside 1/32 of its size.
+/// What the heap must still be able to map after a reservation, beside 1/32 of its size.
 const HEAP_HEADROOM: usize = 64 << 20;
+const HEADROOM_PER_THREAD: usize = 3 << 20;
 /// Of the reserve, this much is for tables and bookkeeping, which cannot be refused.
 const LAST_RESERVE: usize = 4 << 20;
 /// A small cache stays on small pages, so that it is not rounded up to a huge one.
@@ -34,6 +35,7 @@ static POOL: Mutex<Pool> = Mutex::new(Pool {
     untouched: 0,
     available: 0,
     reserve: 4 * LAST_RESERVE,
+    headroom: HEAP_HEADROOM,
     is_refused: false,
 });
 
@@ -63,6 +65,7 @@ struct Pool {
     /// The bytes of all free pages, and the least that there should be.
     available: usize,
     reserve: usize,
+    headroom: usize,
     /// The system refused the last reservation.
     is_refused: bool,
 }
@@ -145,12 +148,19 @@ impl Pool {
         IS_SHORT.store(self.available < self.reserve, Relaxed);
     }
 
+    fn has_room_for(&mut self, bytes: usize) -> bool {
+        if self.available < bytes + LAST_RESERVE && !self.is_refused {
+            self.reserve_up_to(bytes + self.reserve);
+        }
+        self.available >= bytes + LAST_RESERVE
+    }
+
     /// Returns how much the system granted.
     fn reserve_up_to(&mut self, wanted: usize) -> usize {
         let sizes = std::iter::successors(Some(wanted.div_ceil(HUGE_PAGE)), |regions| Some(regions * 7 / 8));
         let granted =
             sizes.map(|regions| regions * HUGE_PAGE).take_while(|&bytes| bytes > 0).find(|&bytes| {
-                self.reserve_exactly(bytes, HEAP_HEADROOM + (bytes + self.regions * HUGE_PAGE) / 32)
+                self.reserve_exactly(bytes, self.headroom + (bytes + self.regions * HUGE_PAGE) / 32)
             });
         self.is_refused = granted.is_none();
         granted.unwrap_or(0)
@@ -178,12 +188,14 @@ pub unsafe fn put(address: usize) {
 }
 
 /// Reserves address space for `bytes` of pages in one mapping, with room for values of `max_value_len` on top.
-/// Returns how much of `bytes` the system granted.
-pub fn reserve_pages(bytes: usize, max_value_len: usize) -> usize {
+/// It leaves space for `threads` that have yet to start. Returns how much of `bytes` the system granted.
+pub fn reserve_pages(bytes: usize, max_value_len: usize, threads: usize) -> usize {
     let mut pool = POOL.lock();
-    pool.reserve = 4 * LAST_RESERVE + 2 * max_value_len;
-    let reserve = pool.reserve;
-    pool.reserve_up_to(bytes + reserve).saturating_sub(reserve).min(bytes)
+    pool.headroom = HEAP_HEADROOM + threads * HEADROOM_PER_THREAD;
+    let granted = pool.reserve_up_to(bytes + 4 * LAST_RESERVE + 2 * max_value_len);
+    // Refusing the largest values is better than holding nothing else.
+    (pool.reserve, pool.headroom) = (4 * LAST_RESERVE + (2 * max_value_len).min(granted / 4), HEAP_HEADROOM);
+    granted.saturating_sub(pool.reserve).min(bytes)
 }
 
 #[inline(always)]
@@ -194,7 +206,7 @@ pub fn is_short() -> bool {
 /// Whether a write may take this many bytes of pages.
 #[inline]
 pub fn has_room_for(bytes: usize) -> bool {
-    !is_short() || POOL.lock().available >= bytes + LAST_RESERVE
+    (bytes < LAST_RESERVE && !is_short()) || POOL.lock().has_room_for(bytes)
 }
 
 /// Returns one region's idle pages to the system, unless at most `keep` bytes are idle. Returns whether it did.

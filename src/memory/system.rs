@@ -8,6 +8,8 @@ use std::ops::Range;
 
 pub const HUGE_PAGE: usize = 2 << 20;
 
+const MADV_DONTNEED_LOCKED: libc::c_int = 24;
+
 fn map(bytes: usize) -> Option<*mut libc::c_void> {
     let (access, kind) =
         (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON | libc::MAP_NORESERVE);
@@ -36,9 +38,9 @@ pub fn reserve(bytes: usize, headroom: usize) -> Option<Range<usize>> {
 
 /// # Safety
 /// `range` must be reserved, and if the advice changes its contents, nothing may refer to it.
-unsafe fn advise(range: Range<usize>, advice: libc::c_int) {
+unsafe fn advise(range: Range<usize>, advice: libc::c_int) -> bool {
     // SAFETY: the caller's promise.
-    unsafe { libc::madvise(std::ptr::with_exposed_provenance_mut(range.start), range.len(), advice) };
+    unsafe { libc::madvise(std::ptr::with_exposed_provenance_mut(range.start), range.len(), advice) == 0 }
 }
 
 /// # Safety
@@ -90,6 +92,9 @@ pub unsafe fn release(range: Range<usize>) {
         if range.len() < HUGE_PAGE {
             advise(range.clone(), libc::MADV_COLD);
         }
-        advise(range, libc::MADV_DONTNEED);
+        // Locked memory needs the second advice, from Linux 5.18.
+        if !advise(range.clone(), libc::MADV_DONTNEED) && cfg!(target_os = "linux") {
+            advise(range, MADV_DONTNEED_LOCKED);
+        }
     }
 }

@@ -73,8 +73,11 @@ pub struct Server {
 fn reserve_memory(config: &Config) {
     let limit = config.flags.memory_limit;
     // A flush frees the old items a moment after it admits new ones.
-    let granted =
-        memory::reserve_pages(limit + limit / 16 + config.buffer_limit(), config.flags.max_item_size);
+    let granted = memory::reserve_pages(
+        limit + limit / 16 + config.buffer_limit(),
+        config.flags.max_item_size,
+        config.flags.threads,
+    );
     if granted < limit {
         tracing::warn!(
             "the system grants only {} MiB of address space, so the cache will stay under -m: see `ulimit -v`",

@@ -23,6 +23,8 @@ pub fn restore(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
 /// Must be called after the workers have stopped.
 pub fn save(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
     let (eviction, started) = (server.eviction.load(), Instant::now());
+    // Locked huge pages cannot be freed as the file grows.
+    nix::sys::mman::munlockall().ok();
     let learned = SavedModel { policy: eviction.policy.name.into(), model: eviction.export_model() };
     let items = file.write(|writer| {
         snapshot::save(&server.store, server.store.clock.now(), learned, file.is_in_ram(), writer)

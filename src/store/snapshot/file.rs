@@ -12,6 +12,7 @@ use super::ram_disk::{ConsumingReader, is_in_ram};
 
 pub struct MemoryFile {
     path: PathBuf,
+    memory_limit: u64,
     /// Held for as long as the server runs.
     _lock: File,
 }
@@ -29,7 +30,7 @@ fn starts_with(path: &Path, prefix: &[u8]) -> bool {
 
 impl MemoryFile {
     /// Fails early on anything that would prevent the save at shutdown.
-    pub fn claim(path: &Path) -> Result<Self> {
+    pub fn claim(path: &Path, memory_limit: usize) -> Result<Self> {
         let claim = || {
             // Through a link, it is the link's target that must be removed and replaced.
             let path = if path.is_symlink() {
@@ -46,7 +47,7 @@ impl MemoryFile {
                 .open(path.with_added_extension("lock"))
                 .context("cannot write in its folder")?;
             ensure!(lock.try_lock().is_ok(), "another server uses it");
-            let file = Self { path, _lock: lock };
+            let file = Self { path, memory_limit: memory_limit as u64, _lock: lock };
             // Left over from a save that crashed.
             fs::remove_file(file.temporary()).ok();
             Ok(file)
@@ -62,12 +63,14 @@ impl MemoryFile {
         is_in_ram(&self.path.with_file_name("."))
     }
 
-    /// memcached leaves a file of whole MiB, and after a clean stop a `.meta` file, which is removed here: after a
-    /// return to memcached it would vouch for a file that has changed.
+    /// memcached leaves a file of exactly `-m`, and after a clean stop a `.meta` file, which is empty if the disk was
+    /// full. That is removed here: after a return to memcached it would vouch for a file that has changed.
     fn is_left_by_memcached(&self) -> bool {
-        let meta = self.path.with_added_extension("meta");
-        (starts_with(&meta, b"Tmain") && fs::remove_file(&meta).is_ok())
-            || self.path.metadata().is_ok_and(|found| found.len() >= 2 << 20 && found.len() % (1 << 20) == 0)
+        let (meta, has_len) = (self.path.with_added_extension("meta"), |path: &Path, len| {
+            path.metadata().is_ok_and(|found| found.len() == len)
+        });
+        ((starts_with(&meta, b"Tmain") || has_len(&meta, 0)) && fs::remove_file(&meta).is_ok())
+            || has_len(&self.path, self.memory_limit)
     }
 
     /// Clears the way for the next save. On a RAM disk a cache's old file would leave no room for it.

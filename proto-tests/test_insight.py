@@ -96,7 +96,15 @@ def test_the_page_in_chromium_shows_everything_and_keys_as_text(tmp_path):
             [*command, *offline, f"http://127.0.0.1:{server.http_port}/"], text=True
         )
         elsewhere = server.log() + server.http("/metrics")
-    titles = ["Hit ratio", "Miss ratio by memory", "Memory by purpose", "Learner", "Hot keys", "Key families"]
+    titles = [
+        "Hit ratio",
+        "Miss ratio by memory",
+        "Memory by purpose",
+        "Learner",
+        "Compression",
+        "Hot keys",
+        "Key families",
+    ]
     assert re.findall("<h2>(.*?)</h2>", page) == titles
     assert page.count("<polyline") == 3 and "<code>session:*</code>" in page and "has a model" in page
     assert "<script" not in page and "<title>forecached</title>" in page and not re.search("src=|//", page)

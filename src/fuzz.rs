@@ -64,7 +64,7 @@ pub fn snapshot(input: &[u8]) {
         start = end + 2;
     }
     for file in [bytes, &framed] {
-        match snapshot::load(&store, 1, spec.name, file) {
+        match snapshot::load(&store, 1, spec.name, &KeyPatterns::default(), file) {
             Ok(loaded) => _ = runtime.import_model(&loaded.learned.model),
             Err(_) => assert_eq!(store.usage().items, 0),
         }

@@ -88,3 +88,40 @@ pub fn against_memcached(traces: &[Trace], policy: &str, memcached: &Path) -> Re
     }
     Ok(())
 }
+
+/// With real records, written at about 10,000 a second. The traces run at once.
+pub fn compressed(traces: &[Trace], policy: &str, memcached: &Path, values: &Path) -> Result<()> {
+    const THEIR_MEBIBYTES: usize = 256;
+    const OUR_MEBIBYTES: [usize; 2] = [76, 56];
+    const MEAN_RECORD_LEN: u64 = 1000;
+    let run = |program: Program, mebibytes, trace: &Trace, flags: String| {
+        let server = program.start(mebibytes, &[])?;
+        let flags =
+            format!("--server {} --pipeline 256 {flags} --values {}", server.address, values.display());
+        anyhow::Ok(cli::run::<Replayed>("replay", &trace.path, &flags)?.miss_ratio())
+    };
+    let row = |trace: &Trace| {
+        let keys = simulate(&trace.path, ["100%"], &["fifo"], "")?[0][0].size;
+        let copies = ((2 * THEIR_MEBIBYTES as u64) << 20).div_ceil(keys * MEAN_RECORD_LEN);
+        let theirs =
+            run(Program::Memcached(memcached.into()), THEIR_MEBIBYTES, trace, format!("--copies {copies}"))?;
+        let mut row = format!("| {} | {copies} | {theirs:.4} |", trace.name);
+        for mebibytes in OUR_MEBIBYTES {
+            let flags = format!("--copies {copies} --rate {:.0}", 10_000.0 / theirs);
+            let ours = run(Program::Forecached(Some(policy.into())), mebibytes, trace, flags)?;
+            row += &format!(" {ours:.4} ({:.3}) |", ours / theirs);
+        }
+        anyhow::Ok(row)
+    };
+    print_header(&["miss ratio", "copies", "memcached, `-m 256`", "forecached, `-m 76`", "`-m 56`"]);
+    std::thread::scope(|scope| {
+        let runs: Vec<_> = traces
+            .iter()
+            .filter(|trace| TRACES.contains(&&*trace.name))
+            .map(|trace| scope.spawn(|| row(trace)))
+            .collect();
+        runs.into_iter()
+            .filter_map(|run| run.join().ok())
+            .try_for_each(|row| row.map(|row| println!("{row}")))
+    })
+}

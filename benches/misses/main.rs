@@ -32,6 +32,9 @@ struct Options {
     /// The memcached to compare with
     #[arg(long, default_value = "memcached")]
     memcached: PathBuf,
+    /// A folder of records, for the table of compression
+    #[arg(long, default_value = "values")]
+    values: PathBuf,
     /// Cargo passes this
     #[arg(long, hide = true)]
     bench: bool,
@@ -53,6 +56,8 @@ enum Table {
     Signals,
     /// Misses over the wire, against memcached
     Memcached,
+    /// The same with real records, and a fraction of memcached's memory
+    Compressed,
     /// Every policy, relative to `lru`
     Policies,
     /// `cacheus`, `lirs` and `lecar` against other implementations of them
@@ -81,6 +86,7 @@ fn main() -> Result<()> {
             Table::Time => generated::time_per_request(policy)?,
             Table::Signals => generated::signals(policy)?,
             Table::Memcached => live::against_memcached(&traces, policy, &options.memcached)?,
+            Table::Compressed => live::compressed(&traces, policy, &options.memcached, &options.values)?,
             Table::Policies => traces::every_policy(&traces, &options.only)?,
             Table::Sources => traces::against_their_sources(&traces)?,
             Table::Raven => papers::raven(&options.folder)?,

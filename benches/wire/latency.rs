@@ -17,7 +17,7 @@ use crate::speed::{Case, Running, STANDARD};
 const QUANTILES: [f64; 4] = [0.5, 0.99, 0.999, 1.0];
 const COLUMNS: [&str; 5] = ["microseconds", "p50", "p99", "p99.9", "most"];
 
-fn quantiles(generator: &mut Generator, rate: f64, seconds: f64) -> Result<[f64; 4]> {
+pub fn quantiles(generator: &mut Generator, rate: f64, seconds: f64) -> Result<[f64; 4]> {
     let mut latencies = generator.run_open_loop(rate, Duration::from_secs_f64(seconds))?;
     latencies.sort_unstable();
     Ok(QUANTILES.map(|share| latencies[((latencies.len() - 1) as f64 * share) as usize].as_secs_f64() * 1e6))

@@ -23,6 +23,8 @@ pub struct Load {
     pub set_share: f32,
     /// Keys are drawn uniformly from this many.
     pub keys: usize,
+    /// Or else they are these keys, drawn with Zipf's law if the flag is set.
+    pub listed_keys: Option<(&'static [usize], bool)>,
     pub value_len: usize,
 }
 
@@ -72,7 +74,7 @@ impl Generator {
             })
         };
         let connections = (0..load.connections).map(connect).collect::<Result<_>>()?;
-        let (value, buffer) = (vec![b'v'; load.value_len], vec![0; 1 << 18]);
+        let (value, buffer) = (vec![0; load.value_len], vec![0; 1 << 18]);
         Ok(Self {
             load,
             poll,
@@ -139,8 +141,13 @@ impl Generator {
         for _ in 0..load.depth {
             let is_set = self.random.f32() < load.set_share;
             let keys = &mut keys[..if is_set { 1 } else { load.keys_per_get }];
-            keys.fill_with(|| self.random.usize(..load.keys));
+            keys.fill_with(|| match load.listed_keys {
+                None => self.random.usize(..load.keys),
+                Some((keys, false)) => keys[self.random.usize(..keys.len())],
+                Some((keys, true)) => keys[(keys.len() as f32).powf(self.random.f32()) as usize - 1],
+            });
             if is_set {
+                self.random.fill(&mut self.value);
                 load.protocol.set(keys[0], &self.value, &mut connection.unsent);
             } else {
                 load.protocol.get(keys, &mut connection.unsent);

@@ -3,6 +3,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod compression;
 mod latency;
 mod lifecycle;
 mod load;
@@ -26,6 +27,9 @@ struct Options {
     /// The memcached to compare with
     #[arg(long, default_value = "memcached")]
     memcached: PathBuf,
+    /// A folder of zstd-compressed files of records, each after its 32-bit length, for the tables of compression
+    #[arg(long)]
+    values: Option<PathBuf>,
     /// forecached's policy [default: its own default]
     #[arg(long)]
     policy: Option<String>,
@@ -69,6 +73,12 @@ enum Table {
     Policies,
     /// Items in the same resident memory
     Memory,
+    /// Items in the same resident memory, with real records
+    Compressed,
+    /// Gets from a full, compressed cache
+    CompressedReads,
+    /// What compression costs when values are random
+    Incompressible,
     /// Misses and memory when value sizes change
     Shifts,
     /// What the sampling of traffic costs
@@ -112,6 +122,9 @@ fn main() -> anyhow::Result<()> {
             Table::Insight => speed::insight(&options)?,
             Table::Lifecycle => lifecycle::large_cache(&options)?,
             Table::Restart => restart::snapshots(&options)?,
+            Table::Compressed => compression::items_per_mebibyte(&options)?,
+            Table::CompressedReads => compression::reads(&options)?,
+            Table::Incompressible => compression::random_values(&options)?,
             Table::Shifts => memory::shifts(&options)?,
             Table::Memory => memory::items_per_mebibyte(&options)?,
         }

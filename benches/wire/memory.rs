@@ -10,12 +10,13 @@ use crate::Options;
 use crate::common::print_header;
 use crate::common::server::{Program, Server};
 use crate::protocol::{KEY_LEN, Protocol};
+use crate::server::noise;
 
 const MEBIBYTES: usize = 256;
 
 /// Writes well over the limit, so that the policy's histories are full too.
-fn resident_bytes_per_item(program: &Program, value_len: usize) -> Result<f64> {
-    let server = program.start_pinned(MEBIBYTES)?;
+pub fn resident_bytes_per_item(program: &Program, flags: &[&str], value_len: usize) -> Result<f64> {
+    let server = program.start_pinned_with(MEBIBYTES, flags)?;
     server.fill(0..3 * (MEBIBYTES << 20) / (KEY_LEN + value_len + 40), value_len, 0)?;
     Ok(server.peak_resident_mebibytes()? * f64::from(1 << 20) / server.stat("curr_items")?)
 }
@@ -28,7 +29,7 @@ pub fn items_per_mebibyte(options: &Options) -> Result<()> {
         "items per MiB, ratio",
     ]);
     for value_len in [10, 100, 300, 1000, 10_000] {
-        let [theirs, ours] = options.pair().map(|program| resident_bytes_per_item(&program, value_len));
+        let [theirs, ours] = options.pair().map(|program| resident_bytes_per_item(&program, &[], value_len));
         let (theirs, ours) = (theirs?, ours?);
         println!("| {value_len} | {theirs:.0} | {ours:.0} | {:.2} |", theirs / ours);
     }
@@ -37,7 +38,7 @@ pub fn items_per_mebibyte(options: &Options) -> Result<()> {
 
 /// Reads each key in order, stores those that miss, and returns the miss ratio.
 fn pass(server: &Server, keys: Range<usize>, value_len: usize) -> Result<f64> {
-    let (mut stream, value) = (TcpStream::connect(server.address)?, vec![b'v'; value_len]);
+    let mut stream = TcpStream::connect(server.address)?;
     stream.set_nodelay(true)?;
     let (mut replies, mut misses) = (BufReader::new(stream.try_clone()?), 0);
     let (mut requests, mut line) = (Vec::new(), String::new());
@@ -50,7 +51,7 @@ fn pass(server: &Server, keys: Range<usize>, value_len: usize) -> Result<f64> {
             if line.starts_with("VA") {
                 std::io::copy(&mut replies.by_ref().take(value_len as u64 + 2), &mut std::io::sink())?;
             } else {
-                Protocol::quiet_set(key, 0, &value, &mut requests);
+                Protocol::quiet_set(key, 0, &noise(key, value_len), &mut requests);
                 misses += 1;
             }
         }

@@ -3,6 +3,9 @@
 use anyhow::{Result, bail, ensure};
 
 pub const KEY_LEN: usize = 20;
+/// From here on, keys are of several families under one namespace, by their remainder.
+pub const FIRST_NAMESPACED_KEY: usize = KINDS << 48;
+pub const KINDS: usize = 16;
 const BINARY_HEADER_LEN: usize = 24;
 const GET: u8 = 0x00;
 const SET: u8 = 0x01;
@@ -11,6 +14,11 @@ const NOOP: u8 = 0x0a;
 
 fn key(number: usize) -> [u8; KEY_LEN] {
     let mut key = *b"key:0000000000000000";
+    if number >= FIRST_NAMESPACED_KEY {
+        key[..9].copy_from_slice(b"app:kind:");
+        key[7] = b'a' + (number % KINDS) as u8;
+    }
+    let number = number % FIRST_NAMESPACED_KEY;
     let mut digits = itoa::Buffer::new();
     let digits = digits.format(number).as_bytes();
     key[KEY_LEN - digits.len()..].copy_from_slice(digits);

@@ -27,6 +27,7 @@ const ONE_AT_A_TIME: Load = Load {
     keys_per_get: 1,
     set_share: 0.1,
     keys: 1_000_000,
+    listed_keys: None,
     value_len: 100,
 };
 
@@ -82,7 +83,7 @@ impl Running {
         Ok(Self { server, generator })
     }
 
-    fn rate(&mut self, time: Duration) -> Result<f64> {
+    pub fn rate(&mut self, time: Duration) -> Result<f64> {
         let before = self.server.cpu_time()?;
         let done = self.generator.run_closed_loop(time)?;
         Ok(done.operations as f64 / (self.server.cpu_time()? - before).as_secs_f64())

@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass
 
 from .server import Server
+from .values import text
 from .wire import Wire
 
 
@@ -13,9 +14,10 @@ class Written:
     seed: int
     length: int
     expires_at: float
+    dialect: int
 
     def value(self) -> bytes:
-        return (b"%016x" % self.seed * (self.length // 16 + 1))[: self.length]
+        return text(self.dialect, self.seed, self.length)
 
 
 class Soaker:
@@ -52,7 +54,9 @@ class Soaker:
             return
         max_length = self.random.choices([100, 2000, 30_000, 1_000_000], [45, 35, 19, 1])[0]
         ttl = self.random.choice([0, 0, 1, 5, 60])
-        written = Written(self.random.getrandbits(64), self.random.randrange(max_length), float("inf"))
+        # The values drift, so that dictionaries change.
+        length, dialect = self.random.randrange(max_length), int(sent_at / 6)
+        written = Written(self.random.getrandbits(64), length, float("inf"), dialect)
         assert wire.set(key, written.value(), ttl) == b"STORED"
         if ttl:
             written.expires_at = time.monotonic() + ttl

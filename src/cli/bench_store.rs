@@ -24,7 +24,8 @@ pub struct Args {
 
 fn request(key: usize, is_set: bool) -> String {
     if is_set {
-        format!("set key:{key:016} 0 0 100\r\n{:100}\r\n", "")
+        let value: String = (0..100).map(|_| fastrand::alphanumeric()).collect();
+        format!("set key:{key:016} 0 0 100\r\n{value}\r\n")
     } else {
         format!("get key:{key:016}\r\n")
     }

@@ -30,6 +30,10 @@ pub struct Args {
     /// The size of an unsized trace's values, or a range, such as 32-1024, from which each key draws one
     #[arg(long, value_name = "BYTES", default_value = "100", alias = "item-size")]
     value_size: SizeRange,
+    /// Files or folders of real values, to send in place of random ones: see docs/traces.md
+    #[arg(long, value_name = "PATH", num_args = 1.., conflicts_with_all = ["to_memtier", "value_size"])]
+    values: Vec<PathBuf>,
+
     /// Larger values are not sent
     #[arg(long, value_name = "BYTES", default_value = "1MiB", value_parser = value_limit)]
     max_value_size: u32,
@@ -70,7 +74,8 @@ fn seconds(text: &str) -> anyhow::Result<Duration> {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let source = Source::parse(&args.trace, args.format, args.seed)?;
-    let items = Items::new(source.open()?, args.value_size, args.copies);
+    let items =
+        Items::new(source.open()?, args.value_size, args.copies, replay::records::read(&args.values)?.leak());
     let name = ("trace", Cell::Text(source.name().into()));
     if let Some(path) = &args.to_memtier {
         let is_trace =

@@ -40,10 +40,11 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
         .context("cannot start the main thread's runtime")?;
     let server = runtime.block_on(async {
         let signals = Signals::watch().context("cannot watch for signals")?;
-        let (server, threads) = Server::start(config, secrets)?;
+        let (server, mut threads) = Server::start(config, secrets)?;
         if let Some(file) = &memory_file {
             restart::restore(&server, file)?;
         }
+        threads.start_compressor(&server).context("cannot start the compressor")?;
         memory::release_startup_pages();
         if flags.lock_memory {
             process::lock_memory();

@@ -125,6 +125,18 @@ pub struct Flags {
     /// Share of one core that the learner may use
     #[arg(long, value_name = "SHARE", default_value = "0.25", value_parser = values::share, help_heading = OURS)]
     pub learner_cpu: f64,
+    /// Whether to compress cold values once memory is getting short
+    #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = OURS)]
+    pub compress: Compress,
+
+    /// Never compress these keys' values, or train on them; * and ? are wildcards; may be repeated
+    #[arg(long, value_name = "PATTERN", value_parser = values::key_pattern, help_heading = OURS)]
+    pub no_compress: Vec<String>,
+
+    /// Share of one core that the compressor may use
+    #[arg(long, value_name = "SHARE", default_value = "0.5", value_parser = values::share, help_heading = OURS)]
+    pub compress_cpu: f64,
+
     /// Where to serve the status page, /metrics and /healthz [default: 127.0.0.1:9151, if it is free]
     #[arg(long, value_name = "ADDR|off", help_heading = OURS)]
     pub http: Option<Http>,
@@ -156,6 +168,13 @@ pub struct Flags {
 
     #[command(flatten)]
     pub unused: Unused,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub enum Compress {
+    #[default]
+    Auto,
+    Off,
 }
 
 // These tune what forecached does not have.

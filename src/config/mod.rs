@@ -16,10 +16,11 @@ use anyhow::{Context, bail, ensure};
 
 pub use command_line::CommandLine;
 pub use extended::Extended;
-pub use flags::Flags;
+pub use flags::{Compress, Flags};
 pub use listen::{Address, Port, Security};
 pub use values::Http;
 
+use crate::family::KeyPatterns;
 use crate::policy::{self, Tuning};
 use crate::protocol::{Permissions, Protocol};
 use crate::store::Limits;
@@ -121,6 +122,14 @@ impl Config {
     /// The most that the process should need.
     pub fn peak_memory(&self) -> usize {
         self.flags.memory_limit + self.flags.memory_limit / 50 + self.buffer_limit() + (16 << 20)
+    }
+
+    /// The keys whose values are never compressed.
+    pub fn uncompressed_keys(&self) -> anyhow::Result<KeyPatterns> {
+        match self.flags.compress {
+            Compress::Auto => KeyPatterns::new(&self.flags.no_compress),
+            Compress::Off => KeyPatterns::new(&["*".into()]),
+        }
     }
 
     pub fn limits(&self) -> Limits {

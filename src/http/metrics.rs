@@ -1,9 +1,10 @@
 //! Prometheus metrics. Per-worker counters are summed at scrape time, so no two threads write to one counter.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
-use prometheus::{GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
+use prometheus::{Counter, GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
 
 use crate::insight::{FamilyReport, Insight, MEMORY_FACTORS, PrefixReport};
 use crate::server::{ConnectionEvent, LATENCY_BUCKETS, Server, StatsSnapshot, latency_bound};
@@ -58,6 +59,7 @@ pub fn render(server: &Server) -> Result<String> {
     let (scrape, stats) = (Scrape(Registry::new()), StatsSnapshot::take(server));
     add_requests(&scrape, &stats)?;
     add_contents(&scrape, &stats, server)?;
+    add_compression(&scrape, &stats, server)?;
     add_connections(&scrape, &stats, server)?;
     if let Some(insight) = &server.insight {
         add_insight(&scrape, insight, server)?;
@@ -107,6 +109,26 @@ fn add_contents(scrape: &Scrape, StatsSnapshot { usage, .. }: &StatsSnapshot, se
         ["purpose"],
         server.memory_by_purpose(usage).map(|(purpose, used)| ([purpose], used as f64)),
     )
+}
+
+fn add_compression(
+    scrape: &Scrape,
+    StatsSnapshot { usage, .. }: &StatsSnapshot,
+    server: &Server,
+) -> Result<()> {
+    let compression = &server.store.compression;
+    scrape.gauge("compressed_items", "Items whose values are stored compressed.", usage.savings.items)?;
+    scrape.gauge("compressed_bytes", "The stored length of those values.", usage.savings.stored_bytes)?;
+    scrape.gauge("compress_saved_bytes", "Their plain length, less that.", usage.savings.bytes())?;
+    scrape.gauge("compress_dictionaries", "Dictionaries in use.", compression.dictionaries.alive().len())?;
+    scrape.gauge(
+        "compress_backlog_items",
+        "Items that the compressor has yet to look at.",
+        compression.backlog.load(Relaxed),
+    )?;
+    let seconds = Counter::with_opts(options("compress_cpu_seconds_total", "CPU time of the compressor."))?;
+    seconds.inc_by(compression.cpu_seconds());
+    scrape.0.register(Box::new(seconds))
 }
 
 fn add_connections(scrape: &Scrape, stats: &StatsSnapshot, server: &Server) -> Result<()> {
@@ -235,6 +257,14 @@ fn add_families(scrape: &Scrape, families: &BTreeMap<String, FamilyReport>) -> R
     gauge("family_memory_bytes", "Item memory by key family, estimated.", |report| {
         Some(report.memory.round())
     })?;
+    gauge("family_saved_bytes", "Bytes that compression saves by key family, estimated.", |report| {
+        Some((report.plain_bytes - report.stored_bytes).round())
+    })?;
+    gauge(
+        "family_compression_ratio",
+        "A family's plain bytes over its stored bytes, estimated.",
+        FamilyReport::compression_ratio,
+    )?;
     gauge("family_state_ratio", "The share of a family's memory that is treated as state.", |report| {
         (report.memory > 0.0).then(|| report.state_memory / report.memory)
     })?;

@@ -164,6 +164,10 @@ impl Curve {
         self.miniatures.iter_mut().for_each(|miniature| miniature.count_real_misses(misses));
     }
 
+    pub fn resize_item(&mut self, hash: u64, size: u32) {
+        self.miniatures.iter_mut().for_each(|miniature| miniature.cache.resize_item(hash, size));
+    }
+
     pub fn flush(&mut self) {
         self.miniatures.iter_mut().for_each(|miniature| miniature.cache.retain(|_| false));
     }

@@ -24,9 +24,18 @@ pub struct FamilyReport {
     pub memory: f64,
     /// The part of that memory that is never evicted earlier than LRU would evict it.
     pub state_memory: f64,
+    /// Its values' length as clients see them, and as they are stored.
+    pub plain_bytes: f64,
+    pub stored_bytes: f64,
     /// The seconds from an item's last access to its eviction.
     pub eviction_age: Option<f64>,
     evictions: u32,
+}
+
+impl FamilyReport {
+    pub fn compression_ratio(&self) -> Option<f64> {
+        (self.stored_bytes > 0.0).then(|| self.plain_bytes / self.stored_bytes)
+    }
 }
 
 pub struct FamilyStats {
@@ -88,10 +97,12 @@ impl FamilyCounts {
     pub fn with_memory(mut self, store: &Store) -> BTreeMap<String, FamilyReport> {
         let templates: Arc<Templates> = store.families.templates().get().unwrap_or_default();
         self.0.retain(|label, _| templates.has_label(label));
-        store.poll(POLLED_ITEMS, |key, bytes, is_state| {
-            let report = entry(&mut self.0, templates.label(key));
-            report.memory += bytes;
-            report.state_memory += if is_state { bytes } else { 0.0 };
+        store.poll(POLLED_ITEMS, |item| {
+            let report = entry(&mut self.0, templates.label(item.key));
+            report.memory += item.memory;
+            report.state_memory += if item.is_state { item.memory } else { 0.0 };
+            report.plain_bytes += item.plain_bytes;
+            report.stored_bytes += item.stored_bytes;
         });
         self.0
     }

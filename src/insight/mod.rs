@@ -81,6 +81,7 @@ impl Report {
                     self.history.push_back((now, self.counts));
                 }
             }
+            Observation::Resized { hash, size } => self.curve.resize_item(hash, size),
             Observation::Flushed => self.curve.flush(),
         }
     }

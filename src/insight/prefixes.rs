@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::sketch::SpaceSaving;
-use crate::store::Store;
 use crate::store::tap::Action;
+use crate::store::{Polled, Store};
 
 pub const MAX_PREFIXES: usize = 64;
 /// Draws needed before a prefix gets a permanent entry, so that rare ones do not fill the table.
@@ -75,7 +75,9 @@ impl Prefixes {
     /// Memory comes from a poll of the store's items.
     pub fn reports(&self, store: &Store) -> BTreeMap<String, PrefixReport> {
         let mut reports = self.known.clone();
-        store.poll(POLLED_ITEMS, |key, bytes, _| report_of(&mut reports, key).memory += bytes);
+        store.poll(POLLED_ITEMS, |Polled { key, memory: bytes, .. }| {
+            report_of(&mut reports, key).memory += bytes
+        });
         reports
     }
 }

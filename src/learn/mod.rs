@@ -28,7 +28,7 @@ pub use decisions::{Decisions, LocalDecisions};
 pub use published::{Published, Subscription};
 pub use runtime::Runtime;
 pub use sample_buffer::{LearnerHandle, SampleBuffer};
-pub use thread::cpu_time;
+pub use thread::{CpuBudget, cpu_time};
 
 pub trait Learner: Send + 'static {
     type Sample: Send + 'static;

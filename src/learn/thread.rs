@@ -15,6 +15,30 @@ const YIELD_WINDOW: Duration = Duration::from_millis(10);
 /// Consecutive jobs before a training step gets a turn.
 const MAX_CONSECUTIVE_JOBS: usize = 64;
 
+/// Holds a background thread to a share of one core.
+pub struct CpuBudget {
+    share: f64,
+    paid_until: Instant,
+    spent: Duration,
+}
+
+impl CpuBudget {
+    /// Also lowers the thread's priority.
+    pub fn for_this_thread(share: f64) -> Self {
+        lower_priority();
+        Self { share, paid_until: Instant::now(), spent: cpu_time() }
+    }
+
+    /// How long the thread must sleep for the work that it has done.
+    pub fn debt(&mut self) -> Option<Duration> {
+        let (now, total) = (Instant::now(), cpu_time());
+        self.paid_until = self.paid_until.max(now.checked_sub(MAX_BURST).unwrap_or(now));
+        self.paid_until +=
+            total.saturating_sub(std::mem::replace(&mut self.spent, total)).div_f64(self.share);
+        (self.paid_until > now + POLL_INTERVAL).then(|| self.paid_until - now)
+    }
+}
+
 /// Calls `work` on each job until the sender is dropped. While `work` returns true it has training to do,
 /// and is also called with no job.
 pub fn spawn<J: Send + 'static>(
@@ -24,8 +48,7 @@ pub fn spawn<J: Send + 'static>(
     mut work: impl FnMut(Option<J>) -> bool + Send + 'static,
 ) -> std::io::Result<()> {
     let run = move || {
-        lower_priority();
-        let (mut paid_until, mut spent) = (Instant::now(), cpu_time());
+        let mut budget = CpuBudget::for_this_thread(cpu_budget);
         let (mut is_busy, mut consecutive, mut last_idle) = (false, 0, Instant::now());
         loop {
             let job = match is_busy {
@@ -38,13 +61,9 @@ pub fn spawn<J: Send + 'static>(
             }
             consecutive = if job.is_some() { consecutive + 1 } else { 0 };
             is_busy = work(job);
-            let (now, total) = (Instant::now(), cpu_time());
-            paid_until = paid_until.max(now.checked_sub(MAX_BURST).unwrap_or(now));
-            paid_until += total.saturating_sub(spent).div_f64(cpu_budget);
-            spent = total;
-            if paid_until > now + POLL_INTERVAL {
-                std::thread::sleep(paid_until - now);
-            } else if now - last_idle < YIELD_WINDOW {
+            if let Some(debt) = budget.debt() {
+                std::thread::sleep(debt);
+            } else if last_idle.elapsed() < YIELD_WINDOW {
                 std::thread::yield_now();
             }
         }

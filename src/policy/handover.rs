@@ -111,6 +111,13 @@ impl Successor {
         }
     }
 
+    pub fn resize(&mut self, slot: Slot, size: u32, all: &dyn Residents) {
+        if slot < self.count {
+            self.policy.resize(slot, size, &self.known(all, (0, 0)));
+            self.used = self.used + u64::from(size) - u64::from(all.size(slot));
+        }
+    }
+
     pub fn remove(&mut self, slot: Slot, why: Removal, all: &dyn Residents) {
         if slot >= self.count {
             return;

@@ -113,6 +113,9 @@ pub trait Policy: Prefetch + Send {
     /// An item gets a new value, perhaps of another size. The key keeps its history.
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents);
 
+    /// An item's stored size changes. This is no access. A policy that adds up sizes must implement it.
+    fn resize(&mut self, _slot: Slot, _size: u32, _residents: &dyn Residents) {}
+
     /// Picks the item to evict from a non-empty shard. [`Policy::remove`] follows.
     ///
     /// If all items have one size, none is picked before [`min_residency`] later inserts.

@@ -183,6 +183,14 @@ impl SimCache {
         self.insert(&write);
     }
 
+    /// As compression does. Room for growth is made at the next write.
+    pub fn resize_item(&mut self, hash: u64, size: u32) {
+        let Some(slot) = self.slots.get(&hash).map(|&slot| slot as Slot) else { return };
+        self.policy.resize(slot, size, &self.items);
+        self.items.used += u64::from(size);
+        self.items.used -= u64::from(std::mem::replace(&mut self.items.by_slot[slot].size, size));
+    }
+
     pub fn delete(&mut self, hash: u64) {
         match self.slots.get(&hash) {
             Some(&slot) => self.remove(slot as Slot, Removal::Deleted),

@@ -46,6 +46,7 @@ fn churn(cache: &mut SimCache, seed: u64, steps: u32) -> u32 {
                 assert!(cache.contains(hash), "a write is readable");
             }
             4 => hits += u32::from(cache.get(hash)),
+            5 if cache.contains(hash) => cache.resize_item(hash, 1),
             _ => hits += u32::from(cache.request(hash, size)),
         }
         assert!(cache.residents().used() <= cache.residents().capacity());

@@ -59,6 +59,7 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
         drop(context);
         start = end - unread.len();
         while !output.is_empty() {
+            output.decode_next();
             let before = replies.len();
             replies.extend(
                 output.slices().flat_map(|slice| slice.to_vec()).take(chunk_len().saturating_mul(16)),

@@ -8,18 +8,27 @@ use super::dump::Dump;
 use super::line::{self, LineWriter};
 use super::reply_buffer::ReplyBuffer;
 use crate::memory::Blob;
-use crate::store::StoredValue;
+use crate::store::compress::format::Decoder;
 use crate::store::watch::Watch;
+use crate::store::{MAX_INLINE_VALUE, StoredBytes, StoredValue};
 
 /// Backpressure: past either limit, no more requests are processed until the client reads.
 const MAX_COPIED_BYTES: usize = 48 << 10;
 const MAX_SHARED_BYTES: usize = 256 << 10;
 
+/// A compressed large value is decoded this much at a time, between other connections' turns.
+const DECODED_AT_ONCE: usize = 128 << 10;
+
+enum Large {
+    Plain(Arc<Blob>),
+    Compressed(Box<Decoder>),
+}
+
 #[derive(Default)]
 pub struct Output {
     pub bytes: ReplyBuffer,
     /// Each large value, with the offset in `bytes` where it belongs.
-    large: VecDeque<(usize, Arc<Blob>)>,
+    large: VecDeque<(usize, Large)>,
     shared: usize,
     bytes_sent: usize,
     /// Bytes already sent of the first large value.
@@ -71,19 +80,54 @@ impl Output {
     }
 
     #[inline(always)]
-    pub(super) fn value(&mut self, value: StoredValue) -> &mut Self {
-        match value {
-            StoredValue::Inline(segments) => {
+    /// `len` is its plain length.
+    pub(super) fn value(&mut self, len: usize, value: StoredValue) -> &mut Self {
+        if value.dictionary.is_some() {
+            return self.compressed_value(len, value);
+        }
+        match value.bytes {
+            StoredBytes::Inline(segments) => {
                 for piece in segments {
                     self.bytes.put(piece);
                 }
             }
-            StoredValue::Large(blob) => {
+            StoredBytes::Large(blob) => {
                 self.shared += blob.len();
-                self.large.push_back((self.bytes.len(), Arc::clone(blob)));
+                self.large.push_back((self.bytes.len(), Large::Plain(Arc::clone(blob))));
             }
         }
         self
+    }
+
+    #[inline(never)]
+    fn compressed_value(&mut self, len: usize, value: StoredValue) -> &mut Self {
+        if let Some(dictionary) = value.dictionary.filter(|_| len <= MAX_INLINE_VALUE) {
+            value.decode_small(dictionary, self.bytes.spare(len));
+            self.bytes.commit(len);
+        } else if let Some(decoder) = value.detach().decoder() {
+            self.shared += len;
+            self.large.push_back((self.bytes.len(), Large::Compressed(Box::new(decoder))));
+        }
+        self
+    }
+
+    /// Whether [`Output::decode_next`] must come before the next large value can be sent.
+    #[inline]
+    pub fn needs_decoding(&self) -> bool {
+        matches!(self.large.front(), Some((_, Large::Compressed(_))))
+    }
+
+    #[cold]
+    pub fn decode_next(&mut self) {
+        let Some((offset, Large::Compressed(decoder))) = self.large.front_mut() else { return };
+        let (offset, plain) =
+            (*offset, decoder.take(DECODED_AT_ONCE).expect("a value was checked when it was stored"));
+        if decoder.left() == 0 {
+            self.large.pop_front();
+        }
+        // It counts against the buffer budget.
+        plain.set_orphaned(true);
+        self.large.push_front((offset, Large::Plain(Arc::new(plain))));
     }
 
     /// The unsent bytes, if they are contiguous.
@@ -92,20 +136,25 @@ impl Output {
         self.large.is_empty().then(|| &self.bytes[self.bytes_sent..])
     }
 
-    /// The unsent bytes, in order, for a vectored write.
+    /// The unsent bytes, in order, for a vectored write. They stop before a compressed value.
     pub fn slices(&self) -> impl Iterator<Item = IoSlice<'_>> {
         let (mut from, mut skip) = (self.bytes_sent, self.large_sent);
-        let up_to_last_large = self.large.iter().flat_map(move |(offset, blob)| {
-            let before = &self.bytes[std::mem::replace(&mut from, *offset)..*offset];
+        let plain = self.large.iter().map_while(|(offset, value)| match value {
+            Large::Plain(blob) => Some((*offset, blob)),
+            Large::Compressed(_) => None,
+        });
+        let (count, start) = plain.clone().fold((0, from), |(count, _), (offset, _)| (count + 1, offset));
+        let rest = &self.bytes[start..self.large.get(count).map_or(self.bytes.len(), |(offset, _)| *offset)];
+        let up_to_last_large = plain.flat_map(move |(offset, blob)| {
+            let before = &self.bytes[std::mem::replace(&mut from, offset)..offset];
             std::iter::once(before).chain(blob.runs_from(std::mem::take(&mut skip)))
         });
-        let rest = &self.bytes[self.large.back().map_or(self.bytes_sent, |(offset, _)| *offset)..];
         up_to_last_large.chain([rest]).filter(|slice| !slice.is_empty()).map(IoSlice::new)
     }
 
     /// Discards bytes that were sent.
     pub fn advance(&mut self, mut sent: usize) {
-        while let Some((offset, blob)) = self.large.front() {
+        while let Some((offset, Large::Plain(blob))) = self.large.front() {
             let before = sent.min(offset - self.bytes_sent);
             let within = (sent - before).min(blob.len() - self.large_sent);
             (self.bytes_sent, self.large_sent) = (self.bytes_sent + before, self.large_sent + within);
@@ -117,7 +166,7 @@ impl Output {
             self.large.pop_front();
         }
         self.bytes_sent += sent;
-        if self.bytes_sent == self.bytes.len() {
+        if self.bytes_sent == self.bytes.len() && self.large.is_empty() {
             self.bytes.clear();
             self.bytes_sent = 0;
         }

@@ -56,7 +56,7 @@ pub struct Client {
     timeout: Duration,
     max_value_size: u32,
     line: Vec<u8>,
-    chunk: Vec<u8>,
+    value: Vec<u8>,
 }
 
 impl Client {
@@ -76,7 +76,7 @@ impl Client {
             timeout,
             max_value_size,
             line: Vec::new(),
-            chunk: Vec::new(),
+            value: Vec::new(),
         })
     }
 
@@ -99,7 +99,7 @@ impl Client {
         };
         // The flags repeat the size, so that a truncated value is detected.
         write!(self.writer, "{command} {key} {size} {} {size}\r\n", expiry(item.request.ttl))?;
-        item.value(size).try_for_each(|chunk| self.writer.write_all(chunk))?;
+        self.writer.write_all(&item.value(size))?;
         self.writer.write_all(b"\r\n")
     }
 
@@ -123,11 +123,10 @@ impl Client {
         let (flags, size) = value_header(&self.line, &item.key).with_context(|| self.unexpected(item))?;
         let wrong = || format!("wrong value for key {}", item.key);
         ensure!(flags == size, "{}: it has {size} bytes, and its flags say {flags}", wrong());
-        for expected in item.value(size) {
-            self.chunk.resize(expected.len(), 0);
-            self.reader.read_exact(&mut self.chunk).map_err(describe_error)?;
-            ensure!(self.chunk == expected, "{}: it is not what was stored", wrong());
-        }
+        ensure!(size <= self.max_value_size.max(item.request.size), "{}: it has {size} bytes", wrong());
+        self.value.resize(size as usize, 0);
+        self.reader.read_exact(&mut self.value).map_err(describe_error)?;
+        ensure!(self.value == *item.value(size), "{}: it is not what was stored", wrong());
         for expected in ["", "END"] {
             self.read_line()?;
             ensure!(self.line == expected.as_bytes(), self.unexpected(item));

@@ -1,38 +1,37 @@
 //! Turns trace requests into keys and values that can be sent to a server.
 
-use std::sync::LazyLock;
+use std::borrow::Cow;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::family::has_words;
+use super::records::Records;
+use crate::family::{Outline, has_words};
 use crate::trace::{Operation, Request, SizeRange, Trace};
 
 /// An upper bound on a command line's length, excluding the key.
 const COMMAND_BYTES: usize = 48;
-
-/// Every value is a slice of this text, wrapping at the end.
-static TEXT: LazyLock<Vec<u8>> = LazyLock::new(|| {
-    let letter = |index: u64| b'a' + (xxh3_64_with_seed(&index.to_le_bytes(), 0) % 26) as u8;
-    (0..1 << 18).map(letter).collect()
-});
 
 pub struct Item {
     /// `request.size` is the value's size.
     pub request: Request,
     /// Always legal, and of the same family as the trace's key.
     pub key: String,
+    record: Option<&'static [u8]>,
 }
 
 impl Item {
-    /// The key's value, in chunks. It depends only on key and size, so replies can be verified statelessly.
-    pub fn value(&self, size: u32) -> impl Iterator<Item = &'static [u8]> + use<> {
-        let mut start = xxh3_64_with_seed(&size.to_le_bytes(), self.request.hash) as usize % TEXT.len();
-        let mut left = size as usize;
-        std::iter::from_fn(move || {
-            let chunk = &TEXT[start..TEXT.len().min(start + left)];
-            (start, left) = (0, left - chunk.len());
-            (!chunk.is_empty()).then_some(chunk)
-        })
+    /// The key's value. It depends only on key and size, so replies can be verified statelessly. Without a
+    /// record it is random text, which does not compress.
+    pub fn value(&self, size: u32) -> Cow<'static, [u8]> {
+        self.record.map_or_else(
+            || {
+                let mut text = vec![0; size as usize];
+                fastrand::Rng::with_seed(self.request.hash ^ u64::from(size)).fill(&mut text);
+                text.iter_mut().for_each(|byte| *byte = b'0' + *byte % 64);
+                text.into()
+            },
+            Cow::from,
+        )
     }
 
     /// An upper bound.
@@ -48,14 +47,15 @@ pub struct Items {
     /// The value sizes of an unsized trace.
     sizes: Option<SizeRange>,
     copies: u32,
+    records: &'static [Records],
     /// The current request, and the index of its next copy.
     current: Option<(Request, u32)>,
 }
 
 impl Items {
     /// Interleaves `copies` of the trace, with disjoint keys.
-    pub fn new(trace: Trace, value_size: SizeRange, copies: u32) -> Self {
-        Self { sizes: (!trace.is_sized()).then_some(value_size), trace, copies, current: None }
+    pub fn new(trace: Trace, value_size: SizeRange, copies: u32, records: &'static [Records]) -> Self {
+        Self { sizes: (!trace.is_sized()).then_some(value_size), trace, copies, records, current: None }
     }
 }
 
@@ -75,7 +75,18 @@ impl Iterator for Items {
             request.hash = xxh3_64_with_seed(&request.hash.to_le_bytes(), copy.into());
         }
         request.size = self.sizes.map_or(request.size, |sizes| sizes.of(request.hash));
-        Some(Ok(Item { request, key: wire_key(self.trace.key(), request.hash, copy) }))
+        let (mut key, mut record) = (wire_key(self.trace.key(), request.hash, copy), None);
+        if !self.records.is_empty() {
+            // Keys with the same words get one kind of record. Keys with none get a kind's name.
+            let words = Outline::of(self.trace.key()).parts().fold(0, |sum, part| sum + u64::from(part));
+            let is_named = has_words(self.trace.key());
+            let kind = &self.records
+                [(if is_named { words } else { request.hash >> 32 }) as usize % self.records.len()];
+            let value = &kind.values[request.hash as u32 as usize % kind.values.len()];
+            (record, request.size) = (Some(&value[..]), value.len() as u32);
+            key = if is_named { key } else { format!("app:{}:{key}", kind.name) };
+        }
+        Some(Ok(Item { request, key, record }))
     }
 }
 

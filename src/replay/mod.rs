@@ -3,6 +3,7 @@
 mod client;
 mod items;
 mod memtier;
+pub mod records;
 
 use std::time::{Duration, Instant};
 

@@ -6,6 +6,7 @@
 //! maintenance   reclaims expired items and idle pages ─────────────────────▶ shards
 //! learner       takes samples from the shards, and publishes models to them
 //! families      takes sampled keys from the shards, and publishes key templates to them
+//! compressor    compresses cold values in place ───────────────────────────▶ shards
 //! insight       takes samples from the shards, for the status page and the metrics
 //! ```
 //!
@@ -158,7 +159,7 @@ impl Server {
     }
 
     /// The memory that counts against the limit, by purpose.
-    pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 5] {
+    pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 6] {
         let learner = self.eviction.load().learner.memory() + self.store.families.runtime.memory();
         [
             ("items", usage.item_memory),
@@ -166,6 +167,7 @@ impl Server {
             ("policy", usage.policy_memory),
             ("learner", learner),
             ("uploads", usage.upload_memory),
+            ("compression", self.store.compression.memory()),
         ]
     }
 }

@@ -1,4 +1,4 @@
-//! The workers and the maintenance thread.
+//! The workers, and the threads for maintenance and compression.
 
 use std::io;
 use std::sync::Arc;
@@ -7,7 +7,10 @@ use std::thread::{Builder, JoinHandle};
 
 use super::Server;
 use super::worker::{Inbox, Worker};
+use crate::config::Compress;
+use crate::learn::{CpuBudget, cpu_time};
 use crate::store::Maintenance;
+use crate::store::compress::Compressor;
 
 #[derive(Default)]
 pub struct Threads {
@@ -24,6 +27,7 @@ impl Threads {
             threads.workers.push(Arc::clone(&worker.inbox));
             threads.spawn(format!("worker-{number}"), || worker.run())?;
         }
+
         let (server, is_stopping) = (Arc::clone(server), Arc::clone(&threads.is_stopping));
         threads.spawn("maintenance".into(), move || {
             while !is_stopping.load(Relaxed) {
@@ -42,6 +46,24 @@ impl Threads {
         Ok(threads)
     }
 
+    /// Must follow any restore, which brings its own dictionaries.
+    pub fn start_compressor(&mut self, server: &Arc<Server>) -> anyhow::Result<()> {
+        if server.config.flags.compress == Compress::Off {
+            return Ok(());
+        }
+        let mut compressor = Compressor::new(server.config.uncompressed_keys()?);
+        let (server, is_stopping) = (Arc::clone(server), Arc::clone(&self.is_stopping));
+        Ok(self.spawn("compressor".into(), move || {
+            let (store, mut budget) =
+                (&server.store, CpuBudget::for_this_thread(server.config.flags.compress_cpu));
+            while !is_stopping.load(Relaxed) {
+                let pause = compressor.step(store, store.clock.now());
+                store.compression.cpu_nanos.store(cpu_time().as_nanos() as u64, Relaxed);
+                std::thread::park_timeout(pause.max(budget.debt().unwrap_or_default()));
+            }
+        })?)
+    }
+
     fn spawn(&mut self, name: String, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
         self.running.push(Builder::new().name(name).spawn(run)?);
         Ok(())
@@ -52,6 +74,7 @@ impl Threads {
         self.is_stopping.store(true, Relaxed);
         self.workers.iter().for_each(Inbox::close);
         for thread in self.running {
+            thread.thread().unpark();
             thread.join().ok();
         }
     }

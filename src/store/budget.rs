@@ -51,6 +51,11 @@ impl Budget {
         (-self.free.load(Relaxed)).max(0) as usize
     }
 
+    /// The share of the total that is in use.
+    pub fn fullness(&self) -> f32 {
+        1.0 - self.free.load(Relaxed).max(0) as f32 / self.total.load(Relaxed) as f32
+    }
+
     pub fn lent(&self) -> usize {
         self.lent.load(Relaxed)
     }

@@ -1,6 +1,7 @@
 //! Invariants that hold between any two operations, for the tests and the fuzzers.
 
 use super::Store;
+use super::compress::Savings;
 use crate::policy::{Residents, eviction_order};
 
 impl Store {
@@ -8,7 +9,7 @@ impl Store {
     pub fn check(&self) {
         for (number, shard) in self.shards.each().enumerate() {
             let items = &shard.items;
-            let mut used = 0;
+            let (mut used, mut savings) = (0, Savings::default());
             for found in (0..items.count()).map(|slot| items.at(slot)) {
                 let bytes = items.arena.key(found.location);
                 let key = self.key(&bytes);
@@ -17,7 +18,17 @@ impl Store {
                     (number, Some(found.slot))
                 );
                 used += items.arena.size(found.location);
+                if found.header.is_compressed {
+                    let (plain_bytes, value) = items.value(&found);
+                    assert_eq!(value.into_plain().value().len(), plain_bytes);
+                    savings += Savings {
+                        items: 1,
+                        plain_bytes,
+                        stored_bytes: items.arena.value(found.location, &found.header).0,
+                    };
+                }
             }
+            assert_eq!(savings, items.dictionaries.savings);
             let chunks = items
                 .arena
                 .sizes()

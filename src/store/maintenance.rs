@@ -58,7 +58,8 @@ impl Maintenance {
 
     /// One round. `reserved` bytes of the limit are in use outside the shards. Returns whether work is left.
     pub fn run(&self, store: &Store, now: Seconds, reserved: usize) -> bool {
-        let (limit, reserved) = (store.memory_limit(), reserved + store.families.runtime.memory());
+        let (limit, reserved) =
+            (store.memory_limit(), reserved + store.families.runtime.memory() + store.compression.memory());
         // The learners never take more than half of the limit from the shards.
         store.budget.set_total(limit.saturating_sub(reserved).max(limit / 2));
         let mut has_work = false;

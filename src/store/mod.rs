@@ -8,6 +8,7 @@
 
 mod budget;
 mod clock;
+pub mod compress;
 mod handle;
 #[cfg(any(test, fuzzing))]
 mod invariants;
@@ -36,15 +37,16 @@ pub use maintenance::Maintenance;
 pub use operations::{Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, StoreError};
 pub use prefetch::lookahead::Lookahead;
 pub use stats::counters::{Counters, Event, LocalCounter, SlabEvent, Totals};
-pub use stats::inspect::{Cursor, ItemInfo};
+pub use stats::inspect::{Cursor, ItemInfo, Polled};
 pub use stats::usage::Usage;
 pub use stats::{tap, watch};
-pub use value::{MAX_INLINE_VALUE, StoredValue, Value};
+pub use value::{MAX_INLINE_VALUE, StoredBytes, StoredValue, Value};
 
 use crate::family::Families;
 use crate::memory::short_key;
 use crate::policy::Factory;
 use budget::Budget;
+use compress::Compression;
 use maintenance::DeferredDrop;
 use shard::Shard;
 use shards::Shards;
@@ -124,6 +126,7 @@ pub struct Store {
     pub clock: Clock,
     pub detail: Detail,
     pub watchers: Arc<Watchers>,
+    pub compression: Arc<Compression>,
 }
 
 impl Store {
@@ -138,7 +141,7 @@ impl Store {
         let (hasher, policy, budget) =
             (Hasher::default(), Arc::new(policy), Budget::new(limits.memory, shards));
         let (deferred_drop, maintenance) = DeferredDrop::new();
-        let watchers = Arc::<Watchers>::default();
+        let (watchers, compression) = (Arc::<Watchers>::default(), Arc::<Compression>::default());
         let shard = |number| {
             let config = shard::ShardConfig {
                 number,
@@ -147,6 +150,7 @@ impl Store {
                 policy: policy.clone(),
                 deferred_drop: deferred_drop.clone(),
                 watchers: Arc::clone(&watchers),
+                compression: Arc::clone(&compression),
             };
             Shard::new(
                 config,
@@ -167,6 +171,7 @@ impl Store {
             clock: Clock::new(),
             detail: Detail::new(),
             watchers,
+            compression,
         };
         (store, maintenance)
     }

@@ -46,7 +46,7 @@ impl TestStore {
         StoreHandle::new(&self.store, &self.counters, self.now)
     }
 
-    fn put(
+    pub fn put(
         &self,
         key: &[u8],
         mode: Mode,
@@ -69,10 +69,10 @@ impl TestStore {
         lookahead.advance(&mut handle);
         handle
             .get(self.store.key(key))
-            .map(|item| (item.flags, item.value.segments().collect::<Vec<_>>().concat()))
+            .map(|item| (item.flags, item.value.into_plain().value().segments().collect::<Vec<_>>().concat()))
     }
 
-    fn maintain(&self) {
+    pub fn maintain(&self) {
         while self.maintenance.run(&self.store, self.now, 0) {}
     }
 
@@ -93,12 +93,18 @@ struct Expected {
 fn compare_with_a_map(mut test: TestStore, policies: &[&str], seed: u64, lossless: bool) {
     let memory = test.store.memory_limit();
     let mut random = fastrand::Rng::with_seed(seed);
+    let (mut compressor, mut compressed) = (compress::Compressor::default(), 0);
     let mut map: HashMap<Vec<u8>, Expected> = HashMap::new();
     for step in 0..20_000 {
         let number = random.usize(..3000) >> random.u32(..4);
         let key = format!("k{number:0width$}", width = number % 249).into_bytes();
         let len = if random.u8(..40) == 0 { random.usize(..40_000) } else { random.usize(..600) };
-        let value: Vec<u8> = (step..step + len).map(|byte| (byte % 251) as u8).collect();
+        // The values drift, so that dictionaries change.
+        let value = compress::tests::text(step as u64 / 5000, step as u64, len);
+        if step % 100 == 0 {
+            compressor.step(&test.store, test.now);
+            compressed = compressed.max(test.store.usage().savings.items);
+        }
         let (flags, ttl) = (random.u32(..2) * random.u32(..), random.u32(..2) * random.u32(..40));
         let expires = if ttl == 0 { Seconds::MAX } else { test.now + ttl };
 
@@ -167,7 +173,7 @@ fn compare_with_a_map(mut test: TestStore, policies: &[&str], seed: u64, lossles
         map.extend(new.map(|new| (key, new)));
         assert!(test.memory() <= test.store.memory_limit() + test.store.memory_limit() / 20, "step {step}");
     }
-    assert_eq!(test.store.usage().removals.evicted == 0, lossless);
+    assert_eq!((test.store.usage().removals.evicted == 0, compressed < 100), (lossless, lossless));
     test.store.check_policy();
 }
 

@@ -1,7 +1,11 @@
 //! Borrowed and owned forms of a value.
 
+use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 
+use super::compress::Dictionary;
+use super::compress::format::{self, Decoder};
 use crate::memory::{Blob, Segments};
 
 /// A longer value gets its own pages, which connections share instead of copying.
@@ -22,6 +26,19 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// What the header records.
+    #[inline(always)]
+    pub(super) fn inline_len(self) -> u16 {
+        if let Self::Inline(bytes) = self { bytes.len() as u16 } else { 0 }
+    }
+
+    pub(super) fn range(self, range: Range<usize>) -> Cow<'a, [u8]> {
+        match self {
+            Self::Inline(bytes) => bytes[range].into(),
+            Self::Large(blob) => blob.segments(range).into_vec().into(),
+        }
+    }
+
     pub(super) fn segments(self) -> impl Iterator<Item = &'a [u8]> {
         let (inline, large) = match self {
             Self::Inline(bytes) => (Some(bytes), None),
@@ -32,7 +49,8 @@ impl<'a> Value<'a> {
 }
 
 /// A value concatenated from segments.
-pub(super) enum OwnedValue {
+#[derive(Clone)]
+pub enum OwnedValue {
     Inline(Vec<u8>),
     Large(Arc<Blob>),
 }
@@ -55,16 +73,27 @@ impl OwnedValue {
     }
 }
 
+impl From<Blob> for OwnedValue {
+    fn from(blob: Blob) -> Self {
+        if blob.len() > MAX_INLINE_VALUE {
+            Self::Large(Arc::new(blob))
+        } else {
+            Self::Inline(blob.segments(0..blob.len()).into_vec())
+        }
+    }
+}
+
+/// A value's bytes as the arena holds them.
 #[derive(Clone)]
-pub enum StoredValue<'a> {
+pub enum StoredBytes<'a> {
     Inline(Segments<'a>),
     Large(&'a Arc<Blob>),
 }
 
-impl<'a> StoredValue<'a> {
+impl<'a> StoredBytes<'a> {
     pub(super) fn into_owned(self) -> OwnedValue {
         match self {
-            Self::Inline(segments) => OwnedValue::Inline(segments.flatten().copied().collect()),
+            Self::Inline(segments) => OwnedValue::Inline(segments.into_vec()),
             Self::Large(blob) => OwnedValue::Large(Arc::clone(blob)),
         }
     }
@@ -73,6 +102,70 @@ impl<'a> StoredValue<'a> {
         match self {
             Self::Inline(segments) => segments,
             Self::Large(blob) => blob.segments(0..blob.len()),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct StoredValue<'a> {
+    pub bytes: StoredBytes<'a>,
+    /// `None` if the bytes are plain.
+    pub dictionary: Option<&'a Arc<Dictionary>>,
+}
+
+impl StoredValue<'_> {
+    pub fn detach(self) -> DetachedValue {
+        DetachedValue { bytes: self.bytes.into_owned(), dictionary: self.dictionary.cloned() }
+    }
+
+    pub(super) fn into_plain(self) -> OwnedValue {
+        if self.dictionary.is_some() { self.detach().to_plain() } else { self.bytes.into_owned() }
+    }
+
+    /// For a compressed value of at most [`MAX_INLINE_VALUE`] plain bytes, which is the length of `plain`.
+    #[inline]
+    pub fn decode_small(self, dictionary: &Dictionary, plain: &mut [u8]) {
+        format::decode_small(self.bytes.segments(), dictionary, plain);
+    }
+
+    /// Up to `len` of the first plain bytes.
+    pub(super) fn start(self, len: usize) -> Vec<u8> {
+        let value = self.detach();
+        let start =
+            value.decoder().and_then(|mut decoder| decoder.take(len)).map_or(value.bytes, OwnedValue::from);
+        start.value().range(0..len.min(start.value().len())).into_owned()
+    }
+
+    pub(super) fn matches(self, other: &DetachedValue) -> bool {
+        let number = |dictionary: &Arc<Dictionary>| dictionary.number;
+        self.dictionary.map(number) == other.dictionary.as_ref().map(number)
+            && match (self.bytes, &other.bytes) {
+                (StoredBytes::Inline(mut segments), OwnedValue::Inline(bytes)) => segments
+                    .try_fold(&bytes[..], |rest, segment| rest.strip_prefix(segment))
+                    .is_some_and(<[u8]>::is_empty),
+                (StoredBytes::Large(blob), OwnedValue::Large(other)) => Arc::ptr_eq(blob, other),
+                _ => false,
+            }
+    }
+}
+
+/// A stored value that can be used without its shard's lock.
+pub struct DetachedValue {
+    pub bytes: OwnedValue,
+    pub dictionary: Option<Arc<Dictionary>>,
+}
+
+impl DetachedValue {
+    /// `None` if it is plain.
+    pub fn decoder(&self) -> Option<Decoder> {
+        let dictionary = Arc::clone(self.dictionary.as_ref()?);
+        Some(Decoder::new(self.bytes.clone(), dictionary).expect("a value was checked when it was stored"))
+    }
+
+    pub fn to_plain(&self) -> OwnedValue {
+        match self.decoder() {
+            Some(decoder) => decoder.into_value().expect("a value was checked when it was stored"),
+            None => self.bytes.clone(),
         }
     }
 }

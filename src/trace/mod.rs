@@ -5,7 +5,7 @@
 
 mod generate;
 mod hit_counts;
-mod input;
+pub mod input;
 mod oracle;
 mod sizes;
 mod source;

@@ -3,8 +3,10 @@
 mod html;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use crate::config::Compress;
 use crate::insight::{Counts, FamilyReport, MEMORY_FACTORS, Report};
 use crate::plot::{InlineChart, Series};
 use crate::server::{Server, StatsSnapshot};
@@ -21,11 +23,15 @@ pub fn render(server: &Server, shows_keys: bool) -> String {
         (StatsSnapshot::take(server), server.eviction.load().policy.name, server.store.clock.now());
     let mut headlines = vec![
         ("items", count(stats.usage.items as u64)),
+        ("saved by compression", bytes(stats.usage.savings.bytes() as f64)),
         ("evictions", count(stats.usage.removals.evicted)),
         ("connections", count(server.connections.open.len() as u64)),
     ];
-    let mut sections =
-        vec![section("Memory by purpose", &memory(server, &stats)), section("Learner", &learner(server))];
+    let mut sections = vec![
+        section("Memory by purpose", &memory(server, &stats)),
+        section("Learner", &learner(server)),
+        section("Compression", &compression(server, &stats)),
+    ];
     match server.insight.as_ref().map(|insight| insight.report()) {
         None => {
             sections.push(section("Traffic", &note("<code>no-insight</code> is set, so none is sampled.")))
@@ -154,6 +160,22 @@ fn learner(server: &Server) -> String {
     table([eviction.policy.name, ""], rows.map(|(name, value)| [name.into(), value]))
 }
 
+fn compression(server: &Server, stats: &StatsSnapshot) -> String {
+    if server.config.flags.compress == Compress::Off {
+        return note("<code>compress</code> is off.");
+    }
+    let (compression, savings) = (&server.store.compression, stats.usage.savings);
+    let rows = [
+        ("items compressed", percent(savings.items as f64 / stats.usage.items as f64)),
+        ("their values, plain", bytes(savings.plain_bytes as f64)),
+        ("as stored", bytes(savings.stored_bytes as f64)),
+        ("dictionaries", count(compression.dictionaries.alive().len() as u64)),
+        ("items waiting", count(compression.backlog.load(Relaxed) as u64)),
+        ("CPU time", format!("{:.1} s", compression.cpu_seconds())),
+    ];
+    table(["LZ4", ""], rows.map(|(name, value)| [name.into(), value]))
+}
+
 fn hot_keys(report: &Report, shows_keys: bool) -> String {
     let hottest = report.hot_keys.hottest(ROWS);
     if hottest.is_empty() {
@@ -188,6 +210,8 @@ fn families(reports: BTreeMap<String, FamilyReport>, keeps_state: bool) -> Strin
             count(report.misses),
             percent(report.hits as f64 / (report.hits + report.misses) as f64),
             bytes(report.memory),
+            bytes(report.plain_bytes - report.stored_bytes),
+            report.compression_ratio().map_or("–".into(), |ratio| format!("{ratio:.1}×")),
             report.eviction_age.map_or("–".into(), |age| {
                 if age < 100.0 { format!("{age:.1} s") } else { duration(age as u32) }
             }),
@@ -199,6 +223,18 @@ fn families(reports: BTreeMap<String, FamilyReport>, keeps_state: bool) -> Strin
     } else {
         "This policy may evict any item early, sessions and locks included."
     };
-    table(["family", "hits", "misses", "hit ratio", "memory", "evicted after", "treated as"], rows)
-        + &note(explanation)
+    table(
+        [
+            "family",
+            "hits",
+            "misses",
+            "hit ratio",
+            "memory",
+            "saved",
+            "compression",
+            "evicted after",
+            "treated as",
+        ],
+        rows,
+    ) + &note(explanation)
 }

@@ -77,6 +77,10 @@ impl Policy for AdaptiveReplacement {
         self.items.renew(slot, residents.size(slot), write.size);
     }
 
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        self.items.resize(slot, residents.size(slot), size);
+    }
+
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         let wanted = self.list_over_target();
         self.items.oldest_past_residency(wanted, 1 - wanted, min_residency(residents.count()))

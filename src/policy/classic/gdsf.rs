@@ -86,6 +86,14 @@ impl Policy for Gdsf {
         self.release_fresh(slot, write, residents);
     }
 
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        if self.heaps.heap_of(slot) == FRESH {
+            self.fresh_size = self.fresh_size + u64::from(size) - u64::from(residents.size(slot));
+        } else {
+            self.rank(slot, size);
+        }
+    }
+
     fn victim(&mut self, _: &dyn Residents) -> Slot {
         let Some((slot, priority)) = self.heaps.first(RANKED) else {
             return self.heaps.first(FRESH).expect("there is an item to evict").0;

@@ -89,6 +89,10 @@ impl Policy for Lirs {
         }
     }
 
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        self.lists.resize(slot, residents.size(slot), size);
+    }
+
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         // Measured in bytes: a residency counted in large items could exceed the whole queue.
         let has_min_residency = self.lists.size(HIR) > min_residency(residents.used() as usize) as u64;

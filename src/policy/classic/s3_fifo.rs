@@ -94,6 +94,10 @@ impl Policy for S3Fifo {
         self.queues.renew(slot, residents.size(slot), write.size);
     }
 
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        self.queues.resize(slot, residents.size(slot), size);
+    }
+
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         self.has_evicted = true;
         if let Some(slot) = self.queues.oldest(OVERSIZED)

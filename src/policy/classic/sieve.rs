@@ -95,6 +95,10 @@ impl Policy for Sieve {
         self.lists.move_to(slot, self.ahead, write.size);
     }
 
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        self.lists.resize(slot, residents.size(slot), size);
+    }
+
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         for _ in 0..MAX_STEPS {
             match self.lists.oldest(LEAVING) {

@@ -103,6 +103,10 @@ impl Policy for SrLru {
         self.lists.renew(slot, residents.size(slot), write.size);
     }
 
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        self.lists.resize(slot, residents.size(slot), size);
+    }
+
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         self.lists.oldest_past_residency(SCAN_RESISTANT, REUSED, min_residency(residents.count()))
     }

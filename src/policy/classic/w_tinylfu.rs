@@ -96,6 +96,10 @@ impl Policy for WTinyLfu {
     }
 
     /// A candidate that wins is not moved here: it is admitted once its victims have been removed.
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        self.lists.resize(slot, residents.size(slot), size);
+    }
+
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         self.drain_window(0, residents);
         let on_probation = self.lists.oldest(PROBATION);

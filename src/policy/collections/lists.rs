@@ -143,6 +143,12 @@ impl<const N: usize> Lists<N> {
         self.link_newest(slot, self.list_of(slot), new_size);
     }
 
+    /// Changes a slot's size, and not its place.
+    pub fn resize(&mut self, slot: Slot, old_size: u32, new_size: u32) {
+        let size = &mut self.ends[self.nodes[slot].list()].size;
+        *size = *size + u64::from(new_size) - u64::from(old_size);
+    }
+
     /// Removes `slot`, renumbers the last slot to it, and returns the list it was in.
     pub fn swap_remove(&mut self, slot: Slot, size: u32) -> usize {
         self.unlink(slot, size);

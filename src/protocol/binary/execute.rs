@@ -98,7 +98,7 @@ fn retrieve(
             if matches!(request.command, Command::Touch) {
                 reply.send(request, &[], output);
             } else {
-                reply.start(request, item.len, output).value(item.value);
+                reply.start(request, item.len, output).value(item.len, item.value);
             }
         }
         None if request.quiet => {}

@@ -78,5 +78,5 @@ fn retrieve(key: Key, retrieval: Retrieval, Context { handle, output, .. }: &mut
             line.put(b"\r\n");
         },
     );
-    output.value(item.value).put(b"\r\n");
+    output.value(item.len, item.value).put(b"\r\n");
 }

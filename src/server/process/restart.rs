@@ -8,7 +8,10 @@ use crate::store::snapshot::{self, Loaded, MemoryFile, SavedModel};
 /// Must be called before any client is accepted.
 pub fn restore(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
     let (eviction, started) = (server.eviction.load(), Instant::now());
-    let load = |opened| snapshot::load(&server.store, server.store.clock.now(), eviction.policy.name, opened);
+    let plain_keys = server.config.uncompressed_keys()?;
+    let load = |opened| {
+        snapshot::load(&server.store, server.store.clock.now(), eviction.policy.name, &plain_keys, opened)
+    };
     if let Some(Loaded { learned, saved, restored }) = file.consume(load)? {
         eviction.import_model(&learned.policy, &learned.model);
         tracing::info!(

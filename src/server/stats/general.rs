@@ -18,7 +18,7 @@ pub fn general_stats(server: &Server) -> Stats {
     let (usage, removals) = (&snapshot.usage, snapshot.usage.removals);
     let count = |event| snapshot.operations.get(event);
     let total = |event| snapshot.operations.in_all_slabs(event);
-    let watchers = &server.store.watchers;
+    let (watchers, compression) = (&server.store.watchers, &server.store.compression);
     let cpu = getrusage(UsageWho::RUSAGE_SELF).ok();
     let seconds = |time: Option<TimeVal>| time.map(|time| format!("{}.{:06}", time.tv_sec(), time.tv_usec()));
     let mut stats = rows([
@@ -72,6 +72,12 @@ pub fn general_stats(server: &Server) -> Stats {
         ("log_watcher_skipped", &watchers.skipped.load(Relaxed)),
         ("bytes", &usage.item_memory),
         ("hash_bytes", &usage.index_memory),
+        ("compressed_items", &usage.savings.items),
+        ("compressed_bytes", &usage.savings.stored_bytes),
+        ("compress_bytes_saved", &usage.savings.bytes()),
+        ("compress_dictionaries", &compression.dictionaries.alive().len()),
+        ("compress_backlog", &compression.backlog.load(Relaxed)),
+        ("compress_cpu_seconds", &format!("{:.6}", compression.cpu_seconds())),
         ("curr_items", &usage.items),
         ("total_items", &count(Event::Stored)),
         ("expired_unfetched", &removals.expired_unfetched),

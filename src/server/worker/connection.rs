@@ -70,8 +70,10 @@ impl Connection {
             // Reading a long reply is activity.
             self.permit.peer.record_request(self.permit.server.store.clock.now());
         }
-        if self.is_blocked || self.pause != Pause::NeedsInput {
-            Ok(!self.is_blocked)
+        if self.is_blocked || self.output.needs_decoding() {
+            Ok(false)
+        } else if self.pause != Pause::NeedsInput {
+            Ok(true)
         } else if self.is_uploading() {
             self.receive_upload()
         } else if self.stream.is_readable() {
@@ -216,7 +218,7 @@ impl Connection {
     pub fn send(&mut self) -> io::Result<()> {
         let sent = self.send_all();
         self.is_blocked = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        if self.is_blocked {
+        if self.is_blocked || (sent.is_ok() && !self.output.is_empty()) {
             Ok(())
         } else if self.pause == Pause::Close {
             Err(ErrorKind::UnexpectedEof.into())
@@ -227,7 +229,14 @@ impl Connection {
 
     #[inline(always)]
     fn send_all(&mut self) -> io::Result<()> {
+        let mut has_decoded = false;
         while !self.output.is_empty() {
+            if self.output.needs_decoding() {
+                if std::mem::replace(&mut has_decoded, true) {
+                    break;
+                }
+                self.output.decode_next();
+            }
             let sent = match self.output.contiguous() {
                 Some(bytes) => self.stream.send(&[IoSlice::new(bytes)]),
                 None => self.send_slices(),
@@ -268,7 +277,9 @@ impl Connection {
             (true, false) => State::Reading,
             (true, true) => State::Waiting,
         });
-        !self.is_blocked && !self.is_waiting && (self.pause == Pause::OutputFull || self.stream.is_readable())
+        !self.is_blocked
+            && !self.is_waiting
+            && (self.pause == Pause::OutputFull || self.output.needs_decoding() || self.stream.is_readable())
     }
 
     #[inline]

@@ -10,7 +10,7 @@ use bytemuck::{Pod, Zeroable};
 use super::classes::{CHUNK_SIZES, CLASSES, LARGE, class_for};
 use super::header::{Header, MAX_HEADER_LEN, MIN_HEADER_LEN};
 use crate::memory::{Blob, PAGE_SIZE, Page, PrefetchBatch, prefetch, short_key};
-use crate::store::{MAX_KEY_LEN, Seconds, StoredValue, Value};
+use crate::store::{MAX_INLINE_VALUE, MAX_KEY_LEN, Seconds, StoredBytes, Value};
 
 const MAX_HEAD_LEN: usize = MAX_HEADER_LEN + MAX_KEY_LEN;
 
@@ -54,6 +54,13 @@ pub fn measure(header: &Header, value: Value) -> (usize, usize) {
             (class, chunk_size(class))
         }
         Value::Large(blob) => (LARGE, large_size(blob)),
+    }
+}
+
+pub fn plain_size(header: &Header, value_len: usize) -> usize {
+    match value_len {
+        ..=MAX_INLINE_VALUE => chunk_size(class_for(header.len() + usize::from(header.key_len) + value_len)),
+        _ => chunk_size(LARGE) + Blob::memory_for(value_len),
     }
 }
 
@@ -268,14 +275,14 @@ impl Arena {
     }
 
     #[inline(always)]
-    pub fn value(&self, location: Location, header: &Header) -> (usize, StoredValue<'_>) {
+    pub fn value(&self, location: Location, header: &Header) -> (usize, StoredBytes<'_>) {
         if location.class() == LARGE {
             let blob = &self.large_values[location.chunk()];
-            return (blob.len(), StoredValue::Large(blob));
+            return (blob.len(), StoredBytes::Large(blob));
         }
         let start = location.offset() + header.len() + usize::from(header.key_len);
         let len = usize::from(header.inline_len);
-        (len, StoredValue::Inline(self.classes[location.class()].segments(start..start + len)))
+        (len, StoredBytes::Inline(self.classes[location.class()].segments(start..start + len)))
     }
 
     #[inline(always)]

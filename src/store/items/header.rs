@@ -14,6 +14,7 @@ use crate::store::Seconds;
 pub const MIN_HEADER_LEN: usize = 12;
 pub const MAX_HEADER_LEN: usize = 20;
 
+const IS_COMPRESSED: u32 = 1 << 4;
 const HAS_FLAGS: u32 = 1 << 6;
 const HAS_WIDE_CAS: u32 = 1 << 7;
 const ACCESS_MASK: u32 = (1 << 24) - 1;
@@ -60,6 +61,7 @@ impl Marks {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub marks: Marks,
+    pub is_compressed: bool,
     /// Only the low 24 bits are kept: 194 days.
     pub accessed: Seconds,
     pub key_len: u8,
@@ -84,7 +86,10 @@ impl Header {
     pub fn first_word(&self) -> u32 {
         let optional =
             (u32::from(self.flags != 0) * HAS_FLAGS) | (u32::from(self.cas >> 40 != 0) * HAS_WIDE_CAS);
-        u32::from(self.marks.0) | optional | self.accessed << 8
+        u32::from(self.marks.0)
+            | (u32::from(self.is_compressed) * IS_COMPRESSED)
+            | optional
+            | self.accessed << 8
     }
 
     #[inline(always)]
@@ -121,7 +126,8 @@ impl Header {
         let has_flags = first & HAS_FLAGS != 0;
         let wide_cas = if first & HAS_WIDE_CAS != 0 { word(3 + usize::from(has_flags)) } else { 0 };
         Self {
-            marks: Marks((first & (HAS_FLAGS - 1)) as u8),
+            marks: Marks::from_bits(first as u8),
+            is_compressed: first & IS_COMPRESSED != 0,
             accessed: first >> 8 & ACCESS_MASK,
             key_len: lengths as u8,
             inline_len: (lengths >> 8) as u16,
@@ -141,6 +147,7 @@ mod tests {
         for (flags, cas, len) in cases {
             let header = Header {
                 marks: Marks::FETCHED,
+                is_compressed: flags == 0,
                 accessed: ACCESS_MASK,
                 key_len: 250,
                 inline_len: 16_000,

@@ -5,16 +5,22 @@ pub mod classes;
 mod expiries;
 pub mod header;
 pub mod index;
+mod slot_set;
+
+use std::sync::Arc;
 
 use self::arena::{Arena, Location};
 use self::classes::LARGE;
 use self::expiries::Expiries;
 use self::header::Header;
 use self::index::Index;
+use self::slot_set::SlotSet;
 use crate::memory::{PagedVec, PrefetchBatch};
 use crate::policy::{Residents, Slot};
+use crate::store::compress::format::Prefix;
+use crate::store::compress::{Dictionary, DictionaryUses, MIN_COMPRESSED_LEN};
 use crate::store::stats::tap::ShardStatus;
-use crate::store::{Expiry, Hasher, Key, Seconds, Value};
+use crate::store::{Expiry, Hasher, Key, Seconds, StoredValue, Value};
 
 /// An item's typical share of the index and the slot table. Policies see it as part of the item's size.
 pub const INDEX_SHARE: usize = 12;
@@ -33,6 +39,8 @@ pub struct NewItem<'a> {
     pub key: Key<'a>,
     pub header: Header,
     pub value: Value<'a>,
+    /// That of a compressed value.
+    pub dictionary: Option<&'a Arc<Dictionary>>,
     pub expiry: Expiry,
     pub class: usize,
 }
@@ -48,12 +56,25 @@ pub struct Items {
     pub now: Seconds,
     /// The shard's budget, less the policy's state and all else that is not an item.
     pub capacity: usize,
+    /// The items that the compressor has yet to look at.
+    pub pending: SlotSet,
+    pub dictionaries: DictionaryUses,
 }
 
 impl Items {
     pub fn new(hasher: Hasher, now: Seconds, capacity: usize) -> Self {
         let (index, arena, expiries) = (Index::new(), Arena::new(), Expiries::new());
-        Self { index, locations: PagedVec::default(), arena, expiries, hasher, now, capacity }
+        Self {
+            index,
+            locations: PagedVec::default(),
+            arena,
+            expiries,
+            hasher,
+            now,
+            capacity,
+            pending: SlotSet::default(),
+            dictionaries: DictionaryUses::default(),
+        }
     }
 
     #[inline(always)]
@@ -66,7 +87,7 @@ impl Items {
     }
 
     pub fn index_memory(&self) -> usize {
-        self.index.memory() + self.locations.memory() + self.expiries.memory()
+        self.index.memory() + self.locations.memory() + self.expiries.memory() + self.pending.memory()
     }
 
     /// As [`Items::find`], and quicker if the item is in `slot`, which may be any number.
@@ -99,8 +120,53 @@ impl Items {
         Found { slot, location, header: self.arena.header(location), expiry: self.expiries.get(slot) }
     }
 
+    pub fn find_by_hash(&self, hash: u64) -> Option<Found> {
+        self.index.find(hash, |slot| (self.hash(slot) == hash).then(|| self.at(slot)))
+    }
+
+    /// With its plain length.
+    #[inline(always)]
+    pub fn value(&self, found: &Found) -> (usize, StoredValue<'_>) {
+        let (len, bytes) = self.arena.value(found.location, &found.header);
+        if !found.header.is_compressed {
+            return (len, StoredValue { bytes, dictionary: None });
+        }
+        let prefix = self.prefix(found.location, &found.header);
+        (prefix.plain_len, StoredValue { bytes, dictionary: Some(self.dictionaries.get(prefix.dictionary)) })
+    }
+
     pub fn value_len(&self, found: &Found) -> usize {
-        self.arena.value(found.location, &found.header).0
+        self.value(found).0
+    }
+
+    #[inline(never)]
+    fn prefix(&self, location: Location, header: &Header) -> Prefix {
+        Prefix::read(self.arena.value(location, header).1.segments())
+            .expect("a compressed value has a prefix")
+    }
+
+    /// Must follow the arrival of a value in a slot.
+    #[inline(always)]
+    fn track_value(&mut self, slot: Slot, item: &NewItem) {
+        self.pending.set(slot, item.dictionary.is_none() && item.value.len() >= MIN_COMPRESSED_LEN);
+        if let Some(dictionary) = item.dictionary {
+            self.dictionaries.add(
+                dictionary,
+                self.prefix(self.locations[slot], &item.header),
+                item.value.len(),
+            );
+        }
+    }
+
+    /// Must precede its departure.
+    #[inline(always)]
+    fn untrack_value(&mut self, slot: Slot) {
+        if self.dictionaries.savings.items > 0
+            && let location = self.locations[slot]
+            && let header @ Header { is_compressed: true, .. } = self.arena.header(location)
+        {
+            self.dictionaries.remove(self.prefix(location, &header), self.arena.value(location, &header).0);
+        }
     }
 
     /// The item's size as the policy sees it.
@@ -118,11 +184,13 @@ impl Items {
         let slot = self.locations.len();
         self.locations.push(self.arena.push(item.class, &item.header, item.key.bytes, item.value));
         self.expiries.set(slot, item.expiry);
+        self.track_value(slot, item);
         self.index
             .insert(item.key.hash, slot, |slot| hash_at(&self.hasher, &self.arena, self.locations[slot]));
     }
 
     pub fn overwrite(&mut self, slot: Slot, item: &NewItem) {
+        self.untrack_value(slot);
         if self.class_at(slot) == item.class {
             self.arena.write(self.locations[slot], &item.header, item.key.bytes, item.value);
         } else {
@@ -132,6 +200,7 @@ impl Items {
             self.vacate(old);
         }
         self.expiries.set(slot, item.expiry);
+        self.track_value(slot, item);
     }
 
     /// Removes an item, and moves the last slot into its place.
@@ -143,6 +212,8 @@ impl Items {
             self.index.renumber(self.hash(last), last, slot);
         }
         self.expiries.swap_remove(slot, last);
+        self.pending.swap_remove(slot, last);
+        self.untrack_value(slot);
         let location = self.locations.swap_remove(slot);
         self.vacate(location);
     }

@@ -1,7 +1,7 @@
 //! `incr` and `decr`.
 
-use super::StoreError;
-use crate::store::{Event, Expiry, Key, SlabEvent, StoreHandle, StoredValue, Value};
+use super::{Item, StoreError};
+use crate::store::{Event, Expiry, Key, MAX_INLINE_VALUE, SlabEvent, StoreHandle, StoredValue, Value};
 
 /// An increment or a decrement.
 #[derive(Clone, Copy)]
@@ -39,7 +39,7 @@ impl StoreHandle<'_> {
             if item.len > 0 && old.cas_differs(incr_decr.if_cas) {
                 return Err(StoreError::Exists);
             }
-            let (width, number) = (item.len, read_counter(item.value).ok_or(StoreError::NotANumber)?);
+            let (width, number) = (item.len, read_counter(&item).ok_or(StoreError::NotANumber)?);
             shard.record_hit(key, old, false);
             self.counters
                 .count_in(old.slab(), if incr_decr.up { SlabEvent::IncrHit } else { SlabEvent::DecrHit });
@@ -73,8 +73,15 @@ impl StoreHandle<'_> {
 }
 
 /// A counter is decimal digits, with white space before them or anything after white space.
-fn read_counter(value: StoredValue) -> Option<u64> {
-    let StoredValue::Inline(segments) = value else { return None };
+fn read_counter(item: &Item) -> Option<u64> {
+    match &item.value {
+        _ if item.len > MAX_INLINE_VALUE => None,
+        StoredValue { bytes, dictionary: None } => parse_counter(bytes.clone().segments()),
+        compressed => parse_counter(compressed.clone().into_plain().value().segments()),
+    }
+}
+
+fn parse_counter<'a>(segments: impl Iterator<Item = &'a [u8]>) -> Option<u64> {
     let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
     let mut bytes = segments.flatten().copied().skip_while(is_space).peekable();
     bytes.next_if_eq(&b'+');

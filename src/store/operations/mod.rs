@@ -50,7 +50,7 @@ impl Found {
 impl Shard {
     #[inline(always)]
     pub(super) fn item(&self, found: &Found) -> Item<'_> {
-        let (len, value) = self.items.arena.value(found.location, &found.header);
+        let (len, value) = self.items.value(found);
         Item { flags: found.header.flags, cas: found.header.cas, len, value }
     }
 

@@ -131,10 +131,9 @@ fn count_cas(counters: &Counters, old: Option<&Found>, is_match: bool) {
 
 fn concatenate(mode: Mode, old: super::Item, value: Value) -> OwnedValue {
     let len = old.len + value.len();
-    match mode {
-        Mode::Append => OwnedValue::new(len, old.value.segments().chain(value.segments())),
-        _ => OwnedValue::new(len, value.segments().chain(old.value.segments())),
-    }
+    let old = old.value.into_plain();
+    let (first, second) = if mode == Mode::Append { (old.value(), value) } else { (value, old.value()) };
+    OwnedValue::new(len, first.segments().chain(second.segments()))
 }
 
 impl StoreHandle<'_> {

@@ -1,13 +1,16 @@
 //! One partition of the cache: single-threaded code in which items and policy change together.
 
 mod evict;
+mod recode;
 mod write;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub use write::{Attributes, WriteKind};
 
 use super::budget::{Allowance, Budget};
+use super::compress::{Compression, ReadSampler};
 use super::items::classes::{SLAB_IDS, slab_id};
 use super::items::{Found, Items};
 use super::maintenance::DeferredDrop;
@@ -26,6 +29,7 @@ pub struct ShardConfig {
     pub policy: Arc<Factory>,
     pub deferred_drop: DeferredDrop,
     pub watchers: Arc<Watchers>,
+    pub compression: Arc<Compression>,
 }
 
 /// The first cache line holds the fields that every request writes, apart from those that the lookahead
@@ -43,6 +47,7 @@ pub struct Shard {
     pub misses: RecentMisses,
     pub classifier: Classifier,
     pub allowance: Allowance,
+    pub read_sampler: ReadSampler,
     evict: bool,
     cas: bool,
     pub flush_at: Expiry,
@@ -68,6 +73,7 @@ impl Shard {
             misses: RecentMisses::new((share / 4096).clamp(256, 1 << 14)),
             classifier,
             allowance: Allowance::new(budget, config.number),
+            read_sampler: ReadSampler::default(),
             evict: limits.evict,
             cas: limits.cas,
             last_cas: config.number as u64,
@@ -92,6 +98,7 @@ impl Shard {
             return;
         }
         self.flush_at = Expiry::NEVER;
+        self.config.compression.generation.fetch_add(1, Relaxed);
         if self.items.count() > 0 {
             let (memory, contents) = (self.memory(), self.take_contents());
             self.config.deferred_drop.discard(contents, memory);
@@ -159,6 +166,9 @@ impl Shard {
         let size = self.items.size_at(found.location);
         self.tap.record(key, Action::Hit, size, found.expiry, self.items.status(), &mut self.classifier);
         self.items.arena.mark_read(found.location, self.items.now);
+        if found.header.is_compressed {
+            self.read_sampler.record(key.hash, size as usize);
+        }
         self.policy.hit(found.slot, Hit { hash: key.hash, size, is_touch }, &self.items);
     }
 
@@ -199,6 +209,7 @@ impl Shard {
 
     pub fn add_usage(&self, usage: &mut Usage) {
         usage.items += self.items.count();
+        usage.savings += self.items.dictionaries.savings;
         usage.item_memory += self.items.item_memory();
         usage.index_memory += self.items.index_memory();
         usage.policy_memory += self.policy_memory();

@@ -1,7 +1,10 @@
 //! Stores one item.
 
+use std::sync::Arc;
+
 use super::Shard;
 use crate::policy::{Policy, Residents, Slot, Write};
+use crate::store::compress::Dictionary;
 use crate::store::items::arena::measure;
 use crate::store::items::classes::slab_id;
 use crate::store::items::header::{Header, Marks};
@@ -40,7 +43,7 @@ impl Shard {
         item: Attributes,
         value: Value,
     ) -> Result<usize, StoreError> {
-        self.place(key, old, item, value, |policy, write, items| policy.insert(write, items))
+        self.place(key, old, item, value, None, |policy, write, items| policy.insert(write, items))
     }
 
     /// Stores an item from a snapshot.
@@ -49,10 +52,11 @@ impl Shard {
         key: Key,
         item: Attributes,
         value: Value,
+        dictionary: Option<&Arc<Dictionary>>,
         saved_state: Option<u64>,
     ) -> Result<usize, StoreError> {
         let (old, cas) = (self.items.slot_of(key), if self.cas { item.cas } else { 0 });
-        self.place(key, old, Attributes { cas, ..item }, value, |policy, write, items| {
+        self.place(key, old, Attributes { cas, ..item }, value, dictionary, |policy, write, items| {
             policy.adopt(write, saved_state, items)
         })
     }
@@ -63,13 +67,15 @@ impl Shard {
         old: Option<Slot>,
         item: Attributes,
         value: Value,
+        dictionary: Option<&Arc<Dictionary>>,
         admit: impl FnOnce(&mut dyn Policy, &Write, &Items),
     ) -> Result<usize, StoreError> {
         let header = Header {
             marks: item.marks,
+            is_compressed: dictionary.is_some(),
             accessed: self.items.now,
             key_len: key.bytes.len() as u8,
-            inline_len: if let Value::Inline(bytes) = value { bytes.len() as u16 } else { 0 },
+            inline_len: value.inline_len(),
             flags: item.flags,
             cas: item.cas,
         };
@@ -80,7 +86,7 @@ impl Shard {
             .inspect_err(|_| self.removals[slab_id(class)].out_of_memory += 1)?;
 
         let write = self.describe_write(key, item, size as u32);
-        let new = NewItem { key, header, value, expiry: item.expiry, class };
+        let new = NewItem { key, header, value, dictionary, expiry: item.expiry, class };
         if let Some(slot) = old {
             self.overwrite(slot, &write, &new);
         } else {
@@ -115,10 +121,15 @@ impl Shard {
             successor.overwrite(slot, write, &self.items);
         }
         self.items.overwrite(slot, new);
-        if write.size > old_size {
-            self.allowance.record_growth((write.size - old_size) as usize);
-        } else if write.size < old_size {
-            self.allowance.record_shrinkage((old_size - write.size) as usize, false);
+        self.record_resize(old_size, write.size);
+    }
+
+    #[inline]
+    pub(super) fn record_resize(&mut self, old_size: u32, size: u32) {
+        if size > old_size {
+            self.allowance.record_growth((size - old_size) as usize);
+        } else if size < old_size {
+            self.allowance.record_shrinkage((old_size - size) as usize, false);
             self.allowance.trim_to(self.memory());
         }
     }

@@ -6,13 +6,17 @@ use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::store::compress::Dictionary;
+
 pub const SIGNATURE: &[u8; 12] = b"forecached\0\n";
-/// Version 1 has no block of templates, and `forecast` saved no item's origin in it.
-const VERSION: u32 = 2;
+/// Version 2 has no dictionaries. Version 1 has no templates either, and `forecast` saved no item's origin.
+const VERSION: u32 = 3;
+/// Beside an item's marks.
+pub const IS_COMPRESSED: u8 = 16;
 pub const NEVER: u32 = u32::MAX;
 
-/// The first block, as JSON. The second is the learner's model, the third the key templates, and the rest
-/// hold items.
+/// The first block, as JSON. The second is the learner's model, the third the key templates, the fourth
+/// the dictionaries, and the rest hold items.
 #[derive(Deserialize, Serialize)]
 pub struct Summary {
     /// A Unix time.
@@ -22,6 +26,9 @@ pub struct Summary {
     pub items: u64,
     /// The total length of keys and values.
     pub bytes: u64,
+    /// The limit that they fitted in. Zero before version 3.
+    #[serde(default)]
+    pub memory_limit: u64,
 }
 
 /// What precedes an item's key and value.
@@ -52,6 +59,18 @@ impl ItemHeader {
         let (key, value) = (block.split_off(..usize::from(key_len))?, block.split_off(..value_len as usize)?);
         Some((Self { key_len, marks, value_len, flags, seconds_left, cas, saved_state }, key, value))
     }
+}
+
+pub fn append_dictionary(dictionary: &Dictionary, block: &mut Vec<u8>) {
+    block.push(dictionary.number);
+    block.extend([dictionary.family, dictionary.bytes().len() as u32].map(u32::to_le_bytes).as_flattened());
+    block.extend(dictionary.bytes());
+}
+
+/// Splits the first dictionary off a block: its number, family and bytes.
+pub fn take_dictionary<'a>(block: &mut &'a [u8]) -> Option<(u8, u32, &'a [u8])> {
+    let ([number], [family, len]) = (take(block)?, [take(block)?, take(block)?].map(u32::from_le_bytes));
+    Some((number, family, block.split_off(..len as usize)?))
 }
 
 fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {

@@ -1,11 +1,15 @@
 //! Loads a snapshot, skipping the first (least valuable) items if the rest would not fit.
 
 use std::io::Read;
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 
 use super::SavedModel;
-use super::format::{Blocks, ItemHeader, NEVER, Summary};
+use super::format::{Blocks, IS_COMPRESSED, ItemHeader, NEVER, Summary, take_dictionary};
+use crate::family::KeyPatterns;
+use crate::store::compress::Dictionary;
+use crate::store::compress::format::{Decoder, Prefix};
 use crate::store::items::header::Marks;
 use crate::store::shard::{Attributes, WriteKind};
 use crate::store::value::OwnedValue;
@@ -55,14 +59,25 @@ impl FreeSpace {
 }
 
 /// After an error the store is empty. Saved per-item state is used only if it came from `policy`, the
-/// store's own.
-pub fn load(store: &Store, now: Seconds, policy: &str, file: impl Read) -> anyhow::Result<Loaded> {
+/// store's own. A value whose key is `plain_keys` is decompressed.
+pub fn load(
+    store: &Store,
+    now: Seconds,
+    policy: &str,
+    plain_keys: &KeyPatterns,
+    file: impl Read,
+) -> anyhow::Result<Loaded> {
     let counters = Counters::default();
     let mut handle = StoreHandle::new(store, &counters, now);
-    read(&mut handle, policy, file).inspect_err(|_| handle.flush(0))
+    read(&mut handle, policy, plain_keys, file).inspect_err(|_| handle.flush(0))
 }
 
-fn read(handle: &mut StoreHandle, policy: &str, file: impl Read) -> anyhow::Result<Loaded> {
+fn read(
+    handle: &mut StoreHandle,
+    policy: &str,
+    plain_keys: &KeyPatterns,
+    file: impl Read,
+) -> anyhow::Result<Loaded> {
     let (store, mut blocks) = (handle.store(), Blocks::open(file)?);
     let (mut block, mut model) = (Vec::new(), Vec::new());
     blocks.read(&mut block)?;
@@ -72,6 +87,17 @@ fn read(handle: &mut StoreHandle, policy: &str, file: impl Read) -> anyhow::Resu
         blocks.read(&mut block)?;
         if let Err(error) = store.families.runtime.import_model(&block) {
             tracing::warn!("key families start unlearned: {error:#}");
+        }
+    }
+    let mut dictionaries = vec![Dictionary::empty()];
+    if blocks.version >= 3 {
+        blocks.read(&mut block)?;
+        let mut rest = &block[..];
+        while !rest.is_empty() {
+            let added = take_dictionary(&mut rest).and_then(|(number, family, bytes)| {
+                store.compression.dictionaries.add_as(number, family, bytes)
+            });
+            dictionaries.push(added.context("it is damaged: a dictionary is malformed")?);
         }
     }
     let stride = store.shards() as u64;
@@ -88,12 +114,15 @@ fn read(handle: &mut StoreHandle, policy: &str, file: impl Read) -> anyhow::Resu
         fixed: store.usage().memory() as f64,
         downtime: Clock::unix_now().saturating_sub(summary.saved_at),
         has_saved_states: summary.policy == policy,
+        is_known_to_fit: (1..=store.memory_limit() as u64).contains(&summary.memory_limit),
+        dictionaries,
+        plain_keys: plain_keys.clone(),
     };
     while loader.left.items > 0 {
         blocks.read(&mut block)?;
         handle.unlock();
         let items = loader.select(&block, store)?;
-        loader.restore(&items, handle);
+        loader.restore(&items, handle).context("it is damaged: a compressed value is malformed")?;
     }
     blocks.finish()?;
     handle.unlock();
@@ -110,6 +139,9 @@ struct Loader {
     fixed: f64,
     downtime: u64,
     has_saved_states: bool,
+    is_known_to_fit: bool,
+    dictionaries: Vec<Arc<Dictionary>>,
+    plain_keys: KeyPatterns,
 }
 
 type Saved<'a> = (ItemHeader, Key<'a>, &'a [u8]);
@@ -125,7 +157,7 @@ impl Loader {
             let (head, key, value) = item.context("it is damaged: an item is malformed")?;
             let bytes = (key.len() + value.len()) as u64;
             let is_live = head.seconds_left == NEVER || u64::from(head.seconds_left) > self.downtime;
-            if is_live && room.holds(left) && store.fits(key.len(), value.len()) {
+            if is_live && (self.is_known_to_fit || room.holds(left)) && store.fits(key.len(), value.len()) {
                 selected.push((head, store.key(key), value));
                 room.free -= bytes as f64 + room.overhead;
                 self.loaded = Amount { items: loaded.items + 1, bytes: loaded.bytes + bytes };
@@ -135,21 +167,36 @@ impl Loader {
         Ok(selected)
     }
 
-    fn restore(&self, items: &[Saved], handle: &mut StoreHandle) {
+    fn restore(&self, items: &[Saved], handle: &mut StoreHandle) -> Option<()> {
         let mut lookahead = Lookahead::default();
         items.iter().for_each(|&(_, key, _)| lookahead.expect(key, true, handle.store()));
         for &(ref head, key, value) in items {
             lookahead.advance(handle);
-            let large =
-                (value.len() > MAX_INLINE_VALUE).then(|| OwnedValue::new(value.len(), [value].into_iter()));
-            let value = large.as_ref().map_or(Value::Inline(value), OwnedValue::value);
+            let is_compressed = head.marks & IS_COMPRESSED != 0;
+            let mut owned = (is_compressed || value.len() > MAX_INLINE_VALUE)
+                .then(|| OwnedValue::new(value.len(), [value].into_iter()));
+            let mut dictionary = None;
+            if let Some(stored) = owned.clone().filter(|_| is_compressed) {
+                let prefix =
+                    Prefix::read([value].into_iter()).filter(|prefix| prefix.plain_len > value.len())?;
+                let used =
+                    self.dictionaries.iter().find(|dictionary| dictionary.number == prefix.dictionary)?;
+                if !handle.store().fits(key.bytes.len(), prefix.plain_len) {
+                    continue;
+                }
+                // Decoding it now means that a read cannot fail.
+                let plain = Decoder::new(stored, Arc::clone(used))?.into_value()?;
+                if self.plain_keys.matches(key.bytes) { owned = Some(plain) } else { dictionary = Some(used) }
+            }
+            let value = owned.as_ref().map_or(Value::Inline(value), OwnedValue::value);
             let (attributes, saved_state) = (
                 attributes(head, self.downtime, handle.now()),
                 self.has_saved_states.then_some(head.saved_state),
             );
-            handle.locks.shard_of(key).restore(key, attributes, value, saved_state).ok();
+            handle.locks.shard_of(key).restore(key, attributes, value, dictionary, saved_state).ok();
             handle.settle(key);
         }
+        Some(())
     }
 }
 

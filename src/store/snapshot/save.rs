@@ -1,9 +1,10 @@
 //! Writes the items from the least valuable to the most.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 
 use super::SavedModel;
-use super::format::{Blocks, ItemHeader, NEVER, Summary};
+use super::format::{Blocks, IS_COMPRESSED, ItemHeader, NEVER, Summary, append_dictionary};
 use crate::memory::{PagedVec, PrefetchBatch, release_idle_pages};
 use crate::policy::{Residents, eviction_order};
 use crate::store::items::Items;
@@ -84,7 +85,7 @@ impl Ranked {
         let seconds_left = found.expiry.min(self.flush_at).seconds_left(self.items.now).unwrap_or(NEVER);
         ItemHeader {
             key_len: header.key_len,
-            marks: header.marks.bits(),
+            marks: header.marks.bits() | if header.is_compressed { IS_COMPRESSED } else { 0 },
             value_len: len as u32,
             flags: header.flags,
             seconds_left,
@@ -111,6 +112,7 @@ pub fn save(
     let summary = Summary {
         saved_at: Clock::unix_now() - u64::from(store.clock.now().saturating_sub(now)),
         policy: learned.policy,
+        memory_limit: store.memory_limit() as u64,
         last_cas: store.shards.each().map(|shard| shard.last_cas).fold(0, u64::max),
         items: shards.iter().map(|shard| shard.order.len() as u64).sum(),
         bytes: shards.iter().map(|shard| shard.bytes() as u64).sum(),
@@ -120,6 +122,11 @@ pub fn save(
     blocks.write(&learned.model)?;
     // Templates are soon learned again, so a learner that does not respond costs no items.
     blocks.write(&store.families.runtime.export_model().unwrap_or_default())?;
+    let in_use =
+        shards.iter().flat_map(|shard| shard.items.dictionaries.in_use()).filter(|used| used.number > 0);
+    let by_number: BTreeMap<_, _> = in_use.map(|dictionary| (dictionary.number, dictionary)).collect();
+    by_number.into_values().for_each(|dictionary| append_dictionary(dictionary, &mut block));
+    blocks.write(&std::mem::take(&mut block))?;
     for round in 0..ROUNDS {
         for shard in &mut shards {
             let [start, end] = [round, round + 1].map(|round| shard.order.len() * round / ROUNDS);

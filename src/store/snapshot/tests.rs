@@ -1,4 +1,5 @@
 use super::*;
+use crate::family::KeyPatterns;
 use crate::policy::POLICIES;
 use crate::store::tests::{MIB, TestStore};
 use crate::store::{Mode, Put, Value};
@@ -21,7 +22,8 @@ fn saved(test: &TestStore, policy: &str) -> Vec<u8> {
 #[test]
 fn a_version_1_file_opens_whole() {
     let test = TestStore::new("forecast", 8 * MIB, 1);
-    let Loaded { learned, saved, restored } = load(&test.store, test.now, "forecast", VERSION_1).unwrap();
+    let Loaded { learned, saved, restored } =
+        load(&test.store, test.now, "forecast", &KeyPatterns::default(), VERSION_1).unwrap();
     assert_eq!((&*learned.policy, saved, restored), ("forecast", 5, 4));
     test.learner.import_model(&learned.model).unwrap();
     assert!(test.learner.export_model().unwrap().len() > 1000);
@@ -46,7 +48,9 @@ fn every_policy_keeps_what_was_read_lately_when_there_is_less_room() {
         let file = saved(&test, spec.name);
         for policy in [spec.name, next.name] {
             let smaller = TestStore::new(policy, 4 * MIB, 1);
-            let restored = load(&smaller.store, smaller.now, policy, &file[..]).unwrap().restored;
+            let restored = load(&smaller.store, smaller.now, policy, &KeyPatterns::default(), &file[..])
+                .unwrap()
+                .restored;
             let kept = popular().filter(|key| smaller.get(key).is_some()).count();
             assert!(restored > 3000 && kept > 850, "{} to {policy}: {kept} among {restored}", spec.name);
         }
@@ -61,7 +65,8 @@ fn the_same_memory_holds_all_that_it_held() {
         let [test, next] = [(); 2].map(|()| TestStore::new("forecast", 16 * MIB, 2));
         (0..items).for_each(|number| test.set(&format!("{number:020}"), 0, value_len));
         let Loaded { saved, restored, .. } =
-            load(&next.store, next.now, "forecast", &saved(&test, "forecast")[..]).unwrap();
+            load(&next.store, next.now, "forecast", &KeyPatterns::default(), &saved(&test, "forecast")[..])
+                .unwrap();
         assert!(
             restored as f64 >= min_share * saved as f64,
             "{restored} of {saved} items of {value_len} bytes"
@@ -79,7 +84,12 @@ fn no_cas_number_is_given_out_again_and_a_pending_flush_still_comes() {
     let highest = (0..100).map(|number| set(&test, &[number + 1])).max().unwrap();
     test.handle().flush(60);
     let mut next = TestStore::new("lru", 64 * MIB, 2);
-    assert_eq!(load(&next.store, next.now, "lru", &saved(&test, "lru")[..]).unwrap().restored, 100);
+    assert_eq!(
+        load(&next.store, next.now, "lru", &KeyPatterns::default(), &saved(&test, "lru")[..])
+            .unwrap()
+            .restored,
+        100
+    );
     assert!((101..200).all(|number| set(&next, &[number]) > highest));
     next.now += 60;
     assert_eq!(next.get(&[1]), None);
@@ -95,7 +105,8 @@ fn any_damage_is_refused_and_leaves_the_store_empty() {
         changed[position] ^= 1 << (position % 8);
         for damaged in [&changed, &file[..position], &[&file[..], b"x"].concat()] {
             assert!(
-                load(&test.store, test.now, "lru", damaged).is_err() && test.store.usage().items == 0,
+                load(&test.store, test.now, "lru", &KeyPatterns::default(), damaged).is_err()
+                    && test.store.usage().items == 0,
                 "{position}"
             );
         }
@@ -106,8 +117,27 @@ fn any_damage_is_refused_and_leaves_the_store_empty() {
 fn a_version_2_file_opens_with_its_templates() {
     let (test, file) =
         (TestStore::new("forecast", 8 * MIB, 1), include_bytes!("../../../tests/files/version-2.snapshot"));
-    let loaded = load(&test.store, test.now, "forecast", &file[..]).unwrap();
+    let loaded = load(&test.store, test.now, "forecast", &KeyPatterns::default(), &file[..]).unwrap();
     test.learner.import_model(&loaded.learned.model).unwrap();
     assert_eq!((loaded.restored, test.get(b"shop:cart:7")), (40, Some((0, b"hello".into()))));
     assert_eq!(test.store.families.templates().get().unwrap().label(b"shop:cart:7"), "shop:cart:*");
+}
+
+#[test]
+fn a_version_3_file_opens_with_its_compressed_values() {
+    let (test, file) =
+        (TestStore::new("forecast", 8 * MIB, 1), include_bytes!("../../../tests/files/version-3.snapshot"));
+    let loaded = load(&test.store, test.now, "forecast", &KeyPatterns::default(), &file[..]).unwrap();
+    assert_eq!(
+        (
+            loaded.restored,
+            test.store.usage().savings.items,
+            test.store.compression.dictionaries.alive().len()
+        ),
+        (2, 2, 1)
+    );
+    let record =
+        br#"{"id": 7, "name": "user 7", "email": "user7@example.org", "roles": ["reader", "writer"]}"#;
+    assert_eq!(test.get(b"user:7"), Some((0, record.into())));
+    assert_eq!(test.get(b"user:0"), Some((0, record.repeat(1000))));
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::policy::Residents;
+use crate::store::items::arena::plain_size;
 use crate::store::items::classes::{CHUNK_SIZES, LARGE, SLAB_IDS, slab_id};
 use crate::store::items::header::Marks;
 use crate::store::items::{Found, Items};
@@ -19,13 +20,13 @@ pub struct ItemInfo {
     pub binary_key: bool,
     pub slab: usize,
     pub value_len: usize,
-    /// The memory that it takes.
+    /// The memory that it would take uncompressed.
     pub size: usize,
 }
 
 impl Items {
     fn describe(&self, found: &Found) -> ItemInfo {
-        let Found { location, header, expiry, .. } = *found;
+        let (Found { location, header, expiry, .. }, value_len) = (*found, self.value_len(found));
         ItemInfo {
             key: self.arena.key(location).into_owned(),
             flags: header.flags,
@@ -35,8 +36,8 @@ impl Items {
             fetched: header.marks.has(Marks::FETCHED),
             binary_key: header.marks.has(Marks::BINARY_KEY),
             slab: found.slab(),
-            value_len: self.arena.value(location, &header).0,
-            size: self.arena.size(location),
+            value_len,
+            size: plain_size(&header, value_len),
         }
     }
 }
@@ -89,6 +90,16 @@ impl StoreHandle<'_> {
     }
 }
 
+/// A random item. Its sizes are scaled up to all the items that it represents.
+pub struct Polled<'a> {
+    pub key: &'a [u8],
+    pub memory: f64,
+    /// Of its value.
+    pub plain_bytes: f64,
+    pub stored_bytes: f64,
+    pub is_state: bool,
+}
+
 /// What one slab id holds, over all shards.
 #[derive(Clone, Copy, Default)]
 pub struct Slab {
@@ -122,21 +133,22 @@ impl Store {
         slabs
     }
 
-    /// Visits the keys of about `count` random items, each with the memory that it represents and
-    /// whether the policy treats it as state.
-    pub fn poll(&self, count: usize, mut visit: impl FnMut(&[u8], f64, bool)) {
+    /// Visits about `count` random items.
+    pub fn poll(&self, count: usize, mut visit: impl FnMut(Polled)) {
         const PER_LOCK: usize = 64;
         let rounds = count.div_ceil(PER_LOCK * self.shards.len());
         for shard in (0..rounds).flat_map(|_| self.shards.each()) {
             let items = &shard.items;
             let weight = items.count() as f64 / (rounds * PER_LOCK) as f64;
             for _ in (0..PER_LOCK).take_while(|_| items.count() > 0) {
-                let Found { location, slot, .. } = items.at(fastrand::usize(..items.count()));
-                visit(
-                    &items.arena.key(location),
-                    weight * items.arena.size(location) as f64,
-                    shard.policy.is_state(slot),
-                );
+                let found = items.at(fastrand::usize(..items.count()));
+                visit(Polled {
+                    key: &items.arena.key(found.location),
+                    memory: weight * items.arena.size(found.location) as f64,
+                    plain_bytes: weight * items.value_len(&found) as f64,
+                    stored_bytes: weight * items.arena.value(found.location, &found.header).0 as f64,
+                    is_state: shard.policy.is_state(found.slot),
+                });
             }
         }
     }

@@ -54,6 +54,11 @@ pub enum Observation {
         key: Box<[u8]>,
         idle: Seconds,
     },
+    /// A sampled key's value was compressed, or made plain again.
+    Resized {
+        hash: u64,
+        size: u32,
+    },
     /// Ends each batch: the shard's counts since the last batch, and the whole cache's capacity.
     Totals {
         reads: u64,
@@ -201,6 +206,17 @@ impl Tap {
         sample_buffer.push(Observation::Evicted { key, idle });
         self.until_eviction_drawn =
             self.eviction_pace.next_gap(items.now, self.shards * SPARSER_EVICTIONS, &mut self.random);
+    }
+
+    pub fn record_resize(&mut self, key: Key, size: u32, status: ShardStatus) {
+        if let Some((sample_buffer, _)) =
+            self.sink.as_mut().filter(|_| self.sample.contains_remixed(key.hash))
+        {
+            sample_buffer.push(Observation::Resized { hash: key.hash, size });
+            if sample_buffer.waiting() >= BATCH {
+                self.deliver(status);
+            }
+        }
     }
 
     pub fn record_flush(&mut self, status: ShardStatus) {

@@ -1,5 +1,7 @@
 //! Memory use and removal counts.
 
+use crate::store::compress::Savings;
+
 /// Evictions and expirations.
 #[derive(Clone, Copy, Default)]
 pub struct Removals {
@@ -52,6 +54,7 @@ pub struct Usage {
     pub policy_memory: usize,
     /// Lent to large values that are still being received.
     pub upload_memory: usize,
+    pub savings: Savings,
     pub removals: Removals,
     pub removals_by_slab: Vec<Removals>,
 }

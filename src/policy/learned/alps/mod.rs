@@ -113,6 +113,10 @@ impl Policy for Alps {
         self.experts.all_mut().into_iter().for_each(|expert| expert.overwrite(slot, write, residents));
     }
 
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        self.experts.all_mut().into_iter().for_each(|expert| expert.resize(slot, size, residents));
+    }
+
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         self.evicting = self.chosen();
         self.experts.all_mut()[self.evicting].victim(residents)

@@ -147,6 +147,11 @@ impl<R: Policy> Policy for Experts<R> {
         self.frequency.overwrite(slot, write, residents);
     }
 
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        self.recency.resize(slot, size, residents);
+        self.frequency.resize(slot, size, residents);
+    }
+
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         let victims = [self.recency.victim(residents), self.frequency.victim(residents)];
         let expert = if self.random.f64() < self.weight { RECENCY } else { FREQUENCY };

@@ -232,6 +232,12 @@ impl Policy for Forecast {
         self.renew(Some((old.accessed, residents.size(slot))), write.size, residents);
     }
 
+    fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
+        let record = &mut self.records[slot];
+        record.weight = weight(size);
+        self.lru_age.add(record.accessed, i64::from(size) - i64::from(residents.size(slot)));
+    }
+
     fn victim(&mut self, _: &dyn Residents) -> Slot {
         let (scorer, records, hand) = self.scorer();
         hand.next_victim(records, &scorer)

@@ -59,7 +59,7 @@ impl<'a> Reply<'a> {
         }
         output.put(b"\r\n");
         if with_value {
-            output.value(found.item.value).put(b"\r\n");
+            output.value(found.item.len, found.item.value).put(b"\r\n");
         }
     }
 

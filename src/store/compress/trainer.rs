@@ -1,0 +1,139 @@
+//! Trains a family's dictionary on random items. The samples last only as long as the training.
+
+use std::sync::Arc;
+
+use super::codec::{self, Effort, Encoder};
+use super::dictionary::MAX_DICTIONARY_LEN;
+use super::{Dictionary, MIN_COMPRESSED_LEN};
+use crate::family::{FamilyId, KeyPatterns};
+use crate::policy::Residents;
+use crate::store::{Seconds, Store};
+
+/// Enough to tell whether values compress at all.
+const PROBE_BYTES: usize = 48 << 10;
+const MAX_SAMPLE_BYTES: usize = 2 << 20;
+/// Of a longer value, only the start is a sample.
+const MAX_SAMPLE_LEN: usize = 8 << 10;
+const MAX_VISITS: usize = 100_000;
+const VISITS_PER_LOCK: usize = 32;
+/// A dictionary is at most this part of its samples, so it is also a small part of its family.
+const SAMPLES_PER_DICTIONARY: usize = 12;
+/// Short segments suit short records, and long ones suit pages.
+const SEGMENT_LENS: [u32; 2] = [200, 1000];
+/// One sample in this many is kept out of training, to judge the result.
+const HELD_OUT: usize = 12;
+/// A new dictionary must beat the current one by this factor.
+const MIN_GAIN: f32 = 1.04;
+
+pub enum Verdict {
+    Incompressible,
+    Unchanged,
+    Better(Vec<u8>),
+}
+
+/// Values, back to back.
+#[derive(Default)]
+struct Samples {
+    bytes: Vec<u8>,
+    lens: Vec<usize>,
+}
+
+impl Samples {
+    fn stored_len(&self, dictionary: &Arc<Dictionary>) -> usize {
+        let (mut encoder, mut rest, mut output) =
+            (Encoder::new(Arc::clone(dictionary), Effort::Light), &self.bytes[..], Vec::new());
+        self.lens
+            .iter()
+            .filter_map(|&len| rest.split_off(..len))
+            .for_each(|value| encoder.encode(value, &mut output));
+        output.len()
+    }
+
+    /// Together, so that what the values have in common counts.
+    fn is_compressible(&self) -> bool {
+        let mut output = Vec::new();
+        Encoder::new(Dictionary::empty(), Effort::Quick).encode(&self.bytes, &mut output);
+        output.len() < self.bytes.len() - self.bytes.len() / 10
+    }
+}
+
+pub struct Trainer<'a> {
+    store: &'a Store,
+    family: FamilyId,
+    excluded: &'a KeyPatterns,
+    /// Items that have been idle for longer are not sampled.
+    max_idle: Seconds,
+    /// An item sampled twice would seem to compress, and be held out of a training that has it.
+    sampled: foldhash::HashSet<u64>,
+    visits: usize,
+    training: Samples,
+    held_out: Samples,
+}
+
+impl<'a> Trainer<'a> {
+    pub fn new(store: &'a Store, family: FamilyId, excluded: &'a KeyPatterns, max_idle: Seconds) -> Self {
+        let (sampled, training, held_out) = Default::default();
+        Self { store, family, excluded, max_idle, sampled, visits: 0, training, held_out }
+    }
+
+    fn max_sample_bytes(&self) -> usize {
+        MAX_SAMPLE_BYTES.min(self.store.memory_limit() / 64)
+    }
+
+    /// `reserve` is told how much memory the training will take, if there is to be one.
+    pub fn run(mut self, current: &Arc<Dictionary>, reserve: impl FnOnce(usize)) -> Verdict {
+        self.sample(PROBE_BYTES);
+        if self.held_out.lens.is_empty() {
+            return Verdict::Unchanged;
+        }
+        if !self.training.is_compressible() && self.training.bytes.len() >= PROBE_BYTES / 8 {
+            return Verdict::Incompressible;
+        }
+        reserve(self.max_sample_bytes() + codec::training_memory(self.max_sample_bytes()));
+        self.training.bytes.reserve_exact(self.max_sample_bytes());
+        self.sample(self.max_sample_bytes());
+        let Samples { bytes, lens } = &self.training;
+        let max_len = MAX_DICTIONARY_LEN.min(bytes.len() / SAMPLES_PER_DICTIONARY);
+        let candidates = SEGMENT_LENS
+            .into_iter()
+            .filter_map(|segment_len| codec::train(bytes, lens, max_len, segment_len));
+        let best = candidates
+            .map(Dictionary::unnumbered)
+            .map(|candidate| (self.held_out.stored_len(&candidate), candidate))
+            .min_by_key(|&(len, _)| len);
+        match best.filter(|&(len, _)| len as f32 * MIN_GAIN < self.held_out.stored_len(current) as f32) {
+            Some((_, dictionary)) => Verdict::Better(dictionary.bytes().to_vec()),
+            None => Verdict::Unchanged,
+        }
+    }
+
+    fn sample(&mut self, wanted_bytes: usize) {
+        let max_visits = MAX_VISITS.min(2 * self.store.usage().items);
+        while self.training.bytes.len() < wanted_bytes && self.visits < max_visits {
+            self.visit_shard();
+            self.visits += VISITS_PER_LOCK;
+            std::thread::yield_now();
+        }
+    }
+
+    fn visit_shard(&mut self) {
+        let shard = &mut *self.store.shards.lock(fastrand::usize(..self.store.shards()));
+        let items = &shard.items;
+        for _ in 0..VISITS_PER_LOCK.min(items.count()) {
+            let found = items.at(fastrand::usize(..items.count()));
+            let ((len, value), key) = (items.value(&found), items.arena.key(found.location));
+            if len >= MIN_COMPRESSED_LEN
+                && found.header.idle_for(items.now) <= self.max_idle
+                && shard.classifier.classify(&key) == self.family
+                && !self.excluded.matches(&key)
+                && self.sampled.insert(items.hash(found.slot))
+            {
+                let samples =
+                    if self.sampled.len() % HELD_OUT == 2 { &mut self.held_out } else { &mut self.training };
+                let start = value.start(MAX_SAMPLE_LEN);
+                samples.bytes.extend(&start);
+                samples.lens.push(start.len());
+            }
+        }
+    }
+}

@@ -13,7 +13,7 @@ const MAX_CARRY_OVER: usize = 16 << 10;
 /// Once a round has read this many bytes, no more connections join it.
 const MAX_ROUND_BYTES: usize = 32 << 10;
 
-const MAX_POOLED_BYTES: usize = 256 << 10;
+const MAX_POOLED_BYTES: usize = 512 << 10;
 
 /// The bytes read by all connections in one round, back to back.
 pub struct ReadBuffer {

@@ -22,7 +22,7 @@ const HANDSHAKE_TIMEOUT: Seconds = 10;
 /// The most bytes of a large value read in one go. Draining the socket keeps few values half-read.
 const MAX_UPLOAD_READ: usize = 1280 << 10;
 /// See [`Connection::has_large_buffers`].
-const LARGE_OUTPUT: usize = 16 << 10;
+const LARGE_OUTPUT: usize = 8 << 10;
 /// Enough for a value of 1 MiB in one write.
 const MAX_IO_SLICES: usize = 272;
 

@@ -6,7 +6,7 @@
 
 use arrayvec::ArrayVec;
 
-use super::record::Record;
+use super::record::{Origin, Record};
 use super::scorer::Scorer;
 use crate::memory::{PagedVec, prefetch_past};
 use crate::policy::{Slot, VictimBatch};
@@ -64,7 +64,13 @@ impl Hand {
         let (is_victim, start) = (scorer.is_at_most(self.threshold as i32), self.next);
         let (seen, found) = self.walk(records, |_, record| is_victim(record));
         let victim = found.unwrap_or_else(|| self.lowest_from(start, records, scorer));
-        let effort = seen as f32 / self.candidates.min(records.len().div_ceil(2)) as f32;
+        // State is ranked by age alone, for which half as many candidates do.
+        let candidates = if records[victim].origin() == Origin::STATE {
+            self.candidates.div_ceil(2)
+        } else {
+            self.candidates
+        };
+        let effort = seen as f32 / candidates.min(records.len().div_ceil(2)) as f32;
         self.adjust_threshold(effort, scorer.score(&records[victim]).min(max_threshold));
         victim
     }
@@ -72,13 +78,15 @@ impl Hand {
     /// Repeats a scan that found nothing under the threshold, and returns its lowest item.
     #[cold]
     fn lowest_from(&mut self, start: Slot, records: &PagedVec<Record>, scorer: &Scorer) -> Slot {
-        let mut min = (i32::MAX, 0);
+        let (mut lowest, mut is_lower) = (0, scorer.is_at_most(i32::MAX - 1));
         self.next = start;
         self.walk(records, |slot, record| {
-            min = std::cmp::min_by_key(min, (scorer.score(record), slot), |&(score, _)| score);
+            if is_lower(record) {
+                (lowest, is_lower) = (slot, scorer.is_at_most(scorer.score(record) - 1));
+            }
             false
         });
-        min.1
+        lowest
     }
 
     /// Scans until `stops` returns true or a limit is reached. Returns the number of items scanned, and the

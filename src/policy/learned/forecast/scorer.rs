@@ -14,8 +14,8 @@ const FLOOR: i32 = 110;
 const SLOPE: f32 = 800.0;
 /// Covers the memory that LRU would not spend on ghosts and a learner.
 const MARGIN: f32 = 1.05;
-/// The threshold stays within this of `hot`, which is 0.95 of LRU's age on the ramp.
-const MAX_ABOVE_HOT: i32 = 80;
+/// The threshold stays within this of `hot`, which is 0.925 of LRU's age on the ramp.
+const MAX_ABOVE_HOT: i32 = 100;
 
 /// The state of the shard at one point in time.
 pub struct Scorer<'a> {
@@ -44,7 +44,7 @@ impl Scorer<'_> {
     #[inline(always)]
     pub fn is_at_most(&self, threshold: i32) -> impl Fn(&Record) -> bool {
         let protected_age =
-            (self.lru_age as f32 * (MARGIN - (threshold + 1 - self.hot()) as f32 / SLOPE)) as Ticks;
+            (self.lru_age as f32 * (MARGIN - (threshold as f32 + (1 - self.hot()) as f32) / SLOPE)) as Ticks;
         move |record| {
             let age = age(record.accessed, self.now);
             if (record.origin() == Origin::STATE) & (age < protected_age) {

@@ -3,6 +3,7 @@
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 from harness.server import Server, wait_until
@@ -57,6 +58,7 @@ def test_every_reply_is_as_for_a_plain_value_also_after_a_restart(tmp_path):
     with Server(*flags) as server, server.connect() as wire:
         assert wire.stats()["curr_items"] == items and replies(server, wire) == plain
         for key, size in SIZES.items():
+            assert wire.ask(b"md %b I" % key) == b"HD" and wire.get(key) == [(key, text(1, size, size))]
             assert (
                 wire.ask(b"append %b 0 0 1\r\n>" % key)
                 == wire.ask(b"prepend %b 0 0 1\r\n<" % key)
@@ -78,10 +80,24 @@ def test_a_large_value_is_whole_for_a_slow_reader_that_pipelines_and_quits():
         assert wire.reader.read() == b"VALUE large 0 7000000\r\n%b\r\n" % value * 2 + b"END\r\nMN\r\n"
 
 
-@pytest.mark.parametrize("flags", [["--compress", "off"], ["--no-compress", "page:*"]])
+def test_many_slow_readers_of_a_compressed_value_hold_no_buffers():
+    value = text(1, 1, 6_000_000)
+    with Server("-m", "16", "-I", "6m") as server, server.connect() as wire, ExitStack() as stack:
+        wire.set(b"large", value)
+        press(wire, lambda stats: stats["curr_items"] > 5500)
+        wait_until(lambda: int(wire.stats()["compress_bytes_saved"]) > 4_500_000)
+        readers = [stack.enter_context(server.connect()) for _ in range(20)]
+        for reader in readers:
+            reader.send(b"get large\r\n")
+        wait_until(lambda: list(wire.stats("conns").values()).count("conn_mwrite") == 20)
+        assert server.metrics()["buffer_bytes"] < 200_000
+        assert all(reader.line() and reader.line() == value for reader in readers)
+
+
+@pytest.mark.parametrize("flags", [["--compress", "off"], ["--no-compress", "page:*"], ["-M"]])
 def test_it_can_be_turned_off(flags):
     with Server("-m", "8", *flags) as server, server.connect() as wire:
-        press(wire, lambda stats: stats["evictions"] > 5000)
+        press(wire, lambda stats: stats["evictions"] + stats["store_no_memory"] > 5000)
         assert wire.stats()["compressed_items"] == wire.stats()["compress_dictionaries"] == "0"
 
 

@@ -125,7 +125,7 @@ pub struct Flags {
     /// Share of one core that the learner may use
     #[arg(long, value_name = "SHARE", default_value = "0.25", value_parser = values::share, help_heading = OURS)]
     pub learner_cpu: f64,
-    /// Whether to compress cold values once memory is getting short
+    /// Whether to compress cold values once memory is getting short; never with -M
     #[arg(long, value_enum, ignore_case = true, default_value_t, help_heading = OURS)]
     pub compress: Compress,
 

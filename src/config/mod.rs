@@ -16,7 +16,8 @@ use anyhow::{Context, bail, ensure};
 
 pub use command_line::CommandLine;
 pub use extended::Extended;
-pub use flags::{Compress, Flags};
+use flags::Compress;
+pub use flags::Flags;
 pub use listen::{Address, Port, Security};
 pub use values::Http;
 
@@ -126,10 +127,16 @@ impl Config {
 
     /// The keys whose values are never compressed.
     pub fn uncompressed_keys(&self) -> anyhow::Result<KeyPatterns> {
-        match self.flags.compress {
-            Compress::Auto => KeyPatterns::new(&self.flags.no_compress),
-            Compress::Off => KeyPatterns::new(&["*".into()]),
+        if self.compresses() {
+            KeyPatterns::new(&self.flags.no_compress)
+        } else {
+            KeyPatterns::new(&["*".into()])
         }
+    }
+
+    /// A write stores its value plain. Without eviction, a full cache could not overwrite a compressed one.
+    pub fn compresses(&self) -> bool {
+        self.flags.compress == Compress::Auto && !self.flags.disable_evictions
     }
 
     pub fn limits(&self) -> Limits {

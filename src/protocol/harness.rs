@@ -65,6 +65,7 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
                 output.slices().flat_map(|slice| slice.to_vec()).take(chunk_len().saturating_mul(16)),
             );
             output.advance(replies.len() - before);
+            output.drop_decoded();
         }
         match pause {
             Pause::OutputFull => {}

@@ -22,6 +22,18 @@ const DECODED_AT_ONCE: usize = 128 << 10;
 enum Large {
     Plain(Arc<Blob>),
     Compressed(Box<Decoder>),
+    /// A part of a compressed value, and the decoder as it was before that part.
+    Decoded(Blob, Box<Decoder>),
+}
+
+impl Large {
+    fn plain(&self) -> Option<&Blob> {
+        match self {
+            Self::Plain(blob) => Some(blob),
+            Self::Decoded(blob, _) => Some(blob),
+            Self::Compressed(_) => None,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -120,14 +132,26 @@ impl Output {
     #[cold]
     pub fn decode_next(&mut self) {
         let Some((offset, Large::Compressed(decoder))) = self.large.front_mut() else { return };
-        let (offset, plain) =
-            (*offset, decoder.take(DECODED_AT_ONCE).expect("a value was checked when it was stored"));
+        let (offset, before) = (*offset, decoder.clone());
+        let plain = decoder.take(DECODED_AT_ONCE).expect("a value was checked when it was stored");
         if decoder.left() == 0 {
             self.large.pop_front();
         }
-        // It counts against the buffer budget.
-        plain.set_orphaned(true);
-        self.large.push_front((offset, Large::Plain(Arc::new(plain))));
+        self.large.push_front((offset, Large::Decoded(plain, before)));
+    }
+
+    /// Frees the decoded part while the client is not reading, so that a slow reader holds no more than it would
+    /// of a plain value.
+    #[cold]
+    pub fn drop_decoded(&mut self) {
+        if let Some((offset, Large::Decoded(plain, before))) =
+            self.large.pop_front_if(|(_, value)| matches!(value, Large::Decoded(..)))
+        {
+            if before.left() > plain.len() {
+                self.large.pop_front();
+            }
+            self.large.push_front((offset, Large::Compressed(before)));
+        }
     }
 
     /// The unsent bytes, if they are contiguous.
@@ -139,10 +163,7 @@ impl Output {
     /// The unsent bytes, in order, for a vectored write. They stop before a compressed value.
     pub fn slices(&self) -> impl Iterator<Item = IoSlice<'_>> {
         let (mut from, mut skip) = (self.bytes_sent, self.large_sent);
-        let plain = self.large.iter().map_while(|(offset, value)| match value {
-            Large::Plain(blob) => Some((*offset, blob)),
-            Large::Compressed(_) => None,
-        });
+        let plain = self.large.iter().map_while(|(offset, value)| Some((*offset, value.plain()?)));
         let (count, start) = plain.clone().fold((0, from), |(count, _), (offset, _)| (count + 1, offset));
         let rest = &self.bytes[start..self.large.get(count).map_or(self.bytes.len(), |(offset, _)| *offset)];
         let up_to_last_large = plain.flat_map(move |(offset, blob)| {
@@ -154,7 +175,9 @@ impl Output {
 
     /// Discards bytes that were sent.
     pub fn advance(&mut self, mut sent: usize) {
-        while let Some((offset, Large::Plain(blob))) = self.large.front() {
+        while let Some((offset, value)) = self.large.front()
+            && let Some(blob) = value.plain()
+        {
             let before = sent.min(offset - self.bytes_sent);
             let within = (sent - before).min(blob.len() - self.large_sent);
             (self.bytes_sent, self.large_sent) = (self.bytes_sent + before, self.large_sent + within);

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use foldhash::HashMap;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::records::Records;
@@ -48,6 +49,8 @@ pub struct Items {
     sizes: Option<SizeRange>,
     copies: u32,
     records: &'static [Records],
+    /// The words of each family of keys, in the order of their first requests.
+    families: HashMap<Vec<u16>, usize>,
     /// The current request, and the index of its next copy.
     current: Option<(Request, u32)>,
 }
@@ -55,7 +58,26 @@ pub struct Items {
 impl Items {
     /// Interleaves `copies` of the trace, with disjoint keys.
     pub fn new(trace: Trace, value_size: SizeRange, copies: u32, records: &'static [Records]) -> Self {
-        Self { sizes: (!trace.is_sized()).then_some(value_size), trace, copies, records, current: None }
+        Self {
+            sizes: (!trace.is_sized()).then_some(value_size),
+            trace,
+            copies,
+            records,
+            families: HashMap::default(),
+            current: None,
+        }
+    }
+
+    /// Families get the kinds of record in turn, so that each kind is used.
+    fn turn_of_family(&mut self) -> usize {
+        const MAX_FAMILIES: usize = 4096;
+        let (words, next): (Vec<_>, _) =
+            (Outline::of(self.trace.key()).parts().collect(), self.families.len());
+        if next < MAX_FAMILIES {
+            *self.families.entry(words).or_insert(next)
+        } else {
+            self.families.get(&words).copied().unwrap_or(0)
+        }
     }
 }
 
@@ -77,11 +99,9 @@ impl Iterator for Items {
         request.size = self.sizes.map_or(request.size, |sizes| sizes.of(request.hash));
         let (mut key, mut record) = (wire_key(self.trace.key(), request.hash, copy), None);
         if !self.records.is_empty() {
-            // Keys with the same words get one kind of record. Keys with none get a kind's name.
-            let words = Outline::of(self.trace.key()).parts().fold(0, |sum, part| sum + u64::from(part));
             let is_named = has_words(self.trace.key());
-            let kind = &self.records
-                [(if is_named { words } else { request.hash >> 32 }) as usize % self.records.len()];
+            let turn = if is_named { self.turn_of_family() } else { (request.hash >> 32) as usize };
+            let kind = &self.records[turn % self.records.len()];
             let value = &kind.values[request.hash as u32 as usize % kind.values.len()];
             (record, request.size) = (Some(&value[..]), value.len() as u32);
             key = if is_named { key } else { format!("app:{}:{key}", kind.name) };

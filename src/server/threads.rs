@@ -7,7 +7,6 @@ use std::thread::{Builder, JoinHandle};
 
 use super::Server;
 use super::worker::{Inbox, Worker};
-use crate::config::Compress;
 use crate::learn::{CpuBudget, cpu_time};
 use crate::store::Maintenance;
 use crate::store::compress::Compressor;
@@ -48,7 +47,7 @@ impl Threads {
 
     /// Must follow any restore, which brings its own dictionaries.
     pub fn start_compressor(&mut self, server: &Arc<Server>) -> anyhow::Result<()> {
-        if server.config.flags.compress == Compress::Off {
+        if !server.config.compresses() {
             return Ok(());
         }
         let mut compressor = Compressor::new(server.config.uncompressed_keys()?);

@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::config::Compress;
 use crate::insight::{Counts, FamilyReport, MEMORY_FACTORS, Report};
 use crate::plot::{InlineChart, Series};
 use crate::server::{Server, StatsSnapshot};
@@ -161,8 +160,8 @@ fn learner(server: &Server) -> String {
 }
 
 fn compression(server: &Server, stats: &StatsSnapshot) -> String {
-    if server.config.flags.compress == Compress::Off {
-        return note("<code>compress</code> is off.");
+    if !server.config.compresses() {
+        return note("It is off, by <code>--compress off</code> or <code>-M</code>.");
     }
     let (compression, savings) = (&server.store.compression, stats.usage.savings);
     let rows = [

@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use super::rows::rows;
-use crate::config::Compress;
 use crate::log;
 use crate::protocol::{Protocol, Stats};
 use crate::server::Server;
@@ -61,7 +60,7 @@ pub fn settings(server: &Server) -> Stats {
         ("ssl_min_version", &if tls.only_tls_1_3 { "tlsv1.3" } else { "tlsv1.2" }),
         ("client_flags_size", &size_of::<u32>()),
         ("memory_file", &path_or_null(&flags.memory_file)),
-        ("compress", &if flags.compress == Compress::Off { "off" } else { "auto" }),
+        ("compress", &if !server.config.compresses() { "off" } else { "auto" }),
         ("forecached_policy", &server.eviction.load().policy.name),
     ])
 }

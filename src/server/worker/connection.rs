@@ -218,7 +218,10 @@ impl Connection {
     pub fn send(&mut self) -> io::Result<()> {
         let sent = self.send_all();
         self.is_blocked = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        if self.is_blocked || (sent.is_ok() && !self.output.is_empty()) {
+        if self.is_blocked {
+            self.output.drop_decoded();
+            Ok(())
+        } else if sent.is_ok() && !self.output.is_empty() {
             Ok(())
         } else if self.pause == Pause::Close {
             Err(ErrorKind::UnexpectedEof.into())

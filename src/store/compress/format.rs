@@ -100,6 +100,7 @@ pub fn decode_small(stored: Segments, dictionary: &Dictionary, plain: &mut [u8])
 }
 
 /// Decodes a value a block at a time, without its shard's lock.
+#[derive(Clone)]
 pub struct Decoder {
     stored: OwnedValue,
     dictionary: Arc<Dictionary>,

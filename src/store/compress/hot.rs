@@ -8,8 +8,9 @@ use crate::policy::Residents;
 use crate::store::{Seconds, Store};
 
 /// Hot items take up to one part in this many of the memory.
-const MEMORY_SHARE: usize = 50;
-/// An item that is sampled twice within about this many samples, and this time, is hot.
+const MEMORY_SHARE: usize = 33;
+/// An item that is sampled three times within about this many samples, and this time, is hot.
+const MIN_SAMPLES: u16 = 3;
 const RECENT_SAMPLES: usize = 16 << 10;
 const RECENT_SECONDS: Seconds = 2;
 /// A hot item has cooled once it is idle for this long. While the share is used up, one also has to qualify again
@@ -58,8 +59,8 @@ struct HotItem {
 
 #[derive(Default)]
 pub struct HotItems {
-    /// Fingerprints, direct-mapped.
-    recent: Vec<u32>,
+    /// Fingerprints with their counts, direct-mapped.
+    recent: Vec<(u16, u16)>,
     cleared_at: Seconds,
     /// Checked in turn.
     items: VecDeque<HotItem>,
@@ -97,9 +98,10 @@ impl HotItems {
     }
 
     fn is_repeat(&mut self, hash: u64) -> bool {
-        self.recent.resize(RECENT_SAMPLES, 0);
-        std::mem::replace(&mut self.recent[hash as usize % RECENT_SAMPLES], (hash >> 32) as u32)
-            == (hash >> 32) as u32
+        self.recent.resize(RECENT_SAMPLES, (0, 0));
+        let (entry, fingerprint) = (&mut self.recent[hash as usize % RECENT_SAMPLES], (hash >> 32) as u16);
+        *entry = (fingerprint, if entry.0 == fingerprint { entry.1.saturating_add(1) } else { 1 });
+        entry.1 >= MIN_SAMPLES
     }
 
     fn promote(&mut self, store: &Store, hash: u64, max_bytes: usize, now: Seconds) {
@@ -108,8 +110,7 @@ impl HotItems {
             return;
         };
         let (len, value) = shard.items.value(&found);
-        // Without eviction, the memory could not be won back for a write.
-        if self.bytes + len > max_bytes || !store.evicts {
+        if self.bytes + len > max_bytes {
             return;
         }
         let old = value.detach();

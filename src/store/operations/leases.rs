@@ -124,8 +124,9 @@ impl StoreHandle<'_> {
             self.counters.count_in(old.slab(), SlabEvent::DeleteHit);
         }
         // A new CAS number can lengthen the header, so the item is written again.
-        let kept = invalidate.empty.is_none().then(|| shard.item(&old).value.into_plain());
-        let value = kept.as_ref().map_or(Value::Inline(b""), |kept| kept.value());
-        shard.write(key, Some(old.slot), attributes, value).map(drop)
+        let kept = invalidate.empty.is_none().then(|| shard.item(&old).value.detach());
+        let value = kept.as_ref().map_or(Value::Inline(b""), |kept| kept.bytes.value());
+        let dictionary = kept.as_ref().and_then(|kept| kept.dictionary.as_ref());
+        shard.rewrite(key, old.slot, attributes, value, dictionary).map(drop)
     }
 }

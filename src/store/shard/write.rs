@@ -46,6 +46,20 @@ impl Shard {
         self.place(key, old, item, value, None, |policy, write, items| policy.insert(write, items))
     }
 
+    /// As [`Shard::write`], for a value that is in its stored form.
+    pub fn rewrite(
+        &mut self,
+        key: Key,
+        old: Slot,
+        item: Attributes,
+        value: Value,
+        dictionary: Option<&Arc<Dictionary>>,
+    ) -> Result<usize, StoreError> {
+        self.place(key, Some(old), item, value, dictionary, |policy, write, items| {
+            policy.insert(write, items)
+        })
+    }
+
     /// Stores an item from a snapshot.
     pub fn restore(
         &mut self,

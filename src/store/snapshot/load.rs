@@ -114,7 +114,9 @@ fn read(
         fixed: store.usage().memory() as f64,
         downtime: Clock::unix_now().saturating_sub(summary.saved_at),
         has_saved_states: summary.policy == policy,
-        is_known_to_fit: (1..=store.memory_limit() as u64).contains(&summary.memory_limit),
+        // Values that are decompressed may not fit after all. Eviction then drops the first items.
+        is_known_to_fit: (1..=store.memory_limit() as u64).contains(&summary.memory_limit)
+            && (store.evicts || dictionaries.len() == 1),
         dictionaries,
         plain_keys: plain_keys.clone(),
     };

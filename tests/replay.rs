@@ -28,7 +28,7 @@ fn serve(listener: TcpListener, tamper: fn(&mut Vec<u8>)) -> Store {
                 reply
             }),
             ["delete", key] => store.remove(key).map_or("NOT_FOUND\r\n", |_| "DELETED\r\n").into(),
-            ["set", key, flags, _, size] => {
+            ["set" | "add", key, flags, _, size] => {
                 let mut value = vec![0; size.parse::<usize>().unwrap() + 2];
                 reader.read_exact(&mut value).unwrap();
                 let header = format!("VALUE {key} {flags} {size}\r\n");

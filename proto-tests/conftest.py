@@ -12,3 +12,9 @@ def server():
 def wire(server):
     with server.connect() as wire:
         yield wire
+
+
+@pytest.fixture
+def no_compression(monkeypatch):
+    """For tests that fill a cache with copies of one value, which a dictionary would shrink to nothing."""
+    monkeypatch.setenv("FORECACHED_COMPRESS", "off")

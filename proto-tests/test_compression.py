@@ -21,6 +21,7 @@ def press(wire, until):
             for n in range(start, start + 200)
         )
         wire.send(b"".join(requests))
+        time.sleep(0.02)
         stats = wire.stats()
         if until({name: int(value) for name, value in stats.items() if value.isdigit()}):
             return

@@ -117,7 +117,7 @@ def test_a_value_that_is_evicted_while_it_is_sent_arrives_whole(policy):
 
 @pytest.mark.timeout(SOAK_SECONDS + 120)
 def test_a_soak_reads_only_right_values_in_flat_memory():
-    with Server("-m", "32") as server, ThreadPoolExecutor(CLIENTS) as pool:
+    with Server("-m", "16") as server, ThreadPoolExecutor(CLIENTS) as pool:
         clients = [pool.submit(Soaker(server, number).run, SOAK_SECONDS) for number in range(CLIENTS)]
         resident, insight = [], []
         for _ in range(24):
@@ -128,6 +128,7 @@ def test_a_soak_reads_only_right_values_in_flat_memory():
     middle, last = (sum(resident[start : start + 8]) / 8 for start in [8, 16])
     print(f"{hits} hits checked; {middle:.1f} MiB resident, then {last:.1f}; at most {max(resident):.1f}")
     assert hits > 0 and metrics["evictions_total"] > 0 and metrics["expirations_total"] > 0
+    assert metrics["compressed_items"] > 0 and metrics["compress_dictionaries"] > 0
     # In a short soak the simulated caches are still filling, and the pool grows by huge pages of 2 MiB.
     assert last - middle < (2 if SOAK_SECONDS >= 600 else 5) and max(insight) < 5
-    assert max(resident) < 1.02 * 32 + 16 + metrics["buffer_limit_bytes"] / (1 << 20)
+    assert max(resident) < 1.02 * 16 + 16 + metrics["buffer_limit_bytes"] / (1 << 20)

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 from harness.server import Server, wait_until
 
+pytestmark = pytest.mark.usefixtures("no_compression")
+
 MIB = 1 << 20
 NOISE = random.Random(1).randbytes(1_000_000)
 

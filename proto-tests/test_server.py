@@ -10,6 +10,8 @@ import pytest
 from harness.server import Server, failed_start, wait_until
 from harness.wire import Packet, numbered
 
+pytestmark = pytest.mark.usefixtures("no_compression")
+
 
 def test_without_an_address_it_serves_loopback_and_says_so(server):
     addresses = [line.split()[-1] for line in server.log().splitlines() if "listening on" in line]

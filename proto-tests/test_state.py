@@ -10,6 +10,8 @@ from harness.server import Server, wait_until
 from harness.wire import numbered
 from pymemcache.client.base import Client
 
+pytestmark = pytest.mark.usefixtures("no_compression")
+
 NOISE = random.Random(1).randbytes(2_000_000)
 
 

@@ -3,8 +3,11 @@
 import re
 from urllib.parse import unquote_to_bytes
 
+import pytest
 from harness.server import Server, wait_until
 from harness.wire import Packet, numbered
+
+pytestmark = pytest.mark.usefixtures("no_compression")
 
 
 def binary_stats(wire, group=b""):

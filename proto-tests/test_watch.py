@@ -6,6 +6,8 @@ import time
 import pytest
 from harness.server import FORECACHED, MEMCACHED, Server, wait_until
 
+pytestmark = pytest.mark.usefixtures("no_compression")
+
 REQUESTS = [b"set a%20 0 100 2\r\nhi", b"add a%20 0 0 1\r\nx", b"mg a%20", b"mg b", b"append a%20 0 0 1\r\n!"]
 
 

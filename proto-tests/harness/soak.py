@@ -17,6 +17,9 @@ class Written:
     dialect: int
 
     def value(self) -> bytes:
+        # A third do not compress, so that the cache fills.
+        if self.seed % 3 == 0:
+            return random.Random(self.seed).randbytes(self.length)
         return text(self.dialect, self.seed, self.length)
 
 

@@ -137,7 +137,7 @@ impl SimCache {
     }
 
     /// [`Self::look_aside`] for an item with no prefix and no TTL.
-    #[cfg(any(test, feature = "onnx"))]
+    #[cfg(any(test, feature = "train"))]
     pub fn request(&mut self, hash: u64, size: u32) -> bool {
         self.look_aside(hash, size, 0, None)
     }

@@ -33,7 +33,10 @@ SLOPPY = [
 
 
 @pytest.mark.parametrize("flags", SLOPPY, ids=" ".join)
-def test_a_sloppy_command_line_gives_the_same_settings_as_in_memcached(flags):
+def test_a_sloppy_command_line_gives_the_same_settings_as_in_memcached(flags, tmp_path, monkeypatch):
+    # Given an empty -P, memcached leaves a file in its working directory.
+    monkeypatch.chdir(tmp_path)
+
     def settings(program):
         with Server(
             *(str(free_port()) if flag == "FREE" else flag for flag in flags), program=program

@@ -51,3 +51,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The learner of {{ $labels.instance }} fails, so its model is getting old. Its log has the cause."
+      - alert: ForecachedFlashFailing
+        expr: sum without (cause) (increase(forecached_flash_errors_total[10m])) > 0 or forecached_flash_stalled == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The flash of {{ $labels.instance }} fails or stalls, which costs hits. Its log has the cause."
+      - alert: ForecachedFlashWear
+        expr: rate(forecached_flash_written_bytes_total[6h]) * 86400 / forecached_flash_limit_bytes > 3
+        for: 6h
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.instance }} writes its flash over three times a day. See --flash-write-limit."

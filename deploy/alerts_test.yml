@@ -100,3 +100,32 @@ tests:
           - exp_labels: {severity: warning, instance: ill}
             exp_annotations:
               summary: "The learner of ill fails, so its model is getting old. Its log has the cause."
+  - interval: 1m
+    input_series:
+      - {series: 'forecached_flash_errors_total{instance="ill",cause="write"}', values: 0+1x40}
+      - {series: 'forecached_flash_errors_total{instance="well",cause="write"}', values: 2x40}
+      - {series: 'forecached_flash_stalled{instance="hung"}', values: 1x40}
+      - {series: 'forecached_flash_stalled{instance="well"}', values: 0x40}
+    alert_rule_test:
+      - eval_time: 35m
+        alertname: ForecachedFlashFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: ill}
+            exp_annotations:
+              summary: "The flash of ill fails or stalls, which costs hits. Its log has the cause."
+          - exp_labels: {severity: warning, instance: hung}
+            exp_annotations:
+              summary: "The flash of hung fails or stalls, which costs hits. Its log has the cause."
+  - interval: 1m
+    input_series:
+      - {series: 'forecached_flash_written_bytes_total{instance="ill"}', values: 0+4x800}
+      - {series: 'forecached_flash_written_bytes_total{instance="well"}', values: 0+2x800}
+      - {series: 'forecached_flash_limit_bytes{instance="ill"}', values: 1440x800}
+      - {series: 'forecached_flash_limit_bytes{instance="well"}', values: 1440x800}
+    alert_rule_test:
+      - eval_time: 13h
+        alertname: ForecachedFlashWear
+        exp_alerts:
+          - exp_labels: {severity: info, instance: ill}
+            exp_annotations:
+              summary: "ill writes its flash over three times a day. See --flash-write-limit."

@@ -30,7 +30,7 @@ def test_every_panel_and_alert_finds_its_data_in_prometheus(tmp_path):
             return False
         return any(series["value"][1] != "NaN" for series in json.loads(reply)["data"]["result"])
 
-    with Server("-m", "8") as server:
+    with Server("-m", "8", "--flash-file", f"{tmp_path}/flash:4m", "-o", "ext_item_age=0") as server:
         config = (DEPLOY / "prometheus.yml").read_text().replace("15s", "1s")
         config = config.replace("forecached:9151", f"127.0.0.1:{server.http_port}")
         (tmp_path / "prometheus.yml").write_text(config.replace("alerts.yml", str(DEPLOY / "alerts.yml")))
@@ -55,13 +55,15 @@ def test_systemd_accepts_the_unit(tmp_path):
 
 def test_the_manifests_arguments_start_a_server_within_their_memory(tmp_path):
     compose = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]["forecached"]
-    _, stateful_set = yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
-    [container] = stateful_set["spec"]["template"]["spec"]["containers"]
-    for arguments, limit in [
-        (compose["command"], compose["mem_limit"]),
-        (container["args"], container["resources"]["limits"]["memory"]),
-    ]:
-        with Server(*(word.replace("/var/lib/forecached", str(tmp_path)) for word in arguments)) as server:
+    launches = [(compose["command"], compose["mem_limit"])]
+    for manifest in DEPLOY.glob("kubernetes*.yaml"):
+        _, stateful_set = yaml.safe_load_all(manifest.read_text())
+        [container] = stateful_set["spec"]["template"]["spec"]["containers"]
+        launches.append((container["args"], container["resources"]["limits"]["memory"]))
+    for arguments, limit in launches:
+        with Server(
+            *(re.sub(r"^/flash/cache:.*", f"{tmp_path}/cache:9m", word) for word in arguments)
+        ) as server:
             metrics = server.metrics()
             needed = 1.02 * metrics["memory_limit_bytes"] + metrics["buffer_limit_bytes"] + (16 << 20)
             assert needed <= int(limit.rstrip("Mmi")) << 20

@@ -68,7 +68,7 @@ def test_help_version_and_licence():
         return subprocess.check_output([FORECACHED, flag], text=True)
 
     assert all(word in output("-h") for word in ["unix-socket", "enable-ssl", "enable-sasl"])
-    assert not any(word in output("-h") for word in ["ext_path", "proxy_config"])
+    assert "ext_path" in output("-h") and "proxy_config" not in output("-h")
     assert output("-V").startswith("forecached ") and "Apache License" in output("-i")
 
 

@@ -42,6 +42,10 @@ pub fn trace(input: &[u8]) {
     }
 }
 
+pub fn record(input: &[u8]) {
+    crate::store::flash::fuzz_records(input);
+}
+
 /// The first byte picks a policy. The rest is loaded as a raw file, and again as blocks separated by
 /// `~~`, which get valid checksums so that the fuzzer reaches the block parser.
 pub fn snapshot(input: &[u8]) {
@@ -55,6 +59,7 @@ pub fn snapshot(input: &[u8]) {
         1,
         factory,
         Families::inline(KeyPatterns::default()),
+        None,
         None,
     );
     let (mut framed, mut start) = (Vec::new(), 0);
@@ -85,6 +90,7 @@ mod tests {
             ("meta", meta),
             ("binary", binary),
             ("trace", trace),
+            ("record", record),
             ("snapshot", snapshot),
         ];
         let mut random = fastrand::Rng::with_seed(1);

@@ -19,6 +19,7 @@ pub fn parse_bytes(text: &str, plain_unit: u64) -> anyhow::Result<u64> {
         "m" | "mb" | "mib" => MIB,
         "g" | "gb" | "gib" => GIB,
         "t" | "tb" | "tib" => GIB << 10,
+        "p" | "pb" | "pib" => GIB << 20,
         _ => bail!("`{text}` is not a size: write a number, then optionally B, KiB, MiB, GiB or TiB"),
     };
     let number: f64 = (number.trim_end().parse().ok())

@@ -1,5 +1,6 @@
 //! Starts and stops a server on loopback.
 
+use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -58,6 +59,16 @@ pub struct Server {
 }
 
 impl Server {
+    pub fn stat(&self, name: &str) -> Result<f64> {
+        let mut stream = TcpStream::connect(self.address)?;
+        stream.write_all(b"stats\r\nquit\r\n")?;
+        let prefix = format!("STAT {name} ");
+        let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
+        lines
+            .find_map(|line| line.strip_prefix(&prefix)?.parse().ok())
+            .with_context(|| format!("no stat {name}"))
+    }
+
     pub fn peak_resident_mebibytes(&self) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
         let kibibytes = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next());

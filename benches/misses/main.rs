@@ -4,6 +4,7 @@
 mod cli;
 #[path = "../common/mod.rs"]
 mod common;
+mod flash;
 mod generated;
 mod live;
 mod observed;
@@ -58,6 +59,8 @@ enum Table {
     Memcached,
     /// The same with real records, and a fraction of memcached's memory
     Compressed,
+    /// Misses and bytes written with a flash tier, against extstore
+    Flash,
     /// Every policy, relative to `lru`
     Policies,
     /// `cacheus`, `lirs` and `lecar` against other implementations of them
@@ -87,6 +90,7 @@ fn main() -> Result<()> {
             Table::Signals => generated::signals(policy)?,
             Table::Memcached => live::against_memcached(&traces, policy, &options.memcached)?,
             Table::Compressed => live::compressed(&traces, policy, &options.memcached, &options.values)?,
+            Table::Flash => flash::against_extstore(&traces, policy, &options.memcached)?,
             Table::Policies => traces::every_policy(&traces, &options.only)?,
             Table::Sources => traces::against_their_sources(&traces)?,
             Table::Raven => papers::raven(&options.folder)?,

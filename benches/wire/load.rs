@@ -88,34 +88,69 @@ impl Generator {
 
     /// Closed loop: each connection sends its next batch as soon as the last is answered.
     pub fn run_closed_loop(&mut self, time: Duration) -> Result<Completed> {
-        let (deadline, mut events) = (Instant::now() + time, Events::with_capacity(1024));
         (0..self.connections.len()).try_for_each(|number| self.send_batch(number))?;
-        let mut busy = self.connections.len();
+        self.drain(Instant::now() + time)
+    }
+
+    /// Keeps every connection busy until `deadline`, and then waits for the last replies.
+    fn drain(&mut self, deadline: Instant) -> Result<Completed> {
+        let (mut busy, mut events) = (self.connections.len(), Events::with_capacity(1024));
         while busy > 0 {
-            // Busy-poll, so that the server never pays to wake this thread.
-            self.poll.poll(&mut events, Some(Duration::ZERO))?;
             ensure!(Instant::now() < deadline + TIMEOUT, "the server stopped answering");
-            let is_over = Instant::now() > deadline;
-            for Token(number) in events.iter().map(|event| event.token()) {
-                match self.advance(number)? {
-                    true if is_over => busy -= 1,
-                    true => self.send_batch(number)?,
-                    false => {}
-                }
-            }
+            busy -= self.poll_once(&mut events, Instant::now() <= deadline)?;
         }
         Ok(std::mem::take(&mut self.done))
+    }
+
+    /// Returns how many connections have become idle.
+    fn poll_once(&mut self, events: &mut Events, sends_more: bool) -> Result<usize> {
+        // Busy-poll, so that the server never pays to wake this thread.
+        self.poll.poll(events, Some(Duration::ZERO))?;
+        let mut idle = 0;
+        for Token(number) in events.iter().map(|event| event.token()) {
+            match self.advance(number)? {
+                true if sends_more => self.send_batch(number)?,
+                true => idle += 1,
+                false => {}
+            }
+        }
+        Ok(idle)
     }
 
     /// Open loop: sends `rate` batches a second regardless of replies. Returns each batch's latency from
     /// its scheduled time.
     pub fn run_open_loop(&mut self, rate: f64, time: Duration) -> Result<Vec<Duration>> {
+        self.run_open_loop_with(rate, time, || Ok(()))
+    }
+
+    /// As [`Self::run_open_loop`], while `other` runs a closed loop on the same thread.
+    pub fn run_open_loop_beside(
+        &mut self,
+        rate: f64,
+        time: Duration,
+        other: &mut Self,
+    ) -> Result<Vec<Duration>> {
+        let mut events = Events::with_capacity(1);
+        (0..other.connections.len()).try_for_each(|number| other.send_batch(number))?;
+        let latencies =
+            self.run_open_loop_with(rate, time, || other.poll_once(&mut events, true).map(drop))?;
+        other.drain(Instant::now())?;
+        Ok(latencies)
+    }
+
+    fn run_open_loop_with(
+        &mut self,
+        rate: f64,
+        time: Duration,
+        mut between_polls: impl FnMut() -> Result<()>,
+    ) -> Result<Vec<Duration>> {
         let (start, mut events) = (Instant::now(), Events::with_capacity(1024));
         let (total, mut sent) = ((rate * time.as_secs_f64()) as usize, 0);
         let (mut due, mut latencies) =
             (vec![VecDeque::new(); self.connections.len()], Vec::with_capacity(total));
         while latencies.len() < total {
             ensure!(start.elapsed() < time + TIMEOUT, "the server stopped answering");
+            between_polls()?;
             let next = start + Duration::from_secs_f64(sent as f64 / rate);
             if sent < total && next <= Instant::now() {
                 let number = sent % self.connections.len();

@@ -4,6 +4,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod compression;
+mod flash;
 mod latency;
 mod lifecycle;
 mod load;
@@ -79,6 +80,8 @@ enum Table {
     CompressedReads,
     /// What compression costs when values are random
     Incompressible,
+    /// The flash tier, against extstore
+    Flash,
     /// Misses and memory when value sizes change
     Shifts,
     /// What the sampling of traffic costs
@@ -125,6 +128,7 @@ fn main() -> anyhow::Result<()> {
             Table::Compressed => compression::items_per_mebibyte(&options)?,
             Table::CompressedReads => compression::reads(&options)?,
             Table::Incompressible => compression::random_values(&options)?,
+            Table::Flash => flash::against_extstore(&options)?,
             Table::Shifts => memory::shifts(&options)?,
             Table::Memory => memory::items_per_mebibyte(&options)?,
         }

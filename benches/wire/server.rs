@@ -6,7 +6,7 @@ use std::process::{Child, Command};
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -93,16 +93,6 @@ impl Server {
             }
         }
         anyhow::bail!("the server has no thread named {name}")
-    }
-
-    pub fn stat(&self, name: &str) -> Result<f64> {
-        let mut stream = TcpStream::connect(self.address)?;
-        stream.write_all(b"stats\r\nquit\r\n")?;
-        let prefix = format!("STAT {name} ");
-        let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
-        lines
-            .find_map(|line| line.strip_prefix(&prefix)?.parse().ok())
-            .with_context(|| format!("no stat {name}"))
     }
 
     /// Stores random bytes under each key.

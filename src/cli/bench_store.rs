@@ -39,7 +39,13 @@ fn execute<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) ->
         let handle = StoreHandle::new(&server.store, &counters, server.store.clock.now());
         session.process(
             &mut batch.as_ref(),
-            &mut Context { handle, lookahead: &mut lookahead, host: server, output: &mut output },
+            &mut Context {
+                handle,
+                lookahead: &mut lookahead,
+                host: server,
+                output: &mut output,
+                loads: &mut Default::default(),
+            },
         );
         output.advance(output.bytes.len());
     };

@@ -38,13 +38,14 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
         .enable_all()
         .build()
         .context("cannot start the main thread's runtime")?;
-    let server = runtime.block_on(async {
+    let (server, saved_flash) = runtime.block_on(async {
         let signals = Signals::watch().context("cannot watch for signals")?;
         let (server, mut threads) = Server::start(config, secrets)?;
         if let Some(file) = &memory_file {
             restart::restore(&server, file)?;
         }
         threads.start_compressor(&server).context("cannot start the compressor")?;
+        threads.start_flash_writer(&server)?;
         memory::release_startup_pages();
         if flags.lock_memory {
             process::lock_memory();
@@ -62,15 +63,14 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
         daemon.map(|daemon| daemon.report_ready(flags.verbose > 0)).transpose()?;
         tracing::info!("stopping on {}", handle_signals(signals, &server, load_config).await);
         systemd::notify("STOPPING=1");
-        threads.stop();
-        anyhow::Ok(server)
+        anyhow::Ok((server, threads.stop()))
     })?;
     // The ports close first, so that clients turn to other servers during the save.
     drop(runtime);
     if let Some(insight) = &server.insight {
         insight.stop_recording();
     }
-    memory_file.map_or(Ok(()), |file| restart::save(&server, &file))
+    memory_file.map_or(Ok(()), |file| restart::save(&server, &file, saved_flash))
 }
 
 fn log_what_has_no_effect(line: &CommandLine, config: &Config) {

@@ -30,6 +30,10 @@ pub struct Args {
     #[arg(long, value_name = "SIZE,...", value_delimiter = ',', default_value = "1%,10%")]
     #[arg(default_values_if("plot", ArgPredicate::IsPresent, SIZES_OF_A_PLOT))]
     size: Vec<Amount>,
+    /// Add a flash tier of this size, and report its hits and the bytes written to it; --size is then the memory
+    #[arg(long, value_name = "SIZE")]
+    flash_size: Option<Amount>,
+
     /// Also draw miss ratio against size, with Belady's bound; without --size, at eight sizes from 0.2% to 50%
     #[arg(long, value_name = "FILE.svg", value_parser = PathBufValueParser::new().try_map(svg_path))]
     plot: Option<PathBuf>,
@@ -85,6 +89,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         warmup: args.warmup,
         item_size: args.item_size,
         charge_metadata: args.charge_metadata,
+        flash_size: args.flash_size,
         keep: KeyPatterns::new(&args.keep)?,
         jobs: args.jobs.or(std::thread::available_parallelism().ok()).unwrap_or(NonZeroUsize::MIN),
     };
@@ -106,7 +111,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
 }
 
 fn row(outcome: &Outcome) -> Row {
-    vec![
+    let mut row = vec![
         ("trace", Cell::Text(outcome.trace.clone())),
         ("policy", Cell::Text(outcome.contender.name().into())),
         ("size", Cell::Count(outcome.size)),
@@ -115,5 +120,13 @@ fn row(outcome: &Outcome) -> Row {
         ("byte_miss_ratio", Cell::ratio(outcome.counts.byte_miss_ratio())),
         ("ns_per_request", Cell::Decimal(outcome.ns_per_request, 1)),
         ("metadata_bytes", Cell::Count(outcome.metadata_bytes as u64)),
-    ]
+    ];
+    if let Some((size, traffic)) = outcome.flash {
+        row.extend([
+            ("flash_size", Cell::Count(size)),
+            ("flash_hits", Cell::Count(traffic.hits)),
+            ("flash_written_bytes", Cell::Count(traffic.written_bytes)),
+        ]);
+    }
+    row
 }

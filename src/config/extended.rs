@@ -4,6 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
+use super::values;
+use crate::store::flash::FlashOptions;
+
 /// These tune memcached's slabs, LRU, hash table, buffers and logger.
 const UNUSED: &str = "hash_algorithm hashpower hot_lru_pct hot_max_factor inline_ascii_resp lru_crawler \
     lru_crawler_sleep lru_crawler_tocrawl lru_maintainer modern no_chunked_items no_drop_privileges \
@@ -20,6 +23,7 @@ pub struct Extended {
     /// At the limit on connections, a new one waits in place of being turned away.
     pub waits_at_limit: bool,
     pub tls: TlsOptions,
+    pub flash: FlashOptions,
     pub unused: Vec<String>,
 }
 
@@ -78,6 +82,15 @@ impl Extended {
             }
             ("drop_privileges", _) => {
                 bail!("forecached filters no system calls; leave that to its service unit")
+            }
+            ("ext_path", _) => self.flash.files.push(values::flash_file(value)?),
+            ("ext_page_size", _) => {
+                self.flash.segment_size = Some((values::count::<4096>(value)? as u64) << 20)
+            }
+            ("ext_wbuf_size", _) => self.flash.max_batch_size = Some(values::count::<4096>(value)? << 20),
+            ("ext_threads", _) => self.flash.read_threads = Some(values::count::<1024>(value)?),
+            ("ext_item_size" | "ext_item_age" | "ext_recache_rate", _) => {
+                self.flash.tunables.set(&name["ext_".len()..], value).context("give a whole number")?;
             }
             _ if name.starts_with("ext_") => self.unused.push(name.into()),
             _ if name.starts_with("proxy_") => bail!("forecached has no proxy"),

@@ -7,6 +7,7 @@ use clap::ArgAction;
 use super::{Address, Http, Port, values};
 use crate::policy::{DEFAULT_POLICY, Objective};
 use crate::protocol::Protocol;
+use crate::store::flash::FlashFile;
 
 /// Each long flag is also a key of the config file and a `FORECACHED_*` variable.
 #[derive(clap::Args, Clone, Debug, PartialEq)]
@@ -99,7 +100,8 @@ pub struct Flags {
     pub enable_ssl: bool,
     /// More options: idle_timeout=SECONDS, no_maxconns_fast, ssl_chain_cert=FILE, ssl_key=FILE,
     /// ssl_keyformat, ssl_ca_cert=FILE, ssl_verify_mode=0..3, ssl_min_version, ssl_ciphers,
-    /// ssl_session_cache. Those that tune slabs or the LRU have no effect
+    /// ssl_session_cache, ext_path=FILE:SIZE, ext_page_size, ext_wbuf_size, ext_threads, ext_item_size,
+    /// ext_item_age, ext_recache_rate. Those that tune slabs or the LRU have no effect
     #[arg(short = 'o', long, value_name = "NAME[=VALUE],...", value_delimiter = ',')]
     pub extended: Vec<String>,
     /// There is no UDP: any port but 0 gets a warning. Without -p, it is the TCP port, as in memcached
@@ -137,6 +139,18 @@ pub struct Flags {
     #[arg(long, value_name = "SHARE", default_value = "0.5", value_parser = values::share, help_heading = OURS)]
     pub compress_cpu: f64,
 
+    /// Keep cold values in this file on an SSD, as -o ext_path does; may be repeated
+    #[arg(long, value_name = "FILE:SIZE", value_parser = values::flash_file, help_heading = OURS)]
+    pub flash_file: Vec<FlashFile>,
+
+    /// The most that is written to flash in any day, in MiB or with a unit [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = values::write_limit, help_heading = OURS)]
+    pub flash_write_limit: Option<u64>,
+
+    /// Read and write flash through the page cache, as memcached does, in place of direct I/O
+    #[arg(long, help_heading = OURS)]
+    pub flash_page_cache: bool,
+
     /// Where to serve the status page, /metrics and /healthz [default: 127.0.0.1:9151, if it is free]
     #[arg(long, value_name = "ADDR|off", help_heading = OURS)]
     pub http: Option<Http>,
@@ -150,7 +164,7 @@ pub struct Flags {
     /// Sample no traffic: no miss-ratio curve, hot keys, prefixes or traces
     #[arg(long, help_heading = OURS)]
     pub no_insight: bool,
-    /// Never call io_uring, which otherwise sends many replies at once where the system allows it
+    /// Never call io_uring, which otherwise sends many replies at once, and reads flash, where the system allows it
     #[arg(long, help_heading = OURS)]
     pub no_io_uring: bool,
     /// SIGUSR2 starts a trace of live traffic in this new file, and ends it

@@ -25,6 +25,7 @@ use crate::family::KeyPatterns;
 use crate::policy::{self, Tuning};
 use crate::protocol::{Permissions, Protocol};
 use crate::store::Limits;
+use crate::store::flash::FlashOptions;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -85,6 +86,15 @@ impl Config {
             !flags.no_insight || flags.trace_file.is_none(),
             "trace-file needs the sampling that no-insight turns off"
         );
+        let flash_files = self.flash_options().files;
+        ensure!(
+            flags.flash_write_limit.is_none() || !flash_files.is_empty(),
+            "flash-write-limit needs a flash-file, or ext_path"
+        );
+        ensure!(
+            flash_files.iter().all(|file| Some(&file.path) != flags.memory_file.as_ref()),
+            "memory-file (-e) and the flash must be different files"
+        );
         self.protocol(None).map(drop)
     }
 
@@ -137,6 +147,16 @@ impl Config {
     /// A write stores its value plain. Without eviction, a full cache could not overwrite a compressed one.
     pub fn compresses(&self) -> bool {
         self.flags.compress == Compress::Auto && !self.flags.disable_evictions
+    }
+
+    pub fn flash_options(&self) -> FlashOptions {
+        let (flags, extended) = (&self.flags, self.extended.flash.clone());
+        FlashOptions {
+            files: [&flags.flash_file[..], &extended.files].concat(),
+            write_limit: flags.flash_write_limit,
+            is_buffered: flags.flash_page_cache,
+            ..extended
+        }
     }
 
     pub fn limits(&self) -> Limits {

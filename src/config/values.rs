@@ -11,6 +11,7 @@ use super::Address;
 use crate::family::KeyPatterns;
 use crate::policy::{self, POLICIES};
 use crate::protocol::Protocol;
+use crate::store::flash::FlashFile;
 use crate::units::{GIB, KIB, MIB, parse_bytes};
 
 pub fn text(value: &str) -> Result<String> {
@@ -76,6 +77,24 @@ pub fn memory_limit(value: &str) -> Result<usize> {
 pub fn item_size(value: &str) -> Result<usize> {
     let bytes = Some(parse_bytes(value, 1)?).filter(|bytes| (KIB..=GIB).contains(bytes));
     Ok(bytes.context("it must be from 1 KiB to 1 GiB, and a plain number counts bytes")? as usize)
+}
+
+/// `FILE:SIZE`. memcached's third field, which keeps a file for one kind of item, has no effect.
+pub fn flash_file(value: &str) -> Result<FlashFile> {
+    const BUCKETS: [&str; 6] = [":default", ":compact", ":coldcompact", ":lowttl", ":chunked", ":old"];
+    let value = value.trim();
+    let value = BUCKETS.iter().find_map(|bucket| value.strip_suffix(bucket)).unwrap_or(value);
+    let (file, size) = value.rsplit_once(':').context("write FILE:SIZE, such as /data/cache:100G")?;
+    ensure!(size.contains(char::is_alphabetic), "its size needs a unit, as in /data/cache:100G");
+    let size = parse_bytes(size, 1)?;
+    ensure!(size >= MIB, "its size must be at least 1 MiB");
+    Ok(FlashFile { path: path(file)?, size })
+}
+
+pub fn write_limit(value: &str) -> Result<u64> {
+    Some(parse_bytes(value, MIB)?)
+        .filter(|&bytes| bytes >= MIB)
+        .context("it must be at least 1 MiB, and a plain number counts MiB")
 }
 
 pub fn key_pattern(value: &str) -> Result<String> {

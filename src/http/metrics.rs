@@ -8,6 +8,7 @@ use prometheus::{Counter, GaugeVec, IntCounterVec, Opts, Registry, Result, TextE
 
 use crate::insight::{FamilyReport, Insight, MEMORY_FACTORS, PrefixReport};
 use crate::server::{ConnectionEvent, LATENCY_BUCKETS, Server, StatsSnapshot, latency_bound};
+use crate::store::flash::Flash;
 use crate::store::{Event, SlabEvent};
 
 struct Scrape(Registry);
@@ -61,6 +62,9 @@ pub fn render(server: &Server) -> Result<String> {
     add_contents(&scrape, &stats, server)?;
     add_compression(&scrape, &stats, server)?;
     add_connections(&scrape, &stats, server)?;
+    if let Some(flash) = &server.store.flash {
+        add_flash(&scrape, &stats, flash)?;
+    }
     if let Some(insight) = &server.insight {
         add_insight(&scrape, insight, server)?;
     }
@@ -68,7 +72,13 @@ pub fn render(server: &Server) -> Result<String> {
     let labels = [env!("CARGO_PKG_VERSION"), eviction.policy.name];
     scrape.gauges("info", "The version and the policy.", ["version", "policy"], [(labels, 1.0)])?;
     scrape.gauge("uptime_seconds", "Time since the start.", server.store.clock.now() as usize)?;
-    let families = [scrape.0.gather(), vec![latency(&stats)], eviction.learner.registry().gather()];
+    let flash = server.store.flash.as_ref().map(|flash| flash.counters.registry.gather());
+    let families = [
+        scrape.0.gather(),
+        flash.unwrap_or_default(),
+        vec![latency(&stats)],
+        eviction.learner.registry().gather(),
+    ];
     TextEncoder::new().encode_to_string(&families.concat())
 }
 
@@ -107,7 +117,7 @@ fn add_contents(scrape: &Scrape, StatsSnapshot { usage, .. }: &StatsSnapshot, se
         "memory_bytes",
         "Memory in use, by purpose.",
         ["purpose"],
-        server.memory_by_purpose(usage).map(|(purpose, used)| ([purpose], used as f64)),
+        server.memory_by_purpose(usage).into_iter().map(|(purpose, used)| ([purpose], used as f64)),
     )
 }
 
@@ -129,6 +139,21 @@ fn add_compression(
     let seconds = Counter::with_opts(options("compress_cpu_seconds_total", "CPU time of the compressor."))?;
     seconds.inc_by(compression.cpu_seconds());
     scrape.0.register(Box::new(seconds))
+}
+
+fn add_flash(scrape: &Scrape, stats: &StatsSnapshot, flash: &Flash) -> Result<()> {
+    let count = |event| stats.operations.get(event);
+    scrape.counter("flash_hits_total", "Requests that used a value from flash.", count(Event::FlashHit))?;
+    scrape.counter(
+        "flash_misses_total",
+        "Requests whose value could not be read.",
+        count(Event::FlashMiss),
+    )?;
+    scrape.counter("flash_promotions_total", "Values that returned to memory.", count(Event::Promotion))?;
+    scrape.gauge("flash_items", "Items whose values are on flash.", stats.usage.flash_items)?;
+    scrape.gauge("flash_live_bytes", "The length of their records.", flash.segments.live_bytes() as usize)?;
+    scrape.gauge("flash_limit_bytes", "The size of the flash files.", flash.segments.capacity() as usize)?;
+    scrape.gauge("flash_stalled", "Whether a read or a write has stalled.", flash.is_stalled().into())
 }
 
 fn add_connections(scrape: &Scrape, stats: &StatsSnapshot, server: &Server) -> Result<()> {

@@ -55,6 +55,19 @@ impl Blob {
         self.write(end, bytes);
     }
 
+    /// Appends zeros, up to the end of the last page.
+    pub fn pad_to_page(&mut self) {
+        self.extend(&[0; PAGE_SIZE][..self.len.next_multiple_of(PAGE_SIZE) - self.len]);
+    }
+
+    /// Keeps only `range`, which must start a page.
+    pub fn into_range(mut self, range: Range<usize>) -> Self {
+        debug_assert!(range.start.is_multiple_of(PAGE_SIZE));
+        self.pages.drain(..range.start / PAGE_SIZE);
+        self.resize(range.len());
+        self
+    }
+
     #[inline(always)]
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
         debug_assert!(offset + bytes.len() <= self.len);

@@ -23,6 +23,10 @@ impl<F: Fn(Slot) -> Slot> Residents for Subset<'_, F> {
         self.all.capacity()
     }
 
+    fn memory_capacity(&self) -> u64 {
+        self.all.memory_capacity()
+    }
+
     fn now(&self) -> u32 {
         self.all.now()
     }

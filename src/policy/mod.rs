@@ -13,16 +13,18 @@ mod sim_cache;
 mod spec;
 #[cfg(test)]
 pub mod tests;
+pub mod tiering;
 
 pub use collections::recent_misses::RecentMisses;
 pub use handover::{Successor, eviction_order};
 pub use params::{Params, Range, Tuning};
 pub use prefetch::{NextVictims, Prefetch, PrefetchHint, VictimBatch};
 pub use registry::{DEFAULT_POLICY, POLICIES, find, resolve_tuning};
-pub use sim_cache::SimCache;
+pub use sim_cache::{FlashTraffic, SimCache};
 pub use spec::{Factory, Objective, Settings, Setup, Spec};
 
 use crate::family::FamilyId;
+use tiering::Outlook;
 
 /// An item's number within its shard.
 ///
@@ -84,6 +86,15 @@ pub trait Residents {
 
     fn prefetch_size(&self, _slot: Slot) {}
 
+    fn is_on_flash(&self, _slot: Slot) -> bool {
+        false
+    }
+
+    /// The part of the capacity that is memory, and so can pay for the policy's own state.
+    fn memory_capacity(&self) -> u64 {
+        self.capacity()
+    }
+
     /// How many items of the current mean size would fill the shard. Zero while it is empty.
     fn count_when_full(&self) -> usize {
         (self.count() as f64 * self.capacity() as f64 / self.used().max(1) as f64) as usize
@@ -136,6 +147,11 @@ pub trait Policy: Prefetch + Send {
     /// Whether the item is treated as state, and so is kept at least as long as LRU would keep it.
     fn is_state(&self, _slot: Slot) -> bool {
         false
+    }
+
+    /// The forecast by which a flash tier admits and moves values, if the policy makes one.
+    fn outlook(&mut self, _slot: Slot) -> Option<Outlook> {
+        None
     }
 
     /// The bytes that this state uses. Called at every write, so it must be cheap.

@@ -42,6 +42,7 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
         factory,
         Families::inline(KeyPatterns::default()),
         None,
+        None,
     );
     let (mut session, mut output, counters) =
         (Session::new(Protocol::Auto, false), Output::default(), Counters::default());
@@ -54,6 +55,7 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
             lookahead: &mut lookahead,
             host: &StubHost,
             output: &mut output,
+            loads: &mut Loads::default(),
         };
         let pause = session.process(&mut unread, &mut context);
         drop(context);
@@ -68,7 +70,7 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
             output.drop_decoded();
         }
         match pause {
-            Pause::OutputFull => {}
+            Pause::OutputFull | Pause::Flash => {}
             Pause::NeedsInput if end < input.len() => end = input.len().min(end.saturating_add(chunk_len())),
             Pause::NeedsInput | Pause::Close => {
                 store.check();

@@ -24,6 +24,7 @@ pub use reply_buffer::ReplyBuffer;
 pub use session::{Pause, Session};
 pub use upload::Upload;
 
+use crate::store::flash::{Loads, Needs};
 use crate::store::{Key, Lookahead, Store, StoreError, StoreHandle, Value};
 
 /// Clients check this, so it is the memcached release whose protocol we follow.
@@ -74,6 +75,7 @@ pub struct Context<'a> {
     pub lookahead: &'a mut Lookahead,
     pub host: &'a dyn Host,
     pub output: &'a mut Output,
+    pub loads: &'a mut Loads,
 }
 
 impl Context<'_> {
@@ -107,6 +109,11 @@ trait Codec: Copy {
 
     /// The key that the request will look up.
     fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>>;
+
+    /// What the request needs of a flash tier.
+    fn needs<'a>(_request: &Self::Request<'a>) -> Option<Needs<'a>> {
+        None
+    }
 
     fn execute(request: Self::Request<'_>, payload: Payload, context: &mut Context) -> Flow;
 }

@@ -98,14 +98,14 @@ impl Output {
             return self.compressed_value(len, value);
         }
         match value.bytes {
-            StoredBytes::Inline(segments) => {
-                for piece in segments {
-                    self.bytes.put(piece);
-                }
-            }
             StoredBytes::Large(blob) => {
                 self.shared += blob.len();
                 self.large.push_back((self.bytes.len(), Large::Plain(Arc::clone(blob))));
+            }
+            inline => {
+                for piece in inline.segments() {
+                    self.bytes.put(piece);
+                }
             }
         }
         self

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 
 use super::{Body, Codec, Context, Flow, Pause, Payload, Peek, Upload};
-use crate::store::{Lookahead, MAX_INLINE_VALUE, Store, StoreError, Value};
+use crate::store::{Lookahead, MAX_INLINE_VALUE, Readiness, Store, StoreError, Value};
 
 /// The most requests of one connection queued for prefetching at a time. Those delayed by a full output
 /// are queued again.
 const MAX_PREFETCH_REQUESTS: usize = 64;
 /// The most bytes that one peek scans. A wrong peek is repeated, and must not rescan a long line each time.
 const MAX_PEEK_BYTES: usize = 512;
+
+/// The most requests searched for values on flash, behind one that waits.
+const MAX_READ_AHEAD_REQUESTS: usize = 256;
 
 /// Why a reader stopped.
 pub enum Stop {
@@ -95,7 +98,7 @@ impl<D: Codec> Reader<D> {
             context.lookahead.clear();
             self.prefetch(input, context.lookahead, store);
         }
-        if self.seen == 0 && self.run_fast_path(input, context) {
+        if self.seen == 0 && store.flash.is_none() && self.run_fast_path(input, context) {
             return None;
         }
         self.parse_and_execute(input, context)
@@ -143,9 +146,56 @@ impl<D: Codec> Reader<D> {
                 }
             }
         };
-        (*input, self.codec, self.to_skip) = (rest, codec, to_skip);
         context.lookahead.advance(&mut context.handle);
-        D::execute(frame.request, payload, context).stop()
+        let flow = if store.flash.is_none() {
+            Some(D::execute(frame.request, payload, context))
+        } else {
+            Self::execute_when_ready(frame.request, context, |context| {
+                D::execute(frame.request, payload, context)
+            })
+        };
+        let Some(flow) = flow else {
+            Self::read_ahead(codec, rest.get(to_skip..).unwrap_or_default(), context);
+            return Some(Stop::Pause(Pause::Flash));
+        };
+        (*input, self.codec, self.to_skip) = (rest, codec, to_skip);
+        flow.stop()
+    }
+
+    /// Returns `None` if the request must wait for flash. It has then changed nothing, and is parsed again later.
+    #[inline(never)]
+    fn execute_when_ready(
+        request: D::Request<'_>,
+        context: &mut Context,
+        execute: impl FnOnce(&mut Context) -> Flow,
+    ) -> Option<Flow> {
+        let Some(needs) = D::needs(&request) else { return Some(execute(context)) };
+        let readiness = context.handle.prepare(&needs, context.loads);
+        let flow = (readiness != Readiness::Waiting).then(|| execute(context));
+        if readiness == Readiness::Loaded {
+            context.handle.release_loaded(&needs);
+        }
+        flow
+    }
+
+    /// Asks for the values that the next requests will need, so that their reads overlap.
+    fn read_ahead(mut codec: D, mut input: &[u8], context: &mut Context) {
+        for _ in 0..MAX_READ_AHEAD_REQUESTS {
+            let has_more = !input.is_empty() && context.loads.wants_more();
+            let Some(frame) = has_more.then(|| codec.parse(input, 0, context.handle.store())).flatten()
+            else {
+                return;
+            };
+            if let Some(needs) = D::needs(&frame.request) {
+                context.handle.read_ahead(&needs, context.loads);
+            }
+            let body_len = match frame.body {
+                Body::None => 0,
+                Body::Value(len) => len.saturating_add(D::VALUE_END.len()),
+                Body::Skip(len) => len,
+            };
+            input = input.get(frame.head_len.saturating_add(body_len)..).unwrap_or_default();
+        }
     }
 
     fn continue_upload(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
@@ -156,16 +206,21 @@ impl<D: Codec> Reader<D> {
         else {
             return Some(Stop::Pause(Pause::NeedsInput));
         };
-        *input = rest;
-        let Upload { head, value, loan, .. } = *self.upload.take()?;
-        // The item takes over the loan's memory.
-        drop(loan);
-        let (frame, value) = (self.codec.parse(&head, 0, context.handle.store())?, value.map(Arc::new));
-        let payload = match &value {
-            _ if end != D::VALUE_END => Payload::BadTerminator,
-            Some(value) => Payload::Value(Value::Large(value)),
-            None => Payload::Refused(StoreError::OutOfMemory),
+        let (head, mut codec) = (upload.head.clone(), self.codec);
+        let Some(frame) = codec.parse(&head, 0, context.handle.store()) else {
+            return Some(Stop::Pause(Pause::Close));
         };
-        D::execute(frame.request, payload, context).stop()
+        let flow = Self::execute_when_ready(frame.request, context, |context| {
+            // The item takes over the loan's memory.
+            let value = self.upload.take().and_then(|upload| upload.value).map(Arc::new);
+            let payload = match &value {
+                _ if end != D::VALUE_END => Payload::BadTerminator,
+                Some(value) => Payload::Value(Value::Large(value)),
+                None => Payload::Refused(StoreError::OutOfMemory),
+            };
+            (*input, self.codec) = (rest, codec);
+            D::execute(frame.request, payload, context)
+        });
+        flow.map_or(Some(Stop::Pause(Pause::Flash)), Flow::stop)
     }
 }

@@ -11,6 +11,8 @@ use crate::store::{Lookahead, Store};
 pub enum Pause {
     NeedsInput,
     OutputFull,
+    /// The next request waits for a read from flash, or for a write to flash to free memory.
+    Flash,
     Close,
 }
 

@@ -7,6 +7,7 @@
 //! learner       takes samples from the shards, and publishes models to them
 //! families      takes sampled keys from the shards, and publishes key templates to them
 //! compressor    compresses cold values in place ───────────────────────────▶ shards
+//! flash-writer  moves cold values to flash, and reclaims its segments ──────▶ shards
 //! insight       takes samples from the shards, for the status page and the metrics
 //! ```
 //!
@@ -44,6 +45,7 @@ use crate::family::{Families, KeyPatterns};
 use crate::insight::{Curve, Insight};
 use crate::learn::Runtime;
 use crate::memory;
+use crate::store::flash::Flash;
 use crate::store::{Store, Usage};
 use counters::WorkerCounters;
 use eviction::ActivePolicy;
@@ -87,11 +89,27 @@ fn reserve_memory(config: &Config) {
     }
 }
 
+fn open_flash(config: &Config) -> anyhow::Result<Option<Arc<Flash>>> {
+    let options = config.flash_options();
+    if options.files.is_empty() {
+        return Ok(None);
+    }
+    let flash = Flash::open(&options, config.flags.memory_limit, config.flags.max_item_size)?;
+    tracing::info!(
+        "flash: {} MiB in segments of {} KiB, {}",
+        flash.segments.capacity() >> 20,
+        flash.segments.size >> 10,
+        if flash.is_direct() { "with direct I/O" } else { "through the page cache" }
+    );
+    Ok(Some(flash))
+}
+
 impl Server {
     pub fn start(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Threads)> {
         let flags = &config.flags;
         let shards = config.limits().shards();
         reserve_memory(&config);
+        let flash = open_flash(&config)?;
         let (eviction, factory) = ActivePolicy::start(&config, shards)?;
         let start_insight = || {
             Insight::start(
@@ -106,7 +124,8 @@ impl Server {
             Runtime::background(FAMILIES_CPU).named("families"),
             KeyPatterns::new(&flags.keep)?,
         )?;
-        let (store, maintenance) = Store::new(config.limits(), shards, factory, families, listener.as_ref());
+        let (store, maintenance) =
+            Store::new(config.limits(), shards, factory, families, listener.as_ref(), flash.clone());
         if let Some(insight) = &insight {
             insight.report().families.follow(&store.families);
         }
@@ -127,7 +146,7 @@ impl Server {
             insight,
             secrets,
             shutdown: Notify::new(),
-            connections: ConnectionRegistry::new(flags.conn_limit, config.buffer_limit()),
+            connections: ConnectionRegistry::new(flags.conn_limit, config.buffer_limit(), flash),
             counters: (0..flags.threads).map(|_| WorkerCounters::default()).collect(),
             stats_baseline: Mutex::new(None),
             config,
@@ -159,15 +178,16 @@ impl Server {
     }
 
     /// The memory that counts against the limit, by purpose.
-    pub fn memory_by_purpose(&self, usage: &Usage) -> [(&'static str, usize); 6] {
+    pub fn memory_by_purpose(&self, usage: &Usage) -> Vec<(&'static str, usize)> {
         let learner = self.eviction.load().learner.memory() + self.store.families.runtime.memory();
-        [
+        let purposes = [
             ("items", usage.item_memory),
             ("index", usage.index_memory),
             ("policy", usage.policy_memory),
             ("learner", learner),
             ("uploads", usage.upload_memory),
             ("compression", self.store.compression.memory()),
-        ]
+        ];
+        purposes.into_iter().chain(self.store.flash.as_ref().map(|flash| ("flash", flash.memory()))).collect()
     }
 }

@@ -10,7 +10,7 @@ use super::Plan;
 use super::belady::{Bound, NextAccesses};
 use super::workload::Workload;
 use crate::learn::{Runtime, cpu_time};
-use crate::policy::{self, Setup, SimCache, Spec};
+use crate::policy::{self, FlashTraffic, Setup, SimCache, Spec};
 use crate::trace::HitCounts;
 
 /// One of the server's policies, or a bound that knows the future.
@@ -51,6 +51,7 @@ pub struct Case<'a> {
     pub workload: &'a Workload,
     pub contender: SimPolicy,
     pub size: u64,
+    pub flash_size: Option<u64>,
     pub warmup: u64,
 }
 
@@ -63,6 +64,8 @@ pub struct Outcome {
     pub size: u64,
     /// What came after the warm-up.
     pub counts: HitCounts,
+    /// The size of the flash tier, and its traffic after the warm-up.
+    pub flash: Option<(u64, FlashTraffic)>,
     pub ns_per_request: f64,
     /// The most that the policy and its learner took.
     pub metadata_bytes: usize,
@@ -83,6 +86,9 @@ impl Case<'_> {
             }
         };
         let mut cache = SimCache::new(policy, self.size);
+        if let Some(size) = self.flash_size {
+            cache = cache.with_flash(size);
+        }
         let (mut counts, mut played, mut spent, mut metadata_bytes) =
             (HitCounts::default(), 0, Duration::ZERO, 0);
         self.workload.for_each_chunk(|chunk| {
@@ -93,6 +99,9 @@ impl Case<'_> {
                 }
                 if let Some(future) = &future {
                     future.move_to(played);
+                }
+                if played == self.warmup {
+                    cache.take_flash_traffic();
                 }
                 let hit = request.play(&mut cache);
                 if played >= self.warmup {
@@ -114,6 +123,7 @@ impl Case<'_> {
             contender: self.contender,
             size: self.size,
             counts,
+            flash: self.flash_size.zip(cache.take_flash_traffic()),
             ns_per_request: spent.as_nanos() as f64 / played as f64,
             metadata_bytes,
             learner_failures: runtime.counters().failures.get(),

@@ -35,6 +35,8 @@ pub struct Plan {
     /// For the items of an unsized trace.
     pub item_size: Option<SizeRange>,
     pub charge_metadata: bool,
+    /// A flash tier, beside each size.
+    pub flash_size: Option<Amount>,
     pub keep: KeyPatterns,
     pub jobs: NonZeroUsize,
 }
@@ -58,9 +60,16 @@ pub fn run(plan: &Plan, progress: &ProgressBar) -> anyhow::Result<Vec<Outcome>> 
     for workload in &workloads {
         let warmup = plan.warmup.map_or(Ok(0), |warmup| workload.warmup(warmup))?;
         let contenders = plan.contenders_on(workload);
+        let flash_size = plan.flash_size.map(|size| workload.flash_size(size)).transpose()?;
         for &size in &plan.sizes {
             let size = workload.cache_size(size)?;
-            cases.extend(contenders.iter().map(|&contender| Case { workload, contender, size, warmup }));
+            cases.extend(contenders.iter().map(|&contender| Case {
+                workload,
+                contender,
+                size,
+                flash_size,
+                warmup,
+            }));
         }
     }
     progress.reset();

@@ -107,6 +107,13 @@ impl Workload {
         }
     }
 
+    pub fn flash_size(&self, size: Amount) -> anyhow::Result<u64> {
+        ensure!(self.is_sized, "{} has no sizes, so --flash-size needs --item-size", self.source);
+        let bytes = size.of(self.unique_bytes);
+        ensure!(bytes >= 1 << 20, "--flash-size is {bytes} bytes, and must be at least 1 MiB");
+        Ok(bytes)
+    }
+
     pub fn warmup(&self, warmup: Amount) -> anyhow::Result<u64> {
         ensure!(
             !matches!(warmup, Amount::Bytes(_)),

@@ -47,6 +47,15 @@ impl Budget {
         self.free.fetch_add(total as isize - self.total.swap(total, Relaxed) as isize, Relaxed);
     }
 
+    pub fn total(&self) -> usize {
+        self.total.load(Relaxed)
+    }
+
+    /// Negative while overdrawn.
+    pub fn free(&self) -> isize {
+        self.free.load(Relaxed)
+    }
+
     pub fn overdraft(&self) -> usize {
         (-self.free.load(Relaxed)).max(0) as usize
     }
@@ -125,6 +134,11 @@ impl Allowance {
     #[inline(always)]
     pub fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    /// The whole cache's memory.
+    pub fn total(&self) -> usize {
+        self.budget.total()
     }
 
     /// With an equal part of the free bytes, or of the overdraft.

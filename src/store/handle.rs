@@ -109,7 +109,7 @@ impl<'s> StoreHandle<'s> {
     pub(super) fn repay(&mut self, mut bytes: usize, except: Option<usize>) {
         let store = self.store();
         while let owed @ 1.. = bytes.min(store.budget.overdraft())
-            && store.evicts
+            && store.evicts_for_overdraft()
             && let Some(number) = store.budget.oldest_shard(except)
         {
             let shard = self.locks.shard(number);

@@ -9,7 +9,7 @@ impl Store {
     pub fn check(&self) {
         for (number, shard) in self.shards.each().enumerate() {
             let items = &shard.items;
-            let (mut used, mut savings) = (0, Savings::default());
+            let (mut used, mut savings, mut stubs) = (0, Savings::default(), (0, 0));
             for found in (0..items.count()).map(|slot| items.at(slot)) {
                 let bytes = items.arena.key(found.location);
                 let key = self.key(&bytes);
@@ -20,15 +20,18 @@ impl Store {
                 used += items.arena.size(found.location);
                 if found.header.is_compressed {
                     let (plain_bytes, value) = items.value(&found);
-                    assert_eq!(value.into_plain().value().len(), plain_bytes);
-                    savings += Savings {
-                        items: 1,
-                        plain_bytes,
-                        stored_bytes: items.arena.value(found.location, &found.header).0,
-                    };
+                    assert!(found.header.is_on_flash || value.into_plain().value().len() == plain_bytes);
+                    savings += Savings { items: 1, plain_bytes, stored_bytes: items.stored_len(&found) };
+                }
+                if let Some(stub) = items.stub(&found) {
+                    stubs = (stubs.0 + 1, stubs.1 + u64::from(stub.extent.value_len));
                 }
             }
-            assert_eq!(savings, items.dictionaries.savings);
+            assert_eq!(
+                (savings, stubs),
+                (items.dictionaries.savings, (items.stubs.count, items.stubs.bytes))
+            );
+            shard.check_movable();
             let chunks = items
                 .arena
                 .sizes()

@@ -58,10 +58,15 @@ impl Maintenance {
 
     /// One round. `reserved` bytes of the limit are in use outside the shards. Returns whether work is left.
     pub fn run(&self, store: &Store, now: Seconds, reserved: usize) -> bool {
-        let (limit, reserved) =
-            (store.memory_limit(), reserved + store.families.runtime.memory() + store.compression.memory());
+        let (limit, reserved) = (
+            store.memory_limit(),
+            reserved + store.families.runtime.memory() + store.compression.memory() + store.flash_memory(),
+        );
         // The learners never take more than half of the limit from the shards.
         store.budget.set_total(limit.saturating_sub(reserved).max(limit / 2));
+        if let Some(flash) = &store.flash {
+            flash.check_writer();
+        }
         let mut has_work = false;
         for number in 0..store.shards.len() {
             self.drop_garbage(None);
@@ -82,7 +87,7 @@ impl Maintenance {
 /// Evicts toward a lowered limit. Returns whether there is more to evict.
 fn repay_slice(store: &Store) -> bool {
     let (owed, oldest) = (store.budget.overdraft(), store.budget.oldest_shard(None));
-    let Some(number) = oldest.filter(|_| owed > 0 && store.evicts) else { return false };
+    let Some(number) = oldest.filter(|_| owed > 0 && store.evicts_for_overdraft()) else { return false };
     let mut shard = store.shards.lock(number);
     let slice = shard.memory() / shard.items.count().max(1) * ITEMS_PER_SLICE;
     let bytes = owed.min(slice).min(shard.allowance.chunk.max(1));

@@ -9,6 +9,7 @@
 mod budget;
 mod clock;
 pub mod compress;
+pub mod flash;
 mod handle;
 #[cfg(any(test, fuzzing))]
 mod invariants;
@@ -34,7 +35,7 @@ pub use budget::Loan;
 pub use clock::{Clock, Expiry, Seconds};
 pub use handle::StoreHandle;
 pub use maintenance::Maintenance;
-pub use operations::{Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, StoreError};
+pub use operations::{Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, Readiness, StoreError};
 pub use prefetch::lookahead::Lookahead;
 pub use stats::counters::{Counters, Event, LocalCounter, SlabEvent, Totals};
 pub use stats::inspect::{Cursor, ItemInfo, Polled};
@@ -47,6 +48,7 @@ use crate::memory::short_key;
 use crate::policy::Factory;
 use budget::Budget;
 use compress::Compression;
+use flash::Flash;
 use maintenance::DeferredDrop;
 use shard::Shard;
 use shards::Shards;
@@ -127,6 +129,7 @@ pub struct Store {
     pub detail: Detail,
     pub watchers: Arc<Watchers>,
     pub compression: Arc<Compression>,
+    pub flash: Option<Arc<Flash>>,
 }
 
 impl Store {
@@ -137,6 +140,7 @@ impl Store {
         policy: Factory,
         families: Families,
         listener: Option<&tap::Listener>,
+        flash: Option<Arc<Flash>>,
     ) -> (Self, Maintenance) {
         let (hasher, policy, budget) =
             (Hasher::default(), Arc::new(policy), Budget::new(limits.memory, shards));
@@ -151,6 +155,7 @@ impl Store {
                 deferred_drop: deferred_drop.clone(),
                 watchers: Arc::clone(&watchers),
                 compression: Arc::clone(&compression),
+                flash: flash.clone(),
             };
             Shard::new(
                 config,
@@ -172,6 +177,7 @@ impl Store {
             detail: Detail::new(),
             watchers,
             compression,
+            flash,
         };
         (store, maintenance)
     }
@@ -208,6 +214,25 @@ impl Store {
 
     pub fn fits(&self, key_len: usize, value_len: usize) -> bool {
         key_len + value_len + ITEM_SIZE_OVERHEAD <= self.item_size_limit
+    }
+
+    pub fn flash_memory(&self) -> usize {
+        self.flash.as_ref().map_or(0, |flash| flash.memory())
+    }
+
+    /// Whether memory is full, and about to be freed by writes to flash. It wakes their writer in good time.
+    pub fn must_wait_for_room(&self) -> bool {
+        let (Some(flash), free, total) = (&self.flash, self.budget.free(), self.budget.total()) else {
+            return false;
+        };
+        if free < flash.headroom() as isize && flash.has_movable_values(total) {
+            flash.wake_writer();
+        }
+        free <= 0 && flash.will_free(total)
+    }
+
+    fn evicts_for_overdraft(&self) -> bool {
+        self.evicts && !self.must_wait_for_room()
     }
 
     pub fn usage(&self) -> Usage {

@@ -1,7 +1,9 @@
 //! The store against a plain map, on a clock that the test controls.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 
+use super::flash::{Loads, Needs, Read, Writer};
 use super::value::OwnedValue;
 use super::*;
 use crate::family::{Families, KeyPatterns};
@@ -15,6 +17,7 @@ pub struct TestStore {
     pub learner: Runtime,
     maintenance: Maintenance,
     counters: Counters,
+    pub writer: Option<RefCell<Writer>>,
     pub now: Seconds,
 }
 
@@ -36,14 +39,40 @@ impl TestStore {
     }
 
     pub fn with_limits(policy: &str, limits: Limits, shards: usize) -> Self {
+        Self::with_flash(policy, limits, shards, None)
+    }
+
+    pub fn with_flash(policy: &str, limits: Limits, shards: usize, flash: Option<Arc<Flash>>) -> Self {
         let (learner, factory) = start(policy, shards);
         let (store, maintenance) =
-            Store::new(limits, shards, factory, Families::inline(KeyPatterns::default()), None);
-        Self { store, learner, maintenance, counters: Counters::default(), now: 1 }
+            Store::new(limits, shards, factory, Families::inline(KeyPatterns::default()), None, flash);
+        Self { store, learner, maintenance, counters: Counters::default(), writer: None, now: 1 }
     }
 
     pub fn handle(&self) -> StoreHandle<'_> {
         StoreHandle::new(&self.store, &self.counters, self.now)
+    }
+
+    /// Runs a request as a worker does, but with the reads and writes of flash on this thread.
+    fn request<T>(&self, key: &[u8], value: bool, room: bool, run: impl FnOnce(&mut StoreHandle) -> T) -> T {
+        let (needs, mut loads, mut handle) =
+            (Needs { key: key.into(), value, room }, Loads::default(), self.handle());
+        while handle.prepare(&needs, &mut loads) == Readiness::Waiting {
+            handle.unlock();
+            if !loads.is_waiting() {
+                self.step_writer();
+            }
+            for (ticket, key) in loads.take_wanted() {
+                loads.finish(ticket, Read::new(self.store.flash.as_ref().unwrap(), ticket, key).run());
+            }
+        }
+        let outcome = run(&mut handle);
+        handle.release_loaded(&needs);
+        outcome
+    }
+
+    pub fn step_writer(&self) -> bool {
+        self.writer.as_ref().is_some_and(|writer| writer.borrow_mut().step(&self.store, self.now))
     }
 
     pub fn put(
@@ -55,7 +84,10 @@ impl TestStore {
         value: &[u8],
     ) -> Result<operations::Stored, StoreError> {
         let put = Put::new(mode, flags, self.handle().expiry(ttl.into()));
-        self.handle().put(self.store.key(key), put, OwnedValue::new(value.len(), [value].into_iter()).value())
+        let value = OwnedValue::new(value.len(), [value].into_iter());
+        self.request(key, mode.concatenates(), true, |handle| {
+            handle.put(self.store.key(key), put, value.value())
+        })
     }
 
     pub fn set(&self, key: &str, ttl: u32, len: usize) {
@@ -67,13 +99,15 @@ impl TestStore {
         let mut lookahead = Lookahead::default();
         (0..20).for_each(|_| lookahead.expect(self.store.key(key), false, &self.store));
         lookahead.advance(&mut handle);
-        handle
-            .get(self.store.key(key))
-            .map(|item| (item.flags, item.value.into_plain().value().segments().collect::<Vec<_>>().concat()))
+        drop(handle);
+        let whole = |item: operations::Item| {
+            (item.flags, item.value.into_plain().value().segments().collect::<Vec<_>>().concat())
+        };
+        self.request(key, true, false, |handle| handle.get(self.store.key(key)).map(whole))
     }
 
     pub fn maintain(&self) {
-        while self.maintenance.run(&self.store, self.now, 0) {}
+        while self.maintenance.run(&self.store, self.now, 0) || self.step_writer() {}
     }
 
     fn memory(&self) -> usize {
@@ -90,7 +124,7 @@ struct Expected {
 
 /// With `lossless` everything fits, so a miss is an error. The policy changes among `policies`, and the
 /// memory limit drops to as little as half.
-fn compare_with_a_map(mut test: TestStore, policies: &[&str], seed: u64, lossless: bool) {
+pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lossless: bool) {
     let memory = test.store.memory_limit();
     let mut random = fastrand::Rng::with_seed(seed);
     let (mut compressor, mut compressed) = (compress::Compressor::default(), 0);
@@ -109,6 +143,9 @@ fn compare_with_a_map(mut test: TestStore, policies: &[&str], seed: u64, lossles
         let expires = if ttl == 0 { Seconds::MAX } else { test.now + ttl };
 
         let expected = map.get(&key).filter(|item| item.expires > test.now).cloned();
+        if step % 7 == 0 {
+            test.step_writer();
+        }
         let found = test.get(&key);
         if lossless || found.is_some() {
             assert_eq!(found, expected.clone().map(|item| (item.flags, item.value)), "step {step}");
@@ -173,14 +210,15 @@ fn compare_with_a_map(mut test: TestStore, policies: &[&str], seed: u64, lossles
         map.extend(new.map(|new| (key, new)));
         assert!(test.memory() <= test.store.memory_limit() + test.store.memory_limit() / 20, "step {step}");
     }
-    assert_eq!((test.store.usage().removals.evicted == 0, compressed < 100), (lossless, lossless));
+    assert_eq!(test.store.usage().removals.evicted == 0, lossless);
+    assert_eq!(compressed < 100, memory > 100 * MIB);
     test.store.check_policy();
 }
 
 #[test]
 fn with_room_for_everything_it_is_a_map() {
     compare_with_a_map(
-        TestStore::new("lru", 256 * MIB, 3),
+        &mut TestStore::new("lru", 256 * MIB, 3),
         &POLICIES.iter().map(|spec| spec.name).collect::<Vec<_>>(),
         1,
         true,
@@ -191,7 +229,7 @@ fn with_room_for_everything_it_is_a_map() {
 fn under_eviction_every_hit_is_the_last_value_written() {
     for (seed, spec) in (2..).zip(POLICIES) {
         compare_with_a_map(
-            TestStore::new(spec.name, MIB << (seed % 2), 1 + seed as usize % 2),
+            &mut TestStore::new(spec.name, MIB << (seed % 2), 1 + seed as usize % 2),
             &[spec.name, spec.name, "lru"],
             seed,
             false,

@@ -11,6 +11,8 @@ use crate::memory::{Blob, Segments};
 /// A longer value gets its own pages, which connections share instead of copying.
 pub const MAX_INLINE_VALUE: usize = 16_000;
 
+const NOT_READ: &str = "a value is read from flash before it is used";
+
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
     /// At most [`MAX_INLINE_VALUE`] long.
@@ -88,6 +90,8 @@ impl From<Blob> for OwnedValue {
 pub enum StoredBytes<'a> {
     Inline(Segments<'a>),
     Large(&'a Arc<Blob>),
+    /// Not at hand. A request that needs the bytes runs only once they have been read.
+    OnFlash,
 }
 
 impl<'a> StoredBytes<'a> {
@@ -95,6 +99,7 @@ impl<'a> StoredBytes<'a> {
         match self {
             Self::Inline(segments) => OwnedValue::Inline(segments.into_vec()),
             Self::Large(blob) => OwnedValue::Large(Arc::clone(blob)),
+            Self::OnFlash => unreachable!("{NOT_READ}"),
         }
     }
 
@@ -102,6 +107,7 @@ impl<'a> StoredBytes<'a> {
         match self {
             Self::Inline(segments) => segments,
             Self::Large(blob) => blob.segments(0..blob.len()),
+            Self::OnFlash => unreachable!("{NOT_READ}"),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The status page: one self-contained document, with no scripts.
 
+mod flash;
 mod html;
 
 use std::collections::BTreeMap;
@@ -31,6 +32,9 @@ pub fn render(server: &Server, shows_keys: bool) -> String {
         section("Learner", &learner(server)),
         section("Compression", &compression(server, &stats)),
     ];
+    if let Some(flash) = &server.store.flash {
+        sections.push(section("Flash", &flash::render(flash, &stats, now)));
+    }
     match server.insight.as_ref().map(|insight| insight.report()) {
         None => {
             sections.push(section("Traffic", &note("<code>no-insight</code> is set, so none is sampled.")))
@@ -120,8 +124,9 @@ fn curve(report: &Report, since: &Counts, server: &Server) -> String {
     let point = |size: usize| {
         (size as f64 / last as f64, share(|counts| counts.misses_by_memory[size], since, &report.counts))
     };
-    let ticks =
-        MEMORY_FACTORS.map(|factor| bytes(factor * server.store.memory_limit() as f64).replace(".00", ""));
+    let size = server.store.memory_limit() as u64
+        + server.store.flash.as_ref().map_or(0, |flash| flash.segments.capacity());
+    let ticks = MEMORY_FACTORS.map(|factor| bytes(factor * size as f64).replace(".00", ""));
     let series =
         &[Series { class: "ours", points: (0..=last).map(point).collect(), point_label: Some(percent) }];
     InlineChart { description: "Miss ratio by memory", series, x_labels: &ticks }.to_string()

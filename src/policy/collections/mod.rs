@@ -4,3 +4,4 @@ pub mod ghosts;
 pub mod heaps;
 pub mod lists;
 pub mod recent_misses;
+pub mod sparse_lru;

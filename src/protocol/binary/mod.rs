@@ -8,6 +8,7 @@ mod reply;
 pub use login::Login;
 
 use super::{Body, Codec, Context, Flow, Frame, Payload, Peek};
+use crate::store::flash::Needs;
 use crate::store::{Key, MAX_KEY_LEN, Store};
 use opcodes::Command;
 use reply::Status;
@@ -112,6 +113,16 @@ impl Codec for Binary {
     #[inline(always)]
     fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>> {
         Some(request.key).filter(|key| !key.bytes.is_empty())
+    }
+
+    fn needs<'a>(request: &Self::Request<'a>) -> Option<Needs<'a>> {
+        let (value, room) = match request.command {
+            Command::Get { .. } => (true, false),
+            Command::Store(mode) => (mode.concatenates(), true),
+            Command::IncrDecr { .. } => (true, true),
+            _ => return None,
+        };
+        Some(Needs { key: request.key.bytes.into(), value, room })
     }
 
     #[inline(always)]

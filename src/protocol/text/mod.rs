@@ -13,8 +13,9 @@ mod tokens;
 pub use login::Login;
 
 use super::{Codec, Context, Flow, Frame, Payload, Peek};
+use crate::store::flash::Needs;
 use crate::store::{Key, Store, Value};
-use request::{Request, Retrieval};
+use request::{Command, Request, Retrieval};
 
 /// The text codec. A multi-get is parsed as one request per key, so that it can pause between keys.
 #[derive(Clone, Copy, Default)]
@@ -79,6 +80,18 @@ impl Codec for Text {
     #[inline(always)]
     fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>> {
         request.key
+    }
+
+    fn needs<'a>(request: &Self::Request<'a>) -> Option<Needs<'a>> {
+        let key = request.key?.bytes;
+        let (value, room) = match request.command {
+            Command::Get { .. } => (true, false),
+            Command::Store { mode, .. } => (mode.concatenates(), true),
+            Command::IncrDecr { .. } => (true, true),
+            Command::Meta(verb, tokens) => return meta::needs(verb, key, tokens),
+            _ => return None,
+        };
+        Some(Needs { key: key.into(), value, room })
     }
 
     #[inline(always)]

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use crate::server::Server;
+use crate::store::flash::SavedFlash;
 use crate::store::snapshot::{self, Loaded, MemoryFile, SavedModel};
 
 /// Must be called before any client is accepted.
@@ -24,13 +25,13 @@ pub fn restore(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
 }
 
 /// Must be called after the workers have stopped.
-pub fn save(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
+pub fn save(server: &Server, file: &MemoryFile, flash: Option<SavedFlash>) -> anyhow::Result<()> {
     let (eviction, started) = (server.eviction.load(), Instant::now());
     // Locked huge pages cannot be freed as the file grows.
     nix::sys::mman::munlockall().ok();
     let learned = SavedModel { policy: eviction.policy.name.into(), model: eviction.export_model() };
     let items = file.write(|writer| {
-        snapshot::save(&server.store, server.store.clock.now(), learned, file.is_in_ram(), writer)
+        snapshot::save(&server.store, server.store.clock.now(), learned, flash, file.is_in_ram(), writer)
     })?;
     tracing::info!(
         "saved {items} items to {} in {:.3} s",

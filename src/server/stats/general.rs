@@ -85,6 +85,9 @@ pub fn general_stats(server: &Server) -> Stats {
         ("evictions", &removals.evicted),
         ("reclaimed", &removals.expired),
     ]);
+    if let Some(flash) = &server.store.flash {
+        stats.extend(super::flash::totals(flash, &snapshot));
+    }
     if let Some(tls) = &*server.secrets.tls.load() {
         stats.extend(rows([
             ("ssl_handshake_errors", &snapshot.count(ConnectionEvent::FailedHandshake)),

@@ -1,5 +1,6 @@
 //! The `stats` commands, and the snapshot that they share with the metrics and the status page.
 
+mod flash;
 mod general;
 mod rows;
 mod settings;
@@ -15,12 +16,18 @@ use crate::protocol::Stats;
 pub fn report(server: &Server, group: &[u8]) -> Option<Stats> {
     match group {
         b"" => Some(general::general_stats(server)),
-        b"settings" => Some(settings::settings(server)),
+        b"settings" => Some(
+            [
+                settings::settings(server),
+                server.store.flash.as_deref().map(flash::settings).unwrap_or_default(),
+            ]
+            .concat(),
+        ),
         b"conns" => Some(general::connection_stats(server)),
         b"items" => Some(slabs::item_stats(server)),
         b"slabs" => Some(slabs::slab_stats(server)),
         b"sizes" => Some(slabs::size_stats(server)),
-        b"extstore" => Some(Stats::new()),
+        b"extstore" => Some(server.store.flash.as_deref().map(flash::segments).unwrap_or_default()),
         _ => None,
     }
 }

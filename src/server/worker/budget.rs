@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::memory::Blob;
+use crate::store::flash::Flash;
 
 /// Usage up to this is not tracked, so that ordinary requests write no shared state.
 pub const UNTRACKED_BYTES: usize = 4 << 10;
@@ -88,6 +89,8 @@ impl BudgetAccount {
 
 pub struct BufferBudget {
     pub limit: usize,
+    /// Its reads in flight count too.
+    flash: Option<Arc<Flash>>,
     own: AtomicUsize,
     uploaded: AtomicUsize,
     waiters: AtomicUsize,
@@ -97,9 +100,10 @@ pub struct BufferBudget {
 }
 
 impl BufferBudget {
-    pub fn new(limit: usize) -> Self {
+    pub fn new(limit: usize, flash: Option<Arc<Flash>>) -> Self {
         Self {
             limit,
+            flash,
             own: 0.into(),
             uploaded: 0.into(),
             waiters: 0.into(),
@@ -110,7 +114,22 @@ impl BufferBudget {
 
     #[inline]
     pub fn used(&self) -> usize {
-        self.own.load(Relaxed) + Blob::orphaned_bytes()
+        self.own.load(Relaxed) + Blob::orphaned_bytes() + self.flash_reads()
+    }
+
+    #[inline]
+    fn flash_reads(&self) -> usize {
+        self.flash.as_ref().map_or(0, |flash| flash.read_bytes())
+    }
+
+    /// Reads from flash take up to a quarter of the budget. While stalled clients hold the rest they take less, but
+    /// enough to get those shed.
+    pub fn has_room_for_read(&self, bytes: usize) -> bool {
+        self.flash_reads() + bytes <= self.limit / if self.has_room_to_read_ahead() { 4 } else { 16 }
+    }
+
+    pub fn has_room_to_read_ahead(&self) -> bool {
+        self.used() <= self.limit / 2
     }
 
     /// While true, workers must not start new requests, or usage would grow before any is freed.

@@ -15,6 +15,7 @@ use crate::memory::PAGE_SIZE;
 use crate::protocol::{Context, Output, Pause, Session, Upload};
 use crate::server::counters::ConnectionEvent;
 use crate::server::net::Stream;
+use crate::store::flash::{LoadedValue, Loads, Ticket};
 use crate::store::watch::Watch;
 use crate::store::{Lookahead, Seconds, StoreHandle};
 
@@ -33,6 +34,7 @@ pub struct Connection {
     session: Session,
     input: Input,
     output: Output,
+    pub loads: Loads,
     pause: Pause,
     /// The last write returned `WouldBlock`.
     is_blocked: bool,
@@ -53,6 +55,7 @@ impl Connection {
             session,
             input: Input::default(),
             output: Output::default(),
+            loads: Loads::default(),
             pause: Pause::NeedsInput,
             is_blocked: false,
             is_waiting: false,
@@ -70,7 +73,7 @@ impl Connection {
             // Reading a long reply is activity.
             self.permit.peer.record_request(self.permit.server.store.clock.now());
         }
-        if self.is_blocked || self.output.needs_decoding() {
+        if self.is_blocked || self.output.needs_decoding() || self.loads.is_waiting() {
             Ok(false)
         } else if self.pause != Pause::NeedsInput {
             Ok(true)
@@ -130,6 +133,18 @@ impl Connection {
     #[inline]
     pub fn is_waiting(&self) -> bool {
         self.is_waiting
+    }
+
+    #[inline]
+    pub fn waits_for_flash(&self) -> bool {
+        self.pause == Pause::Flash
+    }
+
+    /// Takes the outcome of a read from flash. Returns whether it was the last that the connection waits for.
+    pub fn finish_load(&mut self, ticket: Ticket, value: Option<LoadedValue>) -> bool {
+        self.loads.finish(ticket, value);
+        self.made_progress = true;
+        !self.loads.is_waiting()
     }
 
     #[inline]
@@ -194,14 +209,26 @@ impl Connection {
         if self.output.bytes.capacity() == 0 {
             self.output.bytes = write_pool.take();
         }
+        self.loads.reads_ahead =
+            server.store.flash.is_some() && server.connections.budget.has_room_to_read_ahead();
         let (handle, mut unprocessed) = (
             StoreHandle::new(&server.store, &counters.operations, now).for_client(self.permit.id),
             self.input.bytes(read_buffer),
         );
         self.pause = self.session.process(
             &mut unprocessed,
-            &mut Context { handle, lookahead, host: server, output: &mut self.output },
+            &mut Context {
+                handle,
+                lookahead,
+                host: server,
+                output: &mut self.output,
+                loads: &mut self.loads,
+            },
         );
+        if !self.loads.is_empty() && self.pause == Pause::NeedsInput {
+            // Later requests have changed these items.
+            self.loads.clear();
+        }
         self.input.keep_last(unprocessed.len());
         self.input.release(read_buffer);
         *clock = Instant::now();
@@ -282,7 +309,9 @@ impl Connection {
         });
         !self.is_blocked
             && !self.is_waiting
-            && (self.pause == Pause::OutputFull || self.output.needs_decoding() || self.stream.is_readable())
+            && (self.pause == Pause::OutputFull
+                || self.output.needs_decoding()
+                || (self.stream.is_readable() && !self.waits_for_flash()))
     }
 
     #[inline]
@@ -297,7 +326,7 @@ impl Connection {
                 }
             };
         let usage = BufferUsage::new(
-            self.input.memory() + self.output.bytes.capacity() + buffered,
+            self.input.memory() + self.output.bytes.capacity() + self.loads.memory() + buffered,
             self.output.shared(),
             upload,
         );
@@ -333,7 +362,7 @@ impl Connection {
             return recheck.into_iter().chain([last_request.saturating_add(HANDSHAKE_TIMEOUT)]).min();
         }
         // As in memcached, a connection is not idle while it is sent a reply, or watches.
-        let is_busy = self.is_blocked || self.is_waiting || self.is_watching();
+        let is_busy = self.is_blocked || self.is_waiting || self.waits_for_flash() || self.is_watching();
         let since = if is_busy { self.permit.server.store.clock.now() } else { last_request };
         Some(since.saturating_add(idle_limit?).saturating_add(1))
     }

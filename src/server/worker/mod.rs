@@ -6,6 +6,7 @@
 mod budget;
 mod buffers;
 mod connection;
+mod flash;
 mod inbox;
 mod permit;
 mod registry;
@@ -29,6 +30,7 @@ use super::net::Uring;
 use crate::memory::release_freed_heap;
 use crate::store::Lookahead;
 use buffers::{ReadBuffer, WriteBufferPool};
+use flash::FlashWaiters;
 use table::ConnectionTable;
 
 /// The most connections in one round.
@@ -50,6 +52,7 @@ pub struct Worker {
     write_pool: WriteBufferPool,
     lookahead: Lookahead,
     ring: Uring,
+    flash: Option<FlashWaiters>,
 }
 
 impl Worker {
@@ -66,6 +69,7 @@ impl Worker {
             write_pool: WriteBufferPool::default(),
             lookahead: Lookahead::default(),
             ring: Uring::default(),
+            flash: None,
         })
     }
 
@@ -77,11 +81,17 @@ impl Worker {
                 Err(error) => tracing::debug!("no io_uring: {error}"),
             }
         }
+        self.flash = FlashWaiters::new(&self.server, self.poll.registry(), &self.waker);
         let mut events = Events::with_capacity(2 * MAX_ROUND_CONNECTIONS);
         while !self.inbox.is_closed() {
             let next_deadline = self.table.close_timed_out(|| self.server.store.clock.now());
             let retry = (self.table.retry_waiting() | self.table.poll_watchers()).then_some(POLL_INTERVAL);
-            let timeout = if self.table.ready() > 0 { Some(Duration::ZERO) } else { retry.or(next_deadline) };
+            let flash = self.flash.as_mut().and_then(|flash| flash.poll(&self.server, &mut self.table));
+            let timeout = if self.table.ready() > 0 {
+                Some(Duration::ZERO)
+            } else {
+                [flash, retry, next_deadline].into_iter().flatten().min()
+            };
             match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 polled => polled.expect("a worker's own poll is valid"),
@@ -215,6 +225,11 @@ impl Worker {
 
     #[inline(always)]
     fn finish(&mut self, token: Token) {
+        if let Some(flash) = &mut self.flash
+            && self.table.get(token).is_some_and(Connection::waits_for_flash)
+        {
+            flash.add(token, &mut self.table);
+        }
         let outcome = self.table.try_with(token, |connection| {
             connection.send()?;
             Ok((

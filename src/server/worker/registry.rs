@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::budget::{BudgetAccount, BufferBudget};
 use crate::server::counters::{CONNECTION_EVENTS, ConnectionEvent};
 use crate::store::Seconds;
+use crate::store::flash::Flash;
 
 /// The part of a connection's state that other threads can see.
 pub struct Peer {
@@ -68,12 +69,12 @@ pub struct ConnectionRegistry {
 }
 
 impl ConnectionRegistry {
-    pub fn new(limit: usize, buffer_limit: usize) -> Self {
+    pub fn new(limit: usize, buffer_limit: usize, flash: Option<Arc<Flash>>) -> Self {
         Self {
             open: DashMap::new(),
             listeners: Mutex::default(),
             limit,
-            budget: BufferBudget::new(buffer_limit),
+            budget: BufferBudget::new(buffer_limit, flash),
             events: Default::default(),
         }
     }

@@ -43,11 +43,11 @@ impl Prefix {
     }
 
     #[inline]
-    fn len(self) -> usize {
+    pub fn len(self) -> usize {
         if self.plain_len < u16::MAX.into() { 3 } else { 7 }
     }
 
-    fn write(self, output: &mut Vec<u8>) {
+    pub fn write(self, output: &mut Vec<u8>) {
         output.push(self.dictionary | if self.is_hasty { IS_HASTY } else { 0 });
         output.extend(u16::try_from(self.plain_len).unwrap_or(u16::MAX).to_le_bytes());
         output.extend(&(self.plain_len as u32).to_le_bytes()[..self.len() - 3]);

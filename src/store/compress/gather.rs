@@ -106,6 +106,7 @@ impl Batch<'_> {
             (items.value(&found), items.arena.key(found.location), items.hash(slot));
         let seconds_left = found.expiry.seconds_left(now).unwrap_or(HORIZON).min(HORIZON);
         if len < MIN_COMPRESSED_LEN
+            || found.header.is_on_flash
             || seconds_left <= 1
             || self.hot.contains(hash)
             || self.excluded.matches(&key)

@@ -106,7 +106,11 @@ impl HotItems {
 
     fn promote(&mut self, store: &Store, hash: u64, max_bytes: usize, now: Seconds) {
         let shard = store.shards.lock(store.shard_of(hash));
-        let Some(found) = shard.items.find_by_hash(hash).filter(|found| found.header.is_compressed) else {
+        let Some(found) = shard
+            .items
+            .find_by_hash(hash)
+            .filter(|found| found.header.is_compressed && !found.header.is_on_flash)
+        else {
             return;
         };
         let (len, value) = shard.items.value(&found);
@@ -128,7 +132,7 @@ impl HotItems {
         let Some(mut item) = self.items.pop_front() else { return };
         let items = &mut store.shards.lock(store.shard_of(item.hash)).items;
         self.bytes -= item.len;
-        if let Some(found) = items.find_by_hash(item.hash) {
+        if let Some(found) = items.find_by_hash(item.hash).filter(|found| !found.header.is_on_flash) {
             if found.header.idle_for(items.now()) < MAX_IDLE && !(is_full && now >= item.since + MAX_STAY) {
                 item.len = items.value_len(&found);
                 self.bytes += item.len;

@@ -14,6 +14,7 @@ mod families;
 pub mod format;
 mod gather;
 mod hot;
+mod quick;
 #[cfg(test)]
 pub mod tests;
 mod trainer;
@@ -23,6 +24,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 pub use compressor::Compressor;
 pub use dictionary::{Dictionaries, Dictionary, DictionaryUses, Savings};
 pub use hot::ReadSampler;
+pub use quick::QuickEncoder;
 
 /// A shorter value cannot save a size class.
 pub const MIN_COMPRESSED_LEN: usize = 32;

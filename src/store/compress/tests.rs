@@ -167,7 +167,7 @@ fn a_full_cache_is_restored_whole_and_decompressed_where_that_is_asked() {
             && test.cache.store.compression.backlog.load(Relaxed) < 1000
     );
     let learned = SavedModel { policy: "forecast".into(), model: Vec::new() };
-    let saved = save(&test.cache.store, test.cache.now, learned, true, &mut file).unwrap();
+    let saved = save(&test.cache.store, test.cache.now, learned, None, true, &mut file).unwrap();
 
     let (next, plain_keys) = (Test::new(&[]), KeyPatterns::new(&["page:6900?".into()]).unwrap());
     assert_eq!(load(&next.cache.store, 1, "forecast", &plain_keys, &file[..]).unwrap().restored, saved);

@@ -123,6 +123,7 @@ impl<'a> Trainer<'a> {
             let found = items.at(fastrand::usize(..items.count()));
             let ((len, value), key) = (items.value(&found), items.arena.key(found.location));
             if len >= MIN_COMPRESSED_LEN
+                && !found.header.is_on_flash
                 && found.header.idle_for(items.now) <= self.max_idle
                 && shard.classifier.classify(&key) == self.family
                 && !self.excluded.matches(&key)

@@ -15,6 +15,7 @@ pub const MIN_HEADER_LEN: usize = 12;
 pub const MAX_HEADER_LEN: usize = 20;
 
 const IS_COMPRESSED: u32 = 1 << 4;
+const IS_ON_FLASH: u32 = 1 << 5;
 const HAS_FLAGS: u32 = 1 << 6;
 const HAS_WIDE_CAS: u32 = 1 << 7;
 const ACCESS_MASK: u32 = (1 << 24) - 1;
@@ -62,6 +63,8 @@ impl Marks {
 pub struct Header {
     pub marks: Marks,
     pub is_compressed: bool,
+    /// The value is a stub.
+    pub is_on_flash: bool,
     /// Only the low 24 bits are kept: 194 days.
     pub accessed: Seconds,
     pub key_len: u8,
@@ -88,6 +91,7 @@ impl Header {
             (u32::from(self.flags != 0) * HAS_FLAGS) | (u32::from(self.cas >> 40 != 0) * HAS_WIDE_CAS);
         u32::from(self.marks.0)
             | (u32::from(self.is_compressed) * IS_COMPRESSED)
+            | (u32::from(self.is_on_flash) * IS_ON_FLASH)
             | optional
             | self.accessed << 8
     }
@@ -128,6 +132,7 @@ impl Header {
         Self {
             marks: Marks::from_bits(first as u8),
             is_compressed: first & IS_COMPRESSED != 0,
+            is_on_flash: first & IS_ON_FLASH != 0,
             accessed: first >> 8 & ACCESS_MASK,
             key_len: lengths as u8,
             inline_len: (lengths >> 8) as u16,
@@ -148,6 +153,7 @@ mod tests {
             let header = Header {
                 marks: Marks::FETCHED,
                 is_compressed: flags == 0,
+                is_on_flash: cas == 5,
                 accessed: ACCESS_MASK,
                 key_len: 250,
                 inline_len: 16_000,

@@ -6,6 +6,7 @@ mod expiries;
 pub mod header;
 pub mod index;
 mod slot_set;
+pub mod stub;
 
 use std::sync::Arc;
 
@@ -15,12 +16,14 @@ use self::expiries::Expiries;
 use self::header::Header;
 use self::index::Index;
 use self::slot_set::SlotSet;
+use self::stub::{Stub, Stubs};
 use crate::memory::{PagedVec, PrefetchBatch};
 use crate::policy::{Residents, Slot};
 use crate::store::compress::format::Prefix;
 use crate::store::compress::{Dictionary, DictionaryUses, MIN_COMPRESSED_LEN};
+use crate::store::flash::Flash;
 use crate::store::stats::tap::ShardStatus;
-use crate::store::{Expiry, Hasher, Key, Seconds, StoredValue, Value};
+use crate::store::{Expiry, Hasher, Key, Seconds, StoredBytes, StoredValue, Value};
 
 /// An item's typical share of the index and the slot table. Policies see it as part of the item's size.
 pub const INDEX_SHARE: usize = 12;
@@ -56,13 +59,16 @@ pub struct Items {
     pub now: Seconds,
     /// The shard's budget, less the policy's state and all else that is not an item.
     pub capacity: usize,
+    /// The part of `capacity` that is on flash.
+    pub flash_capacity: usize,
+    pub stubs: Stubs,
     /// The items that the compressor has yet to look at.
     pub pending: SlotSet,
     pub dictionaries: DictionaryUses,
 }
 
 impl Items {
-    pub fn new(hasher: Hasher, now: Seconds, capacity: usize) -> Self {
+    pub fn new(hasher: Hasher, now: Seconds, capacity: usize, flash: Option<Arc<Flash>>) -> Self {
         let (index, arena, expiries) = (Index::new(), Arena::new(), Expiries::new());
         Self {
             index,
@@ -72,6 +78,8 @@ impl Items {
             hasher,
             now,
             capacity,
+            flash_capacity: 0,
+            stubs: Stubs { flash, ..Stubs::default() },
             pending: SlotSet::default(),
             dictionaries: DictionaryUses::default(),
         }
@@ -128,11 +136,38 @@ impl Items {
     #[inline(always)]
     pub fn value(&self, found: &Found) -> (usize, StoredValue<'_>) {
         let (len, bytes) = self.arena.value(found.location, &found.header);
+        if found.header.is_on_flash {
+            return self.absent_value(found);
+        }
         if !found.header.is_compressed {
             return (len, StoredValue { bytes, dictionary: None });
         }
         let prefix = self.prefix(found.location, &found.header);
         (prefix.plain_len, StoredValue { bytes, dictionary: Some(self.dictionaries.get(prefix.dictionary)) })
+    }
+
+    #[inline(never)]
+    fn absent_value(&self, found: &Found) -> (usize, StoredValue<'_>) {
+        let stub = self.stub_at(found.location, &found.header);
+        let dictionary = stub.prefix.map(|prefix| self.dictionaries.get(prefix.dictionary));
+        (stub.plain_len(), StoredValue { bytes: StoredBytes::OnFlash, dictionary })
+    }
+
+    /// `None` if the value is in memory.
+    #[inline]
+    pub fn stub(&self, found: &Found) -> Option<Stub> {
+        found.header.is_on_flash.then(|| self.stub_at(found.location, &found.header))
+    }
+
+    fn stub_at(&self, location: Location, header: &Header) -> Stub {
+        Stub::decode(self.arena.value(location, header).1.segments(), header.key_len, header.is_compressed)
+            .expect("a stub is whole")
+    }
+
+    /// The value's length in memory or on flash.
+    pub fn stored_len(&self, found: &Found) -> usize {
+        self.stub(found)
+            .map_or(self.arena.value(found.location, &found.header).0, |stub| stub.extent.value_len as usize)
     }
 
     pub fn value_len(&self, found: &Found) -> usize {
@@ -149,30 +184,61 @@ impl Items {
     #[inline(always)]
     fn track_value(&mut self, slot: Slot, item: &NewItem) {
         self.pending.set(slot, item.dictionary.is_none() && item.value.len() >= MIN_COMPRESSED_LEN);
-        if let Some(dictionary) = item.dictionary {
-            self.dictionaries.add(
-                dictionary,
-                self.prefix(self.locations[slot], &item.header),
-                item.value.len(),
-            );
+        if item.header.is_compressed || item.header.is_on_flash {
+            let found = self.at(slot);
+            if let Some(dictionary) = item.dictionary {
+                self.dictionaries.add(
+                    dictionary,
+                    self.prefix(found.location, &found.header),
+                    self.stored_len(&found),
+                );
+            }
+            if let Some(stub) = self.stub(&found) {
+                self.stubs.add(stub.extent);
+            }
         }
     }
 
     /// Must precede its departure.
     #[inline(always)]
     fn untrack_value(&mut self, slot: Slot) {
-        if self.dictionaries.savings.items > 0
-            && let location = self.locations[slot]
-            && let header @ Header { is_compressed: true, .. } = self.arena.header(location)
-        {
-            self.dictionaries.remove(self.prefix(location, &header), self.arena.value(location, &header).0);
+        if self.dictionaries.savings.items + self.stubs.count > 0 {
+            let found = self.at(slot);
+            if found.header.is_compressed {
+                self.dictionaries.remove(self.prefix(found.location, &found.header), self.stored_len(&found));
+            }
+            if let Some(stub) = self.stub(&found) {
+                self.stubs.remove(stub.extent);
+            }
         }
     }
 
-    /// The item's size as the policy sees it.
+    /// The item's size as the policy sees it, in memory and on flash together.
     #[inline(always)]
     pub fn size_at(&self, location: Location) -> u32 {
+        self.memory_at(location) + if self.stubs.count > 0 { self.flash_bytes_at(location) } else { 0 }
+    }
+
+    #[inline(always)]
+    pub fn memory_at(&self, location: Location) -> u32 {
         (self.arena.size(location) + INDEX_SHARE) as u32
+    }
+
+    #[inline(always)]
+    pub fn memory_of(&self, slot: Slot) -> u32 {
+        self.memory_at(self.locations[slot])
+    }
+
+    /// The sum of [`Items::memory_at`].
+    #[inline(always)]
+    pub fn used_memory(&self) -> usize {
+        self.arena.used() + INDEX_SHARE * self.count()
+    }
+
+    #[inline(never)]
+    fn flash_bytes_at(&self, location: Location) -> u32 {
+        let header = self.arena.header(location);
+        if header.is_on_flash { self.stub_at(location, &header).extent.value_len } else { 0 }
     }
 
     #[inline(always)]
@@ -278,6 +344,17 @@ fn hash_at(hasher: &Hasher, arena: &Arena, location: Location) -> u64 {
     hasher.hash(&arena.key(location))
 }
 
+impl Drop for Items {
+    /// After a flush, their records are dead.
+    fn drop(&mut self) {
+        for slot in 0..if self.stubs.count > 0 { self.count() } else { 0 } {
+            if let Some(stub) = self.stub(&self.at(slot)) {
+                self.stubs.remove(stub.extent);
+            }
+        }
+    }
+}
+
 impl Residents for Items {
     #[inline(always)]
     fn count(&self) -> usize {
@@ -285,11 +362,19 @@ impl Residents for Items {
     }
 
     fn used(&self) -> u64 {
-        (self.arena.used() + INDEX_SHARE * self.count()) as u64
+        self.used_memory() as u64 + self.stubs.bytes
     }
 
     fn capacity(&self) -> u64 {
         self.capacity as u64
+    }
+
+    fn memory_capacity(&self) -> u64 {
+        (self.capacity - self.flash_capacity) as u64
+    }
+
+    fn is_on_flash(&self, slot: Slot) -> bool {
+        self.arena.header(self.locations[slot]).is_on_flash
     }
 
     fn now(&self) -> u32 {

@@ -1,6 +1,7 @@
 //! `incr` and `decr`.
 
 use super::{Item, StoreError};
+use crate::store::shard::Form;
 use crate::store::{Event, Expiry, Key, MAX_INLINE_VALUE, SlabEvent, StoreHandle, StoredValue, Value};
 
 /// An increment or a decrement.
@@ -66,8 +67,7 @@ impl StoreHandle<'_> {
             old.filter(|_| digits.len() <= width).map_or(attributes.marks, |old| old.header.marks);
         let padded = (digits.len() < width).then(|| format!("{digits:width$}"));
         let value = Value::Inline(padded.as_deref().unwrap_or(digits).as_bytes());
-        shard.write(key, old.map(|old| old.slot), attributes, value)?;
-        self.settle(key);
+        self.write(key, old.map(|old| old.slot), attributes, value, Form::default())?;
         Ok(Counter { number, cas: attributes.cas, expiry_before: old.map(|old| old.expiry) })
     }
 }

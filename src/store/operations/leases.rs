@@ -2,7 +2,7 @@
 
 use super::Item;
 use crate::store::items::header::{Header, Marks};
-use crate::store::shard::{Attributes, WriteKind};
+use crate::store::shard::{Attributes, Form, WriteKind};
 use crate::store::{Event, Expiry, Key, Seconds, SlabEvent, StoreError, StoreHandle, Value};
 
 pub struct Fetch {
@@ -46,6 +46,7 @@ impl StoreHandle<'_> {
     #[inline(always)]
     pub fn fetch(&mut self, key: Key, fetch: &Fetch) -> Option<Fetched<'_>> {
         let (counters, now, detail) = (self.counters, self.now(), &self.store().detail);
+
         let shard = self.locks.shard_of(key);
         self.events.lookup(key, &shard.items);
         let mut found = shard.find(key);
@@ -57,7 +58,7 @@ impl StoreHandle<'_> {
                 let attributes = shard.fresh_attributes(0, expiry, fetch.new_cas);
                 // The client wins the lease even if the new item has already expired.
                 found = shard
-                    .write(key, None, attributes, Value::Inline(b""))
+                    .write(key, None, attributes, Value::Inline(b""), Form::default())
                     .ok()
                     .and_then(|_| shard.items.find(key));
             }
@@ -124,9 +125,21 @@ impl StoreHandle<'_> {
             self.counters.count_in(old.slab(), SlabEvent::DeleteHit);
         }
         // A new CAS number can lengthen the header, so the item is written again.
-        let kept = invalidate.empty.is_none().then(|| shard.item(&old).value.detach());
-        let value = kept.as_ref().map_or(Value::Inline(b""), |kept| kept.bytes.value());
-        let dictionary = kept.as_ref().and_then(|kept| kept.dictionary.as_ref());
-        shard.rewrite(key, old.slot, attributes, value, dictionary).map(drop)
+        if invalidate.empty.is_some() {
+            return self
+                .write(key, Some(old.slot), attributes, Value::Inline(b""), Form::default())
+                .map(drop);
+        }
+        let bytes = shard.items.arena.value(old.location, &old.header).1.into_owned();
+        let dictionary = shard.items.value(&old).1.dictionary.cloned();
+        let flash_len = shard.items.stub(&old).map(|stub| stub.extent.value_len);
+        self.write(
+            key,
+            Some(old.slot),
+            attributes,
+            bytes.value(),
+            Form { dictionary: dictionary.as_ref(), flash_len },
+        )
+        .map(drop)
     }
 }

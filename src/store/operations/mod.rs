@@ -2,21 +2,24 @@
 
 mod incr_decr;
 mod leases;
+mod prepare;
 mod put;
 
 pub use incr_decr::IncrDecr;
 pub use leases::{Fetch, Fetched, Invalidate};
+pub use prepare::Readiness;
 #[cfg(test)]
 pub use put::Stored;
 pub use put::{Mode, Put};
 
+use super::Value;
 use super::items::Found;
 use super::items::classes::slab_id;
 use super::items::header::Marks;
-use super::shard::{Attributes, Shard, WriteKind};
+use super::shard::{Attributes, Form, Shard, WriteKind};
 use super::stats::detail::PrefixCounts;
 use super::{Event, Expiry, Key, SlabEvent, StoreHandle, StoredValue};
-use crate::policy::Removal;
+use crate::policy::{Removal, Slot};
 
 pub struct Item<'a> {
     pub flags: u32,
@@ -50,7 +53,10 @@ impl Found {
 impl Shard {
     #[inline(always)]
     pub(super) fn item(&self, found: &Found) -> Item<'_> {
-        let (len, value) = self.items.value(found);
+        let (len, mut value) = self.items.value(found);
+        if found.header.is_on_flash {
+            value.bytes = self.loaded_bytes(found);
+        }
         Item { flags: found.header.flags, cas: found.header.cas, len, value }
     }
 
@@ -84,6 +90,21 @@ impl StoreHandle<'_> {
         self.counters.count_in(found.slab(), SlabEvent::GetHit);
         self.counters.add(Event::BytesHit, item.len as u64);
         Some(item)
+    }
+
+    /// As [`Shard::write`]. It then repays any overdraft, which may unlock the shard.
+    #[inline(always)]
+    fn write(
+        &mut self,
+        key: Key,
+        old: Option<Slot>,
+        item: Attributes,
+        value: Value,
+        form: Form,
+    ) -> Result<usize, StoreError> {
+        let class = self.locks.shard_of(key).write(key, old, item, value, form)?;
+        self.settle(key);
+        Ok(class)
     }
 
     /// Gives an item a new expiry, and returns it.

@@ -6,7 +6,7 @@ use crate::policy::Removal;
 use crate::store::items::Found;
 use crate::store::items::classes::slab_id;
 use crate::store::items::header::Marks;
-use crate::store::shard::{Attributes, Shard, WriteKind};
+use crate::store::shard::{Attributes, Form, Shard, WriteKind};
 use crate::store::stats::detail::PrefixCounts;
 use crate::store::value::OwnedValue;
 use crate::store::{Counters, Event, Expiry, Key, SlabEvent, StoreHandle, Value};
@@ -175,9 +175,9 @@ impl StoreHandle<'_> {
             None => value,
         };
 
-        let written = shard.write(key, old.map(|old| old.slot), attributes, value);
+        let written = self.write(key, old.map(|old| old.slot), attributes, value, Form::default());
         let class = written.map_err(|error| self.refuse(key, put, error))?;
-        self.settle(key);
+
         counters.count_in(slab_id(class), SlabEvent::Set);
         counters.count(Event::Stored);
         events.store(key, &put, value.len(), Ok(slab_id(class)), now);

@@ -27,21 +27,25 @@ impl Shard {
             old = old.and_then(|_| self.items.slot_of(key));
         }
         loop {
-            let needed = size.saturating_sub(old.map_or(0, |slot| self.items.size(slot) as usize));
+            let needed = size.saturating_sub(old.map_or(0, |slot| self.items.memory_of(slot) as usize));
             let (memory, count) = (self.memory(), self.items.count());
             let fits = self.allowance.grow_to(memory + needed);
-            self.items.capacity = (self.allowance.expected_bytes() + self.items.used() as usize)
-                .saturating_sub(memory)
-                .max(size);
+            let capacity =
+                (self.allowance.expected_bytes() + self.items.used_memory()).saturating_sub(memory).max(size);
+            if self.tier.is_some() {
+                self.items.flash_capacity = self.flash_capacity(capacity);
+            }
+            self.items.capacity = capacity + self.items.flash_capacity;
             if fits && count < MAX_SLOTS {
                 self.allowance.trim_to(memory + needed);
                 return Ok(old);
             }
             if !self.reclaim_expired() {
-                if !self.evict {
+                let awaits_writer = !fits && self.awaits_writer();
+                if !self.evict && !awaits_writer {
                     return if needed == 0 { Ok(old) } else { Err(StoreError::OutOfMemory) };
                 }
-                if count == 0 || (!fits && self.allowance.should_overdraw(memory + needed)) {
+                if count == 0 || awaits_writer || (!fits && self.allowance.should_overdraw(memory + needed)) {
                     self.allowance.overdrawn += self.allowance.set(memory + needed.max(self.allowance.chunk));
                 } else {
                     self.evict_one();
@@ -80,16 +84,24 @@ impl Shard {
                     log_eviction(&self.config.watchers, &self.items, &found);
                 }
                 self.tap.record_eviction(&self.items, &found);
+                if let (Some(tier), Some(stub)) = (&self.tier, self.items.stub(&found)) {
+                    tier.flash.counters.evicted_items.inc();
+                    tier.flash.counters.evicted_bytes.inc_by(stub.extent.len());
+                }
             }
             Removal::Expired => {
                 *removals += Removals { expired: 1, expired_unfetched: unfetched, ..Removals::default() }
             }
             Removal::Deleted => {}
         }
-        self.allowance.record_shrinkage(self.items.size_at(found.location) as usize, why == Removal::Evicted);
+        self.allowance
+            .record_shrinkage(self.items.memory_at(found.location) as usize, why == Removal::Evicted);
         self.policy.remove(slot, why, &self.items);
         if let Some(successor) = &mut self.successor {
             successor.remove(slot, why, &self.items);
+        }
+        if let Some(tier) = &mut self.tier {
+            tier.swap_remove(slot, self.items.count() - 1);
         }
         self.items.swap_remove(slot);
         if why == Removal::Deleted {
@@ -121,7 +133,8 @@ impl Shard {
         if !self.evict || self.items.count() == 0 {
             return false;
         }
-        let victim = self.policy.victim(&self.items);
+        let victim =
+            if self.tier.is_some() { self.victim_beside_flash() } else { self.policy.victim(&self.items) };
         victims::prefetch(victim, &*self.policy, &self.items);
         self.remove(victim, Removal::Evicted);
         true

@@ -2,15 +2,19 @@
 
 mod evict;
 mod recode;
+mod tiering;
 mod write;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use write::{Attributes, WriteKind};
+use tiering::Tier;
+pub use tiering::{Demotion, Outgoing};
+pub use write::{Attributes, Form, WriteKind};
 
 use super::budget::{Allowance, Budget};
 use super::compress::{Compression, ReadSampler};
+use super::flash::Flash;
 use super::items::classes::{SLAB_IDS, slab_id};
 use super::items::{Found, Items};
 use super::maintenance::DeferredDrop;
@@ -30,6 +34,7 @@ pub struct ShardConfig {
     pub deferred_drop: DeferredDrop,
     pub watchers: Arc<Watchers>,
     pub compression: Arc<Compression>,
+    pub flash: Option<Arc<Flash>>,
 }
 
 /// The first cache line holds the fields that every request writes, apart from those that the lookahead
@@ -44,6 +49,7 @@ pub struct Shard {
     pub policy: Box<dyn Policy>,
     /// The next policy, while items are migrated to it.
     successor: Option<Successor>,
+    pub tier: Option<Box<Tier>>,
     pub misses: RecentMisses,
     pub classifier: Classifier,
     pub allowance: Allowance,
@@ -66,7 +72,8 @@ impl Shard {
         let share = limits.memory / config.of;
         Self {
             predicted_slot: Slot::MAX,
-            items: Items::new(config.hasher.clone(), 0, share),
+            items: Items::new(config.hasher.clone(), 0, share, config.flash.clone()),
+            tier: config.flash.clone().map(Tier::new),
             policy: (config.policy)(config.number),
             successor: None,
             tap,
@@ -125,7 +132,15 @@ impl Shard {
 
     /// Leaves the shard empty, and returns its items with their policy.
     pub fn take_contents(&mut self) -> (Items, Box<dyn Policy>) {
-        let empty = Items::new(self.config.hasher.clone(), self.items.now, self.items.capacity);
+        let empty = Items::new(
+            self.config.hasher.clone(),
+            self.items.now,
+            self.items.capacity - self.items.flash_capacity,
+            self.config.flash.clone(),
+        );
+        if let Some(tier) = &mut self.tier {
+            tier.clear();
+        }
         self.allowance.record_shrinkage(usize::MAX, true);
         self.allowance.set(self.misses.memory());
         self.successor = None;
@@ -166,8 +181,11 @@ impl Shard {
         let size = self.items.size_at(found.location);
         self.tap.record(key, Action::Hit, size, found.expiry, self.items.status(), &mut self.classifier);
         self.items.arena.mark_read(found.location, self.items.now);
-        if found.header.is_compressed {
+        if found.header.is_compressed && !found.header.is_on_flash {
             self.read_sampler.record(key.hash, size as usize);
+        }
+        if let Some(tier) = &mut self.tier {
+            tier.record_hit(found.slot);
         }
         self.policy.hit(found.slot, Hit { hash: key.hash, size, is_touch }, &self.items);
     }
@@ -199,7 +217,7 @@ impl Shard {
     }
 
     fn policy_memory(&self) -> usize {
-        self.policy.memory() + self.misses.memory()
+        self.policy.memory() + self.misses.memory() + self.tier.as_ref().map_or(0, |tier| tier.memory())
     }
 
     #[inline]
@@ -209,6 +227,7 @@ impl Shard {
 
     pub fn add_usage(&self, usage: &mut Usage) {
         usage.items += self.items.count();
+        usage.flash_items += self.items.stubs.count;
         usage.savings += self.items.dictionaries.savings;
         usage.item_memory += self.items.item_memory();
         usage.index_memory += self.items.index_memory();

@@ -33,6 +33,15 @@ pub struct Attributes {
     pub kind: WriteKind,
 }
 
+/// What the bytes that an item holds stand for.
+#[derive(Clone, Copy, Default)]
+pub struct Form<'a> {
+    /// That of a compressed value.
+    pub dictionary: Option<&'a Arc<Dictionary>>,
+    /// The stored length of a value on flash. The bytes are then its stub.
+    pub flash_len: Option<u32>,
+}
+
 impl Shard {
     /// Stores an item over `old`, which [`Shard::find`] just gave for the key. Returns its class.
     #[inline]
@@ -42,22 +51,9 @@ impl Shard {
         old: Option<Slot>,
         item: Attributes,
         value: Value,
+        form: Form,
     ) -> Result<usize, StoreError> {
-        self.place(key, old, item, value, None, |policy, write, items| policy.insert(write, items))
-    }
-
-    /// As [`Shard::write`], for a value that is in its stored form.
-    pub fn rewrite(
-        &mut self,
-        key: Key,
-        old: Slot,
-        item: Attributes,
-        value: Value,
-        dictionary: Option<&Arc<Dictionary>>,
-    ) -> Result<usize, StoreError> {
-        self.place(key, Some(old), item, value, dictionary, |policy, write, items| {
-            policy.insert(write, items)
-        })
+        self.place(key, old, item, value, form, |policy, write, items| policy.insert(write, items))
     }
 
     /// Stores an item from a snapshot.
@@ -66,11 +62,11 @@ impl Shard {
         key: Key,
         item: Attributes,
         value: Value,
-        dictionary: Option<&Arc<Dictionary>>,
+        form: Form,
         saved_state: Option<u64>,
     ) -> Result<usize, StoreError> {
         let (old, cas) = (self.items.slot_of(key), if self.cas { item.cas } else { 0 });
-        self.place(key, old, Attributes { cas, ..item }, value, dictionary, |policy, write, items| {
+        self.place(key, old, Attributes { cas, ..item }, value, form, |policy, write, items| {
             policy.adopt(write, saved_state, items)
         })
     }
@@ -81,12 +77,13 @@ impl Shard {
         old: Option<Slot>,
         item: Attributes,
         value: Value,
-        dictionary: Option<&Arc<Dictionary>>,
+        Form { dictionary, flash_len }: Form,
         admit: impl FnOnce(&mut dyn Policy, &Write, &Items),
     ) -> Result<usize, StoreError> {
         let header = Header {
             marks: item.marks,
             is_compressed: dictionary.is_some(),
+            is_on_flash: flash_len.is_some(),
             accessed: self.items.now,
             key_len: key.bytes.len() as u8,
             inline_len: value.inline_len(),
@@ -99,7 +96,7 @@ impl Shard {
             .make_room(key, old, size)
             .inspect_err(|_| self.removals[slab_id(class)].out_of_memory += 1)?;
 
-        let write = self.describe_write(key, item, size as u32);
+        let write = self.describe_write(key, item, size as u32 + flash_len.unwrap_or(0));
         let new = NewItem { key, header, value, dictionary, expiry: item.expiry, class };
         if let Some(slot) = old {
             self.overwrite(slot, &write, &new);
@@ -107,6 +104,9 @@ impl Shard {
             admit(&mut *self.policy, &write, &self.items);
             self.items.insert(&new);
             self.allowance.record_growth(size);
+        }
+        if self.tier.is_some() {
+            self.track_movable(old.unwrap_or(self.items.count() - 1), false);
         }
         Ok(class)
     }
@@ -129,13 +129,13 @@ impl Shard {
 
     #[inline]
     fn overwrite(&mut self, slot: Slot, write: &Write, new: &NewItem) {
-        let old_size = self.items.size(slot);
+        let old_size = self.items.memory_of(slot);
         self.policy.overwrite(slot, write, &self.items);
         if let Some(successor) = &mut self.successor {
             successor.overwrite(slot, write, &self.items);
         }
         self.items.overwrite(slot, new);
-        self.record_resize(old_size, write.size);
+        self.record_resize(old_size, self.items.memory_of(slot));
     }
 
     #[inline]

@@ -7,13 +7,19 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::store::compress::Dictionary;
+use crate::store::flash::SavedFlash;
 
 pub const SIGNATURE: &[u8; 12] = b"forecached\0\n";
-/// Version 2 has no dictionaries. Version 1 has no templates either, and `forecast` saved no item's origin.
-const VERSION: u32 = 3;
+/// Version 3 has nothing on flash, and version 2 no dictionaries. Version 1 has no templates either, and `forecast` saved no item's origin.
+const VERSION: u32 = 4;
 /// Beside an item's marks.
 pub const IS_COMPRESSED: u8 = 16;
+pub const IS_ON_FLASH: u8 = 32;
 pub const NEVER: u32 = u32::MAX;
+
+pub fn is_snapshot(start: &[u8]) -> bool {
+    start.starts_with(SIGNATURE)
+}
 
 /// The first block, as JSON. The second is the learner's model, the third the key templates, the fourth
 /// the dictionaries, and the rest hold items.
@@ -29,6 +35,8 @@ pub struct Summary {
     /// The limit that they fitted in. Zero before version 3.
     #[serde(default)]
     pub memory_limit: u64,
+    #[serde(default)]
+    pub flash: Option<SavedFlash>,
 }
 
 /// What precedes an item's key and value.

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 
 use super::SavedModel;
-use super::format::{Blocks, IS_COMPRESSED, ItemHeader, NEVER, Summary, take_dictionary};
+use super::format::{Blocks, IS_COMPRESSED, IS_ON_FLASH, ItemHeader, NEVER, Summary, take_dictionary};
 use crate::family::KeyPatterns;
 use crate::store::compress::Dictionary;
 use crate::store::compress::format::{Decoder, Prefix};
+use crate::store::flash::Relocation;
 use crate::store::items::header::Marks;
-use crate::store::shard::{Attributes, WriteKind};
+use crate::store::items::stub::Stub;
+use crate::store::shard::{Attributes, Form, WriteKind};
 use crate::store::value::OwnedValue;
 use crate::store::{
     Clock, Counters, Expiry, Key, Lookahead, MAX_INLINE_VALUE, MAX_KEY_LEN, Seconds, Store, StoreHandle,
@@ -83,6 +85,8 @@ fn read(
     blocks.read(&mut block)?;
     let summary: Summary = serde_json::from_slice(&block).context("it is damaged")?;
     blocks.read(&mut model)?;
+    let resumed = store.flash.as_ref().zip(summary.flash.as_ref()).map(|(flash, saved)| flash.resume(saved));
+    let relocation = resumed.transpose()?.unwrap_or_default();
     if blocks.version >= 2 {
         blocks.read(&mut block)?;
         if let Err(error) = store.families.runtime.import_model(&block) {
@@ -118,15 +122,23 @@ fn read(
         is_known_to_fit: (1..=store.memory_limit() as u64).contains(&summary.memory_limit)
             && (store.evicts || dictionaries.len() == 1),
         dictionaries,
+        relocation,
+        lost_on_flash: 0,
         plain_keys: plain_keys.clone(),
     };
     while loader.left.items > 0 {
         blocks.read(&mut block)?;
         handle.unlock();
         let items = loader.select(&block, store)?;
-        loader.restore(&items, handle).context("it is damaged: a compressed value is malformed")?;
+        loader.restore(&items, handle).context("it is damaged: a value is malformed")?;
     }
     blocks.finish()?;
+    if loader.lost_on_flash > 0 {
+        tracing::warn!(
+            "{} items were on a flash file that is missing or has changed, and are dropped",
+            loader.lost_on_flash
+        );
+    }
     handle.unlock();
     Ok(Loaded {
         learned: SavedModel { policy: summary.policy, model },
@@ -144,6 +156,8 @@ struct Loader {
     is_known_to_fit: bool,
     dictionaries: Vec<Arc<Dictionary>>,
     plain_keys: KeyPatterns,
+    relocation: Relocation,
+    lost_on_flash: u64,
 }
 
 type Saved<'a> = (ItemHeader, Key<'a>, &'a [u8]);
@@ -169,34 +183,77 @@ impl Loader {
         Ok(selected)
     }
 
-    fn restore(&self, items: &[Saved], handle: &mut StoreHandle) -> Option<()> {
+    fn restore(&mut self, items: &[Saved], handle: &mut StoreHandle) -> Option<()> {
         let mut lookahead = Lookahead::default();
         items.iter().for_each(|&(_, key, _)| lookahead.expect(key, true, handle.store()));
         for &(ref head, key, value) in items {
             lookahead.advance(handle);
-            let is_compressed = head.marks & IS_COMPRESSED != 0;
-            let mut owned = (is_compressed || value.len() > MAX_INLINE_VALUE)
-                .then(|| OwnedValue::new(value.len(), [value].into_iter()));
-            let mut dictionary = None;
-            if let Some(stored) = owned.clone().filter(|_| is_compressed) {
-                let prefix =
-                    Prefix::read([value].into_iter()).filter(|prefix| prefix.plain_len > value.len())?;
-                let used =
-                    self.dictionaries.iter().find(|dictionary| dictionary.number == prefix.dictionary)?;
-                if !handle.store().fits(key.bytes.len(), prefix.plain_len) {
-                    continue;
-                }
-                // Decoding it now means that a read cannot fail.
-                let plain = Decoder::new(stored, Arc::clone(used))?.into_value()?;
-                if self.plain_keys.matches(key.bytes) { owned = Some(plain) } else { dictionary = Some(used) }
-            }
-            let value = owned.as_ref().map_or(Value::Inline(value), OwnedValue::value);
             let (attributes, saved_state) = (
                 attributes(head, self.downtime, handle.now()),
                 self.has_saved_states.then_some(head.saved_state),
             );
-            handle.locks.shard_of(key).restore(key, attributes, value, dictionary, saved_state).ok();
-            handle.settle(key);
+            let store = handle.store();
+            let mut place = |value: Value, form: Form| {
+                handle.locks.shard_of(key).restore(key, attributes, value, form, saved_state).ok();
+                handle.settle(key);
+            };
+            if head.marks & IS_ON_FLASH != 0 {
+                self.restore_stub(head, key, value, store, place)?;
+            } else if head.marks & IS_COMPRESSED != 0 {
+                self.restore_compressed(key, value, store, place)?;
+            } else if value.len() > MAX_INLINE_VALUE {
+                place(OwnedValue::new(value.len(), [value].into_iter()).value(), Form::default());
+            } else {
+                place(Value::Inline(value), Form::default());
+            }
+        }
+        Some(())
+    }
+
+    fn dictionary(&self, prefix: Prefix) -> Option<&Arc<Dictionary>> {
+        self.dictionaries.iter().find(|dictionary| dictionary.number == prefix.dictionary)
+    }
+
+    fn restore_compressed(
+        &self,
+        key: Key,
+        value: &[u8],
+        store: &Store,
+        place: impl FnOnce(Value, Form),
+    ) -> Option<()> {
+        let prefix = Prefix::read([value].into_iter()).filter(|prefix| prefix.plain_len > value.len())?;
+        let (dictionary, stored) =
+            (self.dictionary(prefix)?, OwnedValue::new(value.len(), [value].into_iter()));
+        if store.fits(key.bytes.len(), prefix.plain_len) {
+            // Decoding it now means that a read cannot fail.
+            let plain = Decoder::new(stored.clone(), Arc::clone(dictionary))?.into_value()?;
+            if self.plain_keys.matches(key.bytes) {
+                place(plain.value(), Form::default());
+            } else {
+                place(stored.value(), Form { dictionary: Some(dictionary), flash_len: None });
+            }
+        }
+        Some(())
+    }
+
+    fn restore_stub(
+        &mut self,
+        head: &ItemHeader,
+        key: Key,
+        bytes: &[u8],
+        store: &Store,
+        place: impl FnOnce(Value, Form),
+    ) -> Option<()> {
+        let stub = Stub::decode([bytes].into_iter(), head.key_len, head.marks & IS_COMPRESSED != 0)?;
+        let extent = self.relocation.apply(stub.extent);
+        self.lost_on_flash += u64::from(extent.is_none());
+        if let Some(extent) = extent.filter(|_| store.fits(key.bytes.len(), stub.plain_len())) {
+            let dictionary =
+                if let Some(prefix) = stub.prefix { Some(self.dictionary(prefix)?) } else { None };
+            place(
+                Value::Inline(&Stub { extent, ..stub }.encode()),
+                Form { dictionary, flash_len: Some(extent.value_len) },
+            );
         }
         Some(())
     }

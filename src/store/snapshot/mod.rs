@@ -11,6 +11,7 @@ mod tests;
 pub use file::MemoryFile;
 #[cfg(any(test, fuzzing))]
 pub use format::Blocks;
+pub use format::is_snapshot;
 pub use load::{Loaded, load};
 pub use save::save;
 

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::io::Write;
 
 use super::SavedModel;
-use super::format::{Blocks, IS_COMPRESSED, ItemHeader, NEVER, Summary, append_dictionary};
+use super::format::{Blocks, IS_COMPRESSED, IS_ON_FLASH, ItemHeader, NEVER, Summary, append_dictionary};
 use crate::memory::{PagedVec, PrefetchBatch, release_idle_pages};
 use crate::policy::{Residents, eviction_order};
+use crate::store::flash::SavedFlash;
 use crate::store::items::Items;
 
 use crate::store::shard::Shard;
@@ -85,7 +86,9 @@ impl Ranked {
         let seconds_left = found.expiry.min(self.flush_at).seconds_left(self.items.now).unwrap_or(NEVER);
         ItemHeader {
             key_len: header.key_len,
-            marks: header.marks.bits() | if header.is_compressed { IS_COMPRESSED } else { 0 },
+            marks: header.marks.bits()
+                | (u8::from(header.is_compressed) * IS_COMPRESSED)
+                | (u8::from(header.is_on_flash) * IS_ON_FLASH),
             value_len: len as u32,
             flags: header.flags,
             seconds_left,
@@ -104,6 +107,7 @@ pub fn save(
     store: &Store,
     now: Seconds,
     learned: SavedModel,
+    flash: Option<SavedFlash>,
     frees_early: bool,
     file: impl Write,
 ) -> anyhow::Result<u64> {
@@ -112,6 +116,7 @@ pub fn save(
     let summary = Summary {
         saved_at: Clock::unix_now() - u64::from(store.clock.now().saturating_sub(now)),
         policy: learned.policy,
+        flash,
         memory_limit: store.memory_limit() as u64,
         last_cas: store.shards.each().map(|shard| shard.last_cas).fold(0, u64::max),
         items: shards.iter().map(|shard| shard.order.len() as u64).sum(),

@@ -12,6 +12,7 @@ fn saved(test: &TestStore, policy: &str) -> Vec<u8> {
         &test.store,
         test.now,
         SavedModel { policy: policy.into(), model: b"lore".into() },
+        None,
         test.store.shards() > 1,
         &mut file,
     )

@@ -33,6 +33,11 @@ pub enum Event {
     TooLarge,
     NoMemory,
     Inspect,
+    /// A request used a value from flash, or could not.
+    FlashHit,
+    FlashMiss,
+    /// A value returned from flash to memory.
+    Promotion,
     Flush,
 }
 

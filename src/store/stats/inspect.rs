@@ -146,7 +146,7 @@ impl Store {
                     key: &items.arena.key(found.location),
                     memory: weight * items.arena.size(found.location) as f64,
                     plain_bytes: weight * items.value_len(&found) as f64,
-                    stored_bytes: weight * items.arena.value(found.location, &found.header).0 as f64,
+                    stored_bytes: weight * items.stored_len(&found) as f64,
                     is_state: shard.policy.is_state(found.slot),
                 });
             }

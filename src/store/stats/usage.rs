@@ -54,6 +54,7 @@ pub struct Usage {
     pub policy_memory: usize,
     /// Lent to large values that are still being received.
     pub upload_memory: usize,
+    pub flash_items: usize,
     pub savings: Savings,
     pub removals: Removals,
     pub removals_by_slab: Vec<Removals>,

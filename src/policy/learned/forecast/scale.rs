@@ -32,7 +32,8 @@ impl Scale {
     #[cold]
     pub fn of(residents: &dyn Residents, incoming: u32, shards: usize, ghosts_per_item: usize) -> Self {
         let mean_size = (residents.used() + u64::from(incoming)) as f32 / (residents.count() + 1) as f32;
-        let mean_bytes = if mean_size < UNSIZED { 4096.0 } else { mean_size };
+        let in_memory = residents.memory_capacity().max(1) as f32 / residents.capacity().max(1) as f32;
+        let mean_bytes = if mean_size < UNSIZED { 4096.0 } else { mean_size * in_memory };
         let items = (residents.capacity() as f32 / mean_size).max(1.0);
         let bytes = (items * mean_bytes) as u64 * shards as u64;
         let affordable = (mean_bytes * GHOST_SHARE / ghosts::BYTES_EACH as f32).max(1.0);

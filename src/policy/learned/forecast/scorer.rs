@@ -4,6 +4,7 @@ use super::clock::{PERIOD, Ticks, age, bucket};
 use super::density::{Curve, ONE_HIT_PER_PERIOD, STEPS, log_scale};
 use super::families::FamilyTable;
 use super::record::{Origin, Record};
+use crate::policy::tiering::Outlook;
 
 /// The density of a new item of mean size with no predicted reads: about one hit in 2,000 periods.
 const FLOOR: i32 = 110;
@@ -16,6 +17,9 @@ const SLOPE: f32 = 800.0;
 const MARGIN: f32 = 1.05;
 /// The threshold stays within this of `hot`, which is 0.925 of LRU's age on the ramp.
 const MAX_ABOVE_HOT: i32 = 100;
+
+/// Times within a stay on flash, as shares of LRU's age, and the part of the stay that each stands for.
+const STAY: [(f32, f32); 4] = [(0.03, 0.0625), (0.15, 0.1875), (0.375, 0.25), (0.75, 0.5)];
 
 /// The state of the shard at one point in time.
 pub struct Scorer<'a> {
@@ -64,16 +68,35 @@ impl Scorer<'_> {
 
     /// Items with no predicted reads rank below all others, in LRU order whatever their size: a tiny dead
     /// item must not outlast a large new one.
+    #[inline(always)]
+    fn density_or_floor(&self, record: &Record, age: Ticks) -> i32 {
+        let floor = FLOOR - i32::from(self.mean_weight & self.weight_mask) - bucket(age) as i32 * (STEPS / 2);
+        self.density(record, age).map_or(floor, |density| density.max(floor))
+    }
+
+    pub fn outlook(&self, record: &Record) -> Outlook {
+        let age = age(record.accessed, self.now);
+        let at = |age| self.density_or_floor(record, age) as f32 / STEPS as f32;
+        // A stale item is no likelier to be read later, and one that is not will not become so by waiting.
+        let fresh = Self { stale_age: if age < self.stale_age { Ticks::MAX } else { 0 }, ..*self };
+        let later = |share: f32| {
+            let age = age.saturating_add((self.lru_age as f32 * share) as Ticks);
+            (fresh.density_or_floor(record, age) as f32 / STEPS as f32).exp2()
+        };
+        Outlook {
+            density: at(age),
+            lasting_density: STAY.iter().map(|&(share, weight)| weight * later(share)).sum::<f32>().log2(),
+            is_protected: record.is_state(self.families) && age < self.lru_age,
+        }
+    }
     #[inline]
     pub fn score(&self, record: &Record) -> i32 {
         let age = age(record.accessed, self.now);
-        let bucket = bucket(age);
-        if bucket == 0 {
+        if bucket(age) == 0 {
             // The minimum residency.
             return i32::MAX - 1 - age as i32;
         }
-        let floor = FLOOR - i32::from(self.mean_weight & self.weight_mask) - bucket as i32 * (STEPS / 2);
-        let score = self.density(record, age).map_or(floor, |density| density.max(floor));
+        let score = self.density_or_floor(record, age);
         if !record.is_state(self.families) {
             return score;
         }

@@ -16,6 +16,7 @@ use super::scorer::Scorer;
 use super::shift::ShiftDetector;
 use crate::family::KEPT;
 use crate::memory::{PagedVec, prefetch_to_write};
+use crate::policy::tiering::Outlook;
 use crate::policy::{
     Hit, Objective, Policy, Prefetch, PrefetchHint, Removal, Residents, Slot, VictimBatch, Write,
 };
@@ -277,6 +278,11 @@ impl Policy for Forecast {
 
     fn is_state(&self, slot: Slot) -> bool {
         self.records[slot].is_state(&self.families)
+    }
+
+    fn outlook(&mut self, slot: Slot) -> Option<Outlook> {
+        let (scorer, records, _) = self.scorer();
+        Some(scorer.outlook(&records[slot]))
     }
 
     fn memory(&self) -> usize {

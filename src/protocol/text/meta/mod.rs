@@ -7,6 +7,7 @@ use super::errors::refusal_message;
 use super::tokens::Tokens;
 use crate::protocol::base64_key::{decode_key, encode_key};
 use crate::protocol::{Context, Payload};
+use crate::store::flash::Needs;
 use crate::store::{Expiry, Fetch, IncrDecr, Invalidate, Key, Mode, Put};
 use flags::Flags;
 use reply::Reply;
@@ -33,6 +34,19 @@ pub fn execute(verb: Verb, key: Key, tokens: &[u8], payload: Payload, context: &
     if let Err(error) = run(verb, key, Tokens::resume(tokens), payload, context) {
         context.output.put(error.as_bytes()).put(b"\r\n");
     }
+}
+
+/// `None` also if the flags are not valid.
+pub fn needs<'a>(verb: Verb, key: &'a [u8], tokens: &[u8]) -> Option<Needs<'a>> {
+    let mut flags = Flags::new(Tokens::resume(tokens));
+    flags.parse().ok()?;
+    let (value, room) = match verb {
+        Verb::Get => (flags.has(b'v'), flags.has(b'N')),
+        Verb::Set => (matches!(flags.mode, Some(b'A' | b'P')), true),
+        Verb::Arithmetic => (true, true),
+        Verb::Delete | Verb::Debug => return None,
+    };
+    Some(Needs { key: if flags.has(b'b') { decode_key(key)?.into() } else { key.into() }, value, room })
 }
 
 #[inline(always)]

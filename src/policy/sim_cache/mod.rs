@@ -1,11 +1,15 @@
 //! A cache without values, which drives one policy as a shard of the server would.
 
+mod flash;
+
 use std::collections::BTreeSet;
 
 use foldhash::fast::FixedState;
 
 use super::{Hit, Policy, RecentMisses, Removal, Residents, Slot, Write};
 use crate::family::FamilyId;
+pub use flash::FlashTraffic;
+use flash::SimFlash;
 
 const NEVER: u32 = u32::MAX;
 
@@ -21,6 +25,10 @@ struct Items {
     used: u64,
     capacity: u64,
     now: u32,
+    /// The part of `capacity` that is on flash.
+    flash_capacity: u64,
+    /// With a flash tier, each slot's segment, unless its value is in memory.
+    segments: Vec<Option<u32>>,
 }
 
 impl Residents for Items {
@@ -34,6 +42,14 @@ impl Residents for Items {
 
     fn capacity(&self) -> u64 {
         self.capacity
+    }
+
+    fn memory_capacity(&self) -> u64 {
+        self.capacity - self.flash_capacity
+    }
+
+    fn is_on_flash(&self, slot: Slot) -> bool {
+        self.segments.get(slot).is_some_and(Option::is_some)
     }
 
     fn now(&self) -> u32 {
@@ -64,18 +80,27 @@ pub struct SimCache {
     size: u64,
     /// The learner's bytes, if metadata counts against `size`.
     charged: Option<u64>,
+    flash: Option<Box<SimFlash>>,
 }
 
 impl SimCache {
     pub fn new(policy: Box<dyn Policy>, size: u64) -> Self {
         Self {
             policy,
-            items: Items { by_slot: Vec::new(), used: 0, capacity: size, now: 0 },
+            items: Items {
+                by_slot: Vec::new(),
+                used: 0,
+                capacity: size,
+                now: 0,
+                flash_capacity: 0,
+                segments: Vec::new(),
+            },
             slots: hashbrown::HashMap::default(),
             expiries: BTreeSet::new(),
             misses: RecentMisses::new(4096),
             size,
             charged: None,
+            flash: None,
         }
     }
 
@@ -86,7 +111,7 @@ impl SimCache {
 
     /// A smaller size is reached at the next write.
     pub fn resize(&mut self, size: u64) {
-        (self.size, self.items.capacity) = (size, size);
+        (self.size, self.items.capacity) = (size, size + self.items.flash_capacity);
     }
 
     /// Drops the other keys, as if they had expired.
@@ -172,10 +197,12 @@ impl SimCache {
         // Making room may evict the old value itself.
         while let Some(slot) = self.slots.get(&hash).map(|&slot| slot as Slot) {
             let old = self.items.by_slot[slot];
-            if self.has_room_for(size.saturating_sub(old.size)) {
+            if self.has_room_for(size.saturating_sub(self.size_in_memory(slot))) {
                 self.policy.overwrite(slot, &write, &self.items);
+                self.leave_tiers(slot);
                 self.forget(old);
                 self.items.by_slot[slot] = self.admit(&write);
+                self.enter_memory(slot);
                 return;
             }
             self.evict();
@@ -202,6 +229,9 @@ impl SimCache {
         let Some(&slot) = self.slots.get(&hash) else { return false };
         let size = self.items.size(slot as Slot);
         self.policy.hit(slot as Slot, Hit { hash, size, is_touch: false }, &self.items);
+        if self.flash.is_some() {
+            self.read_from_tiers(slot as Slot);
+        }
         true
     }
 
@@ -220,6 +250,7 @@ impl SimCache {
         self.slots.insert(write.hash, self.items.count() as u32);
         let item = self.admit(write);
         self.items.by_slot.push(item);
+        self.enter_memory(self.items.count() - 1);
     }
 
     /// The size less the learner's memory. The policy's own memory shrinks as it evicts.
@@ -229,18 +260,23 @@ impl SimCache {
 
     fn has_room_for(&mut self, size: u32) -> bool {
         if self.charged.is_some() {
-            self.items.capacity = self.capacity().saturating_sub(self.policy.memory() as u64);
+            self.items.capacity =
+                self.capacity().saturating_sub(self.policy.memory() as u64) + self.items.flash_capacity;
         }
-        self.items.used + u64::from(size) <= self.items.capacity
+        self.used_memory() + u64::from(size) <= self.items.memory_capacity()
     }
 
     fn evict(&mut self) {
+        if self.flash.is_some() && self.demote() {
+            return;
+        }
         let victim = self.policy.victim(&self.items);
         self.remove(victim, Removal::Evicted);
     }
 
     fn remove(&mut self, slot: Slot, why: Removal) {
         self.policy.remove(slot, why, &self.items);
+        self.remove_from_tiers(slot);
         let item = self.items.by_slot.swap_remove(slot);
         self.slots.remove(&item.hash);
         self.forget(item);

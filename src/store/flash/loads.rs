@@ -1,0 +1,84 @@
+//! The values that one connection's next requests need from flash.
+
+use std::borrow::Cow;
+use std::collections::VecDeque;
+
+use super::{LoadedValue, Ticket};
+
+/// Limits on the reads that one connection has ahead of its requests.
+const MAX_READS: usize = 64;
+const MAX_BYTES: usize = 1 << 20;
+
+/// What must be at hand before a request runs.
+pub struct Needs<'a> {
+    pub key: Cow<'a, [u8]>,
+    /// It uses the item's value.
+    pub value: bool,
+    /// It may take memory.
+    pub room: bool,
+}
+
+#[derive(Default)]
+pub struct Loads {
+    /// With their keys. The worker starts these.
+    wanted: Vec<(Ticket, Box<[u8]>)>,
+    in_flight: usize,
+    /// `None` is a read that failed.
+    done: VecDeque<(Ticket, Option<LoadedValue>)>,
+    /// Nothing is read ahead while the buffer budget is short.
+    pub reads_ahead: bool,
+}
+
+impl Loads {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.done.is_empty() && !self.is_waiting()
+    }
+
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        self.in_flight > 0 || !self.wanted.is_empty()
+    }
+
+    pub fn wants_more(&self) -> bool {
+        let bytes = self.wanted.iter().map(|(ticket, _)| ticket.buffer_len()).sum::<usize>() + self.memory();
+        self.reads_ahead
+            && (1..MAX_READS.saturating_sub(self.done.len())).contains(&self.wanted.len())
+            && bytes < MAX_BYTES
+    }
+
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.done.iter().map(|(ticket, _)| ticket.buffer_len()).sum()
+    }
+
+    pub(in crate::store) fn want(&mut self, ticket: Ticket, key: &[u8]) {
+        if self.wanted.iter().all(|(wanted, _)| *wanted != ticket)
+            && self.done.iter().all(|(done, _)| *done != ticket)
+        {
+            self.wanted.push((ticket, key.into()));
+        }
+    }
+
+    /// Each must be passed to [`Loads::finish`] later.
+    pub fn take_wanted(&mut self) -> Vec<(Ticket, Box<[u8]>)> {
+        self.in_flight += self.wanted.len();
+        std::mem::take(&mut self.wanted)
+    }
+
+    pub fn finish(&mut self, ticket: Ticket, value: Option<LoadedValue>) {
+        self.in_flight -= 1;
+        self.done.push_back((ticket, value));
+    }
+
+    /// The outcome of a read, if there has been one.
+    pub(in crate::store) fn take(&mut self, ticket: Ticket) -> Option<Option<LoadedValue>> {
+        let position = self.done.iter().position(|(done, _)| *done == ticket)?;
+        self.done.remove(position).map(|(_, value)| value)
+    }
+
+    /// Drops the values that were read and not used.
+    pub fn clear(&mut self) {
+        self.done = VecDeque::new();
+    }
+}

@@ -1,0 +1,117 @@
+//! One value's way from flash to a request. Its pages are the ones that the reply is sent from.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::device::Device;
+use super::record::{Origin, Window};
+use super::{Extent, Fault, Flash};
+use crate::memory::Blob;
+use crate::store::{MAX_INLINE_VALUE, StoredBytes};
+
+/// Names one record for all time: an address is used again, but never in the same generation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ticket {
+    pub extent: Extent,
+    generation: u64,
+}
+
+impl Ticket {
+    /// The shard that holds the record's stub must be locked.
+    pub fn new(flash: &Flash, extent: Extent) -> Self {
+        Self { extent, generation: flash.segments.origin(extent.address).generation }
+    }
+
+    /// The memory that its read takes.
+    pub fn buffer_len(self) -> usize {
+        let pages = self.extent.pages();
+        (pages.end - pages.start) as usize
+    }
+}
+
+pub enum LoadedValue {
+    Inline(Blob, Range<usize>),
+    Large(Arc<Blob>),
+}
+
+impl LoadedValue {
+    pub fn bytes(&self) -> StoredBytes<'_> {
+        match self {
+            Self::Inline(pages, range) => StoredBytes::Inline(pages.segments(range.clone())),
+            Self::Large(blob) => StoredBytes::Large(blob),
+        }
+    }
+}
+
+/// Counts a read's pages against the buffer limit until it is dropped.
+struct Charge(Arc<Flash>, usize);
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.0.reads.fetch_sub(1, Relaxed);
+        self.0.read_bytes.fetch_sub(self.1, Relaxed);
+    }
+}
+
+/// A read in flight. It owns its pages, so it may outlive the request that wanted it.
+pub struct Read {
+    charge: Charge,
+    ticket: Ticket,
+    key: Box<[u8]>,
+    pub(super) pages: Blob,
+    started: Instant,
+}
+
+impl Read {
+    pub fn new(flash: &Arc<Flash>, ticket: Ticket, key: Box<[u8]>) -> Self {
+        let mut pages = Blob::default();
+        pages.resize(ticket.buffer_len());
+        flash.reads.fetch_add(1, Relaxed);
+        flash.read_bytes.fetch_add(pages.len(), Relaxed);
+        Self { charge: Charge(Arc::clone(flash), pages.len()), ticket, key, pages, started: Instant::now() }
+    }
+
+    /// Its device, and the offset of its first page.
+    pub(super) fn source(&self) -> (&Device, u64) {
+        self.charge.0.locate(self.ticket.extent.pages().start)
+    }
+
+    /// Blocks.
+    pub fn run(mut self) -> Option<LoadedValue> {
+        let (device, offset) = self.charge.0.locate(self.ticket.extent.pages().start);
+        let outcome = device.read_into(offset, &mut self.pages);
+        self.finish(outcome)
+    }
+
+    /// Checks what was read. A failure is counted and logged.
+    pub(super) fn finish(self, outcome: io::Result<()>) -> Option<LoadedValue> {
+        let (flash, Ticket { extent, generation }) = (&self.charge.0, self.ticket);
+        let (device, window) =
+            (flash.locate(extent.address).0, Window { start: extent.pages().start, pages: self.pages });
+        flash.counters.read_seconds.observe(self.started.elapsed().as_secs_f64());
+        if let Err(error) = outcome {
+            flash.counters.count(Fault::Read);
+            device.warn(format_args!("a read failed, and is a miss: {error}"));
+            return None;
+        }
+        flash.counters.read_bytes.inc_by(extent.len());
+        let Some(value) =
+            window.verify(Origin { generation, segment_size: flash.segments.size }, extent, &self.key)
+        else {
+            // Otherwise the segment was reclaimed during the read, which is no fault.
+            if Ticket::new(flash, extent) == self.ticket {
+                flash.counters.count(Fault::Checksum);
+                device.warn("a record is damaged, and is a miss");
+            }
+            return None;
+        };
+        Some(if value.len() > MAX_INLINE_VALUE {
+            LoadedValue::Large(Arc::new(window.pages.into_range(value)))
+        } else {
+            LoadedValue::Inline(window.pages, value)
+        })
+    }
+}

@@ -1,0 +1,183 @@
+//! Frees a segment: reads it a part at a time, and rewrites or evicts each record that is still live.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::log::Log;
+use super::record::Window;
+use super::{Extent, Fault, Flash};
+use crate::memory::PAGE_SIZE;
+use crate::policy::Residents;
+use crate::policy::tiering::{Reclaim, Transfer};
+use crate::store::Store;
+use crate::store::value::OwnedValue;
+
+/// Work under a shard's lock is done this many items at a time.
+const ITEMS_PER_LOCK: usize = 256;
+
+struct Scan {
+    segment: usize,
+    /// The addresses that are yet to be read.
+    unread: Range<u64>,
+    /// Whether an item must earn its rewrite.
+    is_filtered: bool,
+    rewritten_bytes: u64,
+}
+
+struct Survivor {
+    key: Vec<u8>,
+    extent: Extent,
+    value: OwnedValue,
+}
+
+#[derive(Default)]
+pub struct Reclaimer {
+    scan: Option<Scan>,
+    /// The last segment could not be freed without evictions.
+    was_full: bool,
+    next_shard: usize,
+}
+
+impl Reclaimer {
+    /// Whether a write to flash costs another item its place.
+    pub fn is_full(&self, log: &Log) -> bool {
+        let segments = &log.flash.segments;
+        self.was_full && segments.live_bytes() > segments.capacity() / 2
+    }
+
+    /// Returns false if there is nothing that it should or can do.
+    pub fn step(&mut self, store: &Store, log: &mut Log) -> bool {
+        let Some(mut scan) = self.scan.take() else { return log.queue.is_short() && self.begin(store, log) };
+        let flash = &*log.flash.clone();
+        let segment = &flash.segments.all[scan.segment];
+        if segment.live_bytes() > 0 && !scan.unread.is_empty() {
+            let survivors = scan.read_next(store, flash);
+            scan.rewritten_bytes += rewrite(&survivors, store, log);
+            self.scan = Some(scan);
+            return true;
+        }
+        if segment.live_bytes() > 0 {
+            drop_unreachable(scan.segment, store, flash);
+        }
+        if segment.live_bytes() > 0 {
+            // A flush has taken these items out of their shard, and has yet to free them.
+            self.scan = Some(scan);
+            return false;
+        }
+        segment.generation.store(0, Relaxed);
+        log.queue.release(scan.segment, scan.rewritten_bytes);
+        if scan.is_filtered { &flash.counters.evicted_segments } else { &flash.counters.compacted_segments }
+            .inc();
+        true
+    }
+
+    fn begin(&mut self, store: &Store, log: &mut Log) -> bool {
+        let segments = &log.flash.segments;
+        let live = |segment: usize| segments.all[segment].live_bytes();
+        self.was_full = log.queue.is_full(live);
+        if self.was_full && !store.evicts {
+            return false;
+        }
+        let has_forecast = || {
+            store.shards.each().any(|mut shard| shard.items.count() > 0 && shard.policy.outlook(0).is_some())
+        };
+        let (segment, is_filtered) = match log.queue.next_reclaim(live, self.was_full && has_forecast()) {
+            Some(Reclaim::Compact(segment)) => (segment, false),
+            Some(Reclaim::Filter(segment)) => (segment, true),
+            Some(Reclaim::Evict(bytes)) => return self.evict_victims(store, bytes),
+            None => return false,
+        };
+        self.scan =
+            Some(Scan { segment, unread: segments.addresses(segment), is_filtered, rewritten_bytes: 0 });
+        true
+    }
+
+    /// The shards take turns. Returns whether any had a victim.
+    fn evict_victims(&mut self, store: &Store, bytes: u64) -> bool {
+        let (mut evicted, mut empty_shards) = (0, 0);
+        while evicted < bytes && empty_shards < store.shards() {
+            self.next_shard = (self.next_shard + 1) % store.shards();
+            let size = store.shards.lock(self.next_shard).evict_for_flash();
+            (evicted, empty_shards) =
+                (evicted + u64::from(size), if size == 0 { empty_shards + 1 } else { 0 });
+        }
+        evicted > 0
+    }
+}
+
+impl Scan {
+    /// Reads about one batch. After damage, the items that were not reached are left in the segment.
+    fn read_next(&mut self, store: &Store, flash: &Flash) -> Vec<Survivor> {
+        let start = self.unread.start / PAGE_SIZE as u64 * PAGE_SIZE as u64;
+        let Some(window) = read(flash, start..self.unread.end.min(start + flash.batch_size as u64)) else {
+            self.unread.start = self.unread.end;
+            return Vec::new();
+        };
+        let (origin, mut survivors) = (flash.segments.origin(start), Vec::new());
+        loop {
+            let (extent, key) = match window.next_record(self.unread.start) {
+                Ok(record) => record,
+                Err(next) => {
+                    self.unread.start = if window.end() == self.unread.end { self.unread.end } else { next };
+                    return survivors;
+                }
+            };
+            self.unread.start = extent.end();
+            let hashed = store.key(&key);
+            let test = self.is_filtered.then_some(Transfer::Rewrite);
+            if !store.shards.lock(store.shard_of(hashed.hash)).should_rewrite(hashed, extent, test) {
+                continue;
+            }
+            let own_window = (extent.end() > window.end()).then(|| read(flash, extent.pages())).flatten();
+            match own_window.as_ref().unwrap_or(&window).copy_value(origin, extent, &key) {
+                Some(value) => survivors.push(Survivor { key, extent, value }),
+                None => {
+                    flash.counters.count(Fault::Checksum);
+                    flash.locate(start).0.warn("a record is damaged, and its item is dropped");
+                    store.shards.lock(store.shard_of(hashed.hash)).relocate(hashed, extent, None);
+                }
+            }
+        }
+    }
+}
+
+fn read(flash: &Flash, pages: Range<u64>) -> Option<Window> {
+    let (device, offset) = flash.locate(pages.start);
+    let read = flash.timed(|| device.read(offset, (pages.end - pages.start) as usize)).inspect_err(|error| {
+        flash.counters.count(Fault::Read);
+        device.warn(format_args!("a read failed, so a segment's items are dropped: {error}"));
+    });
+    Some(Window { start: pages.start, pages: read.ok()? })
+}
+
+/// Returns the bytes written. An item for which there is no room is dropped.
+fn rewrite(survivors: &[Survivor], store: &Store, log: &mut Log) -> u64 {
+    let records: Vec<_> =
+        survivors.iter().map(|survivor| (&survivor.key[..], survivor.value.value())).collect();
+    let extents = log.append(&records, true);
+    log.flash.counters.rewritten_items.inc_by(extents.len() as u64);
+    for (index, Survivor { key, extent, .. }) in survivors.iter().enumerate() {
+        let key = store.key(key);
+        store.shards.lock(store.shard_of(key.hash)).relocate(key, *extent, extents.get(index).copied());
+    }
+    extents.iter().map(|extent| extent.len()).sum()
+}
+
+/// Finds a damaged segment's items from the other end, by a scan of every shard.
+fn drop_unreachable(segment: usize, store: &Store, flash: &Flash) {
+    for number in 0..store.shards() {
+        let mut unvisited = usize::MAX;
+        while unvisited > 0 && flash.segments.all[segment].live_bytes() > 0 {
+            let mut shard = store.shards.lock(number);
+            let end = unvisited.min(shard.items.count());
+            unvisited = end.saturating_sub(ITEMS_PER_LOCK);
+            // Downward, since a removal moves the last item.
+            for slot in (unvisited..end).rev() {
+                let stub = shard.items.stub(&shard.items.at(slot));
+                if stub.is_some_and(|stub| flash.segments.number_at(stub.extent.address) == segment) {
+                    shard.remove_lost(slot);
+                }
+            }
+        }
+    }
+}

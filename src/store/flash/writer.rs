@@ -1,0 +1,155 @@
+//! The background task that moves values to flash. A value leaves memory only after its write has succeeded, so
+//! no request reads a write buffer, and a failed write loses nothing.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::log::Log;
+use super::reclaim::Reclaimer;
+use super::{Flash, MAX_WRITE_WAIT};
+use crate::family::KeyPatterns;
+use crate::memory::PAGE_SIZE;
+use crate::policy::tiering::Transfer;
+use crate::store::compress::QuickEncoder;
+use crate::store::shard::{Demotion, Outgoing};
+use crate::store::{Seconds, Store};
+
+const IDLE_PAUSE: Duration = Duration::from_millis(100);
+
+/// After writes to every file have failed.
+const FAILURE_PAUSE: Duration = Duration::from_secs(1);
+
+const ITEMS_PER_LOCK: usize = 8;
+
+/// While it fills a batch, it may evict this many batches of items that are not worth a write.
+const MAX_REJECTED_BATCHES: usize = 3;
+
+pub struct Writer {
+    flash: Arc<Flash>,
+    log: Log,
+    reclaimer: Reclaimer,
+    encoder: QuickEncoder,
+    next_shard: usize,
+    paused_until: Instant,
+}
+
+impl Drop for Writer {
+    /// No client may wait for a writer that has gone.
+    fn drop(&mut self) {
+        self.flash.writer.can_write.store(false, Relaxed);
+    }
+}
+
+impl Writer {
+    /// Must follow any restore. From here on, no earlier snapshot matches the files.
+    pub fn new(flash: &Arc<Flash>, plain_keys: KeyPatterns, now: Seconds) -> anyhow::Result<Self> {
+        flash.devices.iter().try_for_each(|device| device.write_header(flash.segments.size, 0))?;
+        flash.writer.can_write.store(true, Relaxed);
+        Ok(Self {
+            flash: Arc::clone(flash),
+            log: Log::new(Arc::clone(flash), now),
+            reclaimer: Reclaimer::default(),
+            encoder: QuickEncoder::new(plain_keys),
+            next_shard: 0,
+            paused_until: Instant::now(),
+        })
+    }
+
+    /// Sleeps until memory runs short, or for a while.
+    pub fn wait(&self) {
+        let status = &self.flash.writer;
+        status.thread.get_or_init(std::thread::current);
+        status.is_asleep.store(status.can_write.load(Relaxed), Relaxed);
+        std::thread::park_timeout(IDLE_PAUSE);
+    }
+
+    /// Reclaims a part of a segment, and writes one batch, as far as each is due. Returns whether it did any.
+    pub fn step(&mut self, store: &Store, now: Seconds) -> bool {
+        let (flash, started) = (&*self.flash.clone(), Instant::now());
+        self.log.advance_to(now);
+        let budget = self.log.limit.left();
+        // A part of a batch would be a small write, unless the limit itself is that small.
+        let min_budget = (flash.batch_size as u64).min(flash.write_limit.unwrap_or(u64::MAX) / 32);
+        if started < self.paused_until || budget < min_budget.max(2 * PAGE_SIZE as u64) {
+            flash.writer.can_write.store(false, Relaxed);
+            return false;
+        }
+        let has_reclaimed = self.reclaimer.step(store, &mut self.log);
+        let batch = if self.log.queue.has_spare() { self.gather(store, budget) } else { None };
+        let written = batch.as_ref().map(|batch| self.write(store, batch));
+        let is_stuck = (written == Some(false) || !self.log.queue.has_spare()) && !has_reclaimed;
+        if self.log.failures > 2 * flash.devices.len() {
+            (self.paused_until, self.log.failures) =
+                (Instant::now() + FAILURE_PAUSE, 2 * flash.devices.len());
+        }
+        let is_retried = self.log.failures > 0 && self.paused_until <= started;
+        let has_worked = has_reclaimed || written == Some(true) || (is_retried && written.is_some());
+        if has_worked || is_stuck {
+            let keeps_up = started.elapsed() < MAX_WRITE_WAIT && self.paused_until <= started;
+            flash.writer.can_write.store(has_worked && keeps_up, Relaxed);
+        }
+        has_worked
+    }
+
+    /// The values that should leave memory now, or `None` if none should. It may have rejected all that it saw.
+    fn gather(&mut self, store: &Store, budget: u64) -> Option<Vec<Outgoing>> {
+        let (flash, memory) = (&*self.flash, store.budget.total());
+        let is_short = store.budget.free() < flash.headroom() as isize && flash.excess_movable(memory) > 0;
+        let min_idle = if is_short { 0 } else { flash.tunables.item_age.get() };
+        if min_idle == Seconds::MAX {
+            return None;
+        }
+        let scarcity = self.log.limit.scarcity();
+        let is_selective = is_short && store.evicts && (self.reclaimer.is_full(&self.log) || scarcity > 0.0);
+        let test = is_selective.then_some(Transfer::Demotion { scarcity });
+        let max_bytes = (flash.batch_size as u64).min(budget) as usize;
+        let (mut batch, mut bytes, mut rejected, mut idle_shards) = (Vec::new(), 0, 0, 0);
+        while bytes < max_bytes
+            && rejected < MAX_REJECTED_BATCHES * max_bytes
+            && idle_shards < store.shards()
+            && (!is_short || flash.excess_movable(memory) > 0)
+        {
+            self.next_shard = (self.next_shard + 1) % store.shards();
+            let mut shard = store.shards.lock(self.next_shard);
+            idle_shards += 1;
+            for _ in 0..ITEMS_PER_LOCK {
+                if bytes >= max_bytes || (is_short && !shard.has_its_share_of_movable_values()) {
+                    break;
+                }
+                match shard.next_demotion(min_idle, test) {
+                    Some(Demotion::Write(outgoing)) => {
+                        bytes += outgoing.value.bytes.value().len();
+                        batch.push(outgoing);
+                    }
+                    Some(Demotion::Rejected(size)) => rejected += size,
+                    None => break,
+                }
+                idle_shards = 0;
+            }
+        }
+        (bytes + rejected > 0).then_some(batch)
+    }
+
+    /// Returns false if none of the values could be written.
+    fn write(&mut self, store: &Store, batch: &[Outgoing]) -> bool {
+        let values =
+            batch.iter().map(|outgoing| (&outgoing.key[..], outgoing.unseen_family, &outgoing.value));
+        let encoded = self.encoder.encode_all(store, values);
+        let stored = || {
+            batch
+                .iter()
+                .zip(&encoded)
+                .map(|(outgoing, encoded)| (outgoing, encoded.as_ref().unwrap_or(&outgoing.value)))
+        };
+        let records: Vec<_> =
+            stored().map(|(outgoing, value)| (&outgoing.key[..], value.bytes.value())).collect();
+        let extents = self.log.append(&records, false);
+        for (index, (outgoing, value)) in stored().enumerate() {
+            let key = store.key(&outgoing.key);
+            let record = extents.get(index).map(|&extent| (extent, value));
+            store.shards.lock(store.shard_of(key.hash)).finish_demotion(key, &outgoing.value, record);
+        }
+        batch.is_empty() || !extents.is_empty()
+    }
+}

@@ -1,0 +1,298 @@
+//! Moves values between memory and flash. The policy sees no access in that, and clients see no change.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Shard;
+use super::write::Form;
+use crate::family::FamilyId;
+use crate::policy::tiering::{Placement, Transfer, USABLE_SHARE};
+use crate::policy::{Removal, Residents, Slot};
+use crate::store::compress::format::Prefix;
+use crate::store::flash::{Extent, Flash, LoadedValue};
+use crate::store::items::Found;
+use crate::store::items::stub::Stub;
+use crate::store::value::DetachedValue;
+use crate::store::{ITEM_SIZE_OVERHEAD, Key, Seconds, StoredBytes, Value};
+
+/// A shorter stored value would leave too little memory free.
+const MIN_MOVED_LEN: usize = 64;
+
+/// About the memory of an item on flash.
+const STUB_MEMORY: usize = 64;
+
+/// Items in memory that are compared with a victim on flash.
+const ALTERNATIVE_VICTIMS: usize = 8;
+
+/// One shard's part of the flash tier.
+pub struct Tier {
+    pub flash: Arc<Flash>,
+    placement: Placement,
+    /// The value that the current request uses, and its record.
+    pub loaded: Option<(Extent, LoadedValue)>,
+}
+
+/// A value on its way to flash.
+pub struct Outgoing {
+    pub key: Vec<u8>,
+    pub value: DetachedValue,
+    /// Its family, if the compressor has yet to look at it.
+    pub unseen_family: Option<FamilyId>,
+}
+
+pub enum Demotion {
+    Write(Outgoing),
+    /// An item of this size was evicted, as not worth a write.
+    Rejected(usize),
+}
+
+impl Tier {
+    pub fn new(flash: Arc<Flash>) -> Box<Self> {
+        Box::new(Self { flash, placement: Placement::default(), loaded: None })
+    }
+
+    pub fn memory(&self) -> usize {
+        self.placement.movable.memory()
+    }
+
+    pub(super) fn record_hit(&mut self, slot: Slot) {
+        self.placement.movable.renew(slot);
+    }
+
+    pub(super) fn swap_remove(&mut self, slot: Slot, last: Slot) {
+        self.update(|placement| placement.movable.swap_remove(slot, last));
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.update(|placement| *placement = Placement::default());
+    }
+
+    /// Keeps the whole cache's count of movable bytes in step.
+    fn update(&mut self, change: impl FnOnce(&mut Placement)) {
+        let before = self.placement.movable.size();
+        change(&mut self.placement);
+        let growth = self.placement.movable.size().wrapping_sub(before);
+        if growth != 0 {
+            self.flash.movable_bytes.fetch_add(growth as usize, Relaxed);
+        }
+    }
+}
+
+impl Shard {
+    /// Must follow the arrival of a value in a slot. One that is `is_same` in a new form keeps its place in line.
+    #[inline(never)]
+    pub(super) fn track_movable(&mut self, slot: Slot, is_same: bool) {
+        let Some(tier) = &mut self.tier else { return };
+        let (found, flash) = (self.items.at(slot), &tier.flash);
+        let item_size = usize::from(found.header.key_len) + self.items.value_len(&found) + ITEM_SIZE_OVERHEAD;
+        let is_movable = !found.header.is_on_flash
+            && item_size > flash.tunables.item_size.get() as usize
+            && (MIN_MOVED_LEN..=flash.segments.max_value_len()).contains(&self.items.stored_len(&found));
+        let size = self.items.memory_at(found.location);
+        tier.update(|Placement { movable, .. }| {
+            if !(is_movable && is_same && movable.resize(slot, size)) {
+                movable.remove(slot);
+                if is_movable {
+                    movable.push(slot, size);
+                }
+            }
+        });
+    }
+
+    /// The flash that the policy can count on: this shard's part, unless stubs and small items would fill its
+    /// `memory` first.
+    #[inline(never)]
+    pub(super) fn flash_capacity(&self, memory: usize) -> usize {
+        let Some(tier) = &self.tier else { return 0 };
+        let (movable, movable_bytes) = (tier.placement.movable.len(), tier.placement.movable.size() as usize);
+        let fixed = self.items.used_memory() - movable_bytes + STUB_MEMORY * movable.max(1);
+        let when_full = (self.items.stubs.bytes as f64 + movable_bytes as f64) * memory as f64 / fixed as f64;
+        when_full.min(USABLE_SHARE * tier.flash.segments.capacity() as f64 / self.config.of as f64) as usize
+    }
+
+    /// Whether the writer is about to free memory.
+    #[inline]
+    pub(super) fn awaits_writer(&self) -> bool {
+        self.tier.as_ref().is_some_and(|tier| tier.flash.will_free(self.allowance.total()))
+    }
+
+    /// The item to evict for memory. A stub frees little of that, whatever its size.
+    #[inline(never)]
+    pub(super) fn victim_beside_flash(&mut self) -> Slot {
+        if let Some(tier) = &self.tier
+            && tier.flash.has_movable_values(self.allowance.total())
+            && let Some(slot) = tier.placement.next_victim(&mut *self.policy)
+        {
+            return slot;
+        }
+        let victim = self.policy.victim(&self.items);
+        let (policy, items) = (&mut self.policy, &self.items);
+        let Some(outlook) = policy.outlook(victim).filter(|_| items.is_on_flash(victim)) else {
+            return victim;
+        };
+        let per_memory =
+            outlook.density + (items.size(victim) as f32 / items.memory_of(victim) as f32).log2();
+        let draws = (0..ALTERNATIVE_VICTIMS)
+            .map(|_| fastrand::usize(..items.count()))
+            .filter(|&slot| !items.is_on_flash(slot));
+        let others = draws.filter_map(|slot| {
+            policy.outlook(slot).filter(|other| !other.is_protected).map(|other| (other.density, slot))
+        });
+        others
+            .chain([(per_memory, victim)])
+            .min_by(|one, other| one.0.total_cmp(&other.0))
+            .map_or(victim, |(_, slot)| slot)
+    }
+
+    /// Evicts the policy's victim, and returns its size. Zero if nothing here is on flash.
+    pub fn evict_for_flash(&mut self) -> u32 {
+        if self.items.stubs.count == 0 {
+            return 0;
+        }
+        let victim = self.policy.victim(&self.items);
+        let size = self.items.size(victim);
+        self.remove(victim, Removal::Evicted);
+        self.allowance.trim_to(self.memory());
+        size
+    }
+
+    /// Shards under the mean are passed over, so that all keep their values in memory about as long.
+    pub fn has_its_share_of_movable_values(&self) -> bool {
+        self.tier.as_ref().is_some_and(|tier| {
+            tier.placement.movable.size() as usize * self.config.of
+                >= tier.flash.movable_bytes.load(Relaxed) / 8 * 7
+        })
+    }
+
+    /// Takes the next value out of the line for flash, if it has been idle for `min_idle`. A value to write must
+    /// be passed to [`Shard::finish_demotion`].
+    pub fn next_demotion(&mut self, min_idle: Seconds, test: Option<Transfer>) -> Option<Demotion> {
+        let tier = self.tier.as_mut()?;
+        let slot = if min_idle == 0 {
+            tier.placement.next_demotion(&mut *self.policy)
+        } else {
+            tier.placement.movable.oldest()
+        }?;
+        let found =
+            Some(self.items.at(slot)).filter(|found| found.header.idle_for(self.items.now) >= min_idle)?;
+        let is_expired = found.expiry.has_passed(self.items.now);
+        if is_expired
+            || test.is_some_and(|test| !tier.placement.admits(slot, test, &mut *self.policy, &self.items))
+        {
+            let size = self.items.memory_at(found.location);
+            tier.flash.counters.rejected_items.inc_by((!is_expired).into());
+            self.remove(slot, if is_expired { Removal::Expired } else { Removal::Evicted });
+            self.allowance.trim_to(self.memory());
+            return Some(Demotion::Rejected(size as usize));
+        }
+        tier.update(|placement| placement.movable.remove(slot));
+        let key = self.items.arena.key(found.location).into_owned();
+        let is_unseen = self.items.pending.set(slot, false) && !found.header.is_compressed;
+        let unseen_family = is_unseen.then(|| self.classifier.classify(&key));
+        Some(Demotion::Write(Outgoing { key, value: self.items.value(&found).1.detach(), unseen_family }))
+    }
+
+    /// Replaces `old` by a stub for its `record`, unless a write has come between. Without a record, the value
+    /// goes back in line.
+    pub fn finish_demotion(
+        &mut self,
+        key: Key,
+        old: &DetachedValue,
+        record: Option<(Extent, &DetachedValue)>,
+    ) {
+        let Some(found) = self.items.find(key).filter(|found| self.items.value(found).1.matches(old)) else {
+            return;
+        };
+        let Some((extent, stored)) = record else { return self.track_movable(found.slot, true) };
+        let dictionary = stored.dictionary.as_ref();
+        let stub =
+            Stub { prefix: dictionary.and_then(|_| Prefix::read(stored.bytes.value().segments())), extent };
+        self.replace_value(
+            key,
+            &found,
+            Value::Inline(&stub.encode()),
+            Form { dictionary, flash_len: Some(extent.value_len) },
+        );
+    }
+
+    fn find_record(&self, key: Key, extent: Extent) -> Option<(Found, Stub)> {
+        let found = self.items.find(key)?;
+        Some((found, self.items.stub(&found).filter(|stub| stub.extent == extent)?))
+    }
+
+    /// Whether a record is live, and passes the `test`. Its item is evicted if it fails.
+    pub fn should_rewrite(&mut self, key: Key, extent: Extent, test: Option<Transfer>) -> bool {
+        let (Some((found, _)), Some(tier)) = (self.find_record(key, extent), &mut self.tier) else {
+            return false;
+        };
+        let is_kept =
+            test.is_none_or(|test| tier.placement.admits(found.slot, test, &mut *self.policy, &self.items));
+        if !is_kept {
+            self.remove(found.slot, Removal::Evicted);
+        }
+        is_kept
+    }
+
+    /// Points an item at its rewritten record, or removes it if there is none.
+    pub fn relocate(&mut self, key: Key, from: Extent, to: Option<Extent>) {
+        let Some((found, stub)) = self.find_record(key, from) else { return };
+        let Some(extent) = to else { return self.remove_lost(found.slot) };
+        let dictionary = self.items.value(&found).1.dictionary.cloned();
+        let form = Form { dictionary: dictionary.as_ref(), flash_len: Some(extent.value_len) };
+        self.replace_value(key, &found, Value::Inline(&Stub { extent, ..stub }.encode()), form);
+    }
+
+    pub fn remove_lost(&mut self, slot: Slot) {
+        if let Some(tier) = &self.tier {
+            tier.flash.counters.lost_items.inc();
+        }
+        self.remove(slot, Removal::Evicted);
+    }
+
+    /// The bytes of an item on flash, if they were read for the current request.
+    #[inline(never)]
+    pub fn loaded_bytes(&self, found: &Found) -> StoredBytes<'_> {
+        let loaded = self.tier.as_ref().and_then(|tier| tier.loaded.as_ref());
+        let is_its_own = |extent: Extent| self.items.stub(found).is_some_and(|stub| stub.extent == extent);
+        loaded
+            .filter(|(extent, _)| is_its_own(*extent))
+            .map_or(StoredBytes::OnFlash, |(_, value)| value.bytes())
+    }
+
+    /// Ends the use of a loaded value, and keeps it in memory if it is hot or `has_room`. Returns whether it did.
+    pub fn release_loaded(&mut self, key: Key, may_promote: bool, has_room: bool) -> bool {
+        let Some((extent, value)) = self.tier.as_mut().and_then(|tier| tier.loaded.take()) else {
+            return false;
+        };
+        if let LoadedValue::Large(blob) = &value {
+            blob.set_orphaned(true);
+        }
+        let (Some((found, _)), Some(tier)) = (self.find_record(key, extent), &mut self.tier) else {
+            return false;
+        };
+        let rate = tier.flash.tunables.recache_rate.get();
+        let mut is_hot =
+            || fastrand::u32(..rate) == 0 || tier.placement.promotes(found.slot, &mut *self.policy);
+        if !(may_promote && rate > 0 && (has_room || is_hot())) {
+            return false;
+        }
+        let dictionary = self.items.value(&found).1.dictionary.cloned();
+        self.replace_value(
+            key,
+            &found,
+            value.bytes().into_owned().value(),
+            Form { dictionary: dictionary.as_ref(), flash_len: None },
+        );
+        self.allowance.overdrawn += self.allowance.set(self.memory().max(self.allowance.bytes()));
+        true
+    }
+
+    /// Panics unless the line for flash holds items in memory, at their sizes.
+    #[cfg(any(test, fuzzing))]
+    pub fn check_movable(&self) {
+        let Some(Tier { placement: Placement { movable, .. }, .. }) = self.tier.as_deref() else { return };
+        let slots = (0..movable.len()).map(|node| movable.member(node));
+        assert!(slots.clone().all(|slot| !self.items.is_on_flash(slot)));
+        assert_eq!(slots.map(|slot| u64::from(self.items.memory_of(slot))).sum::<u64>(), movable.size());
+    }
+}

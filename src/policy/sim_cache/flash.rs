@@ -3,9 +3,7 @@
 use std::collections::VecDeque;
 
 use super::SimCache;
-use crate::policy::tiering::{
-    MIN_FLASH_ITEM_SIZE, Placement, Reclaim, SegmentQueue, Transfer, USABLE_SHARE, segment_size,
-};
+use crate::policy::tiering::{MIN_FLASH_ITEM_SIZE, Placement, Reclaim, SegmentQueue, Transfer, segment_size};
 use crate::policy::{Removal, Residents, Slot};
 
 /// The memory that an item on flash takes in the server, with a 20-byte key and without the policy's state.
@@ -33,7 +31,8 @@ pub struct SimFlash {
     queue: SegmentQueue,
     segments: Vec<Segment>,
     segment_size: u64,
-    open: Option<usize>,
+    /// For new records, and for rewrites.
+    open: [Option<usize>; 2],
     /// What the items on flash would take in memory, beyond their stubs.
     moved: u64,
     /// The last reclaim had to evict.
@@ -46,14 +45,15 @@ impl SimCache {
     pub fn with_flash(mut self, size: u64) -> Self {
         let segment_size = segment_size(size, MAX_ITEM_SIZE);
         let count = (size / segment_size) as usize;
-        self.items.flash_capacity = (size as f64 * USABLE_SHARE) as u64;
+        let queue = SegmentQueue::new(segment_size, (0..count).collect(), VecDeque::new());
+        self.items.flash_capacity = queue.usable_size();
         self.resize(self.size);
         self.flash = Some(Box::new(SimFlash {
             placement: Placement::default(),
-            queue: SegmentQueue::new(segment_size, (0..count).collect(), VecDeque::new()),
+            queue,
             segments: vec![Segment::default(); count],
             segment_size,
-            open: None,
+            open: [None; 2],
             moved: 0,
             is_full: false,
             traffic: FlashTraffic::default(),
@@ -123,50 +123,72 @@ impl SimCache {
         if flash.queue.is_short() {
             self.reclaim();
         } else if let Some(slot) = flash.placement.next_demotion(&mut *self.policy) {
-            self.transfer(slot, Some(Transfer::Demotion { scarcity: 0.0 }).filter(|_| self.is_flash_full()));
+            let test = Transfer::Demotion { scarcity: 0.0 };
+            if !flash.is_full || flash.placement.admits(slot, test, &mut *self.policy, &self.items) {
+                self.write_to_flash(slot);
+            } else {
+                self.remove(slot, Removal::Evicted);
+            }
         }
         true
     }
 
-    fn is_flash_full(&self) -> bool {
-        self.flash.as_ref().is_some_and(|flash| flash.is_full)
-    }
-
-    /// Writes a value to the log, or evicts it if it fails the `test`. Returns the bytes written.
-    fn transfer(&mut self, slot: Slot, test: Option<Transfer>) -> u64 {
-        let Some(flash) = &mut self.flash else { return 0 };
-        let (size, hash) = (self.items.size(slot), self.items.hash(slot));
-        let is_admitted =
-            test.is_none_or(|test| flash.placement.admits(slot, test, &mut *self.policy, &self.items));
-        let Some(segment) = is_admitted.then(|| flash.append(hash, size)).flatten() else {
-            self.remove(slot, Removal::Evicted);
-            return 0;
+    /// Evicts the item if there is no room.
+    fn write_to_flash(&mut self, slot: Slot) {
+        let (size, hash, is_rewrite) =
+            (self.items.size(slot), self.items.hash(slot), self.items.is_on_flash(slot));
+        let Some(segment) = self.flash.as_mut().and_then(|flash| flash.append(hash, size, is_rewrite)) else {
+            return self.remove(slot, Removal::Evicted);
         };
         self.leave_tiers(slot);
         self.items.segments[slot] = Some(segment as u32);
-        size.into()
     }
 
     fn reclaim(&mut self) {
         let Some(flash) = &mut self.flash else { return };
         let live = |segment: usize| flash.segments[segment].live;
         flash.is_full = flash.queue.is_full(live);
-        let (segment, test) = match flash.queue.next_reclaim(live, self.policy.outlook(0).is_some()) {
-            Some(Reclaim::Compact(segment)) => (segment, None),
-            Some(Reclaim::Filter(segment)) => (segment, Some(Transfer::Rewrite)),
-            Some(Reclaim::Evict(bytes)) => return self.evict_bytes(bytes),
-            None => return self.evict_bytes(1),
-        };
-        let mut rewritten = 0;
-        for hash in std::mem::take(&mut flash.segments[segment].hashes) {
+        match flash.queue.next_reclaim(live, self.policy.outlook(0).is_some()) {
+            Some(Reclaim::Compact(segment)) => self.compact(segment),
+            Some(Reclaim::Filter(segment)) => self.filter(segment),
+            Some(Reclaim::Evict(bytes)) => self.evict_bytes(bytes),
+            None => self.evict_bytes(1),
+        }
+    }
+
+    fn for_each_live(&mut self, segment: usize, visit: impl Fn(&mut Self, Slot)) {
+        for hash in
+            self.flash.as_ref().map(|flash| flash.segments[segment].hashes.clone()).unwrap_or_default()
+        {
             let slot = self.slots.get(&hash).map(|&slot| slot as Slot);
             if let Some(slot) = slot.filter(|&slot| self.items.segments[slot] == Some(segment as u32)) {
-                rewritten += self.transfer(slot, test);
+                visit(self, slot);
             }
         }
+    }
+
+    fn filter(&mut self, segment: usize) {
+        self.for_each_live(segment, |cache, slot| {
+            if let Some(flash) = &mut cache.flash
+                && !flash.placement.admits(slot, Transfer::Rewrite, &mut *cache.policy, &cache.items)
+            {
+                cache.remove(slot, Removal::Evicted);
+            }
+        });
+        if self
+            .flash
+            .as_mut()
+            .is_some_and(|flash| flash.queue.after_filter(segment, flash.segments[segment].live))
+        {
+            self.compact(segment);
+        }
+    }
+
+    fn compact(&mut self, segment: usize) {
+        self.for_each_live(segment, Self::write_to_flash);
         if let Some(flash) = &mut self.flash {
-            flash.segments[segment].filled = 0;
-            flash.queue.release(segment, rewritten);
+            flash.segments[segment] = Segment::default();
+            flash.queue.release(segment);
         }
     }
 
@@ -181,19 +203,19 @@ impl SimCache {
 
 impl SimFlash {
     /// Returns the record's segment.
-    fn append(&mut self, hash: u64, size: u32) -> Option<usize> {
-        let bytes = u64::from(size);
-        if let Some(full) = self.open.take_if(|open| self.segments[*open].filled + bytes > self.segment_size)
-        {
+    fn append(&mut self, hash: u64, size: u32, is_rewrite: bool) -> Option<usize> {
+        let (bytes, open) = (u64::from(size), &mut self.open[usize::from(is_rewrite)]);
+        if let Some(full) = open.take_if(|open| self.segments[*open].filled + bytes > self.segment_size) {
             self.queue.seal(full);
         }
-        self.open = self.open.or_else(|| self.queue.take_free(true));
-        let segment = &mut self.segments[self.open?];
+        *open = open.or_else(|| self.queue.take_free(is_rewrite));
+        self.queue.record_write((*open)?, bytes);
+        let segment = &mut self.segments[(*open)?];
         segment.hashes.push(hash);
         segment.filled += bytes;
         segment.live += bytes;
         self.moved += u64::from(size - STUB_SIZE);
         self.traffic.written_bytes += bytes;
-        self.open
+        *open
     }
 }

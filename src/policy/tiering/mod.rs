@@ -13,15 +13,14 @@ pub use segment_queue::{Reclaim, SegmentQueue, segment_size};
 /// A shorter item is not worth a read from flash. This is memcached's default.
 pub const MIN_FLASH_ITEM_SIZE: u32 = 512;
 
-/// The part of the flash that policies count on. The rest is free segments and dead records.
-pub const USABLE_SHARE: f64 = 0.9;
-
 /// A policy's forecast for one item. Densities are binary logarithms of hits per byte per unit of time.
 #[derive(Clone, Copy, Debug)]
 pub struct Outlook {
     pub density: f32,
     /// The mean over the time that it would stay on flash. A record's space is taken for all of that time.
     pub lasting_density: f32,
+    /// Otherwise its densities only order it by age.
+    pub expects_reads: bool,
     /// It is state that LRU would still hold.
     pub is_protected: bool,
 }

@@ -111,6 +111,9 @@ impl Placement {
         residents: &dyn Residents,
     ) -> bool {
         let Some(outlook) = policy.outlook(slot).filter(|outlook| !outlook.is_protected) else { return true };
+        if matches!(transfer, Transfer::Rewrite) && !outlook.expects_reads {
+            return false;
+        }
         let draws = std::iter::repeat_with(|| self.random.usize(..residents.count()));
         if let Some(drawn) = draws.take(8).find(|&slot| residents.is_on_flash(slot))
             && let Some(other) = policy.outlook(drawn)

@@ -7,14 +7,17 @@ const SPARE_SEGMENTS: usize = 1;
 
 /// A segment is compacted without evictions if its live share is at most this many times the dead share of the
 /// whole flash. So up to four fifths of the flash can be live under random overwrites, and all of it without.
-const MAX_LIVE_PER_DEAD: f64 = 3.0;
+const MAX_LIVE_PER_DEAD: f64 = 4.0;
+
+/// A filtered segment with a larger live share stays as it is.
+const MAX_FILTERED_SHARE: f64 = 2.0 / 3.0;
 
 /// What to do next for a free segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reclaim {
     /// Rewrite all that is live in this segment.
     Compact(usize),
-    /// Rewrite what the forecast finds worth it, and evict the rest.
+    /// Evict what the forecast finds not worth a rewrite. [`SegmentQueue::after_filter`] must follow.
     Filter(usize),
     /// Evict this many bytes of the policy's victims, and ask again.
     Evict(u64),
@@ -31,36 +34,69 @@ pub struct SegmentQueue {
     free: VecDeque<usize>,
     /// Oldest first.
     sealed: VecDeque<usize>,
-    /// The last filtered segment was nearly all rewritten, so the next may free nothing either.
+    /// The bytes of each segment's records, live or dead. What a record could not use is neither.
+    written: Vec<u64>,
+    /// The last filtered segment was not freed, and the next may not be either.
     was_futile: bool,
 }
 
 impl SegmentQueue {
+    /// What is not live in the `sealed` ones is taken to be dead.
     pub fn new(segment_size: u64, free: VecDeque<usize>, sealed: VecDeque<usize>) -> Self {
-        Self { segment_size, free, sealed, was_futile: false }
+        Self {
+            segment_size,
+            written: vec![segment_size; free.len() + sealed.len()],
+            free,
+            sealed,
+            was_futile: false,
+        }
+    }
+
+    /// The bytes of records that policies count on. It is below what the log holds when nothing is dead, or else the
+    /// oldest segment would always be state that has yet to have its stay.
+    pub fn usable_size(&self) -> u64 {
+        let segments = self.written.len() as u64;
+        self.written.iter().sum::<u64>() / segments * segments.saturating_sub(SPARE_SEGMENTS as u64 + 1) / 20
+            * 19
     }
 
     pub fn is_short(&self) -> bool {
         self.free.len() <= SPARE_SEGMENTS
     }
 
-    /// While it is false, the spare segment is open, and only rewrites may go there.
     pub fn has_spare(&self) -> bool {
         self.free.len() >= SPARE_SEGMENTS
     }
 
     pub fn take_free(&mut self, is_rewrite: bool) -> Option<usize> {
-        if self.is_short() && !is_rewrite { None } else { self.free.pop_front() }
+        let segment = if self.is_short() && !is_rewrite { None } else { self.free.pop_front() }?;
+        self.written[segment] = 0;
+        Some(segment)
+    }
+
+    pub fn record_write(&mut self, segment: usize, bytes: u64) {
+        self.written[segment] += bytes;
     }
 
     pub fn seal(&mut self, segment: usize) {
         self.sealed.push_back(segment);
     }
 
-    /// Ends a reclaim.
-    pub fn release(&mut self, segment: usize, rewritten_bytes: u64) {
-        self.was_futile = rewritten_bytes > self.segment_size / 4 * 3;
+    pub fn release(&mut self, segment: usize) {
         self.free.push_back(segment);
+    }
+
+    /// Returns whether to compact the segment. If not, it goes to the back of the queue, which costs no writes.
+    pub fn after_filter(&mut self, segment: usize, live_bytes: u64) -> bool {
+        self.was_futile = self.live_share(segment, live_bytes) > MAX_FILTERED_SHARE;
+        if self.was_futile {
+            self.seal(segment);
+        }
+        !self.was_futile
+    }
+
+    fn live_share(&self, segment: usize, live_bytes: u64) -> f64 {
+        live_bytes as f64 / self.written[segment].max(1) as f64
     }
 
     /// Whether more can be written only at the cost of evictions. `live` gives a segment's live bytes.
@@ -80,9 +116,9 @@ impl SegmentQueue {
     }
 
     fn cheap_to_compact(&self, live: impl Fn(usize) -> u64) -> Option<usize> {
-        let bytes = self.sealed.iter().map(|&segment| live(segment));
-        let mean = bytes.clone().sum::<u64>() as f64 / self.sealed.len() as f64;
-        let (least, position) = bytes.zip(0..).min()?;
-        (least as f64 <= MAX_LIVE_PER_DEAD * (self.segment_size as f64 - mean)).then_some(position)
+        let shares = self.sealed.iter().map(|&segment| self.live_share(segment, live(segment)));
+        let mean = shares.clone().sum::<f64>() / self.sealed.len() as f64;
+        let (least, position) = shares.zip(0..).min_by(|one, other| one.0.total_cmp(&other.0))?;
+        (least <= MAX_LIVE_PER_DEAD * (1.0 - mean)).then_some(position)
     }
 }

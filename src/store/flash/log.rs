@@ -1,4 +1,5 @@
-//! Appends records to the open segment, a batch at a time.
+//! Appends records, a batch at a time. Rewritten ones have a segment of their own: among new ones they would die
+//! early, and have those rewritten in turn.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,8 +20,8 @@ pub struct Log {
     pub flash: Arc<Flash>,
     pub queue: SegmentQueue,
     pub limit: WriteLimit,
-    /// The open segment, and where its next batch starts.
-    open: Option<(usize, u64)>,
+    /// The open segments, for new records and for rewrites, and where their next batches start.
+    open: [Option<(usize, u64)>; 2],
     last_generation: u64,
     quarantined: VecDeque<(Instant, usize)>,
     /// Writes that have failed in a row.
@@ -45,7 +46,7 @@ impl Log {
         Self {
             queue: SegmentQueue::new(segments.size, free.into(), sealed.into()),
             limit: WriteLimit::new(flash.write_limit, now),
-            open: None,
+            open: [None; 2],
             last_generation,
             quarantined: VecDeque::new(),
             failures: 0,
@@ -64,9 +65,9 @@ impl Log {
 
     /// Writes the first of `records`, as many as there is room and budget for, and returns where they lie.
     pub fn append(&mut self, records: &[(&[u8], Value)], is_rewrite: bool) -> Vec<Extent> {
-        let mut extents = Vec::new();
+        let (mut extents, stream) = (Vec::new(), usize::from(is_rewrite));
         while extents.len() < records.len()
-            && let Some((segment, start)) = self.open.or_else(|| self.open_next(is_rewrite))
+            && let Some((segment, start)) = self.open[stream].take().or_else(|| self.open_next(is_rewrite))
         {
             let (segments, first) = (&self.flash.segments, extents.len());
             let affordable = start.saturating_add(self.limit.left() / PAGE_SIZE as u64 * PAGE_SIZE as u64);
@@ -79,14 +80,16 @@ impl Log {
                 }
                 extents.push(batch.append(segments.origin(start), key, value));
             }
-            if extents.len() > first && !self.write(segment, batch) {
+            batch.pages.pad_to_page();
+            if extents.len() > first && !self.write(segment, &batch) {
                 extents.truncate(first);
                 break;
             }
+            self.queue.record_write(segment, extents[first..].iter().map(|extent| extent.len()).sum());
             if next_end > segment_end {
-                self.open = None;
                 self.queue.seal(segment);
-            } else if next_end > affordable {
+            } else {
+                self.open[stream] = Some((segment, batch.end()));
                 break;
             }
         }
@@ -94,30 +97,47 @@ impl Log {
         extents
     }
 
+    /// For a new record.
+    pub fn has_room(&self) -> bool {
+        self.open[0].is_some() || !self.queue.is_short()
+    }
+
+    /// Whether a segment should be reclaimed, so that one is free by the time that it is needed.
+    pub fn needs_segment(&self) -> bool {
+        let segments = &self.flash.segments;
+        let is_half_used =
+            |(segment, next): (usize, u64)| segments.addresses(segment).end - next < segments.size / 2;
+        self.queue.is_short() && self.open[0].is_none_or(is_half_used)
+    }
+
+    /// Whether only evictions can make room for another rewrite.
+    pub fn is_out_of_space(&self) -> bool {
+        self.open[1].is_none() && !self.queue.has_spare() && self.quarantined.is_empty()
+    }
+
     fn open_next(&mut self, is_rewrite: bool) -> Option<(usize, u64)> {
         let segment = self.queue.take_free(is_rewrite)?;
         self.last_generation += 1;
         self.flash.segments.all[segment].generation.store(self.last_generation, Relaxed);
         self.flash.counters.opened_segments.inc();
-        self.open = Some((segment, self.flash.segments.addresses(segment).start));
-        self.open
+        self.flash.usable_size.store(self.queue.usable_size(), Relaxed);
+        Some((segment, self.flash.segments.addresses(segment).start))
     }
 
     /// Returns whether it succeeded.
-    fn write(&mut self, segment: usize, mut batch: Window) -> bool {
-        batch.pages.pad_to_page();
+    fn write(&mut self, segment: usize, batch: &Window) -> bool {
         let (device, offset) = self.flash.locate(batch.start);
         if let Err(error) = self.flash.timed(|| device.write(offset, &batch.pages)) {
             self.flash.counters.count(Fault::Write);
             device
                 .warn(format_args!("a write failed, so values may be evicted from memory instead: {error}"));
             self.quarantined.push_back((Instant::now(), segment));
-            (self.open, self.failures) = (None, self.failures + 1);
+            self.failures += 1;
             return false;
         }
         self.limit.spend(batch.pages.len() as u64);
         self.flash.counters.written_bytes.inc_by(batch.pages.len() as u64);
-        (self.open, self.failures) = (Some((segment, batch.end())), 0);
+        self.failures = 0;
         true
     }
 }

@@ -65,6 +65,8 @@ pub struct Flash {
     pub write_limit: Option<u64>,
     /// The sizes of the items whose values could move to flash.
     pub(super) movable_bytes: AtomicUsize,
+    /// The bytes of records that the policies count on.
+    pub(super) usable_size: AtomicU64,
     /// Reads in flight, and their buffers.
     reads: AtomicUsize,
     read_bytes: AtomicUsize,
@@ -113,6 +115,7 @@ impl Flash {
             batch_size: batch_size.next_multiple_of(4 * PAGE_SIZE),
             write_limit: options.write_limit,
             movable_bytes: 0.into(),
+            usable_size: options.files.iter().map(|file| file.size).sum::<u64>().into(),
             reads: 0.into(),
             read_bytes: 0.into(),
             writer: WriterStatus {

@@ -1,4 +1,4 @@
-//! Frees a segment: reads it a part at a time, and rewrites or evicts each record that is still live.
+//! Frees a segment. A first pass may evict the items that are not worth a rewrite, and a second rewrites the rest.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,13 +15,20 @@ use crate::store::value::OwnedValue;
 /// Work under a shard's lock is done this many items at a time.
 const ITEMS_PER_LOCK: usize = 256;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Pass {
+    Filter,
+    RewriteFiltered,
+    RewriteAll,
+}
+
 struct Scan {
     segment: usize,
     /// The addresses that are yet to be read.
     unread: Range<u64>,
-    /// Whether an item must earn its rewrite.
-    is_filtered: bool,
-    rewritten_bytes: u64,
+    pass: Pass,
+    /// The write budget that the next record waits for.
+    wanted_budget: u64,
 }
 
 struct Survivor {
@@ -47,27 +54,37 @@ impl Reclaimer {
 
     /// Returns false if there is nothing that it should or can do.
     pub fn step(&mut self, store: &Store, log: &mut Log) -> bool {
-        let Some(mut scan) = self.scan.take() else { return log.queue.is_short() && self.begin(store, log) };
+        let Some(mut scan) = self.scan.take() else { return log.needs_segment() && self.begin(store, log) };
         let flash = &*log.flash.clone();
         let segment = &flash.segments.all[scan.segment];
+        if log.limit.left() < scan.wanted_budget && segment.live_bytes() > 0 {
+            self.scan = Some(scan);
+            return false;
+        }
         if segment.live_bytes() > 0 && !scan.unread.is_empty() {
             let survivors = scan.read_next(store, flash);
-            scan.rewritten_bytes += rewrite(&survivors, store, log);
-            self.scan = Some(scan);
+            self.scan = scan.rewrite(&survivors, store, log);
             return true;
         }
-        if segment.live_bytes() > 0 {
-            drop_unreachable(scan.segment, store, flash);
+        if scan.pass == Pass::Filter {
+            let is_compacted = log.queue.after_filter(scan.segment, segment.live_bytes());
+            self.scan = is_compacted.then(|| Scan::new(flash, scan.segment, Pass::RewriteFiltered));
+            return true;
         }
+        drop_unreachable(scan.segment, store, flash);
         if segment.live_bytes() > 0 {
             // A flush has taken these items out of their shard, and has yet to free them.
             self.scan = Some(scan);
             return false;
         }
         segment.generation.store(0, Relaxed);
-        log.queue.release(scan.segment, scan.rewritten_bytes);
-        if scan.is_filtered { &flash.counters.evicted_segments } else { &flash.counters.compacted_segments }
-            .inc();
+        log.queue.release(scan.segment);
+        if scan.pass == Pass::RewriteAll {
+            &flash.counters.compacted_segments
+        } else {
+            &flash.counters.evicted_segments
+        }
+        .inc();
         true
     }
 
@@ -81,14 +98,13 @@ impl Reclaimer {
         let has_forecast = || {
             store.shards.each().any(|mut shard| shard.items.count() > 0 && shard.policy.outlook(0).is_some())
         };
-        let (segment, is_filtered) = match log.queue.next_reclaim(live, self.was_full && has_forecast()) {
-            Some(Reclaim::Compact(segment)) => (segment, false),
-            Some(Reclaim::Filter(segment)) => (segment, true),
+        let (segment, pass) = match log.queue.next_reclaim(live, self.was_full && has_forecast()) {
+            Some(Reclaim::Compact(segment)) => (segment, Pass::RewriteAll),
+            Some(Reclaim::Filter(segment)) => (segment, Pass::Filter),
             Some(Reclaim::Evict(bytes)) => return self.evict_victims(store, bytes),
             None => return false,
         };
-        self.scan =
-            Some(Scan { segment, unread: segments.addresses(segment), is_filtered, rewritten_bytes: 0 });
+        self.scan = Some(Scan::new(&log.flash, segment, pass));
         true
     }
 
@@ -106,6 +122,39 @@ impl Reclaimer {
 }
 
 impl Scan {
+    fn new(flash: &Flash, segment: usize, pass: Pass) -> Self {
+        Self { segment, unread: flash.segments.addresses(segment), pass, wanted_budget: 0 }
+    }
+
+    /// After a failed write the segment goes back in the queue, and the scan ends.
+    fn rewrite(mut self, survivors: &[Survivor], store: &Store, log: &mut Log) -> Option<Self> {
+        let records: Vec<_> =
+            survivors.iter().map(|survivor| (&survivor.key[..], survivor.value.value())).collect();
+        let (failures, extents) = (log.failures, log.append(&records, true));
+        log.flash.counters.rewritten_items.inc_by(extents.len() as u64);
+        let settled = if log.is_out_of_space() { survivors.len() } else { extents.len() };
+        for (index, Survivor { key, extent, .. }) in survivors[..settled].iter().enumerate() {
+            let key = store.key(key);
+            store.shards.lock(store.shard_of(key.hash)).relocate(key, *extent, extents.get(index).copied());
+        }
+        self.wanted_budget = 0;
+        match survivors.get(settled) {
+            None => {}
+            Some(next)
+                if log.failures == failures
+                    && log.limit.left() < next.extent.len() + 2 * PAGE_SIZE as u64 =>
+            {
+                (self.unread.start, self.wanted_budget) =
+                    (next.extent.address, next.extent.len() + 2 * PAGE_SIZE as u64);
+            }
+            Some(_) => {
+                log.queue.seal(self.segment);
+                return None;
+            }
+        }
+        Some(self)
+    }
+
     /// Reads about one batch. After damage, the items that were not reached are left in the segment.
     fn read_next(&mut self, store: &Store, flash: &Flash) -> Vec<Survivor> {
         let start = self.unread.start / PAGE_SIZE as u64 * PAGE_SIZE as u64;
@@ -124,8 +173,10 @@ impl Scan {
             };
             self.unread.start = extent.end();
             let hashed = store.key(&key);
-            let test = self.is_filtered.then_some(Transfer::Rewrite);
-            if !store.shards.lock(store.shard_of(hashed.hash)).should_rewrite(hashed, extent, test) {
+            let test = (self.pass == Pass::Filter).then_some(Transfer::Rewrite);
+            if !store.shards.lock(store.shard_of(hashed.hash)).should_rewrite(hashed, extent, test)
+                || test.is_some()
+            {
                 continue;
             }
             let own_window = (extent.end() > window.end()).then(|| read(flash, extent.pages())).flatten();
@@ -145,22 +196,9 @@ fn read(flash: &Flash, pages: Range<u64>) -> Option<Window> {
     let (device, offset) = flash.locate(pages.start);
     let read = flash.timed(|| device.read(offset, (pages.end - pages.start) as usize)).inspect_err(|error| {
         flash.counters.count(Fault::Read);
-        device.warn(format_args!("a read failed, so a segment's items are dropped: {error}"));
+        device.warn(format_args!("a read failed, so a segment's items may be dropped: {error}"));
     });
     Some(Window { start: pages.start, pages: read.ok()? })
-}
-
-/// Returns the bytes written. An item for which there is no room is dropped.
-fn rewrite(survivors: &[Survivor], store: &Store, log: &mut Log) -> u64 {
-    let records: Vec<_> =
-        survivors.iter().map(|survivor| (&survivor.key[..], survivor.value.value())).collect();
-    let extents = log.append(&records, true);
-    log.flash.counters.rewritten_items.inc_by(extents.len() as u64);
-    for (index, Survivor { key, extent, .. }) in survivors.iter().enumerate() {
-        let key = store.key(key);
-        store.shards.lock(store.shard_of(key.hash)).relocate(key, *extent, extents.get(index).copied());
-    }
-    extents.iter().map(|extent| extent.len()).sum()
 }
 
 /// Finds a damaged segment's items from the other end, by a scan of every shard.

@@ -57,7 +57,7 @@ impl Segments {
 
     /// With the writer's queues.
     pub(super) fn memory(&self) -> usize {
-        self.all.len() * (size_of::<Segment>() + 2 * size_of::<usize>())
+        self.all.len() * (size_of::<Segment>() + 3 * size_of::<usize>())
     }
 
     /// The longest value that surely fits in one.

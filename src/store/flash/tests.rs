@@ -85,9 +85,8 @@ fn with_a_full_flash_every_hit_is_the_last_value_written() {
         let (mut test, _folder) = start(spec.name, 2 * MIB, MIB);
         compare_with_a_map(&mut test, &[spec.name, "lru"], seed, false);
         let counters = &test.flash().counters;
-        assert!(
-            counters.rewritten_items.get() > 0 && Fault::ALL.iter().all(|&fault| counters.faults(fault) == 0)
-        );
+        assert_eq!(Fault::ALL.map(|fault| counters.faults(fault)), [0; 4]);
+        assert!(counters.opened_segments.get() > test.flash().segments.all.len() as u64);
     }
 }
 
@@ -104,11 +103,11 @@ fn every_policy_fills_the_flash_before_it_evicts_and_keeps_it_mostly_full() {
 
 #[test]
 fn random_overwrites_evict_nothing_from_a_flash_that_is_three_quarters_full() {
-    let ((test, _folder), mut random) = (start("forecast", 2 * MIB, 32 * MIB), fastrand::Rng::with_seed(1));
-    let mut versions = vec![0; 6000];
-    (0..6000).for_each(|number| test.write_noise(number, 0));
-    for version in 1..20_000 {
-        let number = random.u64(..6000);
+    let ((test, _folder), mut random) = (start("forecast", 8 * MIB, 32 * MIB), fastrand::Rng::with_seed(1));
+    let mut versions = vec![0; 7500];
+    (0..7500).for_each(|number| test.write_noise(number, 0));
+    for version in 1..25_000 {
+        let number = random.u64(..7500);
         test.write_noise(number, version);
         versions[number as usize] = version;
     }
@@ -135,6 +134,34 @@ fn sessions_stay_as_long_as_in_lru_while_a_scan_is_refused() {
         }
     }
     assert!(test.flash().counters.rejected_items.get() > 5000);
+}
+
+#[test]
+fn values_that_are_never_read_are_written_about_once_whatever_their_size() {
+    for (policy, len) in [("forecast", 4000), ("forecast", 16_001), ("forecast", 180_000), ("lru", 300_000)] {
+        let ((test, _folder), mut value) = (start(policy, 4 * MIB, 16 * MIB), vec![0; len]);
+        for number in 0..160 * MIB / len {
+            fastrand::Rng::with_seed(number as u64).fill(&mut value);
+            test.put(format!("key:{number}").as_bytes(), Mode::Set, 0, 0, &value).unwrap();
+        }
+        let written = test.flash().counters.written_bytes.get() >> 20;
+        assert!(written < 220, "{policy}, {len} bytes: {written} MiB");
+    }
+}
+
+#[test]
+fn a_compaction_waits_for_the_write_limit() {
+    let (folder, mut random) = (TempDir::new().unwrap(), fastrand::Rng::with_seed(1));
+    let options =
+        FlashOptions { write_limit: Some(96 << 20), ..options(folder.path(), &[("flash", 8 * MIB)]) };
+    let mut test = open("lru", 2 * MIB, &options).writing();
+    (0..1200).for_each(|number| test.write_noise(number, 0));
+    for _ in 0..20_000 {
+        test.write_noise(random.u64(..1200), 0);
+        test.now += 1;
+    }
+    let counters = &test.flash().counters;
+    assert_eq!((counters.rewritten_items.get().min(100), counters.evicted_items.get()), (100, 0));
 }
 
 #[test]
@@ -215,6 +242,21 @@ fn a_restart_keeps_the_files_that_are_as_it_left_them() {
     drop(test.writing());
     assert!(reopen(&[("a", 4 * MIB)]).load(&second).is_err());
     assert!((100..500).contains(&TestStore::new("lru", 2 * MIB, 1).load(&second).unwrap()));
+}
+
+#[test]
+fn a_restart_with_less_memory_keeps_what_is_on_flash() {
+    let folder = TempDir::new().unwrap();
+    let options = options(folder.path(), &[("flash", 32 * MIB)]);
+    let test = open("lru", 8 * MIB, &options).writing();
+    (0..5000).for_each(|number| test.write_noise(number, 0));
+    let (on_flash, file) = (test.store.usage().flash_items, test.save());
+    let test = open("lru", 4 * MIB, &options);
+    assert!(
+        test.load(&file).unwrap() < 5000
+            && test.store.usage().flash_items == on_flash
+            && test.has_noise(4999, 0)
+    );
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::log::Log;
 use super::reclaim::Reclaimer;
-use super::{Flash, MAX_WRITE_WAIT};
+use super::{Flash, IO_TIMEOUT, MAX_WRITE_WAIT};
 use crate::family::KeyPatterns;
 use crate::memory::PAGE_SIZE;
 use crate::policy::tiering::Transfer;
@@ -32,6 +32,8 @@ pub struct Writer {
     encoder: QuickEncoder,
     next_shard: usize,
     paused_until: Instant,
+    /// When a step last had the space for what it wanted to write.
+    last_unblocked: Instant,
 }
 
 impl Drop for Writer {
@@ -53,6 +55,7 @@ impl Writer {
             encoder: QuickEncoder::new(plain_keys),
             next_shard: 0,
             paused_until: Instant::now(),
+            last_unblocked: Instant::now(),
         })
     }
 
@@ -76,17 +79,22 @@ impl Writer {
             return false;
         }
         let has_reclaimed = self.reclaimer.step(store, &mut self.log);
-        let batch = if self.log.queue.has_spare() { self.gather(store, budget) } else { None };
+        let batch = if self.log.has_room() { self.gather(store, budget) } else { None };
         let written = batch.as_ref().map(|batch| self.write(store, batch));
-        let is_stuck = (written == Some(false) || !self.log.queue.has_spare()) && !has_reclaimed;
+        let is_blocked = written == Some(false) || !self.log.has_room();
+        if !is_blocked {
+            self.last_unblocked = started;
+        }
         if self.log.failures > 2 * flash.devices.len() {
             (self.paused_until, self.log.failures) =
                 (Instant::now() + FAILURE_PAUSE, 2 * flash.devices.len());
         }
         let is_retried = self.log.failures > 0 && self.paused_until <= started;
         let has_worked = has_reclaimed || written == Some(true) || (is_retried && written.is_some());
-        if has_worked || is_stuck {
-            let keeps_up = started.elapsed() < MAX_WRITE_WAIT && self.paused_until <= started;
+        if has_worked || is_blocked {
+            let keeps_up = started.elapsed() < MAX_WRITE_WAIT
+                && self.last_unblocked.elapsed() < IO_TIMEOUT
+                && self.paused_until <= started;
             flash.writer.can_write.store(has_worked && keeps_up, Relaxed);
         }
         has_worked

@@ -79,7 +79,7 @@ impl Items {
             now,
             capacity,
             flash_capacity: 0,
-            stubs: Stubs { flash, ..Stubs::default() },
+            stubs: Stubs::new(flash),
             pending: SlotSet::default(),
             dictionaries: DictionaryUses::default(),
         }

@@ -56,14 +56,25 @@ impl Stub {
 /// Totals over one shard's stubs. It also keeps the segments' counts.
 #[derive(Default)]
 pub struct Stubs {
-    pub flash: Option<Arc<Flash>>,
+    flash: Option<Arc<Flash>>,
     pub count: usize,
     /// The stored length of their values.
     pub bytes: u64,
+    record_bytes: u64,
 }
 
 impl Stubs {
+    /// The part of their records that is not headers, keys or alignment.
+    pub fn value_share(&self) -> f64 {
+        (self.bytes + 1) as f64 / (self.record_bytes + 1) as f64
+    }
+
+    pub fn new(flash: Option<Arc<Flash>>) -> Self {
+        Self { flash, ..Self::default() }
+    }
+
     pub fn add(&mut self, extent: Extent) {
+        self.record_bytes += extent.len();
         (self.count, self.bytes) = (self.count + 1, self.bytes + u64::from(extent.value_len));
         if let Some(flash) = &self.flash {
             flash.segments.add(extent);
@@ -71,6 +82,7 @@ impl Stubs {
     }
 
     pub fn remove(&mut self, extent: Extent) {
+        self.record_bytes -= extent.len();
         (self.count, self.bytes) = (self.count - 1, self.bytes - u64::from(extent.value_len));
         if let Some(flash) = &self.flash {
             flash.segments.remove(extent);

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Shard;
 use super::write::Form;
 use crate::family::FamilyId;
-use crate::policy::tiering::{Placement, Transfer, USABLE_SHARE};
+use crate::policy::tiering::{Placement, Transfer};
 use crate::policy::{Removal, Residents, Slot};
 use crate::store::compress::format::Prefix;
 use crate::store::flash::{Extent, Flash, LoadedValue};
@@ -107,7 +107,10 @@ impl Shard {
         let (movable, movable_bytes) = (tier.placement.movable.len(), tier.placement.movable.size() as usize);
         let fixed = self.items.used_memory() - movable_bytes + STUB_MEMORY * movable.max(1);
         let when_full = (self.items.stubs.bytes as f64 + movable_bytes as f64) * memory as f64 / fixed as f64;
-        when_full.min(USABLE_SHARE * tier.flash.segments.capacity() as f64 / self.config.of as f64) as usize
+        when_full.min(
+            tier.flash.usable_size.load(Relaxed) as f64 * self.items.stubs.value_share()
+                / self.config.of as f64,
+        ) as usize
     }
 
     /// Whether the writer is about to free memory.

@@ -86,6 +86,7 @@ fn read(
     let summary: Summary = serde_json::from_slice(&block).context("it is damaged")?;
     blocks.read(&mut model)?;
     let resumed = store.flash.as_ref().zip(summary.flash.as_ref()).map(|(flash, saved)| flash.resume(saved));
+    let has_stubs = resumed.is_some();
     let relocation = resumed.transpose()?.unwrap_or_default();
     if blocks.version >= 2 {
         blocks.read(&mut block)?;
@@ -119,7 +120,9 @@ fn read(
         downtime: Clock::unix_now().saturating_sub(summary.saved_at),
         has_saved_states: summary.policy == policy,
         // Values that are decompressed may not fit after all. Eviction then drops the first items.
-        is_known_to_fit: (1..=store.memory_limit() as u64).contains(&summary.memory_limit)
+        // It also knows to drop a value in memory before the stubs of hundreds.
+        is_known_to_fit: ((1..=store.memory_limit() as u64).contains(&summary.memory_limit)
+            || (store.evicts && has_stubs))
             && (store.evicts || dictionaries.len() == 1),
         dictionaries,
         relocation,

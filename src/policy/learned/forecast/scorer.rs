@@ -85,8 +85,12 @@ impl Scorer<'_> {
         };
         Outlook {
             density: at(age),
+            expects_reads: self
+                .density(record, age)
+                .is_some_and(|density| density >= self.density_or_floor(record, age)),
             lasting_density: STAY.iter().map(|&(share, weight)| weight * later(share)).sum::<f32>().log2(),
-            is_protected: record.is_state(self.families) && age < self.lru_age,
+            is_protected: record.is_state(self.families)
+                && (age as f32) < self.lru_age as f32 * (MARGIN - MAX_ABOVE_HOT as f32 / SLOPE),
         }
     }
     #[inline]

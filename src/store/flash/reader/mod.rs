@@ -42,6 +42,7 @@ pub struct FlashReader<R> {
     /// Reported as failed, but still with the device.
     overdue: BTreeMap<u64, Ticket>,
     next_number: u64,
+    last_poll: Instant,
 }
 
 impl<R> FlashReader<R> {
@@ -61,6 +62,7 @@ impl<R> FlashReader<R> {
             in_flight,
             overdue,
             next_number: 0,
+            last_poll: Instant::now(),
         }
     }
 
@@ -98,6 +100,11 @@ impl<R> FlashReader<R> {
                 None => break,
             }
         }
+        let now = Instant::now();
+        if now - std::mem::replace(&mut self.last_poll, now) > IO_TIMEOUT / 4 {
+            // The whole process was stopped, which says nothing of the device.
+            self.in_flight.values_mut().for_each(|read| read.started = now);
+        }
         let mut completions = self.mailbox.take();
         if let Some(ring) = &mut self.ring {
             ring.poll(&mut completions);
@@ -110,7 +117,7 @@ impl<R> FlashReader<R> {
             }
         }
         while let Some(oldest) =
-            self.in_flight.first_entry().filter(|oldest| oldest.get().started.elapsed() > IO_TIMEOUT)
+            self.in_flight.first_entry().filter(|oldest| now - oldest.get().started > IO_TIMEOUT)
         {
             let (number, InFlight { requester, ticket, .. }) = oldest.remove_entry();
             let (device, _) = self.flash.locate(ticket.extent.address);

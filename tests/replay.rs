@@ -17,7 +17,7 @@ fn replay(arguments: &str) -> Result<Value, String> {
 }
 
 /// Serves one connection and never evicts. `tamper` sees each reply to a hit.
-fn serve(listener: TcpListener, tamper: fn(&mut Vec<u8>)) -> Store {
+fn serve(listener: &TcpListener, tamper: fn(&mut Vec<u8>)) -> Store {
     let (mut socket, mut store) = (listener.accept().unwrap().0, Store::new());
     socket.set_nodelay(true).unwrap();
     let (mut reader, mut line) = (BufReader::new(socket.try_clone().unwrap()), String::new());
@@ -28,7 +28,10 @@ fn serve(listener: TcpListener, tamper: fn(&mut Vec<u8>)) -> Store {
                 reply
             }),
             ["delete", key] => store.remove(key).map_or("NOT_FOUND\r\n", |_| "DELETED\r\n").into(),
-            ["set" | "add", key, flags, _, size] => {
+            ["set" | "add", key, flags, ttl, size] => {
+                if ttl != "0" {
+                    store.insert("last TTL".into(), ttl.into());
+                }
                 let mut value = vec![0; size.parse::<usize>().unwrap() + 2];
                 reader.read_exact(&mut value).unwrap();
                 let header = format!("VALUE {key} {flags} {size}\r\n");
@@ -46,7 +49,7 @@ fn serve(listener: TcpListener, tamper: fn(&mut Vec<u8>)) -> Store {
 fn replay_against(tamper: fn(&mut Vec<u8>), arguments: &str) -> (Result<Value, String>, Store) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    let server = thread::spawn(move || serve(listener, tamper));
+    let server = thread::spawn(move || serve(&listener, tamper));
     (replay(&format!("{arguments} --server {address}")), server.join().unwrap())
 }
 
@@ -56,6 +59,35 @@ fn a_key_misses_once_however_deep_the_pipeline() {
     let report = report.unwrap();
     assert_eq!((&report["requests"], &report["misses"], store.len()), (&6000.into(), &60.into(), 60));
     assert_eq!(report["hit_ratio"], 0.99);
+}
+
+#[test]
+fn each_key_keeps_to_one_of_many_connections() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    thread::scope(|scope| {
+        // Each connection has a store of its own, so a key on two would miss twice.
+        let servers = [(); 5].map(|()| scope.spawn(|| serve(&listener, |_| {})));
+        let report =
+            replay(&format!("uniform:keys=200,requests=9000 --connections 5 --threads 2 --server {address}"));
+        assert_eq!(report.unwrap()["misses"], 200);
+        assert!(servers.into_iter().all(|server| server.join().unwrap().len() > 20));
+    });
+    assert!(
+        replay("zipf --connections 1 --threads 2 --server localhost:1").unwrap_err().contains("--threads")
+    );
+}
+
+#[test]
+fn a_speed_divides_the_traces_times_and_ttls() {
+    let trace = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&trace, "time,key,op,ttl\n0,a,set,600\n50,a,get,0\n").unwrap();
+    let (report, store) = replay_against(|_| {}, &format!("{} --speed 100", trace.path().display()));
+    assert!(report.unwrap()["seconds"].as_f64().unwrap() >= 0.5);
+    assert_eq!(store["last TTL"], b"6");
+    std::fs::write(&trace, "a\nb\n").unwrap();
+    let untimed = replay(&format!("{} --speed 2 --server localhost:1", trace.path().display()));
+    assert!(untimed.unwrap_err().contains("has no times"));
 }
 
 #[test]

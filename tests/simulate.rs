@@ -127,3 +127,14 @@ fn bad_input_is_named() {
         assert!(error.contains(message), "{arguments}: {error}");
     }
 }
+
+#[test]
+fn what_is_ignored_is_named() {
+    let trace = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&trace, "key,weight\n1,5\n2,6\n").unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_forecached"));
+    command.arg("simulate").arg(trace.path()).args(["--size", "1", "--policy", "lru", "--model", "x"]);
+    let notes = String::from_utf8(command.output().unwrap().stderr).unwrap();
+    assert!(notes.contains("`key` as the key; ignoring `weight`; no column gives sizes"), "{notes}");
+    assert!(notes.contains("--model has no effect"), "{notes}");
+}

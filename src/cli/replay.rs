@@ -8,7 +8,7 @@ use clap::{ArgGroup, value_parser};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::report::{Cell, Output, Row};
-use crate::replay::{self, Items, Options, Report};
+use crate::replay::{self, Items, Options, Pace, Report};
 use crate::trace::{Format, SizeRange, Source};
 use crate::units::{GIB, parse_bytes};
 
@@ -40,7 +40,19 @@ pub struct Args {
     /// Interleave this many copies of the trace, which share no key
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
     copies: u32,
-    /// The most requests in flight
+    /// Connections to spread the keys over; each key keeps to one [default: one for each thread]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=10_000))]
+    connections: Option<u16>,
+
+    /// Threads that share the connections
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]
+    threads: u16,
+
+    /// Play the trace by its own times, this many times as fast, and shorten its TTLs alike
+    #[arg(long, value_name = "FACTOR", value_parser = speed, conflicts_with_all = ["rate", "to_memtier"])]
+    speed: Option<f64>,
+
+    /// The most requests in flight on each connection
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u16).range(1..=1024))]
     pipeline: u16,
     /// Send at most this many requests in a second [default: as many as the server answers]
@@ -66,6 +78,11 @@ fn value_limit(text: &str) -> anyhow::Result<u32> {
     Ok(bytes as u32)
 }
 
+fn speed(text: &str) -> anyhow::Result<f64> {
+    let speed = text.trim_end_matches('x').parse().ok().filter(|speed| (0.001..=1e6).contains(speed));
+    speed.context("write a factor from 0.001 to 1000000, such as 1 or 60")
+}
+
 fn seconds(text: &str) -> anyhow::Result<Duration> {
     let seconds =
         text.trim_end_matches('s').parse().ok().filter(|seconds| (0.001..=86_400.0).contains(seconds));
@@ -74,8 +91,14 @@ fn seconds(text: &str) -> anyhow::Result<Duration> {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let source = Source::parse(&args.trace, args.format, args.seed)?;
-    let items =
-        Items::new(source.open()?, args.value_size, args.copies, replay::records::read(&args.values)?.leak());
+    let trace = source.open()?;
+    trace.report_columns();
+    ensure!(
+        trace.is_timed() || args.speed.is_none(),
+        "{source} has no times, so it cannot be played at a --speed: use --rate"
+    );
+    let mut items =
+        Items::new(trace, args.value_size, args.copies, replay::records::read(&args.values)?.leak());
     let name = ("trace", Cell::Text(source.name().into()));
     if let Some(path) = &args.to_memtier {
         let is_trace =
@@ -85,10 +108,19 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let counts = [("items", Cell::Count(exported.items)), ("too_large", Cell::Count(exported.too_large))];
         return args.output.print_row([name].into_iter().chain(counts).collect());
     }
+    let connections = args.connections.unwrap_or(args.threads);
+    ensure!(
+        args.threads <= connections,
+        "--threads is {}, but may be at most --connections, which is {connections}",
+        args.threads
+    );
+    let at_rate = args.rate.map(|per_second| Pace::Rate { per_second, batch: args.pipeline.into() });
+    items.pace = args.speed.map(Pace::Speed).or(at_rate).unwrap_or(Pace::Unlimited);
     let options = Options {
         server: args.server.context("name a --server")?,
         pipeline: args.pipeline.into(),
-        rate: args.rate,
+        connections: connections.into(),
+        threads: args.threads.into(),
         timeout: args.timeout,
         warmup: args.warmup,
         max_value_size: args.max_value_size,
@@ -102,7 +134,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     args.output.print_row([name].into_iter().chain(report_row(&report)).collect())
 }
 
-fn report_row(Report { counts, refused, elapsed, latency }: &Report) -> Row {
+fn report_row(report: &Report) -> Row {
+    let (Report { counts, refused, latency, .. }, elapsed) = (report, report.elapsed());
     let microseconds = |quantile| Cell::Decimal(latency.value_at_quantile(quantile) as f64 / 1e3, 1);
     vec![
         ("requests", Cell::Count(counts.requests)),

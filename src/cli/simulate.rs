@@ -18,7 +18,7 @@ const SIZES_OF_A_PLOT: [&str; 8] = ["0.2%", "0.5%", "1%", "2%", "5%", "10%", "20
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Files, `-` for standard input, or generators: zipf, uniform, scan, loop, phases, shift, kv, poisson-gaps,
+    /// Files, `-` for standard input, or generators: zipf, uniform, scan, loop, phases, shift, mix, kv, poisson-gaps,
     /// uniform-gaps and pareto-gaps, with
     /// parameters as in `zipf:keys=100000,requests=1000000,alpha=0.9`
     #[arg(value_name = "TRACE", required = true)]
@@ -79,6 +79,13 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
     );
     args.policy.dedup_by_key(|contender| contender.name());
     let settings = args.policy_args.settings()?;
+    let reads_model =
+        |contender: &SimPolicy| matches!(contender, SimPolicy::Policy(spec) if spec.reads_model);
+    if settings.model.is_some() && !args.policy.iter().any(reads_model) {
+        eprintln!(
+            "forecached: warning: --model has no effect with these policies: only alps, raven and caris read one"
+        );
+    }
     let sources = args.traces.iter().map(|trace| Source::parse(trace, args.format, settings.seed));
     let plan = Plan {
         sources: sources.collect::<anyhow::Result<_>>()?,

@@ -89,6 +89,7 @@ impl Successor {
     fn adopt(&mut self, slot: Slot, all: &dyn Residents) {
         let write = Write {
             hash: all.hash(slot),
+            stable_hash: all.stable_hash(slot),
             size: all.size(slot),
             family: 0,
             ttl: all.ttl(slot),
@@ -182,6 +183,7 @@ mod tests {
                         slot,
                         &Write {
                             hash: all.hash(slot),
+                            stable_hash: 0,
                             size,
                             family: 0,
                             ttl: None,

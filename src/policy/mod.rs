@@ -48,6 +48,8 @@ pub struct Hit {
 #[derive(Clone, Copy, Debug)]
 pub struct Write {
     pub hash: u64,
+    /// As [`Residents::stable_hash`], if the policy asks for it.
+    pub stable_hash: u64,
     pub size: u32,
     pub family: FamilyId,
     /// Seconds to live, if the item expires.
@@ -81,6 +83,10 @@ pub trait Residents {
     fn size(&self, slot: Slot) -> u32;
     /// Reads the item's key, so it costs a cache miss.
     fn hash(&self, slot: Slot) -> u64;
+    /// Unlike `hash`, it is the same in every process, so a saved model may depend on it.
+    fn stable_hash(&self, slot: Slot) -> u64 {
+        self.hash(slot)
+    }
     /// Seconds left to live, if the item expires.
     fn ttl(&self, slot: Slot) -> Option<u32>;
 
@@ -146,6 +152,10 @@ pub trait Policy: Prefetch + Send {
 
     /// Whether the item is treated as state, and so is kept at least as long as LRU would keep it.
     fn is_state(&self, _slot: Slot) -> bool {
+        false
+    }
+
+    fn uses_stable_hash(&self) -> bool {
         false
     }
 

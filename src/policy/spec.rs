@@ -20,17 +20,32 @@ pub struct Spec {
     pub is_costly: bool,
     /// It evicts nothing earlier than LRU would, unless the client can refill it.
     pub keeps_state: bool,
+    /// It takes a model file.
+    pub reads_model: bool,
     pub(super) normalize_params: Option<Normalize>,
 }
 
 impl Spec {
     pub const fn new(name: &'static str, summary: &'static str, start: Start) -> Self {
-        Self { name, summary, start, is_costly: false, keeps_state: false, normalize_params: None }
+        Self {
+            name,
+            summary,
+            start,
+            is_costly: false,
+            keeps_state: false,
+            reads_model: false,
+            normalize_params: None,
+        }
     }
 
     /// The section of `P` must have the policy's name.
     pub const fn with_params<P: Params>(self) -> Self {
         Self { normalize_params: Some(Tuning::normalize::<P>), ..self }
+    }
+
+    #[cfg(feature = "onnx")]
+    pub const fn reading_a_model(self) -> Self {
+        Self { reads_model: true, ..self }
     }
 
     pub const fn keeping_state(self) -> Self {

@@ -158,3 +158,52 @@ fn frequency_policies_keep_what_is_read_through_a_scan_and_not_what_is_only_writ
         assert!(kept(0) > 190 && kept(1000) < 100, "{name}: {} read, {} written", kept(0), kept(1000));
     }
 }
+
+/// As the memory benchmark's test, from a cache of items that were only written or were read often.
+#[test]
+fn a_new_working_set_is_served_by_its_fourth_pass_after_any_shift() {
+    const CAPACITY: u64 = 4 << 20;
+    for name in POLICIES
+        .iter()
+        .map(|spec| spec.name)
+        .filter(|name| ["hr-cache", "cacheus", "w-tinylfu"].contains(name))
+    {
+        let shifts = [(128, 16_000), (16_000, 128), (1000, 1000)];
+        for (seed, ((old_size, new_size), reads)) in
+            (0..).zip(shifts.into_iter().flat_map(|sizes| [0, 1, 8].map(|reads| (sizes, reads))))
+        {
+            let (mut cache, _) = cache_with(name, CAPACITY, &Settings { seed, ..Settings::default() });
+            let (items, key) = (CAPACITY / u64::from(old_size), |number: u64| key(seed << 32 | number));
+            (0..4 * items).for_each(|number| cache.set(key(number), old_size, 0, None));
+            (0..reads)
+                .flat_map(|_| 3 * items + items / 8..4 * items)
+                .for_each(|number| _ = cache.request(key(number), old_size));
+            let keys = 1 << 31..(1 << 31) + CAPACITY / 2 / u64::from(new_size);
+            let passes = [(); 4]
+                .map(|()| keys.clone().filter(|&number| !cache.request(key(number), new_size)).count());
+            assert!(
+                passes[3] * 20 < passes[0],
+                "{name}, {old_size} to {new_size} bytes, {reads} reads: {passes:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn no_learned_policy_takes_a_write_for_a_read() {
+    let learned =
+        ["forecast", "alps", "hr-cache", "raven", "caris", "lecar", "cacheus", "cacheus-arc", "cacheus-lirs"];
+    for name in POLICIES.iter().map(|spec| spec.name).filter(|name| learned.contains(name)) {
+        let misses = |written_keys: u64| {
+            let (mut cache, mut random) = (cache(name, 200), fastrand::Rng::with_seed(1));
+            let misses = (0..30_000).filter(|step| {
+                cache.set(key((1 << 32) + step % written_keys), 1, 0, None);
+                !cache.request(key(random.u64(..150)), 1)
+            });
+            // Fresh keys fill a training window sooner, so the start is left out.
+            misses.filter(|&step| step >= 15_000).count()
+        };
+        let (recurring, fresh) = (misses(300), misses(u64::MAX));
+        assert!(recurring < fresh + fresh / 5 + 300, "{name}: {recurring} misses against {fresh}");
+    }
+}

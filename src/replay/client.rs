@@ -9,7 +9,8 @@ use anyhow::{Context, anyhow, bail, ensure};
 use super::Item;
 use crate::trace::Operation;
 
-const BUFFER_SIZE: usize = 1 << 18;
+const BUFFER_SIZE: usize = 1 << 16;
+const VALUE_END: &[u8] = b"\r\nEND\r\n";
 const MAX_LINE_LEN: u64 = 1024;
 /// The protocol reads a longer expiry as a Unix time.
 const MAX_RELATIVE_EXPIRY: u32 = 30 * 86_400;
@@ -26,6 +27,7 @@ pub enum Reply {
 struct DeadlineStream {
     socket: TcpStream,
     deadline: Instant,
+    last_read: Instant,
 }
 
 impl DeadlineStream {
@@ -36,7 +38,9 @@ impl DeadlineStream {
 
 impl Read for DeadlineStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.check().and_then(|()| self.socket.read(buffer))
+        let read = self.check().and_then(|()| self.socket.read(buffer));
+        self.last_read = Instant::now();
+        read
     }
 }
 
@@ -57,6 +61,8 @@ pub struct Client {
     max_value_size: u32,
     line: Vec<u8>,
     value: Vec<u8>,
+    /// For the value that a key should have.
+    expected: Vec<u8>,
 }
 
 impl Client {
@@ -69,7 +75,7 @@ impl Client {
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(timeout))?;
         socket.set_write_timeout(Some(timeout))?;
-        let timed = |socket| DeadlineStream { socket, deadline: Instant::now() };
+        let timed = |socket| DeadlineStream { socket, deadline: Instant::now(), last_read: Instant::now() };
         Ok(Self {
             reader: BufReader::with_capacity(BUFFER_SIZE, timed(socket.try_clone()?)),
             writer: BufWriter::with_capacity(BUFFER_SIZE, timed(socket)),
@@ -77,30 +83,42 @@ impl Client {
             max_value_size,
             line: Vec::new(),
             value: Vec::new(),
+            expected: Vec::new(),
         })
     }
 
-    /// Sends a batch. All of it must be answered within the timeout.
-    pub fn send<'a>(&mut self, mut items: impl Iterator<Item = &'a Item>) -> anyhow::Result<()> {
+    /// The next batch must be sent, or its replies read, within the timeout from now.
+    pub fn start_timeout(&mut self) {
         let deadline = Instant::now() + self.timeout;
         (self.reader.get_mut().deadline, self.writer.get_mut().deadline) = (deadline, deadline);
+    }
+
+    /// When the latest reply was read from the socket.
+    pub fn last_read(&self) -> Instant {
+        self.reader.get_ref().last_read
+    }
+
+    pub fn send<'a>(&mut self, mut items: impl Iterator<Item = &'a Item>) -> anyhow::Result<()> {
+        self.start_timeout();
         items.try_for_each(|item| self.write(item)).and_then(|()| self.writer.flush()).map_err(describe_error)
     }
 
     fn write(&mut self, item: &Item) -> io::Result<()> {
-        let (key, size) = (&item.key, item.request.size);
+        let (key, size) = (item.key.as_bytes(), item.request.size);
         let command = match item.request.operation {
-            Operation::Read | Operation::Probe => return write!(self.writer, "get {key}\r\n"),
+            Operation::Read | Operation::Probe => return put(&mut self.writer, [b"get ", key, b"\r\n"]),
             Operation::Set if size <= self.max_value_size => "set",
             Operation::Add if size <= self.max_value_size => "add",
             Operation::Replace if size <= self.max_value_size => "replace",
             // A value too large to send must still invalidate the old one.
-            _ => return write!(self.writer, "delete {key}\r\n"),
+            _ => return put(&mut self.writer, [b"delete ", key, b"\r\n"]),
         };
         // The flags repeat the size, so that a truncated value is detected.
-        write!(self.writer, "{command} {key} {size} {} {size}\r\n", expiry(item.request.ttl))?;
-        self.writer.write_all(&item.value(size))?;
-        self.writer.write_all(b"\r\n")
+        let [mut size_digits, mut expiry_digits] = [itoa::Buffer::new(); 2];
+        let (len, expiry) =
+            (size_digits.format(size).as_bytes(), expiry_digits.format(expiry(item.request.ttl)).as_bytes());
+        put(&mut self.writer, [command.as_bytes(), b" ", key, b" ", len, b" ", expiry, b" ", len, b"\r\n"])?;
+        put(&mut self.writer, [item.value(size, &mut self.expected), b"\r\n"])
     }
 
     /// Reads the reply to the next item that was sent, and checks any value in it.
@@ -126,7 +144,11 @@ impl Client {
         ensure!(size <= self.max_value_size.max(item.request.size), "{}: it has {size} bytes", wrong());
         self.value.resize(size as usize, 0);
         self.reader.read_exact(&mut self.value).map_err(describe_error)?;
-        ensure!(self.value == *item.value(size), "{}: it is not what was stored", wrong());
+        ensure!(self.value == item.value(size, &mut self.expected), "{}: it is not what was stored", wrong());
+        if self.reader.buffer().starts_with(VALUE_END) {
+            self.reader.consume(VALUE_END.len());
+            return Ok(());
+        }
         for expected in ["", "END"] {
             self.read_line()?;
             ensure!(self.line == expected.as_bytes(), self.unexpected(item));
@@ -156,11 +178,21 @@ impl Client {
     }
 }
 
+#[inline]
+fn put<const N: usize>(writer: &mut impl Write, parts: [&[u8]; N]) -> io::Result<()> {
+    parts.into_iter().try_for_each(|part| writer.write_all(part))
+}
+
 /// The flags and the size in `VALUE key flags size`.
 fn value_header(line: &[u8], key: &str) -> Option<(u32, u32)> {
-    let numbers = str::from_utf8(line).ok()?.strip_prefix("VALUE ")?.strip_prefix(key)?.strip_prefix(' ')?;
-    let (flags, size) = numbers.split_once(' ')?;
-    Some((flags.parse().ok()?, size.parse().ok()?))
+    let numbers = line.strip_prefix(b"VALUE ")?.strip_prefix(key.as_bytes())?.strip_prefix(b" ")?;
+    let (flags, size) = numbers.split_at(numbers.iter().position(|&byte| byte == b' ')?);
+    let number = |digits: &[u8]| {
+        let push =
+            |number: u32, &digit: &u8| number.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?);
+        digits.iter().try_fold(0, push).filter(|_| !digits.is_empty())
+    };
+    Some((number(flags)?, number(&size[1..])?))
 }
 
 pub fn expiry(ttl: Option<u32>) -> u64 {

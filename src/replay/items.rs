@@ -1,6 +1,6 @@
 //! Turns trace requests into keys and values that can be sent to a server.
 
-use std::borrow::Cow;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -12,7 +12,24 @@ use crate::trace::{Operation, Request, SizeRange, Trace};
 /// An upper bound on a command line's length, excluding the key.
 const COMMAND_BYTES: usize = 48;
 
+/// When requests are due.
+#[derive(Clone, Copy)]
+pub enum Pace {
+    Unlimited,
+    /// This many in a second, a batch at a time.
+    Rate {
+        per_second: u32,
+        batch: u64,
+    },
+    /// By the trace's own times, this many times as fast. TTLs shrink alike.
+    Speed(f64),
+}
+
 pub struct Item {
+    /// How many came before it.
+    pub number: u64,
+    /// Since the start.
+    pub due: Duration,
     /// `request.size` is the value's size.
     pub request: Request,
     /// Always legal, and of the same family as the trace's key.
@@ -23,16 +40,13 @@ pub struct Item {
 impl Item {
     /// The key's value. It depends only on key and size, so replies can be verified statelessly. Without a
     /// record it is random text, which does not compress.
-    pub fn value(&self, size: u32) -> Cow<'static, [u8]> {
-        self.record.map_or_else(
-            || {
-                let mut text = vec![0; size as usize];
-                fastrand::Rng::with_seed(self.request.hash ^ u64::from(size)).fill(&mut text);
-                text.iter_mut().for_each(|byte| *byte = b'0' + *byte % 64);
-                text.into()
-            },
-            Cow::from,
-        )
+    pub fn value<'a>(&self, size: u32, buffer: &'a mut Vec<u8>) -> &'a [u8] {
+        self.record.unwrap_or_else(|| {
+            buffer.resize(size as usize, 0);
+            fastrand::Rng::with_seed(self.request.hash ^ u64::from(size)).fill(buffer);
+            buffer.iter_mut().for_each(|byte| *byte = b'0' + *byte % 64);
+            buffer
+        })
     }
 
     /// An upper bound.
@@ -53,6 +67,8 @@ pub struct Items {
     families: HashMap<Vec<u16>, usize>,
     /// The current request, and the index of its next copy.
     current: Option<(Request, u32)>,
+    count: u64,
+    pub pace: Pace,
 }
 
 impl Items {
@@ -60,11 +76,13 @@ impl Items {
     pub fn new(trace: Trace, value_size: SizeRange, copies: u32, records: &'static [Records]) -> Self {
         Self {
             sizes: (!trace.is_sized()).then_some(value_size),
-            trace,
+            trace: trace.without_families(),
             copies,
             records,
             families: HashMap::default(),
             current: None,
+            count: 0,
+            pace: Pace::Unlimited,
         }
     }
 
@@ -106,7 +124,24 @@ impl Iterator for Items {
             (record, request.size) = (Some(&value[..]), value.len() as u32);
             key = if is_named { key } else { format!("app:{}:{key}", kind.name) };
         }
-        Some(Ok(Item { request, key, record }))
+        let number = self.count;
+        self.count += 1;
+        let seconds = match self.pace {
+            Pace::Unlimited => 0.0,
+            Pace::Rate { per_second, batch } => (number / batch * batch) as f64 / f64::from(per_second),
+            Pace::Speed(speed) => {
+                request.ttl = request.ttl.map(|ttl| ((f64::from(ttl) / speed).round() as u32).max(1));
+                self.trace.seconds() / speed
+            }
+        };
+        // A time before the first is due at once.
+        Some(Ok(Item {
+            number,
+            due: Duration::try_from_secs_f64(seconds).unwrap_or_default(),
+            request,
+            key,
+            record,
+        }))
     }
 }
 
@@ -115,13 +150,20 @@ fn wire_key(key: &[u8], hash: u64, copy: u32) -> String {
     /// Leaves room for a suffix.
     const MAX_LEN: usize = 230;
     if !has_words(key) {
-        return format!("{hash:016x}");
+        let digits = (0..16).rev().map(|place| b"0123456789abcdef"[(hash >> (4 * place)) as usize % 16]);
+        return String::from_utf8(digits.collect()).expect("digits are ASCII");
+    }
+    if let Ok(text) = str::from_utf8(key)
+        && copy == 0
+        && key.len() <= MAX_LEN
+        && key.iter().all(u8::is_ascii_graphic)
+    {
+        return text.into();
     }
     let legal =
         key.iter().take(MAX_LEN).map(|&byte| if byte.is_ascii_graphic() { char::from(byte) } else { '_' });
     match legal.collect::<String>() {
         legal if legal.as_bytes() != key => format!("{legal}#{hash:016x}"),
-        legal if copy > 0 => format!("{legal}#{copy}"),
-        legal => legal,
+        legal => format!("{legal}#{copy}"),
     }
 }

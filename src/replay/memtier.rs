@@ -56,7 +56,7 @@ fn write(
         exported.items += 1;
         // `nbytes` counts the CRLF that follows a value on the wire.
         write!(file, "0, 0, {}, {}, 0, 0, 0, {}, {key}, ", expiry(request.ttl), request.size + 2, key.len())
-            .and_then(|()| file.write_all(&item.value(request.size)))
+            .and_then(|()| file.write_all(item.value(request.size, &mut Vec::new())))
             .and_then(|()| writeln!(file))
             .with_context(&cannot_write)?;
     }

@@ -1,32 +1,37 @@
-//! Replays a trace against a server, as a look-aside client.
+//! Replays a trace against a server, as look-aside clients.
+//!
+//! A key always goes to the same thread and connection, so its requests keep their order.
 
 mod client;
+mod connection;
 mod items;
 mod memtier;
 pub mod records;
+mod report;
+mod worker;
 
+use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
-use hdrhistogram::Histogram;
+use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::ProgressBar;
 
-use crate::trace::{HitCounts, Operation};
-use client::{Client, Reply};
 use items::Item;
-
-pub use items::Items;
+pub use items::{Items, Pace};
 pub use memtier::export;
+pub use report::Report;
+use worker::Worker;
 
-/// The most bytes pipelined after a get. The server may stop reading until its reply is consumed, so
-/// these must fit in the socket buffers to avoid deadlock.
-const MAX_BYTES_AFTER_GET: usize = 32 << 10;
+/// Requests are handed to the threads this many at a time, for each of them.
+const CHUNK: usize = 512;
+const CHUNKS_AHEAD: usize = 8;
 
 pub struct Options {
     pub server: String,
     pub pipeline: usize,
-    /// The limit on requests per second.
-    pub rate: Option<u32>,
+    pub connections: usize,
+    /// At most as many as connections.
+    pub threads: usize,
     pub timeout: Duration,
     /// Requests that are played but not counted.
     pub warmup: u64,
@@ -34,104 +39,73 @@ pub struct Options {
     pub max_value_size: u32,
 }
 
-pub struct Report {
-    pub counts: HitCounts,
-    /// Values that were too large to send, or that the server would not store.
-    pub refused: u64,
-    pub elapsed: Duration,
-    /// From the write of a request's batch to its reply, in nanoseconds.
-    pub latency: Histogram<u64>,
+impl Options {
+    /// Connection `n` belongs to thread `n % threads`.
+    fn connection_of(&self, item: &Item) -> usize {
+        ((u128::from(item.request.hash) * self.connections as u128) >> 64) as usize
+    }
 }
 
-struct Session<'a> {
-    options: &'a Options,
-    client: Client,
-    /// Sets for the last batch's misses. They are sent at the start of the next batch.
-    fills: Vec<Item>,
-    batch: Vec<Item>,
-    bytes_after_get: Option<usize>,
-    played: u64,
-    /// When the next batch is due, at a fixed rate.
-    due: Instant,
-    started: Instant,
-    report: Report,
+pub fn run(items: Items, options: &Options, progress: &ProgressBar) -> Result<Report> {
+    let connect =
+        |thread| Worker::connect(options, thread).with_context(|| format!("server {}", options.server));
+    let mut workers = (0..options.threads).map(connect).collect::<Result<Vec<_>>>()?;
+    let mut played = 0;
+    let items = items.inspect(|_| {
+        played += 1;
+        if played % 4096 == 0 {
+            progress.set_position(played);
+        }
+    });
+    let report = match &mut workers[..] {
+        [only] => only.run(items, Instant::now()),
+        _ => run_in_threads(items, workers, options),
+    }?;
+    ensure!(played > options.warmup, "--warmup leaves none of the {played} requests");
+    Ok(report)
 }
 
-pub fn run(items: Items, options: &Options, progress: &ProgressBar) -> anyhow::Result<Report> {
-    let server = || format!("server {}", options.server);
-    let latency = Histogram::new(3)?;
-    let mut session = Session {
-        options,
-        client: Client::connect(&options.server, options.timeout, options.max_value_size)
-            .with_context(server)?,
-        fills: Vec::new(),
-        batch: Vec::new(),
-        bytes_after_get: None,
-        played: 0,
-        due: Instant::now(),
-        started: Instant::now(),
-        report: Report { counts: HitCounts::default(), refused: 0, elapsed: Duration::ZERO, latency },
-    };
-    for item in items {
-        let item = item?;
-        if !session.has_room_for(&item) {
-            session.exchange().with_context(server)?;
-            progress.set_position(session.played);
+/// This thread reads the trace.
+fn run_in_threads(
+    items: impl Iterator<Item = Result<Item>>,
+    workers: Vec<Worker>,
+    options: &Options,
+) -> Result<Report> {
+    let started = Instant::now();
+    std::thread::scope(|scope| {
+        let (mut senders, mut threads) = (Vec::new(), Vec::new());
+        for mut worker in workers {
+            let (sender, chunks) = sync_channel::<Vec<Item>>(CHUNKS_AHEAD);
+            senders.push(sender);
+            let run = move || worker.run(chunks.into_iter().flatten().map(Ok), started);
+            threads
+                .push(std::thread::Builder::new().spawn_scoped(scope, run).context("cannot start a thread")?);
         }
-        session.add(item);
-    }
-    while !(session.batch.is_empty() && session.fills.is_empty()) {
-        session.exchange().with_context(server)?;
-    }
-    ensure!(session.played > options.warmup, "--warmup leaves none of the {} requests", session.played);
-    Ok(Report { elapsed: session.started.elapsed(), ..session.report })
+        let read = dispatch(items, senders, options);
+        let mut total = Report::new()?;
+        for thread in threads {
+            total.add(&thread.join().map_err(|_| anyhow!("a thread panicked"))??)?;
+        }
+        read.map(|()| total)
+    })
 }
 
-impl Session<'_> {
-    /// A key already being read in this batch waits for the next, after its fill. Otherwise one miss
-    /// would count twice.
-    fn has_room_for(&self, item: &Item) -> bool {
-        let is_read_now =
-            |sent: &Item| sent.request.hash == item.request.hash && sent.request.operation == Operation::Read;
-        self.batch.len() < self.options.pipeline
-            && self.bytes_after_get.is_none_or(|bytes| bytes + item.bytes_to_send() <= MAX_BYTES_AFTER_GET)
-            && !self.batch.iter().any(is_read_now)
-    }
-
-    fn add(&mut self, item: Item) {
-        if self.bytes_after_get.is_some() || item.request.operation.is_read() {
-            *self.bytes_after_get.get_or_insert(0) += item.bytes_to_send();
+/// Stops early if a thread has ended, which then has an error to report.
+fn dispatch(
+    mut items: impl Iterator<Item = Result<Item>>,
+    senders: Vec<SyncSender<Vec<Item>>>,
+    options: &Options,
+) -> Result<()> {
+    loop {
+        let mut chunks: Vec<Vec<Item>> = senders.iter().map(|_| Vec::with_capacity(CHUNK)).collect();
+        for item in items.by_ref().take(CHUNK * senders.len()) {
+            let item = item?;
+            chunks[options.connection_of(&item) % senders.len()].push(item);
         }
-        self.batch.push(item);
-    }
-
-    fn exchange(&mut self) -> anyhow::Result<()> {
-        if let Some(rate) = self.options.rate {
-            std::thread::sleep(self.due.saturating_duration_since(Instant::now()));
-            self.due += Duration::from_secs(self.batch.len() as u64) / rate;
+        if chunks.iter().all(Vec::is_empty)
+            || senders.iter().zip(chunks).any(|(sender, chunk)| sender.send(chunk).is_err())
+        {
+            return Ok(());
         }
-        let sent = Instant::now();
-        self.client.send(self.fills.iter().chain(&self.batch))?;
-        for fill in self.fills.drain(..) {
-            let reply = self.client.receive(&fill)?;
-            self.report.refused += u64::from(reply == Reply::Refused && self.played > self.options.warmup);
-        }
-        self.bytes_after_get = None;
-        for mut item in self.batch.drain(..) {
-            let reply = self.client.receive(&item)?;
-            self.played += 1;
-            if self.played <= self.options.warmup {
-                self.started = Instant::now();
-            } else {
-                self.report.counts.count(&item.request, reply == Reply::Hit);
-                self.report.refused += u64::from(reply == Reply::Refused);
-                self.report.latency.record(sent.elapsed().as_nanos() as u64)?;
-            }
-            if item.request.operation == Operation::Read && reply == Reply::Miss {
-                item.request.operation = Operation::Set;
-                self.fills.push(item);
-            }
-        }
-        Ok(())
     }
 }

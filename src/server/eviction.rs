@@ -44,6 +44,12 @@ impl ActivePolicy {
                 policy.name
             );
         }
+        if config.flags.model.is_some() && !policy.reads_model {
+            tracing::warn!(
+                "--model has no effect with the policy {}: only alps, raven and caris read one",
+                policy.name
+            );
+        }
         let factory =
             (policy.start)(&Setup { settings: &config.policy_settings(), shards, runtime: &learner })?;
         Ok((Self { policy, learner, config: PolicyConfig::of(config) }, factory))

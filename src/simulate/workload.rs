@@ -34,7 +34,9 @@ impl Workload {
         progress: &ProgressBar,
     ) -> anyhow::Result<Self> {
         let source = source.clone().rereadable()?;
-        let has_sizes = source.open()?.is_sized();
+        let start = source.open()?;
+        progress.suspend(|| start.report_columns());
+        let has_sizes = start.is_sized();
         let item_size = plan.item_size.filter(|_| !has_sizes);
         let is_sized = has_sizes || item_size.is_some();
         ensure!(

@@ -343,3 +343,39 @@ fn an_upload_borrows_from_the_limit_and_gives_it_back() {
     fill("new");
     assert!(test.memory() > 8 * MIB - MIB / 4);
 }
+
+#[test]
+fn a_policy_that_asks_gets_the_hash_that_a_trace_gives_the_key() {
+    use crate::policy::{Hit, Policy, Prefetch, Removal, Residents, Slot, Write};
+
+    struct Recorder(std::sync::mpsc::Sender<u64>);
+    impl Prefetch for Recorder {}
+    impl Policy for Recorder {
+        fn hit(&mut self, _: Slot, _: Hit, _: &dyn Residents) {}
+        fn insert(&mut self, write: &Write, _: &dyn Residents) {
+            self.0.send(write.stable_hash).unwrap();
+        }
+        fn overwrite(&mut self, slot: Slot, _: &Write, residents: &dyn Residents) {
+            self.0.send(residents.stable_hash(slot)).unwrap();
+        }
+        fn victim(&mut self, _: &dyn Residents) -> Slot {
+            0
+        }
+        fn remove(&mut self, _: Slot, _: Removal, _: &dyn Residents) {}
+        fn uses_stable_hash(&self) -> bool {
+            true
+        }
+        fn memory(&self) -> usize {
+            0
+        }
+    }
+
+    let (sender, hashes) = std::sync::mpsc::channel();
+    let factory: Factory = Box::new(move |_| Box::new(Recorder(sender.clone())));
+    let limits = Limits { memory: 4 * MIB, item_size: MIB, evict: true, cas: true, threads: 1 };
+    let (store, maintenance) =
+        Store::new(limits, 1, factory, Families::inline(KeyPatterns::default()), None, None);
+    let test = TestStore { store, maintenance, ..TestStore::new("lru", 4 * MIB, 1) };
+    (0..2).for_each(|_| test.set("user:7", 0, 10));
+    assert_eq!(hashes.try_iter().collect::<Vec<_>>(), [xxhash_rust::xxh3::xxh3_64(b"user:7"); 2]);
+}

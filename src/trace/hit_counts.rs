@@ -31,3 +31,13 @@ impl HitCounts {
         self.missed_bytes as f64 / self.read_bytes as f64
     }
 }
+
+impl std::ops::AddAssign for HitCounts {
+    fn add_assign(&mut self, other: Self) {
+        self.requests += other.requests;
+        self.reads += other.reads;
+        self.misses += other.misses;
+        self.read_bytes += other.read_bytes;
+        self.missed_bytes += other.missed_bytes;
+    }
+}

@@ -3,10 +3,10 @@
 //! A [`Source`] names a trace, and opens it as a [`Trace`]. Every format and generator yields the
 //! same [`Record`]s, so a key has the same hash wherever it comes from.
 
+mod binary;
 mod generate;
 mod hit_counts;
 pub mod input;
-mod oracle;
 mod sizes;
 mod source;
 #[cfg(test)]
@@ -97,6 +97,15 @@ impl<'a> Record<'a> {
 trait Records {
     fn next(&mut self) -> anyhow::Result<Option<Record<'_>>>;
     fn is_sized(&self) -> bool;
+
+    fn is_timed(&self) -> bool {
+        true
+    }
+
+    /// What the columns of its header are read as.
+    fn columns(&self) -> Option<String> {
+        None
+    }
 }
 
 /// One pass over a trace. It ends after its first error.
@@ -104,7 +113,8 @@ pub struct Trace {
     name: String,
     records: Box<dyn Records>,
     origin: Option<f64>,
-    classifier: Classifier,
+    seconds: f64,
+    classifier: Option<Classifier>,
     key: Vec<u8>,
     ended: bool,
 }
@@ -115,7 +125,8 @@ impl Trace {
             name,
             records,
             origin: None,
-            classifier: Families::inline(KeyPatterns::default()).classifier(),
+            seconds: 0.0,
+            classifier: Some(Families::inline(KeyPatterns::default()).classifier()),
             key: Vec::new(),
             ended: false,
         }
@@ -123,7 +134,28 @@ impl Trace {
 
     /// Marks the keys that match, as `--keep` does in the server.
     pub fn keeping(self, keep: KeyPatterns) -> Self {
-        Self { classifier: Families::inline(keep).classifier(), ..self }
+        Self { classifier: Some(Families::inline(keep).classifier()), ..self }
+    }
+
+    /// For a server, which finds the families itself.
+    pub fn without_families(self) -> Self {
+        Self { classifier: None, ..self }
+    }
+
+    /// A column that is silently ignored may hold the sizes.
+    pub fn report_columns(&self) {
+        if let Some(columns) = self.records.columns() {
+            eprintln!("forecached: {}: {columns}", self.name);
+        }
+    }
+
+    pub fn is_timed(&self) -> bool {
+        self.records.is_timed()
+    }
+
+    /// From the first request to the latest, with its fraction.
+    pub fn seconds(&self) -> f64 {
+        self.seconds
     }
 
     /// Of the latest request.
@@ -142,15 +174,18 @@ impl Trace {
         };
         self.key.clear();
         self.key.extend_from_slice(record.key);
+        self.seconds = record.seconds - *self.origin.get_or_insert(record.seconds);
+        let classified = &record.key[..record.key.len().min(MAX_CLASSIFIED_LEN)];
         Ok(Some(Request {
             hash: xxhash_rust::xxh3::xxh3_64(record.key),
             size: record.size.max(1),
             operation: record.operation,
-            seconds: (record.seconds - *self.origin.get_or_insert(record.seconds)) as u32,
+            seconds: self.seconds as u32,
             ttl: (record.ttl > 0).then_some(record.ttl),
             family: self
                 .classifier
-                .classify_and_sample(&record.key[..record.key.len().min(MAX_CLASSIFIED_LEN)]),
+                .as_mut()
+                .map_or(0, |classifier| classifier.classify_and_sample(classified)),
         }))
     }
 }

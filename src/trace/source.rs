@@ -10,7 +10,7 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 
 use super::generate::{self, Generator};
-use super::{Records, Trace, input, oracle, text};
+use super::{Records, Trace, binary, input, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -28,6 +28,13 @@ pub enum Format {
     /// libCacheSim's binary records
     #[value(alias = "oracleGeneral")]
     OracleGeneral,
+    /// MSR Cambridge's block traces
+    Msr,
+    /// VMware's vscsiStats records
+    Vscsi,
+    /// cache2k's 32-bit keys
+    #[value(name = "cache2k")]
+    Cache2k,
 }
 
 #[derive(Clone)]
@@ -109,10 +116,8 @@ impl Source {
 
     fn read(&self, bytes: Box<dyn Read>) -> anyhow::Result<Box<dyn Records>> {
         let input = input::decompress(bytes)?;
-        let is_binary =
-            self.format.map_or_else(|| oracle::recognises(input.head()), |f| f == Format::OracleGeneral);
-        if is_binary {
-            return Ok(Box::new(oracle::Reader::new(input.into_reader())));
+        if let Some(layout) = binary::Layout::of(self.format, input.head()) {
+            return Ok(Box::new(binary::Reader::new(input.into_reader(), layout)));
         }
         let named_lis = self.name().split('.').skip(1).any(|ending| ending.eq_ignore_ascii_case("lis"));
         Ok(Box::new(text::Reader::new(input.into_text()?, self.format, named_lis)?))

@@ -48,6 +48,9 @@ const SPELLINGS: &[&str] = &[
     "timestamp\tobj_id\tobj_size\n2024-02-29 23:59:30\t7\t1k\n2024-03-01T01:00:30.5+01:00\t8\t10\n",
     "# time key size\n1700000000000 7 1024\n1700000060000 8 10\n",
     "time,key,size\n100,7,1024\ntime,key,size\n160,8,10\n",
+    "timestamp (ms),object id,object size (byte)\n100000,7,1024\n160000,8,10\n",
+    "time,key,size_in_bytes\n100,7,\"1,024\"\n160,8,10\n",
+    "128166372000000000,hm,1,Read,7,1024,5\n128166372600000000,hm,1,Read,8,10,5\n",
     "time,op,lbn,objectSize,responseSize\n100,2a,7,1024,5\n160,Read,8,-1,10\n",
 ];
 
@@ -198,4 +201,22 @@ fn the_key_value_mix_has_distinct_key_families() {
         // Locks and events are never read.
         assert!(reads.len() == 10 && reads[..2] == [0, 0] && reads[9] > 5500, "{name}: {reads:?}");
     }
+}
+
+#[test]
+fn vscsi_and_cache2k_files_are_recognised() {
+    let vscsi = |len: usize, version: (usize, u8), size_at: usize| {
+        let record = |(seconds, key, size): (u64, u64, u32)| {
+            let mut record = vec![0; len];
+            record[version.0] = version.1;
+            record[size_at..][..4].copy_from_slice(&size.to_le_bytes());
+            record[16..24].copy_from_slice(&key.to_le_bytes());
+            record[24..32].copy_from_slice(&(seconds * 1_000_000).to_le_bytes());
+            record
+        };
+        [(100, 7, 1024), (160, 8, 10)].map(record).concat()
+    };
+    assert_eq!(read(vscsi(32, (15, 1), 4)), read(TABLE));
+    assert_eq!(read(vscsi(40, (3, 2), 8)), read(TABLE));
+    assert_eq!(read([0u32, 1, 300, 1].map(u32::to_be_bytes).concat()), read("0\n1\n300\n1\n"));
 }

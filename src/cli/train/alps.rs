@@ -1,8 +1,7 @@
 //! `forecached train alps`
 
-use std::io::Write;
-
 use super::{Common, MAX_READS, check_writable, load, progress_bar, write_model};
+use crate::cli::report::print;
 use crate::policy::learned::alps::{self, AlpsParams, train::Trainer};
 use crate::simulate::Amount;
 use crate::trace::Source;
@@ -66,17 +65,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     trainer.fit(&training, args.epochs.into(), || progress.inc(1))?;
     drop(progress);
     write_model(&args.common.out, &trainer.model_file()?)?;
-    let mut out = std::io::stdout().lock();
-    writeln!(out, "Wrote {}, trained on {} frames.", args.common.out.display(), training.len())?;
-    if validation.is_empty() {
-        writeln!(out, "No frame was left to validate on: give longer traces, or --validate.")?;
+    let verdict = if validation.is_empty() {
+        "No frame was left to validate on: give longer traces, or --validate.".into()
     } else {
-        writeln!(
-            out,
-            "On {} frames left out of training:\n\n{}",
-            validation.len(),
-            trainer.validate(&validation)?
-        )?;
-    }
-    Ok(())
+        format!("On {} frames left out of training:\n\n{}", validation.len(), trainer.validate(&validation)?)
+    };
+    print(&format!("Wrote {}, trained on {} frames.\n{verdict}\n", args.common.out.display(), training.len()))
 }

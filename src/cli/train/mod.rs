@@ -84,6 +84,7 @@ fn progress_bar(stage: &'static str, steps: usize) -> anyhow::Result<ProgressBar
 /// A trace's look-aside reads, and what each of `sizes` comes to for it.
 fn load(source: &Source, sizes: &[Amount], max_reads: usize) -> anyhow::Result<(Vec<Request>, Vec<u64>)> {
     let trace = source.open()?;
+    trace.report_columns();
     let has_unit = sizes.iter().any(|size| matches!(size, Amount::Bytes(_)));
     ensure!(
         trace.is_sized() || !has_unit,

@@ -1,10 +1,9 @@
 //! `forecached train raven` and `caris`: the policy learns as it would online, in a simulated cache.
 
-use std::io::Write;
-
 use anyhow::ensure;
 
 use super::{Common, MAX_READS, check_writable, load, progress_bar, write_model};
+use crate::cli::report::print;
 use crate::learn::Runtime;
 use crate::policy::{self, Setup, SimCache};
 use crate::simulate::Amount;
@@ -54,11 +53,7 @@ pub fn run(name: &str, args: &Args) -> anyhow::Result<()> {
     drop(progress);
     ensure!(trainings > 0, "no trace is long enough for one training: give longer ones, or a smaller --size");
     write_model(&args.common.out, &model)?;
-    Ok(write!(
-        std::io::stdout(),
-        "Wrote {}, after {trainings} trainings.\n{scores}",
-        args.common.out.display()
-    )?)
+    print(&format!("Wrote {}, after {trainings} trainings.\n{scores}", args.common.out.display()))
 }
 
 /// A learner's gauges are its scores on what it was not trained on.

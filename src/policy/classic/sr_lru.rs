@@ -137,3 +137,24 @@ impl Prefetch for SrLru {
         self.lists.prefetch_neighbours(slot);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::policy::tests::{cache, key};
+
+    #[test]
+    fn the_scan_resistant_part_grows_for_new_items_and_shrinks_for_demoted_ones() {
+        let mut cache = cache("sr-lru", 1000);
+        // How many of a scan's keys stay is the size of that part.
+        let mut size_after = |keys: &mut dyn Iterator<Item = u64>, scan: u64| {
+            keys.for_each(|number| _ = cache.request(key(number), 1));
+            (scan..scan + 1000).for_each(|number| _ = cache.request(key(number), 1));
+            (scan..scan + 1000).filter(|&number| cache.contains(key(number))).count()
+        };
+        let initial = size_after(&mut (0..1000), 1 << 40);
+        // Each key returns once, 300 new keys later.
+        let grown = size_after(&mut (2000..6000).flat_map(|number| [number, number - 300]), 2 << 40);
+        let shrunk = size_after(&mut (0..20_000).map(|step| 10_000 + step % 950), 3 << 40);
+        assert!(initial < 100 && grown > 250 && shrunk < 100, "{initial}, {grown}, {shrunk}");
+    }
+}

@@ -2,6 +2,7 @@
 //! segmented LRU only by being more frequent than the items it displaces.
 
 use crate::policy::collections::lists::Lists;
+use crate::policy::collections::stuck_detector::StuckDetector;
 use crate::policy::{
     Hit, Policy, Prefetch, PrefetchHint, Removal, Residents, Slot, Spec, Write, min_residency,
 };
@@ -19,6 +20,7 @@ const PROTECTED: usize = 2;
 pub struct WTinyLfu {
     lists: Lists<3>,
     frequencies: TinyLfu,
+    stuck: StuckDetector,
 }
 
 fn window_share(capacity: u64) -> u64 {
@@ -75,6 +77,7 @@ impl WTinyLfu {
 impl Policy for WTinyLfu {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
         self.frequencies.record(hit.hash);
+        self.stuck.record(hit.hash, hit.size, false, residents.capacity());
         match self.lists.list_of(slot) {
             PROBATION => self.protect(slot, hit.size, residents),
             list => self.lists.move_to(slot, list, hit.size),
@@ -86,6 +89,7 @@ impl Policy for WTinyLfu {
         self.frequencies.resize_toward(residents.count_when_full().min(2 * residents.count()));
         if write.fills_miss {
             self.frequencies.record(write.hash);
+            self.stuck.record(write.hash, write.size, true, residents.capacity());
         }
         self.drain_window(write.size, residents);
         self.lists.push(WINDOW, write.size);
@@ -95,11 +99,11 @@ impl Policy for WTinyLfu {
         self.lists.renew(slot, residents.size(slot), write.size);
     }
 
-    /// A candidate that wins is not moved here: it is admitted once its victims have been removed.
     fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
         self.lists.resize(slot, residents.size(slot), size);
     }
 
+    /// A candidate that wins is not moved here: it is admitted once its victims have been removed.
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
         self.drain_window(0, residents);
         let on_probation = self.lists.oldest(PROBATION);
@@ -109,6 +113,11 @@ impl Policy for WTinyLfu {
         let Some(incumbent) = incumbent else {
             return self.lists.oldest(WINDOW).expect("there is an item to evict");
         };
+        if self.stuck.is_stuck() {
+            // The counts are those of the old working set, which is most of the larger segment.
+            let is_protected = self.lists.size(PROTECTED) > self.lists.size(PROBATION);
+            return self.lists.oldest(PROTECTED).filter(|_| is_protected).unwrap_or(incumbent);
+        }
         let frequency = |slot| self.frequencies.estimate(residents.hash(slot));
         self.candidate(residents)
             .filter(|_| self.main_size() <= main_share(residents.capacity()))
@@ -121,7 +130,7 @@ impl Policy for WTinyLfu {
     }
 
     fn memory(&self) -> usize {
-        self.lists.memory() + self.frequencies.memory()
+        self.lists.memory() + self.frequencies.memory() + self.stuck.memory()
     }
 }
 

@@ -5,3 +5,4 @@ pub mod heaps;
 pub mod lists;
 pub mod recent_misses;
 pub mod sparse_lru;
+pub mod stuck_detector;

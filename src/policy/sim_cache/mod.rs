@@ -156,7 +156,15 @@ impl SimCache {
     pub fn look_aside(&mut self, hash: u64, size: u32, family: FamilyId, ttl: Option<u32>) -> bool {
         let hit = self.read(hash);
         if !hit {
-            self.insert(&Write { hash, size, family, ttl, fills_miss: true, is_refillable: true });
+            self.insert(&Write {
+                hash,
+                stable_hash: hash,
+                size,
+                family,
+                ttl,
+                fills_miss: true,
+                is_refillable: true,
+            });
         }
         hit
     }
@@ -178,14 +186,30 @@ impl SimCache {
 
     pub fn set(&mut self, hash: u64, size: u32, family: FamilyId, ttl: Option<u32>) {
         let fills_miss = self.misses.take(hash);
-        self.write(Write { hash, size, family, ttl, fills_miss, is_refillable: fills_miss });
+        self.write(Write {
+            hash,
+            stable_hash: hash,
+            size,
+            family,
+            ttl,
+            fills_miss,
+            is_refillable: fills_miss,
+        });
     }
 
     /// Stores the item if it is absent, and otherwise uses it.
     pub fn add(&mut self, hash: u64, size: u32, family: FamilyId, ttl: Option<u32>) {
         if !self.read(hash) {
             let fills_miss = self.misses.take(hash);
-            self.write(Write { hash, size, family, ttl, fills_miss, is_refillable: false });
+            self.write(Write {
+                hash,
+                stable_hash: hash,
+                size,
+                family,
+                ttl,
+                fills_miss,
+                is_refillable: false,
+            });
         }
     }
 

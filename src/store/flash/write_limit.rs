@@ -47,7 +47,8 @@ mod tests {
         let (mut limit, mut random) = (WriteLimit::new(Some(1 << 40), 0), fastrand::Rng::with_seed(1));
         let spend_all = |minute: u32| {
             limit.refill(60 * minute);
-            let bytes = if minute / 300 % 3 == 0 && random.u8(..100) > 0 { 0 } else { limit.left() };
+            let bytes =
+                if (minute / 300).is_multiple_of(3) && random.u8(..100) > 0 { 0 } else { limit.left() };
             limit.spend(bytes);
             bytes
         };

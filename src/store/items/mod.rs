@@ -344,6 +344,11 @@ fn hash_at(hasher: &Hasher, arena: &Arena, location: Location) -> u64 {
     hasher.hash(&arena.key(location))
 }
 
+/// The hash that a trace's keys have, so that a model trained on one knows them in the server.
+pub fn stable_hash(key: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(key)
+}
+
 impl Drop for Items {
     /// After a flush, their records are dead.
     fn drop(&mut self) {
@@ -392,6 +397,10 @@ impl Residents for Items {
 
     fn hash(&self, slot: Slot) -> u64 {
         hash_at(&self.hasher, &self.arena, self.locations[slot])
+    }
+
+    fn stable_hash(&self, slot: Slot) -> u64 {
+        stable_hash(&self.arena.key(self.locations[slot]))
     }
 
     fn ttl(&self, slot: Slot) -> Option<u32> {

@@ -8,7 +8,7 @@ use crate::store::compress::Dictionary;
 use crate::store::items::arena::measure;
 use crate::store::items::classes::slab_id;
 use crate::store::items::header::{Header, Marks};
-use crate::store::items::{INDEX_SHARE, Items, NewItem};
+use crate::store::items::{INDEX_SHARE, Items, NewItem, stable_hash};
 use crate::store::stats::tap::Action;
 use crate::store::{Expiry, Key, StoreError, Value};
 
@@ -119,6 +119,7 @@ impl Shard {
         self.tap.record(key, action, size, item.expiry, self.items.status(), &mut self.classifier);
         Write {
             hash: key.hash,
+            stable_hash: if self.policy.uses_stable_hash() { stable_hash(key.bytes) } else { 0 },
             size,
             family: self.classifier.classify_and_sample(key.bytes),
             ttl: item.expiry.seconds_left(self.items.now),

@@ -2,6 +2,7 @@
 
 mod arrivals;
 mod key_value;
+mod mix;
 mod patterns;
 mod zipf;
 
@@ -30,6 +31,7 @@ const KINDS: &[Kind] = &[
     Kind { name: "loop", parameters: &["size"], start: patterns::cycle },
     Kind { name: "phases", parameters: &["alpha", "length", "size"], start: patterns::phases },
     Kind { name: "shift", parameters: &["alpha", "length", "size"], start: patterns::shift },
+    Kind { name: "mix", parameters: &["length", "size"], start: mix::mix },
     Kind { name: "kv", parameters: &["alpha", "namespace"], start: key_value::mix },
     Kind { name: "poisson-gaps", parameters: &["alpha", "size"], start: arrivals::poisson },
     Kind { name: "uniform-gaps", parameters: &["alpha", "size"], start: arrivals::uniform },
@@ -165,7 +167,7 @@ impl Records for GeneratedRecords {
             return Ok(None);
         }
         let Event { shape, key, operation, sizes, ttl } = (self.workload)(self.step, &mut self.random);
-        let seconds = (self.step / self.parameters.rate) as f64;
+        let seconds = self.step as f64 / self.parameters.rate as f64;
         self.step += 1;
         self.key.clear();
         self.key.extend_from_slice(self.parameters.namespace.as_bytes());

@@ -19,9 +19,20 @@ const SIZE: &[&str] = &[
 ];
 const TIME: &[&str] = &["time", "timestamp", "ts", "optime", "relativeunix", "seconds", "datetime", "date"];
 const SIZE_UNITS: &[(&str, u64)] =
-    &[("", 1), ("b", 1), ("bytes", 1), ("kb", KIB), ("kib", KIB), ("mb", MIB), ("mib", MIB)];
-const TIME_UNITS: &[(&str, Option<f64>)] =
-    &[("", None), ("utc", None), ("s", Some(1.0)), ("ms", Some(1e3)), ("us", Some(1e6)), ("ns", Some(1e9))];
+    &[("", 1), ("b", 1), ("byte", 1), ("bytes", 1), ("kb", KIB), ("kib", KIB), ("mb", MIB), ("mib", MIB)];
+const TIME_UNITS: &[(&str, Option<f64>)] = &[
+    ("", None),
+    ("utc", None),
+    ("s", Some(1.0)),
+    ("sec", Some(1.0)),
+    ("seconds", Some(1.0)),
+    ("milliseconds", Some(1e3)),
+    ("microseconds", Some(1e6)),
+    ("nanoseconds", Some(1e9)),
+    ("ms", Some(1e3)),
+    ("us", Some(1e6)),
+    ("ns", Some(1e9)),
+];
 
 #[derive(Default)]
 pub struct Columns {
@@ -54,6 +65,18 @@ impl Columns {
         Self { width: 7, key_size, sizes: vec![(3, 1)], operation, ttl, ..Self::time_key_size() }
     }
 
+    /// Time in Windows's ticks, host, disk, operation, offset, size and latency.
+    pub fn msr() -> Self {
+        Self {
+            width: 7,
+            time: Some((0, Some(1e7))),
+            operation: Some(3),
+            key: 4,
+            sizes: vec![(5, 1)],
+            ..Self::default()
+        }
+    }
+
     pub fn lis() -> Self {
         Self { width: 4, count: Some(1), counts_blocks: true, ..Self::default() }
     }
@@ -83,6 +106,35 @@ impl Columns {
 
     pub fn is_sized(&self) -> bool {
         !self.sizes.is_empty()
+    }
+
+    pub fn is_timed(&self) -> bool {
+        self.time.is_some()
+    }
+
+    /// What each of a header's columns is read as.
+    pub fn describe(&self, header: &ByteRecord) -> String {
+        let time = self.time.map(|(column, _)| column);
+        let fields = [
+            ("key", Some(self.key)),
+            ("key size", self.key_size),
+            ("time", time),
+            ("operation", self.operation),
+            ("TTL", self.ttl),
+            ("repeats", self.count),
+        ];
+        let fields = fields.into_iter().chain(self.sizes.iter().map(|&(column, _)| ("size", Some(column))));
+        let (mut used, mut ignored) = (Vec::new(), Vec::new());
+        for (column, name) in header.iter().map(values::printable).enumerate().take(self.width) {
+            match fields.clone().find(|&(_, chosen)| chosen == Some(column)) {
+                Some((field, _)) => used.push(format!("`{name}` as the {field}")),
+                None => ignored.push(format!("`{name}`")),
+            }
+        }
+        let sizes = if self.is_sized() { "" } else { "; no column gives sizes" };
+        let ignored =
+            if ignored.is_empty() { String::new() } else { format!("; ignoring {}", ignored.join(", ")) };
+        format!("reading {}{ignored}{sizes}", used.join(", "))
     }
 
     pub fn key<'a>(&self, row: &'a ByteRecord) -> &'a [u8] {
@@ -133,7 +185,7 @@ fn normalized_name(field: &[u8]) -> String {
         .collect()
 }
 
-/// The columns named by one of `wanted` followed by one of `units`, as in `size_kb`.
+/// The columns named by one of `wanted` followed by one of `units`, as in `size_kb` or `size in bytes`.
 fn with_units<U: Copy>(
     names: &[String],
     wanted: &[&str],
@@ -141,7 +193,13 @@ fn with_units<U: Copy>(
 ) -> impl Iterator<Item = (usize, U)> {
     wanted.iter().flat_map(move |stem| {
         units.iter().filter_map(move |&(suffix, unit)| {
-            Some((names.iter().position(|name| name.strip_prefix(stem) == Some(suffix))?, unit))
+            Some((
+                names.iter().position(|name| {
+                    name.strip_prefix(stem).map(|rest| rest.strip_prefix("in").unwrap_or(rest))
+                        == Some(suffix)
+                })?,
+                unit,
+            ))
         })
     })
 }

@@ -44,7 +44,7 @@ pub fn layout(lines: &[Line], format: Option<Format>, named_lis: bool) -> anyhow
     let format = match format {
         Some(format) => format,
         None if named_lis => Format::Lis,
-        None => [Format::Twitter, Format::TimeKeySize, Format::Lis]
+        None => [Format::Twitter, Format::Msr, Format::TimeKeySize, Format::Lis]
             .into_iter()
             .find(|&format| shape(format).is_some())
             .map_or_else(|| check_keys(lines).map(|()| Format::Keys), Ok)?,
@@ -62,6 +62,7 @@ fn columns_of(format: Format) -> Columns {
         Format::Twitter => Columns::twitter(),
         Format::TimeKeySize => Columns::time_key_size(),
         Format::Lis => Columns::lis(),
+        Format::Msr => Columns::msr(),
         _ => Columns::keys(),
     }
 }
@@ -117,7 +118,11 @@ fn matching_rows(format: Format, rows: &[ByteRecord]) -> usize {
     // Other formats also have four numbers, but only LIS has 0 third and a serial number last.
     let is_lis =
         |row: &ByteRecord| &row[2] == b"0" && row.iter().all(|field| values::parse_u64(field).is_some());
-    let fits = |row: &ByteRecord| columns.read(row).is_ok() && (format != Format::Lis || is_lis(row));
+    let fits = |row: &ByteRecord| {
+        columns.read(row).is_ok()
+            && (format != Format::Lis || is_lis(row))
+            && (format != Format::Msr || row[3].len() > 2)
+    };
     let is_numbered = format != Format::Lis || rows.windows(2).all(|pair| pair[0].get(3) != pair[1].get(3));
     if is_numbered && mostly(rows, fits) { rows.iter().filter(|row| fits(row)).count() } else { 0 }
 }

@@ -124,6 +124,14 @@ impl Records for Reader {
         Ok(Some(Record { key, ..self.record }))
     }
 
+    fn is_timed(&self) -> bool {
+        self.layout.columns.is_timed()
+    }
+
+    fn columns(&self) -> Option<String> {
+        self.layout.header.as_ref().map(|header| self.layout.columns.describe(header))
+    }
+
     fn is_sized(&self) -> bool {
         self.layout.columns.is_sized()
     }

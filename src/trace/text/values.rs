@@ -21,8 +21,18 @@ pub fn parse_u64(field: &[u8]) -> Option<u64> {
 /// A count, such as `3600` or a spreadsheet's `3600.0`.
 pub fn count(field: &[u8], what: &str) -> anyhow::Result<u32> {
     parse_u64(without_zero_fraction(field))
+        .or_else(|| parse_grouped(field, 1))
         .and_then(|number| number.try_into().ok())
         .with_context(|| format!("the {what} `{}` is not a whole number below 2^32", printable(field)))
+}
+
+/// A whole number in groups of three digits, with at least `min_commas` between them.
+fn parse_grouped(field: &[u8], min_commas: usize) -> Option<u64> {
+    let groups: Vec<_> = field.split(|&byte| byte == b',').collect();
+    let is_grouped = groups.len() > min_commas
+        && (1..=3).contains(&groups[0].len())
+        && groups[1..].iter().all(|group| group.len() == 3);
+    is_grouped.then(|| parse_u64(&groups.concat())).flatten()
 }
 
 /// `1.000` is left alone: it may mean a thousand.
@@ -32,7 +42,8 @@ fn without_zero_fraction(field: &[u8]) -> &[u8] {
 
 /// A size in `unit`s, unless the field has its own unit. `None` if the trace marks it unknown.
 pub fn size(field: &[u8], unit: u64) -> anyhow::Result<Option<u32>> {
-    let bytes = match parse_u64(field) {
+    // One comma may be a decimal mark, but not in a number of bytes.
+    let bytes = match parse_u64(field).or_else(|| parse_grouped(field, if unit == 1 { 1 } else { 2 })) {
         Some(number) => number.saturating_mul(unit),
         None if matches!(field, b"" | b"-" | b"-1") => return Ok(None),
         None => {
@@ -55,8 +66,10 @@ pub fn size(field: &[u8], unit: u64) -> anyhow::Result<Option<u32>> {
 
 /// Seconds, from a number or an ISO 8601 date and time. `per_second` is the header's unit.
 pub fn seconds(field: &[u8], per_second: Option<f64>) -> anyhow::Result<f64> {
-    let number =
-        parse_u64(field).map(|number| number as f64).or_else(|| str::from_utf8(field).ok()?.parse().ok());
+    let number = parse_u64(field)
+        .or_else(|| parse_grouped(field, 2))
+        .map(|number| number as f64)
+        .or_else(|| str::from_utf8(field).ok()?.parse().ok());
     if let Some(number) = number.filter(|number: &f64| number.is_finite()) {
         // Infer the unit: in seconds, 1e11 would be past the year 5000.
         let by_magnitude = || [1.0, 1e3, 1e6].into_iter().find(|unit| number < 1e11 * unit).unwrap_or(1e9);

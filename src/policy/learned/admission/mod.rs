@@ -18,13 +18,16 @@ use queues::Queues;
 #[derive(Clone, Copy)]
 pub struct Access {
     pub hash: u64,
+    /// Zero unless the learner asks for it.
+    #[cfg_attr(not(feature = "train"), allow(dead_code))]
+    pub stable_hash: u64,
     pub size: u32,
     pub ticket: u32,
     /// A hit, or the write that fills a miss. Any other write is no evidence of reuse.
     pub is_read: bool,
-    /// The item was not in the cache.
+    /// Anything but a hit.
     #[cfg_attr(not(feature = "train"), allow(dead_code))]
-    pub is_new: bool,
+    pub is_write: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -38,6 +41,7 @@ pub fn start<L: Learner<Sample = Access>>(
     setup: &Setup,
     batch: usize,
     decisions: Option<Decisions>,
+    uses_stable_hash: bool,
     learner: impl FnOnce(Vec<Arc<Mailbox>>) -> anyhow::Result<L>,
 ) -> anyhow::Result<Factory> {
     let mailboxes: Vec<Arc<Mailbox>> = (0..setup.shards).map(|_| Arc::default()).collect();
@@ -47,6 +51,7 @@ pub fn start<L: Learner<Sample = Access>>(
             link.sample_buffer(shard, batch),
             Arc::clone(&mailboxes[shard]),
             decisions.as_ref().map(Decisions::local),
+            uses_stable_hash,
         ))
     }))
 }

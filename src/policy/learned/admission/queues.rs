@@ -8,6 +8,7 @@ use super::tickets::Tickets;
 use crate::learn::{LocalDecisions, SampleBuffer};
 use crate::memory::PagedVec;
 use crate::policy::collections::lists::Lists;
+use crate::policy::collections::stuck_detector::StuckDetector;
 use crate::policy::{Hit, Policy, Prefetch, PrefetchHint, Removal, Residents, Slot, Write, min_residency};
 
 const MAIN: usize = 0;
@@ -25,6 +26,8 @@ pub struct Queues {
     sample_buffer: SampleBuffer<Access>,
     mailbox: Arc<Mailbox>,
     decisions: Option<LocalDecisions>,
+    uses_stable_hash: bool,
+    stuck: StuckDetector,
 }
 
 impl Queues {
@@ -32,6 +35,7 @@ impl Queues {
         sample_buffer: SampleBuffer<Access>,
         mailbox: Arc<Mailbox>,
         decisions: Option<LocalDecisions>,
+        uses_stable_hash: bool,
     ) -> Self {
         let tickets = Tickets::starting_at(mailbox.first_ticket());
         Self {
@@ -42,16 +46,39 @@ impl Queues {
             sample_buffer,
             mailbox,
             decisions,
+            uses_stable_hash,
+            stuck: StuckDetector::default(),
         }
     }
 
     /// Requests a prediction for an item in the main queue, and applies those that have arrived.
-    fn submit(&mut self, slot: Slot, hash: u64, size: u32, is_read: bool, residents: &dyn Residents) {
+    fn submit(
+        &mut self,
+        slot: Slot,
+        [hash, stable_hash]: [u64; 2],
+        size: u32,
+        is_read: bool,
+        residents: &dyn Residents,
+    ) {
         if self.sample_buffer.waiting() == 0 {
             self.mailbox.report(residents);
         }
         let is_new = slot == residents.count();
-        self.sample_buffer.push(Access { hash, size, ticket: self.tickets.issue(slot), is_read, is_new });
+        if is_read {
+            self.stuck.record(hash, size, is_new, residents.capacity());
+        }
+        let access = Access {
+            hash,
+            stable_hash,
+            size,
+            ticket: self.tickets.issue(slot),
+            is_read,
+            is_write: is_new || !is_read,
+        };
+        if let Some(decisions) = self.decisions.as_ref().filter(|_| access.is_write) {
+            decisions.count();
+        }
+        self.sample_buffer.push(access);
         if self.sample_buffer.waiting() > self.written.len() / BATCHES_PER_CACHE {
             self.sample_buffer.flush();
         }
@@ -70,27 +97,32 @@ impl Queues {
 impl Policy for Queues {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
         self.order.move_to(slot, MAIN, 0);
-        self.submit(slot, hit.hash, hit.size, true, residents);
+        let stable_hash = if self.uses_stable_hash { residents.stable_hash(slot) } else { 0 };
+        self.submit(slot, [hit.hash, stable_hash], hit.size, true, residents);
     }
 
     fn insert(&mut self, write: &Write, residents: &dyn Residents) {
         self.inserts = self.inserts.wrapping_add(1);
-        if let Some(decisions) = &self.decisions {
-            decisions.count();
-        }
         self.order.push(MAIN, 0);
         self.written.push(self.inserts);
-        self.submit(self.written.len() - 1, write.hash, write.size, write.fills_miss, residents);
+        self.submit(
+            self.written.len() - 1,
+            [write.hash, write.stable_hash],
+            write.size,
+            write.fills_miss,
+            residents,
+        );
     }
 
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {
         self.order.move_to(slot, MAIN, 0);
         self.written[slot] = self.inserts;
-        self.submit(slot, write.hash, write.size, write.fills_miss, residents);
+        self.submit(slot, [write.hash, write.stable_hash], write.size, write.fills_miss, residents);
     }
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
-        let residency = min_residency(residents.count());
+        // While the predictions are wrong, the one that was written first goes.
+        let residency = if self.stuck.is_stuck() { usize::MAX } else { min_residency(residents.count()) };
         let residency_so_far =
             |slot: &Slot| residency.min(self.inserts.wrapping_sub(self.written[*slot]) as usize);
         // Ties go to the candidate queue, once its item's minimum residency is over.
@@ -104,8 +136,16 @@ impl Policy for Queues {
         self.written.swap_remove(slot);
     }
 
+    fn uses_stable_hash(&self) -> bool {
+        self.uses_stable_hash
+    }
+
     fn memory(&self) -> usize {
-        self.order.memory() + self.tickets.memory() + self.written.memory() + self.sample_buffer.memory()
+        self.stuck.memory()
+            + self.order.memory()
+            + self.tickets.memory()
+            + self.written.memory()
+            + self.sample_buffer.memory()
     }
 }
 

@@ -5,38 +5,62 @@ use std::sync::Arc;
 use anyhow::Context;
 use prometheus::{IntGaugeVec, Opts};
 
-use super::experts;
-use super::model::Model;
+use super::frame::Features;
+use super::model::{self, Model};
 use super::observer::Observer;
 use super::sampler::Sample;
-use crate::learn::{Learner, Progress, Published, Runtime};
+#[cfg(feature = "train")]
+use super::train::FineTuner;
+use super::{AlpsParams, experts};
+use crate::learn::{Learner, Progress, Published};
+use crate::policy::Setup;
 
 pub struct AlpsLearner {
     observer: Observer,
     model: Model,
+    /// Of the last frame.
+    features: Option<Features>,
+    #[cfg(feature = "train")]
+    tuner: Option<FineTuner>,
+    chosen: usize,
     choice: Arc<Published<usize>>,
     gauge: IntGaugeVec,
 }
 
 impl AlpsLearner {
-    pub fn new(
-        observer: Observer,
-        model: Model,
-        choice: Arc<Published<usize>>,
-        runtime: &Runtime,
-    ) -> anyhow::Result<Self> {
+    pub fn new(setup: &Setup, params: AlpsParams, choice: Arc<Published<usize>>) -> anyhow::Result<Self> {
+        #[cfg_attr(not(feature = "train"), allow(unused_variables))]
+        let (file, model) = model::load(setup.settings.model.as_deref())?;
         let name = Opts::new("forecached_alps_expert", "1 for the expert that evicts now, 0 for the others.");
-        let learner = Self { observer, model, choice, gauge: IntGaugeVec::new(name, &["expert"])? };
-        runtime.export(&learner.gauge);
+        let mut learner = Self {
+            observer: Observer::new(setup.shards, params.frame_length.into()),
+            model,
+            features: None,
+            #[cfg(feature = "train")]
+            tuner: params.online.then(|| FineTuner::new(&file, setup.shards, setup.settings.seed)).and_then(
+                |tuner| tuner.inspect_err(|error| tracing::info!("alps does not fine-tune: {error:#}")).ok(),
+            ),
+            chosen: experts::INITIAL,
+            choice,
+            gauge: IntGaugeVec::new(name, &["expert"])?,
+        };
+        setup.runtime.export(&learner.gauge);
         learner.publish(experts::INITIAL);
         Ok(learner)
     }
 
-    fn publish(&self, chosen: usize) {
+    fn publish(&mut self, chosen: usize) {
+        self.chosen = chosen;
         self.choice.publish(chosen);
         for (expert, name) in experts::NAMES.into_iter().enumerate() {
             self.gauge.with_label_values(&[name]).set((expert == chosen).into());
         }
+    }
+
+    fn predict(&mut self) -> anyhow::Result<Progress> {
+        let Some(features) = &self.features else { return Ok(Progress::Collected) };
+        self.publish(self.model.choose(features).context("the alps model")?);
+        Ok(Progress::Ran)
     }
 }
 
@@ -45,12 +69,47 @@ impl Learner for AlpsLearner {
 
     fn learn(&mut self, shard: usize, samples: &[Sample]) -> anyhow::Result<Progress> {
         let latest = samples.iter().fold(None, |due, &sample| self.observer.record(shard, sample).or(due));
-        let Some(features) = latest else { return Ok(Progress::Collected) };
-        self.publish(self.model.choose(&features).context("the alps model")?);
-        Ok(Progress::Ran)
+        self.features = latest.or(self.features);
+        let progress = if latest.is_some() { self.predict()? } else { Progress::Collected };
+        #[cfg(feature = "train")]
+        if let Some(tuner) = &mut self.tuner {
+            tuner.record(samples, latest, self.chosen)?;
+        }
+        Ok(progress)
     }
 
     fn memory(&self) -> usize {
-        self.observer.memory() + self.model.memory()
+        let memory = self.observer.memory() + self.model.memory();
+        // The network again, its gradients and the optimiser's two moments.
+        #[cfg(feature = "train")]
+        let memory = memory + self.tuner.as_ref().map_or(0, |tuner| tuner.memory() + 4 * self.model.memory());
+        memory
+    }
+
+    #[cfg(feature = "train")]
+    fn is_training(&self) -> bool {
+        self.tuner.as_ref().is_some_and(FineTuner::is_training)
+    }
+
+    #[cfg(feature = "train")]
+    fn train_step(&mut self) -> anyhow::Result<Progress> {
+        let Some(file) = self.tuner.as_mut().map(FineTuner::train_step).transpose()?.flatten() else {
+            return Ok(Progress::Collected);
+        };
+        self.model = Model::new(&file)?;
+        self.predict()
+    }
+
+    #[cfg(feature = "train")]
+    fn export_model(&self) -> anyhow::Result<Vec<u8>> {
+        self.tuner.as_ref().map_or(Ok(Vec::new()), FineTuner::export)
+    }
+
+    #[cfg(feature = "train")]
+    fn import_model(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        if let Some(tuner) = &mut self.tuner {
+            self.model = tuner.import(bytes)?;
+        }
+        Ok(())
     }
 }

@@ -4,7 +4,8 @@
 //! ```text
 //! shard:    request ─▶ the five experts        victim ◀─ the chosen expert
 //!              └─▶ Sampler                                    ▲
-//! learner:            └─▶ Observer ─▶ Frame's features ─▶ Model
+//! learner:            ├─▶ Observer ─▶ Frame's features ─▶ Model
+//!                     └─▶ FineTuner: miniature experts ─▶ labels ─┘
 //! ```
 
 mod experts;
@@ -23,8 +24,6 @@ pub mod train;
 use self::experts::Experts;
 use self::hit_sampler::HitSampler;
 use self::learner::AlpsLearner;
-use self::model::Model;
-use self::observer::Observer;
 pub use self::params::AlpsParams;
 use self::sampler::{Sample, Sampler};
 use crate::learn::{Published, SampleBuffer, Subscription};
@@ -34,6 +33,7 @@ use crate::policy::{
 
 pub const SPEC: Spec = Spec::new("alps", "a network picks one of five policies for each frame", start)
     .with_params::<AlpsParams>()
+    .reading_a_model()
     .costly();
 
 /// Small relative to a frame, so that buffered samples barely shift its boundaries.
@@ -42,10 +42,9 @@ const BATCH_SIZE: usize = 32;
 fn start(setup: &Setup) -> anyhow::Result<Factory> {
     let (params, seed, shards) =
         (setup.settings.tuning.get::<AlpsParams>()?, setup.settings.seed, setup.shards);
-    let model = Model::load(setup.settings.model.as_deref())?;
-    let observer = Observer::new(shards, params.frame_length.into());
+
     let choice = Published::new();
-    let link = setup.runtime.start(AlpsLearner::new(observer, model, choice.clone(), setup.runtime)?)?;
+    let link = setup.runtime.start(AlpsLearner::new(setup, params, choice.clone())?)?;
     let salt = fastrand::Rng::with_seed(seed).u64(..);
     Ok(Box::new(move |shard| {
         Box::new(Alps {
@@ -83,8 +82,8 @@ impl Alps {
         }
     }
 
-    fn observe(&mut self, hash: u64, residents: &dyn Residents) {
-        if let Some(sample) = self.sampler.request(hash, residents) {
+    fn observe(&mut self, hash: u64, size: u32, residents: &dyn Residents) {
+        if let Some(sample) = self.sampler.request(hash, size, residents) {
             self.sample_buffer.push(sample);
         }
     }
@@ -99,13 +98,13 @@ impl Policy for Alps {
             let chosen = self.chosen();
             self.hit_sampler.resample(chosen, residents.count());
         }
-        self.observe(hit.hash, residents);
+        self.observe(hit.hash, hit.size, residents);
     }
 
     fn insert(&mut self, write: &Write, residents: &dyn Residents) {
         self.experts.all_mut().into_iter().for_each(|expert| expert.insert(write, residents));
         if write.fills_miss {
-            self.observe(write.hash, residents);
+            self.observe(write.hash, write.size, residents);
         }
     }
 

@@ -23,14 +23,6 @@ pub struct Model {
 }
 
 impl Model {
-    /// The model in a file, or else the embedded one.
-    pub fn load(path: Option<&Path>) -> anyhow::Result<Self> {
-        match path {
-            Some(path) => Self::new(&read(path)?).with_context(|| unusable(path)),
-            None => Self::new(&ModelProto::decode(EMBEDDED)?),
-        }
-    }
-
     pub fn new(file: &ModelProto) -> anyhow::Result<Self> {
         check(file)?;
         let graph = tract_onnx::onnx().with_ignore_output_shapes(true).model_for_proto_model(file)?;
@@ -61,7 +53,14 @@ impl Model {
     }
 }
 
-pub fn read(path: &Path) -> anyhow::Result<ModelProto> {
+/// The file at `path`, or else the embedded one, and its model.
+pub fn load(path: Option<&Path>) -> anyhow::Result<(ModelProto, Model)> {
+    let file = path.map_or_else(|| Ok(ModelProto::decode(EMBEDDED)?), read)?;
+    let model = Model::new(&file).with_context(|| path.map_or("the embedded model".into(), unusable))?;
+    Ok((file, model))
+}
+
+fn read(path: &Path) -> anyhow::Result<ModelProto> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read the model {}", path.display()))?;
     ModelProto::decode(&*bytes).ok().context("it is not an ONNX file").with_context(|| unusable(path))
 }

@@ -11,11 +11,13 @@ pub struct AlpsParams {
     pub frame_length: u32,
     /// Keys are sampled so that about this many of them fit in the cache.
     pub sampled_items: usize,
+    /// Fine-tune the network on live traffic.
+    pub online: bool,
 }
 
 impl Default for AlpsParams {
     fn default() -> Self {
-        Self { frame_length: 10, sampled_items: 1024 }
+        Self { frame_length: 10, sampled_items: 1024, online: true }
     }
 }
 

@@ -14,6 +14,11 @@ pub struct Sample {
     pub elapsed: f32,
     /// How many sampled keys the whole cache holds when full.
     pub items: u32,
+    /// The item's size, and the capacity that the sampled keys would have.
+    #[cfg_attr(not(feature = "train"), allow(dead_code))]
+    pub size: u32,
+    #[cfg_attr(not(feature = "train"), allow(dead_code))]
+    pub capacity: u64,
 }
 
 pub struct Sampler {
@@ -42,7 +47,7 @@ impl Sampler {
     }
 
     #[inline]
-    pub fn request(&mut self, hash: u64, residents: &dyn Residents) -> Option<Sample> {
+    pub fn request(&mut self, hash: u64, size: u32, residents: &dyn Residents) -> Option<Sample> {
         if self.until_resize == 0 {
             self.resize(residents)?;
         }
@@ -50,6 +55,8 @@ impl Sampler {
         self.since_sample = self.since_sample.saturating_add(1);
         self.sample.contains_remixed(hash ^ self.salt).then(|| Sample {
             key: hash,
+            size,
+            capacity: ((residents.capacity() * self.shards as u64) as f64 * self.sample.rate()) as u64,
             elapsed: std::mem::take(&mut self.since_sample) as f32 / self.shard_items as f32,
             items: self.shard_items.saturating_mul(self.shards).min(self.max_items) as u32,
         })

@@ -49,12 +49,16 @@ fn beats_every_expert_on_alternating_phases() {
 }
 
 #[test]
-fn switches_experts_and_loses_no_item() {
+fn a_switch_of_experts_forgets_no_popular_item() {
+    const POPULAR: u64 = 50;
     let (mut cache, runtime) = cache_with("alps", ITEMS, &Settings::default());
     let mut experts = vec![current_expert(&runtime)];
     for (step, hash) in (1..).zip(alternating_phases()) {
         cache.request(hash, 1);
-        assert!(step < PHASE_LENGTH || cache.residents().used() == ITEMS);
+        if step % 10 == 0 {
+            let is_hit = cache.request(key(u64::MAX - step / 10 % POPULAR), 1);
+            assert!(is_hit || step <= 10 * POPULAR, "step {step}, after {experts:?}");
+        }
         if step % ITEMS == 0 {
             experts.push(current_expert(&runtime));
         }
@@ -63,22 +67,54 @@ fn switches_experts_and_loses_no_item() {
     assert!(experts.len() >= 6, "{experts:?}");
 }
 
+fn offline() -> Settings {
+    let mut settings = Settings::default();
+    settings.tuning.set(&AlpsParams { online: false, ..AlpsParams::default() });
+    settings
+}
+
+#[cfg(feature = "train")]
+#[test]
+fn fine_tuning_corrects_a_wrong_model_and_a_restart_keeps_the_correction() {
+    let mut favours_lru = ModelProto::decode(model::EMBEDDED).unwrap();
+    favours_lru.graph.as_mut().unwrap().initializer.last_mut().unwrap().float_data[0] += 20.0;
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, favours_lru.encode_to_vec()).unwrap();
+    let play = |settings: Settings, saved: &[u8], requests: u64| {
+        let settings = Settings { model: Some(file.path().into()), ..settings };
+        let (mut cache, runtime) = cache_with("alps", ITEMS, &settings);
+        runtime.import_model(saved).unwrap();
+        for hash in looping(0, ITEMS).take(requests as usize) {
+            cache.request(hash, 1);
+        }
+        (current_expert(&runtime), runtime.export_model().unwrap())
+    };
+    assert_eq!(play(offline(), &[], PHASE_LENGTH), ("lru".into(), Vec::new()));
+    let (expert, learned) = play(Settings::default(), &[], PHASE_LENGTH);
+    assert_eq!(expert, "w-tinylfu");
+    let (_, runtime) = cache_with("alps", ITEMS, &Settings::default());
+    assert!(runtime.export_model().unwrap().is_empty());
+    runtime.import_model(&learned).unwrap();
+    assert_eq!(runtime.export_model().unwrap(), learned);
+    assert!(runtime.import_model(b"no model").is_err());
+}
+
 #[test]
 fn a_large_sharded_cache_is_observed_through_a_bounded_sample() {
     const SHARDS: usize = 8;
-    let observe = |items: u64| {
-        let (runtime, settings) = (Runtime::inline(), Settings::default());
+    let observe = |items: u64, settings: Settings| {
+        let runtime = Runtime::inline();
         let factory = start(&Setup { settings: &settings, shards: SHARDS, runtime: &runtime }).unwrap();
         let mut shards: Vec<_> =
             (0..SHARDS).map(|shard| SimCache::new(factory(shard), items / SHARDS as u64)).collect();
         for hash in looping(0, items).take(25 * items as usize) {
             shards[hash as usize % SHARDS].request(hash, 1);
         }
-        // Three early readings, and two whole frames.
-        assert_eq!(runtime.counters().runs.get(), 5);
-        (current_expert(&runtime), runtime.memory())
+        (current_expert(&runtime), runtime.memory(), runtime.counters().runs.get())
     };
-    let (small, large) = (observe(1024), observe(40_000));
+    // Three early readings, and two whole frames.
+    assert_eq!(observe(40_000, offline()).2, 5);
+    let [small, large] = [1024, 40_000].map(|items| observe(items, Settings::default()));
     assert_eq!(small.0, large.0);
     assert!(large.1 < small.1 * 3 / 2, "{small:?}, {large:?}");
 }
@@ -133,4 +169,12 @@ fn a_parameter_out_of_range_is_named() {
     let mut settings = Settings::default();
     settings.tuning.set(&AlpsParams { frame_length: 0, ..AlpsParams::default() });
     assert_eq!(error_with(&settings), "alps.frame-length is 0: choose from 1 to 1000");
+}
+
+#[test]
+fn a_version_1_model_still_chooses() {
+    let model = Some(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/files/version-1.onnx").into());
+    let (mut cache, runtime) = cache_with("alps", ITEMS, &Settings { model, ..offline() });
+    looping(0, ITEMS).take(PHASE_LENGTH as usize).for_each(|hash| _ = cache.request(hash, 1));
+    assert_eq!(current_expert(&runtime), "w-tinylfu");
 }

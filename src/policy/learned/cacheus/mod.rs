@@ -15,6 +15,7 @@ use crate::policy::classic::lirs::Lirs;
 use crate::policy::classic::lru::Queue;
 use crate::policy::classic::sr_lru::SrLru;
 use crate::policy::collections::ghosts::{Ghost, Ghosts};
+use crate::policy::collections::stuck_detector::StuckDetector;
 use crate::policy::{
     Factory, Hit, Policy, Prefetch, PrefetchHint, Removal, Residents, Setup, Slot, Spec, Write,
 };
@@ -68,6 +69,7 @@ struct Experts<R> {
     chosen_expert: Option<usize>,
     /// Counts requests, and wraps.
     clock: u32,
+    stuck: StuckDetector,
     random: fastrand::Rng,
 }
 
@@ -82,14 +84,20 @@ impl<R: Policy> Experts<R> {
             rate,
             chosen_expert: None,
             clock: 0,
+            stuck: StuckDetector::default(),
             random,
         }
     }
 
-    fn count_request(&mut self, is_hit: bool, residents: &dyn Residents) {
+    fn count_request(&mut self, hash: u64, size: u32, is_hit: bool, residents: &dyn Residents) {
         self.clock = self.clock.wrapping_add(1);
         if let Some(rate) = &mut self.rate {
             rate.count(is_hit, residents, &mut self.random);
+            self.stuck.record(hash, size, !is_hit, residents.capacity());
+            if self.stuck.is_stuck() {
+                // A rate that suits millions of small items hardly moves on the regrets of a few large ones.
+                self.weight = 1.0 - MIN_WEIGHT;
+            }
         }
     }
 
@@ -106,7 +114,7 @@ impl<R: Policy> Experts<R> {
 
 impl<R: Policy> Policy for Experts<R> {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
-        self.count_request(true, residents);
+        self.count_request(hit.hash, hit.size, true, residents);
         self.recency.hit(slot, hit, residents);
         self.frequency.hit(slot, hit, residents);
     }
@@ -114,7 +122,7 @@ impl<R: Policy> Policy for Experts<R> {
     fn insert(&mut self, write: &Write, residents: &dyn Residents) {
         let victim = self.histories.take(write.hash);
         if write.fills_miss {
-            self.count_request(false, residents);
+            self.count_request(write.hash, write.size, false, residents);
             if let Some(victim) = victim {
                 self.penalize(victim, residents.count());
             }
@@ -170,7 +178,7 @@ impl<R: Policy> Policy for Experts<R> {
     }
 
     fn memory(&self) -> usize {
-        self.recency.memory() + self.frequency.memory() + self.histories.memory()
+        self.recency.memory() + self.frequency.memory() + self.histories.memory() + self.stuck.memory()
     }
 }
 

@@ -1,5 +1,6 @@
 //! The paper's four workload primitives.
 
+use super::*;
 use crate::policy::tests::{cache, key};
 
 const ITEMS: u64 = 500;
@@ -54,4 +55,20 @@ fn churn_gets_hits_where_lru_gets_none() {
     for policy in ["cr-lfu", "lirs", "cacheus", "cacheus-lirs"] {
         assert!(hit_ratio(policy, &churn) > 0.35, "{policy}: {}", hit_ratio(policy, &churn));
     }
+}
+
+#[test]
+fn a_miss_on_an_experts_victim_lowers_its_weight_by_the_regret_down_to_a_floor() {
+    let mut lecar = Experts::new(Queue::lru(), Lfu::default(), None, 1);
+    let victim = |list, time| Ghost { list, size: 1, payload: Eviction { time, hits: 0 } };
+    lecar.penalize(victim(RECENCY, 0), 100);
+    assert!((lecar.weight - 1.0 / (1.0 + LECAR_RATE.exp())).abs() < 1e-9);
+    lecar.penalize(victim(FREQUENCY, 0), 100);
+    assert!((lecar.weight - 0.5).abs() < 1e-9);
+
+    lecar.clock = 100;
+    lecar.penalize(victim(FREQUENCY, 0), 100);
+    assert!((lecar.weight - 1.0 / (1.0 + (-LECAR_RATE * LECAR_DISCOUNT).exp())).abs() < 1e-9);
+    (0..100).for_each(|_| lecar.penalize(victim(RECENCY, 100), 100));
+    assert_eq!(lecar.weight, MIN_WEIGHT);
 }

@@ -59,7 +59,7 @@ pub fn play(
                 steps[last].reward += is_hit;
             }
         }
-        let mask = evaluation.mask(found.is_some(), params);
+        let mask = evaluation.mask(is_hit > 0.0, params);
         let probabilities = evaluation.probabilities(mask);
         let action = if mask[EMPTY] {
             EMPTY
@@ -74,7 +74,7 @@ pub fn play(
             probability: probabilities[action],
             reward: if params.reward == Reward::Hit { is_hit } else { 0.0 },
         });
-        if found.is_some() || action == ADMIT {
+        if action != REJECT {
             cached.insert(now);
             used += u64::from(tokens[now].size);
         }

@@ -78,11 +78,11 @@ impl CarisLearner {
     fn observe(&mut self, accesses: &[Access], cache: CacheSize) {
         let max_keys = HistoryCache::capacity_for(self.params.history, cache.items_when_full, cache.capacity);
         let sample = KeySample::with_rate(self.sampled_share(cache));
-        for &Access { hash, size, is_read, .. } in accesses {
+        for &Access { hash, stable_hash, size, is_read, .. } in accesses {
             self.now = self.now.wrapping_add(1);
             let history = self.histories.take(hash).after(is_read, self.now, cache.items_when_full);
             self.histories.put(hash, history, max_keys);
-            let token = Token { hash, size, is_read, history };
+            let token = Token { hash: stable_hash, size, is_read, history };
             self.sequence.pop_front();
             self.sequence.push_back(token);
             if self.params.online && sample.contains(hash) {
@@ -95,11 +95,11 @@ impl CarisLearner {
 
     fn predict(&mut self, accesses: &[Access]) -> anyhow::Result<Vec<Prediction>> {
         let evaluations = self.serving.apply(self.sequence.make_contiguous())?.evaluations()?;
-        let new_items = accesses
+        let writes = accesses
             .iter()
             .zip(&evaluations[evaluations.len() - accesses.len()..])
-            .filter(|(access, _)| access.is_new);
-        Ok(new_items
+            .filter(|(access, _)| access.is_write);
+        Ok(writes
             .map(|(access, evaluation)| Prediction {
                 ticket: access.ticket,
                 is_averse: best(evaluation.logits, evaluation.mask(false, &self.params)) == REJECT,
@@ -152,7 +152,7 @@ impl Learner for CarisLearner {
     fn learn(&mut self, shard: usize, accesses: &[Access]) -> anyhow::Result<Progress> {
         let cache = Mailbox::total_size(self.mailboxes.iter().map(Arc::as_ref));
         self.observe(accesses, cache);
-        if self.has_model && accesses.iter().any(|access| access.is_new) {
+        if self.has_model && accesses.iter().any(|access| access.is_write) {
             let predictions = self.predict(accesses)?;
             self.mailboxes[shard].post(&predictions);
         }

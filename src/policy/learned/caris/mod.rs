@@ -25,6 +25,7 @@ use learner::CarisLearner;
 
 pub const SPEC: Spec = Spec::new("caris", "first what a reinforcement learner would not admit", start)
     .with_params::<CarisParams>()
+    .reading_a_model()
     .costly();
 
 const NAME: &str = "caris";
@@ -64,6 +65,7 @@ fn start(setup: &Setup) -> anyhow::Result<Factory> {
         setup,
         params.inference_window,
         Some(Decisions::exported_by(setup.runtime)?),
+        true,
         |mailboxes| {
             let mut learner = CarisLearner::new(setup, mailboxes)?;
             weights::load_model(&mut learner, setup.settings.model.as_deref())?;

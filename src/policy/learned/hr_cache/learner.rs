@@ -16,8 +16,6 @@ const PREFETCH_BATCH: usize = 16;
 const MAX_REQUESTS_PER_ITEM: f64 = 16.0;
 /// Keeps the times of two windows within 32 bits.
 const MAX_WINDOW_LENGTH: f64 = 1e9;
-/// The half-life of a key's frequency, in requests for each item of the cache.
-const HALF_LIFE: usize = 4;
 
 pub struct HrCacheLearner {
     params: HrCacheParams,
@@ -72,7 +70,7 @@ impl HrCacheLearner {
             training_rows.map(|(row, label)| (row.features, label)).unzip();
         drop(span);
         self.max_training_rows = self.max_training_rows.max(rows.len());
-        self.model = Some(Model::train(&rows, &friendly, self.params.trees, self.params.depth)?);
+        self.model = Some(Model::train(&rows, &friendly, &self.params)?);
         Ok(())
     }
 }
@@ -83,7 +81,7 @@ impl Learner for HrCacheLearner {
     fn learn(&mut self, shard: usize, accesses: &[Access]) -> anyhow::Result<Progress> {
         let cache = Mailbox::total_size(self.mailboxes.iter().map(Arc::as_ref));
         let keys = (cache.items as f64 * self.params.history) as usize;
-        self.history.fit(keys, cache.items_when_full.saturating_mul(HALF_LIFE), self.now);
+        self.history.fit(keys, (cache.items_when_full as f64 / -self.params.decay.log2()) as usize, self.now);
         let mut upcoming = accesses.chunks(PREFETCH_BATCH);
         self.averse.clear();
         for (index, access) in accesses.iter().enumerate() {

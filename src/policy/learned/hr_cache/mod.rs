@@ -25,5 +25,5 @@ pub const SPEC: Spec = Spec::new("hr-cache", "boosted trees that learn the hazar
 
 fn start(setup: &Setup) -> anyhow::Result<Factory> {
     let params: HrCacheParams = setup.settings.tuning.get()?;
-    admission::start(setup, params.batch, None, |mailboxes| Ok(HrCacheLearner::new(params, mailboxes)))
+    admission::start(setup, params.batch, None, false, |mailboxes| Ok(HrCacheLearner::new(params, mailboxes)))
 }

@@ -2,13 +2,13 @@
 
 use anyhow::{anyhow, ensure};
 use forust_ml::{GradientBooster, Matrix, tree::Tree};
-
 use serde::{Deserialize, Serialize};
 
 use super::history::{FEATURES, Features};
+use super::params::HrCacheParams;
 
-const LEARNING_RATE: f32 = 0.3;
-const BINS: u16 = 32;
+/// A complete tree of this depth has 256 leaves. Deeper ones are linked.
+const MAX_FLAT_DEPTH: usize = 8;
 /// What training takes for each row: its features as numbers and as bins, its label and gradients.
 pub const TRAINING_BYTES_PER_ROW: usize = FEATURES * (size_of::<f64>() + size_of::<u16>()) + 64;
 
@@ -26,19 +26,82 @@ pub struct Model {
     /// Complete trees, one after another. Node `n` has the children `2n` and `2n + 1`.
     splits: Vec<Split>,
     leaves: Vec<f32>,
+    #[serde(default)]
+    linked: Vec<Vec<Node>>,
+}
+
+/// Of a linked tree. A node's children come after it.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+enum Node {
+    Leaf(f32),
+    Branch(Split, [u32; 2]),
+}
+
+impl Split {
+    fn of(tree: &Tree, index: usize) -> Self {
+        let node = &tree.nodes[index];
+        Self { feature: node.split_feature as u16, threshold: node.split_value.ceil() as u16 }
+    }
+
+    #[inline(always)]
+    fn side(self, features: &Features) -> usize {
+        usize::from(u16::from(features[usize::from(self.feature)]) >= self.threshold)
+    }
+}
+
+fn link(tree: &Tree) -> Vec<Node> {
+    let node = |index: usize| {
+        let node = &tree.nodes[index];
+        if node.is_leaf {
+            Node::Leaf(node.weight_value)
+        } else {
+            Node::Branch(Split::of(tree, index), [node.left_child as u32, node.right_child as u32])
+        }
+    };
+    (0..tree.nodes.len()).map(node).collect()
+}
+
+fn is_well_linked(tree: &[Node]) -> bool {
+    let is_sound = |(index, node): (usize, &Node)| match *node {
+        Node::Leaf(weight) => weight.is_finite(),
+        Node::Branch(split, children) => {
+            usize::from(split.feature) < FEATURES
+                && children.iter().all(|&child| (index + 1..tree.len()).contains(&(child as usize)))
+        }
+    };
+    !tree.is_empty() && tree.iter().enumerate().all(is_sound)
+}
+
+fn linked_score(tree: &[Node], features: &Features) -> f32 {
+    let mut index = 0;
+    loop {
+        match tree[index] {
+            Node::Leaf(weight) => return weight,
+            Node::Branch(split, children) => index = children[split.side(features)] as usize,
+        }
+    }
 }
 
 impl Model {
-    pub fn train(rows: &[Features], friendly: &[bool], trees: usize, depth: usize) -> anyhow::Result<Self> {
-        let mut model = Self { depth, base: 0.0, splits: Vec::new(), leaves: Vec::new() };
+    pub fn train(rows: &[Features], friendly: &[bool], params: &HrCacheParams) -> anyhow::Result<Self> {
+        let mut model = Self {
+            depth: params.depth.min(MAX_FLAT_DEPTH),
+            linked: Vec::new(),
+            base: 0.0,
+            splits: Vec::new(),
+            leaves: Vec::new(),
+        };
         // With one class there is nothing to tell apart, and the order stays LRU's.
         if friendly.contains(&true) && friendly.contains(&false) {
-            let booster = boost(rows, friendly, trees, depth)?;
+            let booster = boost(rows, friendly, params)?;
             model.base = booster.base_score as f32;
-            booster.trees.iter().for_each(|tree| model.add(tree));
+            for tree in &booster.trees {
+                if params.depth <= MAX_FLAT_DEPTH { model.add(tree) } else { model.linked.push(link(tree)) }
+            }
         }
         ensure!(
-            model.leaves.iter().chain([&model.base]).all(|weight| weight.is_finite()),
+            model.leaves.iter().chain([&model.base]).all(|weight| weight.is_finite())
+                && model.linked.iter().all(|tree| is_well_linked(tree)),
             "the model is not finite"
         );
         Ok(model)
@@ -47,14 +110,18 @@ impl Model {
     pub fn from_json(json: &[u8]) -> anyhow::Result<Self> {
         let model: Self = serde_json::from_slice(json)?;
         ensure!(
-            model.depth <= 8 && model.splits.iter().all(|split| usize::from(split.feature) < FEATURES),
+            model.depth <= MAX_FLAT_DEPTH
+                && model.linked.iter().all(|tree| is_well_linked(tree))
+                && model.splits.iter().all(|split| usize::from(split.feature) < FEATURES),
             "its trees are malformed"
         );
         Ok(model)
     }
 
     pub fn memory(&self) -> usize {
-        size_of_val(&*self.splits) + size_of_val(&*self.leaves)
+        size_of_val(&*self.splits)
+            + size_of_val(&*self.leaves)
+            + self.linked.iter().map(|tree| size_of_val(&tree[..])).sum::<usize>()
     }
 
     /// If friendly requests are rare, even the best may score below even odds. So the threshold is
@@ -67,11 +134,9 @@ impl Model {
     fn score(&self, features: &Features) -> f32 {
         let width = 1 << self.depth;
         let trees = self.splits.chunks_exact(width).zip(self.leaves.chunks_exact(width));
-        trees.fold(self.base, |score, (splits, leaves)| {
-            let leaf = (0..self.depth).fold(1, |node, _| {
-                let Split { feature, threshold } = splits[node];
-                2 * node + usize::from(u16::from(features[usize::from(feature)]) >= threshold)
-            });
+        let linked: f32 = self.linked.iter().map(|tree| linked_score(tree, features)).sum();
+        trees.fold(self.base + linked, |score, (splits, leaves)| {
+            let leaf = (0..self.depth).fold(1, |node, _| 2 * node + splits[node].side(features));
             score + leaves[leaf - width]
         })
     }
@@ -82,10 +147,7 @@ impl Model {
         let mut nodes = vec![0; 2 * width];
         for place in 0..width {
             let node = &tree.nodes[nodes[place]];
-            self.splits.push(Split {
-                feature: node.split_feature as u16,
-                threshold: node.split_value.ceil() as u16,
-            });
+            self.splits.push(Split::of(tree, nodes[place]));
             if place > 0 {
                 let children =
                     if node.is_leaf { [nodes[place]; 2] } else { [node.left_child, node.right_child] };
@@ -102,17 +164,12 @@ fn by_column(rows: &[Features]) -> Vec<f64> {
     columns
 }
 
-fn boost(
-    rows: &[Features],
-    friendly: &[bool],
-    trees: usize,
-    depth: usize,
-) -> anyhow::Result<GradientBooster> {
+fn boost(rows: &[Features], friendly: &[bool], params: &HrCacheParams) -> anyhow::Result<GradientBooster> {
     let mut booster = GradientBooster::default()
-        .set_iterations(trees)
-        .set_max_depth(depth)
-        .set_learning_rate(LEARNING_RATE)
-        .set_nbins(BINS)
+        .set_iterations(params.trees)
+        .set_max_depth(params.depth)
+        .set_learning_rate(params.learning_rate as f32)
+        .set_nbins(params.bins as u16)
         .set_allow_missing_splits(false)
         .set_parallel(false);
     let labels: Vec<f64> = friendly.iter().map(|&friendly| f64::from(friendly)).collect();
@@ -126,18 +183,25 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_flat_trees_score_as_the_library_does() {
+    fn flat_and_linked_trees_score_as_the_library_does() {
         let mut random = fastrand::Rng::with_seed(1);
         let rows: Vec<Features> = (0..2000).map(|_| std::array::from_fn(|_| random.u8(..))).collect();
         let friendly: Vec<bool> =
             rows.iter().map(|row| row[0] < 90 || (row[33] > 200 && random.bool())).collect();
-        let model = Model::train(&rows, &friendly, 8, 5).unwrap();
-        let columns = by_column(&rows);
-        let expected =
-            boost(&rows, &friendly, 8, 5).unwrap().predict(&Matrix::new(&columns, 2000, FEATURES), false);
-        for (row, expected) in rows.iter().zip(expected) {
-            assert!((f64::from(model.score(row)) - expected).abs() < 1e-4);
-            assert!(row[0] >= 80 || expected > 0.0);
+        for depth in [5, 50] {
+            let (params, columns) =
+                (HrCacheParams { trees: 8, depth, ..HrCacheParams::default() }, by_column(&rows));
+            let model = Model::from_json(
+                &serde_json::to_vec(&Model::train(&rows, &friendly, &params).unwrap()).unwrap(),
+            )
+            .unwrap();
+            let expected = boost(&rows, &friendly, &params)
+                .unwrap()
+                .predict(&Matrix::new(&columns, 2000, FEATURES), false);
+            for (row, expected) in rows.iter().zip(expected) {
+                assert!((f64::from(model.score(row)) - expected).abs() < 1e-4);
+                assert!(row[0] >= 80 || expected > 0.0);
+            }
         }
     }
 }

@@ -19,6 +19,11 @@ pub struct HrCacheParams {
     pub look_back: bool,
     pub trees: usize,
     pub depth: usize,
+    pub learning_rate: f64,
+    /// Of each feature's histogram.
+    pub bins: usize,
+    /// What is left of a key's frequency after one request for each item of the cache.
+    pub decay: f64,
     /// Requests that are predicted together.
     pub batch: usize,
 }
@@ -41,6 +46,9 @@ impl Default for HrCacheParams {
             look_back: true,
             trees: 16,
             depth: 4,
+            learning_rate: 0.3,
+            bins: 32,
+            decay: 0.84,
             batch: 128,
         }
     }
@@ -56,7 +64,10 @@ impl Params for HrCacheParams {
             Range::Real("history", self.history, 1.0..=64.0),
             Range::Real("bandwidth", self.bandwidth, 0.01..=100.0),
             Range::Integer("trees", self.trees, 1..=500),
-            Range::Integer("depth", self.depth, 1..=8),
+            Range::Integer("depth", self.depth, 1..=64),
+            Range::Real("learning-rate", self.learning_rate, 0.001..=1.0),
+            Range::Integer("bins", self.bins, 2..=256),
+            Range::Real("decay", self.decay, 0.01..=0.999),
             Range::Integer("batch", self.batch, 1..=4096),
         ])
     }

@@ -8,7 +8,7 @@ use crate::policy::tests::{cache, key};
 use crate::policy::{Settings, SimCache};
 
 fn read(number: u64) -> Access {
-    Access { hash: key(number), size: 1024, ticket: 0, is_read: true, is_new: false }
+    Access { hash: key(number), stable_hash: 0, size: 1024, ticket: 0, is_read: true, is_write: false }
 }
 
 #[test]

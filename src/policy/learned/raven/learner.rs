@@ -62,12 +62,11 @@ impl RavenLearner {
     }
 
     fn choose_victim(&mut self, shard: usize, batch: &CandidateBatch) -> anyhow::Result<()> {
-        let victim = match self.scorer.choose(&self.serving, &batch.candidates)? {
-            Some(winner) => {
-                Victim { slot: batch.slots[winner], accessed: batch.candidates[winner].history.accessed }
-            }
-            None => Victim { slot: usize::MAX, accessed: 0 },
-        };
+        let winner = self.scorer.choose(&self.serving, &batch.candidates)?;
+        let victim = winner.map(|winner| Victim {
+            slot: batch.slots[winner],
+            accessed: batch.candidates[winner].history.accessed,
+        });
         self.victim_queues[shard].chosen.lock().push((batch.number, victim));
         Ok(())
     }

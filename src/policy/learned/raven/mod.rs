@@ -31,6 +31,7 @@ use shard::Raven;
 
 pub const SPEC: Spec = Spec::new("raven", "most likely to be read last, by a mixture density network", start)
     .with_params::<RavenParams>()
+    .reading_a_model()
     .costly();
 
 const NAME: &str = "raven";
@@ -62,6 +63,10 @@ pub struct CandidateBatch {
 
 #[derive(Clone, Copy)]
 pub struct Read {
+    /// Otherwise it is a write, which ends the wait for a read.
+    is_read: bool,
+    /// In requests.
+    now: u32,
     hash: u64,
     /// The history, including this read.
     history: History,
@@ -81,7 +86,7 @@ pub enum Sample {
 pub struct VictimQueue {
     has_model: AtomicBool,
     /// Each with the number of its candidate batch.
-    chosen: Mutex<Vec<(u32, Victim)>>,
+    chosen: Mutex<Vec<(u32, Option<Victim>)>>,
 }
 
 fn start(setup: &Setup) -> anyhow::Result<Factory> {

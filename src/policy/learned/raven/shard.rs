@@ -92,8 +92,15 @@ impl Raven {
     fn access(&mut self, past: History, is_read: bool, hash: u64, size: u32) -> History {
         self.requests = self.requests.wrapping_add(1);
         let history = past.after(is_read, self.requests, self.items);
-        if history != past && self.is_sampled(hash) {
-            self.sample_buffer.push(Sample::Read(Read { hash, history, size, items: self.items as u32 }));
+        if self.is_sampled(hash) {
+            self.sample_buffer.push(Sample::Read(Read {
+                is_read,
+                now: self.requests,
+                hash,
+                history,
+                size,
+                items: self.items as u32,
+            }));
         }
         history
     }
@@ -147,7 +154,7 @@ impl Raven {
         {
             if self.requested.wrapping_sub(number) < self.requested.wrapping_sub(self.answered) {
                 (self.answered, self.unanswered_evictions) = (number, 0);
-                self.victims.push_back(victim);
+                self.victims.extend(victim);
             }
         }
         loop {
@@ -180,7 +187,8 @@ impl Policy for Raven {
         self.written.push(self.inserts);
     }
 
-    fn overwrite(&mut self, slot: Slot, _: &Write, _: &dyn Residents) {
+    fn overwrite(&mut self, slot: Slot, write: &Write, _: &dyn Residents) {
+        self.histories[slot] = self.access(self.histories[slot], write.fills_miss, write.hash, write.size);
         self.order.move_to(slot, 0, 0);
         self.written[slot] = self.inserts;
     }

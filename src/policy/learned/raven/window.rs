@@ -15,7 +15,7 @@ pub struct Interval {
     pub history: History,
     pub size: u32,
     pub periods: f32,
-    /// False if censored by the window's end.
+    /// False if censored by a write, or by the window's end.
     pub is_observed: bool,
 }
 
@@ -39,10 +39,17 @@ impl Window {
 
     /// Returns whether the window is full. Sampling ignores size, so the count of keys stands in for bytes.
     pub fn record(&mut self, shard: usize, read: Read, params: &RavenParams) -> bool {
-        self.clocks[shard] = read.history.accessed;
+        self.clocks[shard] = read.now;
         self.reads += 1;
-        if let Some((last, _)) = self.waiting.insert(read.hash, (read, shard)) {
-            self.ended.extend(self.interval_since(last, shard, true));
+        // A key that has been read is aged from that read, so a write starts no wait for it.
+        let starts_wait = read.history.accessed == read.now;
+        let last = if starts_wait {
+            self.waiting.insert(read.hash, (read, shard))
+        } else {
+            self.waiting.remove(&read.hash)
+        };
+        if let Some((last, _)) = last.filter(|_| read.is_read || params.survival) {
+            self.ended.extend(self.interval_since(last, shard, read.is_read));
         }
         let keys =
             (params.window * f64::from(read.items) * self.clocks.len() as f64).min(params.samples as f64);

@@ -12,7 +12,7 @@ use crate::sketch::KeySample;
 const SEGMENTS: usize = 6;
 const FRAMES_PER_SEGMENT: f64 = 10.0;
 /// Clipped, so that one frame in which an expert collapses does not dominate the loss.
-const MAX_REGRET: f32 = 0.5;
+pub const MAX_REGRET: f32 = 0.5;
 
 /// A key's hash and its size.
 pub type Request = (u64, u32);
@@ -79,7 +79,7 @@ fn simulate(
         for (cache, misses) in caches.iter_mut().zip(&mut tally.misses) {
             *misses += u32::from(!cache.request(hash, size));
         }
-        let sample = sampler.request(hash, caches[experts::INITIAL].residents());
+        let sample = sampler.request(hash, size, caches[experts::INITIAL].residents());
         predictions
             .extend(sample.and_then(|sample| observer.record(0, sample)).map(|features| (features, tally)));
     }

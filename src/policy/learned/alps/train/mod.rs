@@ -1,6 +1,8 @@
 //! Trains the network on traces.
 
+mod fine_tuner;
 mod label;
+mod miniatures;
 mod network;
 mod report;
 #[cfg(test)]
@@ -11,6 +13,7 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 use prost::Message;
 
+pub use self::fine_tuner::FineTuner;
 pub use self::label::{Example, Request, label};
 use self::network::Network;
 pub use self::report::Report;
@@ -37,8 +40,7 @@ impl Trainer {
 
     /// Starts from the weights in a model file.
     pub fn resume(path: &Path, seed: u64) -> anyhow::Result<Self> {
-        let file = model::read(path)?;
-        let network = Model::new(&file).and_then(|_| Network::from_onnx(&file));
+        let network = Network::from_onnx(&model::load(Some(path))?.0);
         Ok(Self {
             network: network.with_context(|| model::unusable(path))?,
             random: fastrand::Rng::with_seed(seed),

@@ -75,6 +75,19 @@ impl Network {
         Ok(values)
     }
 
+    /// Cross-entropy against the experts' regrets. Unlike [`Network::loss`], it moves a network that is sure and wrong.
+    pub fn cross_entropy(&self, examples: &[Example]) -> candle_core::Result<Tensor> {
+        let log_probabilities = candle_nn::ops::log_softmax(&self.scores(examples)?, D::Minus1)?;
+        let targets = candle_nn::ops::softmax(
+            &(rows(examples, |example| example.regrets)? / -(TEMPERATURE / 2.0))?,
+            D::Minus1,
+        )?;
+        (targets * log_probabilities)?
+            .broadcast_mul(&rows(examples, |example| [example.weight])?)?
+            .sum_all()?
+            .neg()
+    }
+
     /// Expected regret, less an entropy bonus against early collapse to one expert. Among similar frames it
     /// favours the expert with the lowest mean regret, not the one that wins most often.
     pub fn loss(&self, examples: &[Example]) -> candle_core::Result<Tensor> {

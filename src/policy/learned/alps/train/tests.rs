@@ -34,7 +34,7 @@ fn what_is_learned_at_one_size_carries_to_another_and_through_a_file() {
     std::fs::write(&file, &bytes).unwrap();
     assert_eq!(Trainer::resume(file.path(), 2).unwrap().model_file().unwrap(), bytes);
 
-    let model = Model::load(Some(file.path())).unwrap();
+    let (_, model) = crate::policy::learned::alps::model::load(Some(file.path())).unwrap();
     let scores = trainer.network.scores(&unseen).unwrap();
     for (example, scores) in unseen.iter().zip(scores.to_vec2().unwrap()) {
         assert_eq!(

@@ -1,0 +1,94 @@
+//! One connection's requests. It has one batch in flight at a time.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::client::{Client, Reply};
+use super::{Item, Options, Report};
+use crate::trace::Operation;
+
+/// The most bytes pipelined after a get. The server may stop reading until its reply is consumed, so
+/// these must fit in the socket buffers to avoid deadlock.
+const MAX_BYTES_AFTER_GET: usize = 32 << 10;
+
+pub struct Connection {
+    client: Client,
+    pub queue: VecDeque<Item>,
+    /// Sets for the last batch's misses. They are sent at the start of the next batch.
+    fills: Vec<Item>,
+    batch: Vec<Item>,
+    /// The keys that it reads.
+    reads: foldhash::HashSet<u64>,
+    /// When the batch in flight was written.
+    sent: Option<Instant>,
+}
+
+impl Connection {
+    pub fn open(options: &Options) -> Result<Self> {
+        let (queue, fills, batch, reads) = Default::default();
+        Ok(Self {
+            client: Client::connect(&options.server, options.timeout, options.max_value_size)?,
+            queue,
+            fills,
+            batch,
+            reads,
+            sent: None,
+        })
+    }
+
+    /// Sends the fills, and the requests that are due at `now`. Returns whether there were any.
+    pub fn send(&mut self, now: Duration, options: &Options) -> Result<bool> {
+        let mut bytes_after_get = None;
+        self.reads.clear();
+        while self.batch.len() < options.pipeline
+            && let Some(next) = self.queue.front().filter(|next| next.due <= now)
+        {
+            let bytes = bytes_after_get
+                .or(next.request.operation.is_read().then_some(0))
+                .map(|bytes| bytes + next.bytes_to_send());
+            // A key that is being read waits for the next batch, after its fill. Otherwise one miss would count twice.
+            if self.reads.contains(&next.request.hash) || bytes > Some(MAX_BYTES_AFTER_GET) {
+                break;
+            }
+            if next.request.operation == Operation::Read {
+                self.reads.insert(next.request.hash);
+            }
+            bytes_after_get = bytes;
+            self.batch.extend(self.queue.pop_front());
+        }
+        if !(self.fills.is_empty() && self.batch.is_empty()) {
+            self.sent = Some(Instant::now());
+            self.client.send(self.fills.iter().chain(&self.batch))?;
+        }
+        Ok(self.sent.is_some())
+    }
+
+    /// Reads the replies to the batch in flight, if there is one.
+    pub fn receive(&mut self, report: &mut Report, options: &Options) -> Result<()> {
+        let Some(sent) = self.sent.take() else { return Ok(()) };
+        self.client.start_timeout();
+        for fill in self.fills.drain(..) {
+            let reply = self.client.receive(&fill)?;
+            report.refused += u64::from(reply == Reply::Refused && fill.number >= options.warmup);
+        }
+        let is_counted = self.batch.last().is_some_and(|last| last.number >= options.warmup);
+        for mut item in self.batch.drain(..) {
+            let reply = self.client.receive(&item)?;
+            if item.number >= options.warmup {
+                report.counts.count(&item.request, reply == Reply::Hit);
+                report.refused += u64::from(reply == Reply::Refused);
+                report.latency.record((self.client.last_read() - sent).as_nanos() as u64)?;
+            }
+            if item.request.operation == Operation::Read && reply == Reply::Miss {
+                item.request.operation = Operation::Set;
+                self.fills.push(item);
+            }
+        }
+        if is_counted {
+            report.cover(sent, self.client.last_read());
+        }
+        Ok(())
+    }
+}

@@ -91,6 +91,18 @@ fn a_speed_divides_the_traces_times_and_ttls() {
 }
 
 #[test]
+fn times_that_jump_are_named() {
+    let trace = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&trace, "time,key\n50,a\n50,a\n10,b\n9000,c\n").unwrap();
+    let (report, _) = replay_against(|reply| reply[8] ^= 1, &format!("{} --speed 1", trace.path().display()));
+    let notes = report.unwrap_err();
+    assert!(
+        notes.contains("go back at request 3") && notes.contains("8950 seconds for request 4"),
+        "{notes}"
+    );
+}
+
+#[test]
 fn keys_keep_their_families() {
     let (report, store) = replay_against(|_| {}, "kv:requests=2000 --warmup 500");
     assert_eq!(report.unwrap()["requests"], 1500);

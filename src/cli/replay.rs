@@ -12,6 +12,9 @@ use crate::replay::{self, Items, Options, Pace, Report};
 use crate::trace::{Format, SizeRange, Source};
 use crate::units::{GIB, parse_bytes};
 
+/// Less than this is small beside the shortest TTL.
+const MAX_LAG: Duration = Duration::from_millis(250);
+
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("destination").required(true).args(["server", "to_memtier"]))]
 pub struct Args {
@@ -131,6 +134,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         &options,
         &ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear),
     )?;
+    if args.speed.is_some() && report.lag > MAX_LAG {
+        eprintln!(
+            "forecached: warning: requests were up to {:.1?} behind the trace's times, so items may have expired early",
+            report.lag
+        );
+    }
     args.output.print_row([name].into_iter().chain(report_row(&report)).collect())
 }
 

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -25,7 +26,7 @@ pub enum Reply {
 
 /// A socket with an overall deadline, which a slow trickle of bytes cannot extend.
 struct DeadlineStream {
-    socket: TcpStream,
+    socket: Arc<TcpStream>,
     deadline: Instant,
     last_read: Instant,
 }
@@ -38,7 +39,7 @@ impl DeadlineStream {
 
 impl Read for DeadlineStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.check().and_then(|()| self.socket.read(buffer));
+        let read = self.check().and_then(|()| (&*self.socket).read(buffer));
         self.last_read = Instant::now();
         read
     }
@@ -46,7 +47,7 @@ impl Read for DeadlineStream {
 
 impl Write for DeadlineStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.check().and_then(|()| self.socket.write(bytes))
+        self.check().and_then(|()| (&*self.socket).write(bytes))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -71,13 +72,13 @@ impl Client {
         for address in server.to_socket_addrs().context("cannot resolve it as HOST:PORT")? {
             socket = socket.or_else(|_| TcpStream::connect_timeout(&address, timeout));
         }
-        let socket = socket.context("cannot connect")?;
+        let socket = Arc::new(socket.context("cannot connect")?);
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(timeout))?;
         socket.set_write_timeout(Some(timeout))?;
         let timed = |socket| DeadlineStream { socket, deadline: Instant::now(), last_read: Instant::now() };
         Ok(Self {
-            reader: BufReader::with_capacity(BUFFER_SIZE, timed(socket.try_clone()?)),
+            reader: BufReader::with_capacity(BUFFER_SIZE, timed(socket.clone())),
             writer: BufWriter::with_capacity(BUFFER_SIZE, timed(socket)),
             timeout,
             max_value_size,

@@ -21,19 +21,22 @@ pub struct Connection {
     batch: Vec<Item>,
     /// The keys that it reads.
     reads: foldhash::HashSet<u64>,
+    /// The keys that the last batch found, if there are several connections.
+    found: foldhash::HashSet<u64>,
     /// When the batch in flight was written.
     sent: Option<Instant>,
 }
 
 impl Connection {
     pub fn open(options: &Options) -> Result<Self> {
-        let (queue, fills, batch, reads) = Default::default();
+        let (queue, fills, batch, reads, found) = Default::default();
         Ok(Self {
             client: Client::connect(&options.server, options.timeout, options.max_value_size)?,
             queue,
             fills,
             batch,
             reads,
+            found,
             sent: None,
         })
     }
@@ -52,7 +55,10 @@ impl Connection {
             if self.reads.contains(&next.request.hash) || bytes > Some(MAX_BYTES_AFTER_GET) {
                 break;
             }
-            if next.request.operation == Operation::Read {
+            if next.request.operation != Operation::Read {
+                self.found.remove(&next.request.hash);
+            } else if !self.found.contains(&next.request.hash) {
+                // A key that was just found may repeat, or the hottest key would set the pace of all connections.
                 self.reads.insert(next.request.hash);
             }
             bytes_after_get = bytes;
@@ -65,6 +71,11 @@ impl Connection {
         Ok(self.sent.is_some())
     }
 
+    /// Leaves a `pause` of the client's own out of the latencies in flight.
+    pub fn discount(&mut self, pause: Duration) {
+        self.sent = self.sent.map(|sent| sent + pause);
+    }
+
     /// Reads the replies to the batch in flight, if there is one.
     pub fn receive(&mut self, report: &mut Report, options: &Options) -> Result<()> {
         let Some(sent) = self.sent.take() else { return Ok(()) };
@@ -73,6 +84,7 @@ impl Connection {
             let reply = self.client.receive(&fill)?;
             report.refused += u64::from(reply == Reply::Refused && fill.number >= options.warmup);
         }
+        self.found.clear();
         let is_counted = self.batch.last().is_some_and(|last| last.number >= options.warmup);
         for mut item in self.batch.drain(..) {
             let reply = self.client.receive(&item)?;
@@ -80,6 +92,11 @@ impl Connection {
                 report.counts.count(&item.request, reply == Reply::Hit);
                 report.refused += u64::from(reply == Reply::Refused);
                 report.latency.record((self.client.last_read() - sent).as_nanos() as u64)?;
+            }
+            if reply == Reply::Hit && options.connections > 1 {
+                self.found.insert(item.request.hash);
+            } else if !item.request.operation.is_read() {
+                self.found.remove(&item.request.hash);
             }
             if item.request.operation == Operation::Read && reply == Reply::Miss {
                 item.request.operation = Operation::Set;

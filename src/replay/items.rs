@@ -68,6 +68,9 @@ pub struct Items {
     /// The current request, and the index of its next copy.
     current: Option<(Request, u32)>,
     count: u64,
+    /// The latest time that a request has been due, in seconds.
+    latest: f64,
+    has_warned_of_order: bool,
     pub pace: Pace,
 }
 
@@ -82,8 +85,27 @@ impl Items {
             families: HashMap::default(),
             current: None,
             count: 0,
+            latest: 0.0,
+            has_warned_of_order: false,
             pace: Pace::Unlimited,
         }
+    }
+
+    /// One wrong time can stop a replay for years, or end its pacing.
+    fn check_time(&mut self, due: f64) -> f64 {
+        const MAX_GAP: f64 = 60.0;
+        let (gap, number) = (due - self.latest, self.count);
+        if gap > MAX_GAP {
+            eprintln!(
+                "forecached: warning: the replay will wait {gap:.0} seconds for request {number}: is its time right?"
+            );
+        } else if gap < -1.0 && !std::mem::replace(&mut self.has_warned_of_order, true) {
+            eprintln!(
+                "forecached: warning: the trace's times go back at request {number}: what is overdue is sent at once"
+            );
+        }
+        self.latest = self.latest.max(due);
+        due
     }
 
     /// Families get the kinds of record in turn, so that each kind is used.
@@ -131,7 +153,7 @@ impl Iterator for Items {
             Pace::Rate { per_second, batch } => (number / batch * batch) as f64 / f64::from(per_second),
             Pace::Speed(speed) => {
                 request.ttl = request.ttl.map(|ttl| ((f64::from(ttl) / speed).round() as u32).max(1));
-                self.trace.seconds() / speed
+                self.check_time(self.trace.seconds() / speed)
             }
         };
         // A time before the first is due at once.

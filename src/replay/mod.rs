@@ -10,6 +10,7 @@ pub mod records;
 mod report;
 mod worker;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
@@ -58,7 +59,7 @@ pub fn run(items: Items, options: &Options, progress: &ProgressBar) -> Result<Re
         }
     });
     let report = match &mut workers[..] {
-        [only] => only.run(items, Instant::now()),
+        [only] => only.run(items, Instant::now(), &AtomicBool::new(false)),
         _ => run_in_threads(items, workers, options),
     }?;
     ensure!(played > options.warmup, "--warmup leaves none of the {played} requests");
@@ -71,17 +72,21 @@ fn run_in_threads(
     workers: Vec<Worker>,
     options: &Options,
 ) -> Result<Report> {
-    let started = Instant::now();
+    let (started, has_failed) = (Instant::now(), &AtomicBool::new(false));
     std::thread::scope(|scope| {
         let (mut senders, mut threads) = (Vec::new(), Vec::new());
         for mut worker in workers {
             let (sender, chunks) = sync_channel::<Vec<Item>>(CHUNKS_AHEAD);
             senders.push(sender);
-            let run = move || worker.run(chunks.into_iter().flatten().map(Ok), started);
+            let run = move || {
+                worker
+                    .run(chunks.into_iter().flatten().map(Ok), started, has_failed)
+                    .inspect_err(|_| has_failed.store(true, Relaxed))
+            };
             threads
                 .push(std::thread::Builder::new().spawn_scoped(scope, run).context("cannot start a thread")?);
         }
-        let read = dispatch(items, senders, options);
+        let read = dispatch(items, senders, options).inspect_err(|_| has_failed.store(true, Relaxed));
         let mut total = Report::new()?;
         for thread in threads {
             total.add(&thread.join().map_err(|_| anyhow!("a thread panicked"))??)?;

@@ -12,13 +12,21 @@ pub struct Report {
     pub refused: u64,
     /// From the write of a request's batch to its reply, in nanoseconds.
     pub latency: Histogram<u64>,
+    /// The most that a request was sent after it was due.
+    pub lag: Duration,
     /// From the first write of a counted request to the last reply.
     span: Option<(Instant, Instant)>,
 }
 
 impl Report {
     pub(super) fn new() -> anyhow::Result<Self> {
-        Ok(Self { counts: HitCounts::default(), refused: 0, latency: Histogram::new(3)?, span: None })
+        Ok(Self {
+            counts: HitCounts::default(),
+            refused: 0,
+            latency: Histogram::new(3)?,
+            lag: Duration::ZERO,
+            span: None,
+        })
     }
 
     pub fn elapsed(&self) -> Duration {
@@ -31,6 +39,7 @@ impl Report {
 
     pub(super) fn add(&mut self, other: &Self) -> anyhow::Result<()> {
         self.counts += other.counts;
+        self.lag = self.lag.max(other.lag);
         self.refused += other.refused;
         if let Some((start, end)) = other.span {
             self.cover(start, end);

@@ -1,6 +1,7 @@
 //! One thread's connections. They take turns, so the server works on the others' batches meanwhile.
 
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
@@ -9,6 +10,11 @@ use super::{Item, Options, Report};
 
 /// Reading the trace pauses while a connection has this many batches queued.
 const MAX_QUEUED_BATCHES: usize = 8;
+
+/// Reading the trace for longer than this is waiting for it, as on a pipe.
+const MAX_READING_TIME: Duration = Duration::from_millis(5);
+/// How soon a waiting thread sees that another has failed.
+const MAX_SLEEP: Duration = Duration::from_millis(100);
 
 pub struct Worker<'a> {
     options: &'a Options,
@@ -21,18 +27,31 @@ impl<'a> Worker<'a> {
         Ok(Self { options, connections: numbers.map(|_| Connection::open(options)).collect::<Result<_>>()? })
     }
 
-    /// Items are due by the time since `started`.
-    pub fn run(&mut self, items: impl Iterator<Item = Result<Item>>, started: Instant) -> Result<Report> {
+    /// Items are due by the time since `started`. Ends early once `has_failed` is set.
+    pub fn run(
+        &mut self,
+        items: impl Iterator<Item = Result<Item>>,
+        started: Instant,
+        has_failed: &AtomicBool,
+    ) -> Result<Report> {
         let (mut items, mut report, options) = (items.fuse(), Report::new()?, self.options);
         let server = || format!("server {}", options.server);
         let mut fullest = 0;
-        loop {
+        while !has_failed.load(Relaxed) {
             let mut has_sent = false;
             for number in 0..self.connections.len() {
+                let reading = Instant::now();
                 self.enqueue(&mut items, number, &mut fullest)?;
+                if let Some(pause) = Some(reading.elapsed()).filter(|&time| time > MAX_READING_TIME) {
+                    self.connections.iter_mut().for_each(|connection| connection.discount(pause));
+                }
                 let connection = &mut self.connections[number];
                 connection.receive(&mut report, options).with_context(server)?;
-                has_sent |= connection.send(started.elapsed(), options).with_context(server)?;
+                let now = started.elapsed();
+                if let Some(next) = connection.queue.front() {
+                    report.lag = report.lag.max(now.saturating_sub(next.due));
+                }
+                has_sent |= connection.send(now, options).with_context(server)?;
             }
             if !has_sent {
                 let due = self
@@ -40,10 +59,11 @@ impl<'a> Worker<'a> {
                     .iter()
                     .filter_map(|connection| connection.queue.front())
                     .map(|next| next.due);
-                let Some(due) = due.min() else { return Ok(report) };
-                std::thread::sleep(due.saturating_sub(started.elapsed()));
+                let Some(due) = due.min() else { break };
+                std::thread::sleep(due.saturating_sub(started.elapsed()).min(MAX_SLEEP));
             }
         }
+        Ok(report)
     }
 
     /// Reads on until connection `number` has a whole batch, or the `fullest` has too many.

@@ -50,7 +50,6 @@ const SPELLINGS: &[&str] = &[
     "time,key,size\n100,7,1024\ntime,key,size\n160,8,10\n",
     "timestamp (ms),object id,object size (byte)\n100000,7,1024\n160000,8,10\n",
     "time,key,size_in_bytes\n100,7,\"1,024\"\n160,8,10\n",
-    "128166372000000000,hm,1,Read,7,1024,5\n128166372600000000,hm,1,Read,8,10,5\n",
     "time,op,lbn,objectSize,responseSize\n100,2a,7,1024,5\n160,Read,8,-1,10\n",
 ];
 
@@ -219,4 +218,12 @@ fn vscsi_and_cache2k_files_are_recognised() {
     assert_eq!(read(vscsi(32, (15, 1), 4)), read(TABLE));
     assert_eq!(read(vscsi(40, (3, 2), 8)), read(TABLE));
     assert_eq!(read([0u32, 1, 300, 1].map(u32::to_be_bytes).concat()), read("0\n1\n300\n1\n"));
+}
+
+#[test]
+fn an_msr_key_is_a_host_a_disk_and_an_offset() {
+    let rows = "128166372000000000,hm,0,Read,7,1024,5\n128166372600000000,hm,1,Write,7,10,5\n";
+    let fields = |request: &Request| (request.hash, request.size, request.seconds);
+    let expected = [request("hm:0:7", 1024, 0), request("hm:1:7", 10, 60)];
+    assert!(read(rows).unwrap().iter().map(fields).eq(expected.iter().map(fields)));
 }

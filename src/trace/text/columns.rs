@@ -39,6 +39,8 @@ pub struct Columns {
     /// The number of columns.
     pub width: usize,
     key: usize,
+    /// The columns that name the disk, if the key is an offset in one of several.
+    pub volume: Vec<usize>,
     /// Size columns with their units. The first with a known value is used.
     sizes: Vec<(usize, u64)>,
     key_size: Option<usize>,
@@ -72,6 +74,7 @@ impl Columns {
             time: Some((0, Some(1e7))),
             operation: Some(3),
             key: 4,
+            volume: vec![1, 2],
             sizes: vec![(5, 1)],
             ..Self::default()
         }
@@ -88,6 +91,7 @@ impl Columns {
         let first_of = |wanted: &[&str]| wanted.iter().find_map(|name| named(name));
         let Some(key) = first_of(KEY) else { return Ok(None) };
         let columns = Self {
+            volume: Vec::new(),
             width: super::lines::width(header),
             key,
             sizes: with_units(&names, SIZE, SIZE_UNITS).collect(),

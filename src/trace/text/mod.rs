@@ -38,6 +38,7 @@ pub struct Reader {
     remaining: u32,
     next_block: u64,
     block_key: itoa::Buffer,
+    volume_key: Vec<u8>,
     /// A direct-mapped table of (fingerprint, TTL) for written keys. A read has no TTL, but the fill
     /// after a miss needs one.
     written_ttls: Vec<(u32, u32)>,
@@ -62,6 +63,7 @@ impl Reader {
             remaining: 0,
             next_block: 0,
             block_key: itoa::Buffer::new(),
+            volume_key: Vec::new(),
             written_ttls: Vec::new(),
         })
     }
@@ -118,8 +120,15 @@ impl Records for Reader {
             let block = self.next_block;
             self.next_block = block.wrapping_add(1);
             self.block_key.format(block).as_bytes()
-        } else {
+        } else if self.layout.columns.volume.is_empty() {
             self.layout.columns.key(&self.row)
+        } else {
+            self.volume_key.clear();
+            for &column in &self.layout.columns.volume {
+                self.volume_key.extend(self.row[column].iter().chain(b":"));
+            }
+            self.volume_key.extend(self.layout.columns.key(&self.row));
+            &self.volume_key
         };
         Ok(Some(Record { key, ..self.record }))
     }

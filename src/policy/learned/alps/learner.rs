@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Context;
-use prometheus::{IntGaugeVec, Opts};
+use prometheus::{IntCounter, IntGaugeVec, Opts};
 
 use super::frame::Features;
 use super::model::{self, Model};
@@ -25,6 +25,7 @@ pub struct AlpsLearner {
     chosen: usize,
     choice: Arc<Published<usize>>,
     gauge: IntGaugeVec,
+    fine_tunings: IntCounter,
 }
 
 impl AlpsLearner {
@@ -43,8 +44,13 @@ impl AlpsLearner {
             chosen: experts::INITIAL,
             choice,
             gauge: IntGaugeVec::new(name, &["expert"])?,
+            fine_tunings: IntCounter::new(
+                "forecached_alps_fine_tunings_total",
+                "Corrections of the network on live traffic.",
+            )?,
         };
         setup.runtime.export(&learner.gauge);
+        setup.runtime.export(&learner.fine_tunings);
         learner.publish(experts::INITIAL);
         Ok(learner)
     }
@@ -97,6 +103,7 @@ impl Learner for AlpsLearner {
             return Ok(Progress::Collected);
         };
         self.model = Model::new(&file)?;
+        self.fine_tunings.inc();
         self.predict()
     }
 
@@ -109,6 +116,7 @@ impl Learner for AlpsLearner {
     fn import_model(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
         if let Some(tuner) = &mut self.tuner {
             self.model = tuner.import(bytes)?;
+            tracing::info!("alps has restored its fine-tuned network");
         }
         Ok(())
     }

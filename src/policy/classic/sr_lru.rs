@@ -43,6 +43,11 @@ impl Default for SrLru {
 }
 
 impl SrLru {
+    /// The oldest of the reused items, if they are most of the cache.
+    pub fn oldest_reused(&self) -> Option<Slot> {
+        self.lists.oldest(REUSED).filter(|_| self.lists.size(REUSED) > self.lists.size(SCAN_RESISTANT))
+    }
+
     /// Moves the target by `max(1, other / own)` items.
     fn adapt(&mut self, direction: f64, own: u64, other: u64, size: u32, capacity: u64) {
         let item = (f64::from(size) / capacity as f64).min(0.5);

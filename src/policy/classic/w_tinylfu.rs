@@ -77,7 +77,7 @@ impl WTinyLfu {
 impl Policy for WTinyLfu {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
         self.frequencies.record(hit.hash);
-        self.stuck.record(hit.hash, hit.size, false, residents.capacity());
+        self.stuck.record(hit.hash, hit.size, false, residents);
         match self.lists.list_of(slot) {
             PROBATION => self.protect(slot, hit.size, residents),
             list => self.lists.move_to(slot, list, hit.size),
@@ -89,7 +89,7 @@ impl Policy for WTinyLfu {
         self.frequencies.resize_toward(residents.count_when_full().min(2 * residents.count()));
         if write.fills_miss {
             self.frequencies.record(write.hash);
-            self.stuck.record(write.hash, write.size, true, residents.capacity());
+            self.stuck.record(write.hash, write.size, true, residents);
         }
         self.drain_window(write.size, residents);
         self.lists.push(WINDOW, write.size);

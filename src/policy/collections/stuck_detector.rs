@@ -3,6 +3,8 @@
 //! It looks for misses that LRU would not have had: the key was inserted less than one capacity of requested bytes
 //! ago. A loop that does not fit has none of those, so a policy stays free to keep a part of it.
 
+use crate::policy::Residents;
+
 /// Keys are sampled by size, so that about this many of them fill the cache.
 const SAMPLES_PER_CAPACITY: u64 = 64;
 const ENTRIES: usize = 256;
@@ -12,6 +14,9 @@ const MIN_REGRETS: u32 = 6;
 
 /// It then counts as stuck while this many capacities are requested.
 const CAPACITIES: u64 = 2;
+
+/// About what the costliest policy and the index take for each item.
+const METADATA_PER_ITEM: f64 = 128.0;
 
 const CLOCK_BITS: u32 = 48;
 
@@ -36,11 +41,13 @@ impl StuckDetector {
     }
 
     #[inline]
-    pub fn record(&mut self, hash: u64, size: u32, is_miss: bool, capacity: u64) {
+    pub fn record(&mut self, hash: u64, size: u32, is_miss: bool, residents: &dyn Residents) {
         self.clock += u64::from(size);
         let draw = u128::from(hash.wrapping_mul(0x2545_f491_4f6c_dd1d));
-        if ((draw * u128::from(capacity)) >> 64) < u128::from(u64::from(size) * SAMPLES_PER_CAPACITY) {
-            self.record_sampled(hash, is_miss, capacity);
+        if ((draw * u128::from(residents.capacity())) >> 64)
+            < u128::from(u64::from(size) * SAMPLES_PER_CAPACITY)
+        {
+            self.record_sampled(hash, is_miss, capacity_for(size, residents));
         }
     }
 
@@ -59,4 +66,11 @@ impl StuckDetector {
             self.stuck_until = self.clock + CAPACITIES * capacity;
         }
     }
+}
+
+/// The capacity once the cache holds items of `size`. Small items that make way also free their metadata.
+#[cold]
+fn capacity_for(size: u32, residents: &dyn Residents) -> u64 {
+    let memory = residents.capacity() as f64 + residents.count() as f64 * METADATA_PER_ITEM;
+    residents.capacity().max((memory * f64::from(size) / (f64::from(size) + METADATA_PER_ITEM)) as u64)
 }

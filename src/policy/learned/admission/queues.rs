@@ -65,7 +65,7 @@ impl Queues {
         }
         let is_new = slot == residents.count();
         if is_read {
-            self.stuck.record(hash, size, is_new, residents.capacity());
+            self.stuck.record(hash, size, is_new, residents);
         }
         let access = Access {
             hash,

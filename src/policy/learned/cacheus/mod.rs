@@ -46,7 +46,24 @@ const LECAR_RATE: f64 = 0.45;
 /// LeCaR's discount on a regret after as many requests as the cache holds items.
 const LECAR_DISCOUNT: f64 = 0.005;
 
-fn start<R: Policy + Default + 'static>(setup: &Setup, frequency: fn() -> Lfu) -> anyhow::Result<Factory> {
+trait Recency: Policy {
+    /// An item of an old working set that the expert would be slow to give up.
+    fn stale_item(&self) -> Option<Slot> {
+        None
+    }
+}
+
+impl Recency for Queue {}
+impl Recency for AdaptiveReplacement {}
+impl Recency for Lirs {}
+
+impl Recency for SrLru {
+    fn stale_item(&self) -> Option<Slot> {
+        self.oldest_reused()
+    }
+}
+
+fn start<R: Recency + Default + 'static>(setup: &Setup, frequency: fn() -> Lfu) -> anyhow::Result<Factory> {
     setup.per_shard(move |seed| Experts::new(R::default(), frequency(), Some(LearningRate::default()), seed))
 }
 
@@ -93,7 +110,7 @@ impl<R: Policy> Experts<R> {
         self.clock = self.clock.wrapping_add(1);
         if let Some(rate) = &mut self.rate {
             rate.count(is_hit, residents, &mut self.random);
-            self.stuck.record(hash, size, !is_hit, residents.capacity());
+            self.stuck.record(hash, size, !is_hit, residents);
             if self.stuck.is_stuck() {
                 // A rate that suits millions of small items hardly moves on the regrets of a few large ones.
                 self.weight = 1.0 - MIN_WEIGHT;
@@ -112,7 +129,7 @@ impl<R: Policy> Experts<R> {
     }
 }
 
-impl<R: Policy> Policy for Experts<R> {
+impl<R: Recency> Policy for Experts<R> {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
         self.count_request(hit.hash, hit.size, true, residents);
         self.recency.hit(slot, hit, residents);
@@ -161,6 +178,12 @@ impl<R: Policy> Policy for Experts<R> {
     }
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
+        if self.stuck.is_stuck()
+            && let Some(stale) = self.recency.stale_item()
+        {
+            self.chosen_expert = None;
+            return stale;
+        }
         let victims = [self.recency.victim(residents), self.frequency.victim(residents)];
         let expert = if self.random.f64() < self.weight { RECENCY } else { FREQUENCY };
         self.chosen_expert = (victims[RECENCY] != victims[FREQUENCY]).then_some(expert);

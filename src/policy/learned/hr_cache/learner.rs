@@ -17,6 +17,9 @@ const MAX_REQUESTS_PER_ITEM: f64 = 16.0;
 /// Keeps the times of two windows within 32 bits.
 const MAX_WINDOW_LENGTH: f64 = 1e9;
 
+/// In bytes. Without a limit, the histories of small items would take as much memory as the items.
+const CAPACITY_PER_HISTORY: u64 = 60;
+
 pub struct HrCacheLearner {
     params: HrCacheParams,
     mailboxes: Vec<Arc<Mailbox>>,
@@ -80,7 +83,11 @@ impl Learner for HrCacheLearner {
 
     fn learn(&mut self, shard: usize, accesses: &[Access]) -> anyhow::Result<Progress> {
         let cache = Mailbox::total_size(self.mailboxes.iter().map(Arc::as_ref));
-        let keys = (cache.items as f64 * self.params.history) as usize;
+        // No real item is this small, so the capacity counts items.
+        let is_unsized = cache.capacity < 16 * cache.items_when_full as u64;
+        let affordable =
+            if is_unsized { usize::MAX } else { (cache.capacity / CAPACITY_PER_HISTORY) as usize };
+        let keys = ((cache.items as f64 * self.params.history) as usize).min(affordable.max(cache.items));
         self.history.fit(keys, (cache.items_when_full as f64 / -self.params.decay.log2()) as usize, self.now);
         let mut upcoming = accesses.chunks(PREFETCH_BATCH);
         self.averse.clear();

@@ -77,3 +77,23 @@ def test_a_version_1_model_still_works_and_is_no_other_policys(policy, other):
     ours = run("simulate", *case, "--policy", policy, *flags)
     assert ours["miss_ratio"] < 0.95 * run("simulate", *case, "--policy", "lru")["miss_ratio"]
     assert f'a model for "{policy}"' in failed_start("--policy", other, "--model", model)
+
+
+@pytest.mark.parametrize("policy", ["hr-cache", "cacheus", "w-tinylfu"])
+def test_large_values_displace_small_ones_and_their_metadata_by_the_fourth_pass(policy, tmp_path):
+    trace, keys = tmp_path / "passes", (16 << 20) // 60_000
+    trace.write_text("".join(f"page:{number}\n" for number in range(keys)) * 4)
+    with Server("--policy", policy, "-m", "32", "-t", "1") as server:
+        server.replay("loop:keys=700k,requests=700k", "--value-size", "40")
+        fourth = server.replay(str(trace), "--value-size", "60000", "--warmup", str(3 * keys))
+    assert fourth["hit_ratio"] > 0.95
+
+
+def test_what_alps_learns_survives_a_restart(tmp_path):
+    flags = ["--policy", "alps", "-m", "8", "--learner-cpu", "1", "-e", tmp_path / "snapshot"]
+    with Server(*flags) as server:
+        server.replay("phases:keys=40k,length=200k,requests=1200k", "--value-size", "1000")
+        assert server.metrics()["alps_fine_tunings_total"] > 0
+        assert server.stop() == 0
+    with Server(*flags) as server:
+        wait_until(lambda: "restored its fine-tuned network" in server.log())

@@ -190,20 +190,6 @@ fn a_new_working_set_is_served_by_its_fourth_pass_after_any_shift() {
 }
 
 #[test]
-fn a_working_set_is_served_that_fits_only_without_the_old_items_metadata() {
-    const CAPACITY: u64 = 4 << 20;
-    for name in ["w-tinylfu", "cacheus"] {
-        let mut cache = cache(name, CAPACITY);
-        cache.charge_metadata(0);
-        (0..8).flat_map(|_| 0..CAPACITY / 100).for_each(|number| _ = cache.request(key(number), 40));
-        let keys = 1 << 31..(1 << 31) + cache.residents().capacity() * 11 / 10 / 16_000;
-        let passes =
-            [(); 5].map(|()| keys.clone().filter(|&number| !cache.request(key(number), 16_000)).count());
-        assert!(passes[4] * 20 < passes[0], "{name}: {passes:?}");
-    }
-}
-
-#[test]
 fn no_learned_policy_takes_a_write_for_a_read() {
     let learned =
         ["forecast", "alps", "hr-cache", "raven", "caris", "lecar", "cacheus", "cacheus-arc", "cacheus-lirs"];

@@ -238,8 +238,10 @@ fn a_restart_keeps_the_files_that_are_as_it_left_them() {
     assert!(format!("{:#}", test.load(&first).unwrap_err()).contains("have been used since"));
     let restored = test.load(&second).unwrap();
     assert!((1000..2500).contains(&restored));
+    // Without a writer, an item that a read brings back to memory could evict another.
+    let test = test.writing();
     assert_eq!((0..3000).filter(|&number| test.has_noise(number, 0)).count() as u64, restored);
-    drop(test.writing());
+    drop(test);
     assert!(reopen(&[("a", 4 * MIB)]).load(&second).is_err());
     assert!((100..500).contains(&TestStore::new("lru", 2 * MIB, 1).load(&second).unwrap()));
 }

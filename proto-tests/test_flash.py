@@ -6,7 +6,6 @@ import struct
 from contextlib import ExitStack
 
 import pytest
-
 from harness.flash import hits, noise, write
 from harness.server import Server, failed_start, policies, run, wait_until
 from harness.values import text
@@ -35,11 +34,12 @@ VALUES = {
     b"number": b"41" + b" " * 600,
 }
 WITHOUT_VALUE = [
-    b"touch @ 100", b"mg @ s f c k", b"mg @ T50 h", b"add @ 0 0 1\r\nx", b"cas @ 0 0 1 999999\r\nx", b"md @ I E9",
-    b"md @ x", b"delete @", b"replace @ 0 0 1\r\nx", b"get absent",
+    b"touch @ 100", b"mg @ s f c k", b"mg @ T50 h", b"add @ 0 0 1\r\nx", b"cas @ 0 0 1 999999\r\nx",
+    b"md @ I E9", b"md @ x", b"delete @", b"replace @ 0 0 1\r\nx", b"get absent",
 ]  # fmt: skip
 WITH_VALUE = [
-    b"gets @ @", b"gat 100 @", b"mg @ v s", b"mg c21hbGw= b v", b"append @ 0 0 1\r\n>", b"prepend @ 0 0 1\r\n<",
+    b"gets @ @", b"gat 100 @", b"mg @ v s", b"mg c21hbGw= b v", b"append @ 0 0 1\r\n>",
+    b"prepend @ 0 0 1\r\n<",
     b"append @ 0 0 20000\r\n" + b">" * 20_000, b"ms @ 1 MP\r\n<", b"incr @ 1", b"ma @ MD v",
 ]  # fmt: skip
 

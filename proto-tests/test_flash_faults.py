@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-
 from harness.flash import hits, write
 from harness.server import Server, wait_until
 from harness.soak import Soaker

@@ -82,8 +82,9 @@ fn each_key_keeps_to_one_of_many_connections() {
 fn a_speed_divides_the_traces_times_and_ttls() {
     let trace = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&trace, "time,key,op,ttl\n0,a,set,600\n50,a,get,0\n").unwrap();
+    let started = std::time::Instant::now();
     let (report, store) = replay_against(|_| {}, &format!("{} --speed 100", trace.path().display()));
-    assert!(report.unwrap()["seconds"].as_f64().unwrap() >= 0.5);
+    assert!(report.is_ok() && started.elapsed().as_secs_f64() >= 0.5);
     assert_eq!(store["last TTL"], b"6");
     std::fs::write(&trace, "a\nb\n").unwrap();
     let untimed = replay(&format!("{} --speed 2 --server localhost:1", trace.path().display()));

@@ -49,6 +49,7 @@ pub struct Hit {
 pub struct Write {
     pub hash: u64,
     /// As [`Residents::stable_hash`], if the policy asks for it.
+    #[cfg_attr(not(any(feature = "train", feature = "gbdt")), allow(dead_code))]
     pub stable_hash: u64,
     pub size: u32,
     pub family: FamilyId,

@@ -22,6 +22,8 @@ const MAX_PAUSE: Duration = Duration::from_secs(10);
 const MAX_PAUSE_WITH_WAITERS: Duration = Duration::from_millis(1500);
 /// An upload this young may use more of the budget, so that quick writers need not wait for slow ones.
 const QUICK_UPLOAD: Duration = Duration::from_millis(100);
+/// The buffers of a request too small to count as an upload.
+const SMALL_REQUEST: usize = 32 << 10;
 
 const ACTIVE: u8 = 0;
 const SHED: u8 = 1;
@@ -194,6 +196,14 @@ impl BufferBudget {
         self.used() > self.limit
     }
 
+    /// Uploads can hold the excess until they stall. A client in the middle of one small request must not pay for
+    /// that, unless there are so many that the limit is well exceeded.
+    fn is_spared(&self, bytes: usize, last_progress: Instant) -> bool {
+        bytes <= SMALL_REQUEST
+            && last_progress.elapsed() < MAX_PAUSE_WITH_WAITERS
+            && self.used() <= self.limit / 8 * 9
+    }
+
     /// Tells stalled uploads to shed, and then the longest-stalled other connections, down to 7/8 of the limit
     /// so that this runs rarely. Calls `on_shed` for each. Does nothing while an earlier shed is in progress.
     #[cold]
@@ -217,7 +227,7 @@ impl BufferBudget {
         for ((usage, last_progress, waker), connection) in holders {
             let freed = usage.own + usage.shared.min(stranded);
             let must_shed = match usage.upload {
-                UploadState::None => excess > 0 && freed > 0,
+                UploadState::None => excess > 0 && freed > 0 && !self.is_spared(freed, last_progress),
                 UploadState::Waiting(_) => false,
                 UploadState::Buffered(_) | UploadState::OnLoan => last_progress.elapsed() > pause_limit,
             };

@@ -137,4 +137,20 @@ fn what_is_ignored_is_named() {
     let notes = String::from_utf8(command.output().unwrap().stderr).unwrap();
     assert!(notes.contains("`key` as the key; ignoring `weight`; no column gives sizes"), "{notes}");
     assert!(notes.contains("--model has no effect"), "{notes}");
+
+    std::fs::write(&trace, "key,cost\n1,5\n").unwrap();
+    let notes = String::from_utf8(command.output().unwrap().stderr).unwrap();
+    assert!(notes.contains("`cost` as the cost (a bare number is milliseconds)"), "{notes}");
+}
+
+#[test]
+fn the_time_lost_to_misses_comes_last_and_is_blank_for_a_trace_without_costs() {
+    // After the warm-up, `a` hits twice and `b` misses. A write costs nothing.
+    let trace = "key,op,cost\na,get,100\na,get,100\nb,get,0.05s\nc,set,7\na,get,\n";
+    let csv = simulate("- loop:requests=5 --policy lru --size 9 --warmup 1 --output csv", trace).unwrap();
+    let endings: Vec<_> = csv.lines().map(|row| row.splitn(9, ',').last().unwrap()).collect();
+    assert_eq!(endings, ["miss_cost_seconds,cost_miss_ratio", "0.050000,0.20000", ","]);
+
+    let case = first_case("loop:keys=10,requests=40,cost=5ms --policy lru --size 10");
+    assert_eq!((&case["miss_cost_seconds"], &case["cost_miss_ratio"]), (&0.05.into(), &0.25.into()));
 }

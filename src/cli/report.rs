@@ -4,6 +4,8 @@ use std::io::{self, Write};
 
 use anyhow::Context;
 
+use crate::trace::HitCounts;
+
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Output {
     Table,
@@ -44,6 +46,14 @@ impl Cell {
 
 /// Cells, each with its column's name.
 pub type Row = Vec<(&'static str, Cell)>;
+
+/// The backend time lost to misses. The cells are blank without `counts`.
+pub fn cost_cells(counts: Option<&HitCounts>) -> Row {
+    vec![
+        ("miss_cost_seconds", Cell::Decimal(counts.map_or(f64::NAN, HitCounts::miss_cost_seconds), 6)),
+        ("cost_miss_ratio", Cell::ratio(counts.map_or(f64::NAN, HitCounts::cost_miss_ratio))),
+    ]
+}
 
 impl Output {
     /// A table has a line for each row, and JSON is an array.

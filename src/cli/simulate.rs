@@ -8,7 +8,7 @@ use clap::builder::{ArgPredicate, PathBufValueParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::policy_args::PolicyArgs;
-use super::report::{Cell, Output, Row};
+use super::report::{Cell, Output, Row, cost_cells};
 use crate::family::KeyPatterns;
 use crate::policy::DEFAULT_POLICY;
 use crate::simulate::{self, Amount, Outcome, Plan, SimPolicy};
@@ -18,8 +18,8 @@ const SIZES_OF_A_PLOT: [&str; 8] = ["0.2%", "0.5%", "1%", "2%", "5%", "10%", "20
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Files, `-` for standard input, or generators: zipf, uniform, scan, loop, phases, shift, mix, kv, poisson-gaps,
-    /// uniform-gaps and pareto-gaps, with
+    /// Files, `-` for standard input, or generators: zipf, uniform, scan, loop, phases, shift, mix, kv, costs,
+    /// poisson-gaps, uniform-gaps and pareto-gaps, with
     /// parameters as in `zipf:keys=100000,requests=1000000,alpha=0.9`
     #[arg(value_name = "TRACE", required = true)]
     traces: Vec<String>,
@@ -111,13 +111,14 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         let policy = contender.name();
         eprintln!("forecached: warning: the learner of {policy} failed {learner_failures} times on {trace}");
     }
-    args.output.print_rows(&outcomes.iter().map(row).collect::<Vec<_>>())?;
+    let shows_costs = outcomes.iter().any(|outcome| outcome.has_costs);
+    args.output.print_rows(&outcomes.iter().map(|outcome| row(outcome, shows_costs)).collect::<Vec<_>>())?;
     let Some(path) = args.plot else { return Ok(()) };
     let plot = simulate::curves(&outcomes, plan.settings.objective);
     std::fs::write(&path, plot.to_string()).with_context(|| format!("cannot write {}", path.display()))
 }
 
-fn row(outcome: &Outcome) -> Row {
+fn row(outcome: &Outcome, shows_costs: bool) -> Row {
     let mut row = vec![
         ("trace", Cell::Text(outcome.trace.clone())),
         ("policy", Cell::Text(outcome.contender.name().into())),
@@ -134,6 +135,9 @@ fn row(outcome: &Outcome) -> Row {
             ("flash_hits", Cell::Count(traffic.hits)),
             ("flash_written_bytes", Cell::Count(traffic.written_bytes)),
         ]);
+    }
+    if shows_costs {
+        row.extend(cost_cells(outcome.has_costs.then_some(&outcome.counts)));
     }
     row
 }

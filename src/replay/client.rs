@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -196,8 +197,8 @@ fn value_header(line: &[u8], key: &str) -> Option<(u32, u32)> {
     Some((number(flags)?, number(&size[1..])?))
 }
 
-pub fn expiry(ttl: Option<u32>) -> u64 {
-    match ttl.unwrap_or(0) {
+pub fn expiry(ttl: Option<NonZeroU32>) -> u64 {
+    match ttl.map_or(0, NonZeroU32::get) {
         ttl @ ..=MAX_RELATIVE_EXPIRY => ttl.into(),
         ttl => (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() + u64::from(ttl))
             .min(i32::MAX as u64),

@@ -1,5 +1,6 @@
 //! Turns trace requests into keys and values that can be sent to a server.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -152,7 +153,10 @@ impl Iterator for Items {
             Pace::Unlimited => 0.0,
             Pace::Rate { per_second, batch } => (number / batch * batch) as f64 / f64::from(per_second),
             Pace::Speed(speed) => {
-                request.ttl = request.ttl.map(|ttl| ((f64::from(ttl) / speed).round() as u32).max(1));
+                let shorten = |ttl: NonZeroU32| {
+                    NonZeroU32::new((f64::from(ttl.get()) / speed).round() as u32).unwrap_or(NonZeroU32::MIN)
+                };
+                request.ttl = request.ttl.map(shorten);
                 self.check_time(self.trace.seconds() / speed)
             }
         };

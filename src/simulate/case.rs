@@ -60,6 +60,7 @@ pub struct Outcome {
     /// Tells apart traces of one name.
     pub source: String,
     pub is_sized: bool,
+    pub has_costs: bool,
     pub contender: SimPolicy,
     pub size: u64,
     /// What came after the warm-up.
@@ -120,6 +121,7 @@ impl Case<'_> {
             trace: source.name().to_owned(),
             source: source.to_string(),
             is_sized: self.workload.is_sized,
+            has_costs: self.workload.has_costs,
             contender: self.contender,
             size: self.size,
             counts,

@@ -18,6 +18,7 @@ pub struct Workload {
     pub source: Source,
     pub requests: u64,
     pub is_sized: bool,
+    pub has_costs: bool,
     item_size: Option<SizeRange>,
     keep: KeyPatterns,
     /// Each key at its first size. Counted only if a size is a percentage.
@@ -47,6 +48,7 @@ impl Workload {
             source,
             requests: 0,
             is_sized,
+            has_costs: start.has_costs(),
             item_size,
             keep: plan.keep.clone(),
             unique_bytes: 0,

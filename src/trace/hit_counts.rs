@@ -1,6 +1,6 @@
 //! Counts hits, the same way in the simulator and over the wire.
 
-use super::Request;
+use super::{Cost, Request};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct HitCounts {
@@ -9,6 +9,8 @@ pub struct HitCounts {
     pub misses: u64,
     read_bytes: u64,
     missed_bytes: u64,
+    read_micros: u64,
+    missed_micros: u64,
 }
 
 impl HitCounts {
@@ -20,6 +22,9 @@ impl HitCounts {
             self.read_bytes += u64::from(request.size);
             self.misses += u64::from(!hit);
             self.missed_bytes += u64::from(!hit) * u64::from(request.size);
+            let micros = u64::from(request.cost.map_or(0, Cost::micros));
+            self.read_micros += micros;
+            self.missed_micros += u64::from(!hit) * micros;
         }
     }
 
@@ -30,6 +35,16 @@ impl HitCounts {
     pub fn byte_miss_ratio(&self) -> f64 {
         self.missed_bytes as f64 / self.read_bytes as f64
     }
+
+    /// The backend time that the misses cost.
+    pub fn miss_cost_seconds(&self) -> f64 {
+        self.missed_micros as f64 / 1e6
+    }
+
+    /// The misses' share of the backend time that all the reads would cost.
+    pub fn cost_miss_ratio(&self) -> f64 {
+        self.missed_micros as f64 / self.read_micros as f64
+    }
 }
 
 impl std::ops::AddAssign for HitCounts {
@@ -39,5 +54,7 @@ impl std::ops::AddAssign for HitCounts {
         self.misses += other.misses;
         self.read_bytes += other.read_bytes;
         self.missed_bytes += other.missed_bytes;
+        self.read_micros += other.read_micros;
+        self.missed_micros += other.missed_micros;
     }
 }

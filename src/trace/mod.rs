@@ -4,6 +4,7 @@
 //! same [`Record`]s, so a key has the same hash wherever it comes from.
 
 mod binary;
+mod costs;
 mod generate;
 mod hit_counts;
 pub mod input;
@@ -13,11 +14,14 @@ mod source;
 mod tests;
 mod text;
 
+use std::num::NonZeroU32;
+
 use anyhow::anyhow;
 
 use crate::family::{Classifier, Families, FamilyId, KeyPatterns};
 use crate::policy::SimCache;
 
+pub use costs::Cost;
 pub use hit_counts::HitCounts;
 pub use sizes::SizeRange;
 pub use source::{Format, Source};
@@ -55,16 +59,22 @@ pub struct Request {
     /// Since the trace's first request.
     pub seconds: u32,
     /// Seconds to live, if this request stores the item.
-    pub ttl: Option<u32>,
+    pub ttl: Option<NonZeroU32>,
+    /// What the backend takes to refill the key, if this request misses.
+    pub cost: Option<Cost>,
     /// By the templates learned from the earlier requests.
     pub family: FamilyId,
 }
+
+// The simulator keeps millions of them decoded.
+const _: () = assert!(size_of::<Request>() <= 32);
 
 impl Request {
     /// Applies the request to `cache`, as a client would. Returns whether it was a read that hit.
     #[inline]
     pub fn play(&self, cache: &mut SimCache) -> bool {
-        let &Self { hash, size, family, ttl, .. } = self;
+        let &Self { hash, size, family, .. } = self;
+        let ttl = self.ttl.map(NonZeroU32::get);
         cache.advance_to(self.seconds);
         match self.operation {
             Operation::Read => return cache.look_aside(hash, size, family, ttl),
@@ -86,11 +96,12 @@ struct Record<'a> {
     seconds: f64,
     /// 0 if the item does not expire.
     ttl: u32,
+    cost: Option<Cost>,
 }
 
 impl<'a> Record<'a> {
     fn read_of(key: &'a [u8]) -> Self {
-        Self { key, size: 1, operation: Operation::Read, seconds: 0.0, ttl: 0 }
+        Self { key, size: 1, operation: Operation::Read, seconds: 0.0, ttl: 0, cost: None }
     }
 }
 
@@ -100,6 +111,10 @@ trait Records {
 
     fn is_timed(&self) -> bool {
         true
+    }
+
+    fn has_costs(&self) -> bool {
+        false
     }
 
     /// What the columns of its header are read as.
@@ -153,6 +168,10 @@ impl Trace {
         self.records.is_timed()
     }
 
+    pub fn has_costs(&self) -> bool {
+        self.records.has_costs()
+    }
+
     /// From the first request to the latest, with its fraction.
     pub fn seconds(&self) -> f64 {
         self.seconds
@@ -181,7 +200,8 @@ impl Trace {
             size: record.size.max(1),
             operation: record.operation,
             seconds: self.seconds as u32,
-            ttl: (record.ttl > 0).then_some(record.ttl),
+            ttl: NonZeroU32::new(record.ttl),
+            cost: record.cost,
             family: self
                 .classifier
                 .as_mut()

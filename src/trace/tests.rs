@@ -21,7 +21,7 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<Request>, String> {
 fn request(key: &str, size: u32, seconds: u32) -> Request {
     let hash = xxhash_rust::xxh3::xxh3_64(key.as_bytes());
     let family = Families::inline(KeyPatterns::default()).classifier().classify(key.as_bytes());
-    Request { hash, size, operation: Operation::Read, seconds, ttl: None, family }
+    Request { hash, size, operation: Operation::Read, seconds, ttl: None, cost: None, family }
 }
 
 fn oracle(records: &[(u32, u64, u32)]) -> Vec<u8> {
@@ -90,7 +90,7 @@ fn twitter_has_operations_and_a_fill_takes_the_ttl_of_the_last_write() {
     let trace = "0,k,4,0,1,get,0\n0,k,4,96,1,set,30\n5,k,4,96,1,gets,0\n6,j,4,6,1,add,0\n6,k,4,1,1,incr,0\n7,k,4,0,1,delete,0";
     let found: Vec<_> = read(trace).unwrap().iter().map(|it| (it.operation, it.size, it.ttl)).collect();
     use Operation::*;
-    let ttl = Some(30);
+    let ttl = NonZeroU32::new(30);
     assert_eq!(
         found,
         [
@@ -116,6 +116,12 @@ fn an_error_names_the_line_and_the_cause() {
         ("key,size\na,5GiB\n", "line 2: the size `5GiB` is 4 GiB or more"),
         ("key,size\na,5\n\"b,5\n", "line 3: a quote is not closed"),
         ("key,date\na,01/02/2024\n", "line 2: the time `01/02/2024`"),
+        ("key,cost\na,5\nb,slow\n", "line 3: the cost: `slow` is not a duration"),
+        ("key,cost\na,-5\n", "line 2: the cost: `-5` is not a duration"),
+        ("key,cost_s\na,15000\n", "line 2: the cost: `15000` is over an hour"),
+        ("key,cost\na,\"1,500\"\n", "line 2: the cost `1,500` is ambiguous"),
+        ("key;cost\na;1.500 ms\n", "line 2: the cost `1.500 ms` is ambiguous"),
+        ("key,cost,Cost\na,1,2\n", "line 1: two columns are named `cost`"),
         ("key,op\na,frob\n", "line 2: the operation `frob`"),
         ("key,Key\na,b\n", "line 1: two columns are named `key`"),
         ("1 2\n3 4\n", "line 1: cannot tell what the fields of `1 2` are"),
@@ -159,7 +165,7 @@ fn corrupt_input_never_panics() {
 
 #[test]
 fn a_seed_fixes_a_generator() {
-    for name in ["zipf", "uniform", "scan", "phases", "kv"] {
+    for name in ["zipf", "uniform", "scan", "phases", "kv", "costs"] {
         let run = |seed| open(&format!("{name}:requests=2k,seed={seed}"), None).unwrap();
         assert!(run(1).len() == 2000 && run(1) == run(1) && run(1) != run(2), "{name}");
         assert_eq!(open(&format!("{name}:requests=9,keys=1"), None).unwrap().len(), 9);
@@ -226,4 +232,83 @@ fn an_msr_key_is_a_host_a_disk_and_an_offset() {
     let fields = |request: &Request| (request.hash, request.size, request.seconds);
     let expected = [request("hm:0:7", 1024, 0), request("hm:1:7", 10, 60)];
     assert!(read(rows).unwrap().iter().map(fields).eq(expected.iter().map(fields)));
+}
+
+fn micros(requests: Result<Vec<Request>, String>) -> Vec<u32> {
+    requests.unwrap().iter().map(|request| request.cost.map_or(0, Cost::micros)).collect()
+}
+
+#[test]
+fn a_costs_unit_is_the_values_or_the_columns_or_milliseconds() {
+    for (name, value) in [
+        ("cost", "1.5"),
+        ("Costs", "1.500"),
+        ("cost_s", "0.0015"),
+        ("costS", "1.5e-3"),
+        ("cost_us", "1500"),
+        ("cost_us", "1.5 ms"),
+        ("Miss cost", "\"1,5\""),
+        ("latency", "1500us"),
+        ("latency (\u{b5}s)", "1500"),
+        ("latency (\u{3bc}s)", "1500"),
+        ("fill_time_in_seconds", "\"0,0015\""),
+        ("backend_ms", "1.5"),
+        ("missPenaltyNanos", "1500000"),
+        ("latency,cost", "9,1.5"),
+    ] {
+        assert_eq!(micros(read(format!("key,{name}\na,{value}\n"))), [1500], "{name}: {value}");
+    }
+}
+
+#[test]
+fn what_only_resembles_a_cost_is_ignored() {
+    for header in ["offset,latency", "lbn,latency_us", "key,ResponseTime", "key,backend", "key,cost_usd"] {
+        assert_eq!(read(format!("{header}\n7,5\n")), Ok(vec![request("7", 1, 0)]), "{header}");
+    }
+    assert_eq!(micros(read("offset,miss_cost\n7,5\n")), [5000]);
+}
+
+#[test]
+fn a_row_without_a_cost_has_its_keys_last() {
+    let trace = "key,cost\na,\na,2\nb,NA\na,-\na,3\na,0\n";
+    assert_eq!(micros(read(trace)), [0, 2000, 0, 2000, 3000, 3000]);
+}
+
+#[test]
+fn a_generators_cost_is_fixed_for_each_key_and_changes_nothing_else() {
+    assert_eq!(micros(open("zipf:requests=2,cost=5", None)), [5000; 2]);
+    let costs = micros(open("loop:keys=500,requests=1000,cost=1-3s", None));
+    let (min, max) = (costs.iter().min().unwrap(), costs.iter().max().unwrap());
+    assert!((1_000_000..1_100_000).contains(min) && (2_900_000..=3_000_000).contains(max));
+    assert_eq!(costs[..500], costs[500..]);
+
+    let mut costed = open("kv:requests=500,cost=500us-2ms", None).unwrap();
+    assert!(costed.iter_mut().all(|request| request.cost.take().is_some()));
+    assert_eq!(Ok(costed), open("kv:requests=500", None));
+    for (cost, message) in [("0", "above 0"), ("5ms-1ms", "rising"), ("5kg", "`5kg` is not a duration")] {
+        assert!(open(&format!("zipf:cost={cost}"), None).unwrap_err().contains(message), "{cost}");
+    }
+}
+
+#[test]
+fn rows_fragments_and_pages_have_their_traffic_and_equal_bytes() {
+    let mut trace = Source::parse("costs:keys=1400,requests=40k,alpha=0.2", None, 0).unwrap().open().unwrap();
+    let mut families = HashMap::<_, Vec<u64>>::new();
+    while let Some(request) = trace.next().transpose().unwrap() {
+        let prefix = str::from_utf8(trace.key()).unwrap().split_once(':').unwrap().0.to_owned();
+        families
+            .entry((prefix, request.size, request.cost.unwrap().micros()))
+            .or_default()
+            .push(request.hash);
+    }
+    assert_eq!(families.len(), 3);
+    for (prefix, size, cost, share, keys) in [
+        ("row", 200, 1000, 0.85, 1257),
+        ("fragment", 2048, 15_000, 0.1, 123),
+        ("page", 12_288, 150_000, 0.05, 20),
+    ] {
+        let reads = &families[&(prefix.to_owned(), size, cost)];
+        assert!((reads.len() as f64 / 40e3 - share).abs() < 0.01, "{prefix}");
+        assert_eq!(reads.iter().collect::<foldhash::HashSet<_>>().len(), keys, "{prefix}");
+    }
 }

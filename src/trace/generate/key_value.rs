@@ -91,7 +91,7 @@ impl Stream {
     /// One request, and perhaps one that follows it at once.
     fn step(&mut self, random: &mut Rng) -> (Event, Option<Event>) {
         let &Family { shape, access, sizes, ttl, .. } = self.family;
-        let event = |operation, key| Event { shape, key, operation, sizes: Some(sizes), ttl };
+        let event = |operation, key| Event { shape, key, operation, sizes: Some(sizes), ttl, cost: None };
         let read_modify_write = |key| (event(Operation::Probe, key), Some(event(Operation::Set, key)));
         let percent = random.u32(..100);
         match access {

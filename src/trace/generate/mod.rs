@@ -1,6 +1,7 @@
 //! Generated traces, named as `zipf` or `zipf:keys=1000,alpha=0.8`.
 
 mod arrivals;
+mod costs;
 mod key_value;
 mod mix;
 mod patterns;
@@ -12,7 +13,8 @@ use anyhow::{Context, bail, ensure};
 use fastrand::Rng;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{Operation, Record, Records, SizeRange};
+use super::costs::CostRange;
+use super::{Cost, Operation, Record, Records, SizeRange};
 
 /// Generates the request with the given sequence number.
 type Workload = Box<dyn FnMut(u64, &mut Rng) -> Event>;
@@ -25,17 +27,18 @@ struct Kind {
 }
 
 const KINDS: &[Kind] = &[
-    Kind { name: "zipf", parameters: &["alpha", "size"], start: patterns::zipf },
-    Kind { name: "uniform", parameters: &["size"], start: patterns::uniform },
-    Kind { name: "scan", parameters: &["alpha", "size"], start: patterns::scan },
-    Kind { name: "loop", parameters: &["size"], start: patterns::cycle },
-    Kind { name: "phases", parameters: &["alpha", "length", "size"], start: patterns::phases },
-    Kind { name: "shift", parameters: &["alpha", "length", "size"], start: patterns::shift },
-    Kind { name: "mix", parameters: &["length", "size"], start: mix::mix },
-    Kind { name: "kv", parameters: &["alpha", "namespace"], start: key_value::mix },
-    Kind { name: "poisson-gaps", parameters: &["alpha", "size"], start: arrivals::poisson },
-    Kind { name: "uniform-gaps", parameters: &["alpha", "size"], start: arrivals::uniform },
-    Kind { name: "pareto-gaps", parameters: &["alpha", "size"], start: arrivals::pareto },
+    Kind { name: "zipf", parameters: &["alpha", "size", "cost"], start: patterns::zipf },
+    Kind { name: "uniform", parameters: &["size", "cost"], start: patterns::uniform },
+    Kind { name: "scan", parameters: &["alpha", "size", "cost"], start: patterns::scan },
+    Kind { name: "loop", parameters: &["size", "cost"], start: patterns::cycle },
+    Kind { name: "phases", parameters: &["alpha", "length", "size", "cost"], start: patterns::phases },
+    Kind { name: "shift", parameters: &["alpha", "length", "size", "cost"], start: patterns::shift },
+    Kind { name: "mix", parameters: &["length", "size", "cost"], start: mix::mix },
+    Kind { name: "kv", parameters: &["alpha", "namespace", "cost"], start: key_value::mix },
+    Kind { name: "costs", parameters: &["alpha"], start: costs::mix },
+    Kind { name: "poisson-gaps", parameters: &["alpha", "size", "cost"], start: arrivals::poisson },
+    Kind { name: "uniform-gaps", parameters: &["alpha", "size", "cost"], start: arrivals::uniform },
+    Kind { name: "pareto-gaps", parameters: &["alpha", "size", "cost"], start: arrivals::pareto },
 ];
 
 pub fn names() -> String {
@@ -52,6 +55,7 @@ struct Parameters {
     /// Requests per second.
     rate: u64,
     size: Option<SizeRange>,
+    cost: Option<CostRange>,
     seed: u64,
     /// Comes before every key.
     namespace: String,
@@ -64,11 +68,12 @@ struct Event {
     operation: Operation,
     sizes: Option<SizeRange>,
     ttl: u32,
+    cost: Option<Cost>,
 }
 
 impl Event {
     fn read_of(key: u64) -> Self {
-        Self { shape: "#", key, operation: Operation::Read, sizes: None, ttl: 0 }
+        Self { shape: "#", key, operation: Operation::Read, sizes: None, ttl: 0, cost: None }
     }
 }
 
@@ -86,7 +91,11 @@ impl Generator {
             return Ok(None);
         };
         let has_gaps = kind.name.ends_with("-gaps");
-        let (keys, alpha) = if has_gaps { (1000, 0.8) } else { (100_000, 0.9) };
+        let (keys, alpha) = match kind.name {
+            "costs" => (costs::DEFAULT_KEYS, 0.9),
+            _ if has_gaps => (1000, 0.8),
+            _ => (100_000, 0.9),
+        };
         let mut parameters = Parameters {
             requests: 1_000_000,
             keys,
@@ -94,6 +103,7 @@ impl Generator {
             length: 0,
             rate: 1000,
             size: None,
+            cost: None,
             seed,
             namespace: String::new(),
         };
@@ -119,7 +129,16 @@ impl Generator {
         let Self { kind, parameters } = self.clone();
         let (workload, random) = ((kind.start)(&parameters), Rng::with_seed(parameters.seed));
         let is_sized = parameters.size.is_some() || !kind.parameters.contains(&"size");
-        Box::new(GeneratedRecords { parameters, workload, random, is_sized, step: 0, key: Vec::new() })
+        let has_costs = parameters.cost.is_some() || !kind.parameters.contains(&"cost");
+        Box::new(GeneratedRecords {
+            parameters,
+            workload,
+            random,
+            is_sized,
+            has_costs,
+            step: 0,
+            key: Vec::new(),
+        })
     }
 }
 
@@ -133,6 +152,7 @@ impl Parameters {
             "seed" => self.seed = value.parse().context("write a whole number")?,
             "length" if takes => self.length = count(value)?,
             "size" if takes => self.size = Some(value.parse()?),
+            "cost" if takes => self.cost = Some(value.parse()?),
             "namespace" if takes => self.namespace = value.to_owned(),
             "alpha" if takes => {
                 let alpha = value.parse().ok().filter(|alpha| (0.0..=4.0).contains(alpha));
@@ -157,6 +177,7 @@ struct GeneratedRecords {
     workload: Workload,
     random: Rng,
     is_sized: bool,
+    has_costs: bool,
     step: u64,
     key: Vec<u8>,
 }
@@ -166,7 +187,7 @@ impl Records for GeneratedRecords {
         if self.step == self.parameters.requests {
             return Ok(None);
         }
-        let Event { shape, key, operation, sizes, ttl } = (self.workload)(self.step, &mut self.random);
+        let Event { shape, key, operation, sizes, ttl, cost } = (self.workload)(self.step, &mut self.random);
         let seconds = self.step as f64 / self.parameters.rate as f64;
         self.step += 1;
         self.key.clear();
@@ -179,10 +200,15 @@ impl Records for GeneratedRecords {
             }
         }
         let size = sizes.or(self.parameters.size).map_or(1, |sizes| sizes.of(key));
-        Ok(Some(Record { key: &self.key, size, operation, seconds, ttl }))
+        let cost = cost.or_else(|| Some(self.parameters.cost?.of(&self.key)));
+        Ok(Some(Record { key: &self.key, size, operation, seconds, ttl, cost }))
     }
 
     fn is_sized(&self) -> bool {
         self.is_sized
+    }
+
+    fn has_costs(&self) -> bool {
+        self.has_costs
     }
 }

@@ -3,6 +3,8 @@
 use anyhow::{Context, ensure};
 use csv::ByteRecord;
 
+use super::cost_column::CostColumn;
+use super::lines::Separator;
 use super::values;
 use crate::trace::{Operation, Record};
 use crate::units::{KIB, MIB};
@@ -13,6 +15,7 @@ const KEY: &[&str] = &[
     "key", "cachekey", "anonymizedkey", "objid", "objectid", "object", "obj", "itemid", "item", "hashedhostpathquery",
     "hashedpathquery", "url", "uri", "path", "lbn", "lba", "block", "offset", "id",
 ];
+const BLOCK_ADDRESS: &[&str] = &["lbn", "lba", "block", "offset"];
 #[rustfmt::skip]
 const SIZE: &[&str] = &[
     "size", "objsize", "objectsize", "itemsize", "valuesize", "responsesize", "contentlength", "bytes", "length",
@@ -47,6 +50,7 @@ pub struct Columns {
     time: Option<(usize, Option<f64>)>,
     operation: Option<usize>,
     ttl: Option<usize>,
+    cost: Option<CostColumn>,
     /// The column with the row's repeat count.
     count: Option<usize>,
     /// The key is a block's number, and the row's requests are for successive blocks.
@@ -85,7 +89,7 @@ impl Columns {
     }
 
     /// `None` if the header has no key column.
-    pub fn from_header(header: &ByteRecord) -> anyhow::Result<Option<Self>> {
+    pub fn from_header(header: &ByteRecord, separator: Separator) -> anyhow::Result<Option<Self>> {
         let names: Vec<String> = header.iter().map(normalized_name).collect();
         let named = |wanted: &str| names.iter().position(|name| name == wanted);
         let first_of = |wanted: &[&str]| wanted.iter().find_map(|name| named(name));
@@ -99,10 +103,12 @@ impl Columns {
             time: with_units(&names, TIME, TIME_UNITS).next(),
             operation: first_of(&["op", "operation", "optype", "command", "cmd"]),
             ttl: first_of(&["ttl", "ttls", "ttlseconds"]),
+            cost: CostColumn::find(header, &names, separator, BLOCK_ADDRESS.contains(&&*names[key])),
             count: named("opcount"),
             counts_blocks: false,
         };
-        for used in columns.sizes.iter().map(|(column, _)| *column).chain([key]) {
+        let cost = columns.cost.map(|cost| cost.index);
+        for used in columns.sizes.iter().map(|(column, _)| *column).chain([key]).chain(cost) {
             ensure!(!names[used + 1..].contains(&names[used]), "two columns are named `{}`", names[used]);
         }
         Ok(Some(columns))
@@ -116,15 +122,21 @@ impl Columns {
         self.time.is_some()
     }
 
+    pub fn has_costs(&self) -> bool {
+        self.cost.is_some()
+    }
+
     /// What each of a header's columns is read as.
     pub fn describe(&self, header: &ByteRecord) -> String {
         let time = self.time.map(|(column, _)| column);
+        let cost = self.cost.map(CostColumn::describe).unwrap_or_default();
         let fields = [
             ("key", Some(self.key)),
             ("key size", self.key_size),
             ("time", time),
             ("operation", self.operation),
             ("TTL", self.ttl),
+            (&cost, self.cost.map(|cost| cost.index)),
             ("repeats", self.count),
         ];
         let fields = fields.into_iter().chain(self.sizes.iter().map(|&(column, _)| ("size", Some(column))));
@@ -166,6 +178,9 @@ impl Columns {
         if let Some(column) = self.operation {
             record.operation = values::operation(&row[column])?;
         }
+        if let Some(column) = self.cost {
+            record.cost = column.read(row)?;
+        }
         if self.is_sized() {
             let known =
                 self.sizes.iter().find_map(|&(column, unit)| values::size(&row[column], unit).transpose());
@@ -182,10 +197,11 @@ impl Columns {
 }
 
 fn normalized_name(field: &[u8]) -> String {
-    field
-        .iter()
-        .filter(|byte| byte.is_ascii_alphanumeric())
-        .map(|byte| byte.to_ascii_lowercase() as char)
+    // Without its first letter, `µs` would be seconds. The byte ends µ or μ in UTF-8, and is µ in Latin-1.
+    let is_micro = |at: usize| matches!(field[at..], [0xb5 | 0xbc, b's' | b'S', ..]);
+    (0..field.len())
+        .map(|at| if is_micro(at) { 'u' } else { field[at].to_ascii_lowercase() as char })
+        .filter(char::is_ascii_alphanumeric)
         .collect()
 }
 

@@ -104,7 +104,9 @@ fn with_header(lines: &[Line]) -> anyhow::Result<Option<Layout>> {
             if !(is_words && fits) {
                 continue;
             }
-            if let Some(columns) = Columns::from_header(&header).context(format!("line {}", line.number))? {
+            if let Some(columns) =
+                Columns::from_header(&header, separator).context(format!("line {}", line.number))?
+            {
                 return Ok(Some(Layout { separator, columns, header: Some(header), preamble: index + 1 }));
             }
         }

@@ -1,8 +1,10 @@
 //! Text traces. Each format is a table: they differ in their separator and their columns.
 
 mod columns;
+mod cost_column;
 mod detect;
 mod lines;
+mod recent;
 mod values;
 
 use std::collections::VecDeque;
@@ -11,14 +13,14 @@ use std::io::Read;
 use anyhow::{Context, ensure};
 use csv::ByteRecord;
 
-use super::{Format, Operation, Record, Records};
+use super::{Cost, Format, Operation, Record, Records};
 use detect::Layout;
 use lines::Lines;
+use recent::Recent;
 
 const LINES_TO_DETECT: usize = 64;
 /// The most requests that one row may expand to.
 const MAX_REPEATS: u32 = 1 << 24;
-const TTL_TABLE_SIZE: usize = 1 << 20;
 
 #[derive(Default)]
 struct Line {
@@ -39,9 +41,10 @@ pub struct Reader {
     next_block: u64,
     block_key: itoa::Buffer,
     volume_key: Vec<u8>,
-    /// A direct-mapped table of (fingerprint, TTL) for written keys. A read has no TTL, but the fill
-    /// after a miss needs one.
-    written_ttls: Vec<(u32, u32)>,
+    /// A read has no TTL, but the fill after a miss needs one.
+    written_ttls: Recent,
+    /// A log has a cost only where its own cache missed, and ours may miss elsewhere.
+    stated_costs: Recent,
 }
 
 impl Reader {
@@ -64,7 +67,8 @@ impl Reader {
             next_block: 0,
             block_key: itoa::Buffer::new(),
             volume_key: Vec::new(),
-            written_ttls: Vec::new(),
+            written_ttls: Recent::default(),
+            stated_costs: Recent::default(),
         })
     }
 
@@ -82,24 +86,24 @@ impl Reader {
                 .with_context(|| format!("`{}` is no block number", values::printable(key)))?;
         }
         self.track_ttl();
+        self.track_cost();
         Ok(())
     }
 
     fn track_ttl(&mut self) {
-        let Record { operation, ttl, .. } = &mut self.record;
-        if self.written_ttls.is_empty() {
-            if *ttl == 0 || operation.is_read() {
-                return;
-            }
-            self.written_ttls = vec![(0, 0); TTL_TABLE_SIZE];
-        }
-        let hash = xxhash_rust::xxh3::xxh3_64(self.layout.columns.key(&self.row));
-        let (entry, fingerprint) =
-            (&mut self.written_ttls[hash as usize % TTL_TABLE_SIZE], (hash >> 32) as u32);
+        let (key, Record { operation, ttl, .. }) = (self.layout.columns.key(&self.row), &mut self.record);
         match operation {
-            Operation::Set | Operation::Add => *entry = (fingerprint, *ttl),
-            _ if *ttl == 0 && entry.0 == fingerprint => *ttl = entry.1,
+            Operation::Set | Operation::Add => self.written_ttls.set(key, *ttl),
+            _ if *ttl == 0 => *ttl = self.written_ttls.get(key),
             _ => {}
+        }
+    }
+
+    fn track_cost(&mut self) {
+        let key = self.layout.columns.key(&self.row);
+        match self.record.cost {
+            Some(cost) => self.stated_costs.set(key, cost.micros()),
+            None => self.record.cost = Cost::from_micros(self.stated_costs.get(key)),
         }
     }
 }
@@ -135,6 +139,10 @@ impl Records for Reader {
 
     fn is_timed(&self) -> bool {
         self.layout.columns.is_timed()
+    }
+
+    fn has_costs(&self) -> bool {
+        self.layout.columns.has_costs()
     }
 
     fn columns(&self) -> Option<String> {

@@ -145,3 +145,38 @@ fn the_memtier_file_has_each_key_once_and_survives_a_bad_trace() {
     assert!(replay(&format!("{items} --to-memtier {items}")).unwrap_err().contains("would overwrite"));
     assert_eq!(std::fs::read_to_string(&items).unwrap(), written);
 }
+
+fn replay_text(trace: &str, flags: &str) -> (Value, Store) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, trace).unwrap();
+    let (report, store) = replay_against(|_| {}, format!("{} {flags}", file.path().display()).trim_end());
+    (report.unwrap(), store)
+}
+
+#[test]
+fn a_fill_waits_for_its_cost_and_the_run_for_the_fill() {
+    let started = std::time::Instant::now();
+    let (report, store) = replay_text("key,cost\nrow:1,1ms\npage:1,300ms\n", "");
+    assert!(started.elapsed().as_millis() >= 300);
+    assert!(store.contains_key("row:1") && store.contains_key("page:1"));
+    assert_eq!((&report["miss_cost_seconds"], &report["cost_miss_ratio"]), (&0.301.into(), &1.0.into()));
+}
+
+#[test]
+fn a_pending_fill_holds_up_no_request_and_yields_to_a_write() {
+    // The slow fills are all cancelled, so nothing waits for them.
+    let trace = "key,op,size,cost\npage:1,get,5,60s\npage:1,get,5,\npage:2,get,5,60s\nrow:1,get,5,\nrow:1,get,5,\n\
+                 page:1,set,7,\npage:2,delete,0,\npage:1,get,7,\n";
+    let (report, store) = replay_text(trace, "");
+    assert_eq!((&report["hits"], &report["misses"]), (&2.into(), &4.into()));
+    assert_eq!((&report["miss_cost_seconds"], &report["cost_miss_ratio"]), (&180.0.into(), &0.75.into()));
+    assert!(store["page:1"].starts_with(b"VALUE page:1 7 7") && !store.contains_key("page:2"));
+}
+
+#[test]
+fn instant_fills_still_report_the_cost() {
+    let report = replay_against(|_| {}, "loop:keys=2,requests=8,cost=60s --instant-fills").0.unwrap();
+    assert_eq!((&report["miss_cost_seconds"], &report["cost_miss_ratio"]), (&120.0.into(), &0.25.into()));
+    let without_costs = replay_against(|_| {}, "loop:keys=2,requests=8").0.unwrap();
+    assert!(without_costs.get("miss_cost_seconds").is_none());
+}

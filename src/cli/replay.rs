@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use clap::{ArgGroup, value_parser};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::report::{Cell, Output, Row};
+use super::report::{Cell, Output, Row, cost_cells};
 use crate::replay::{self, Items, Options, Pace, Report};
 use crate::trace::{Format, SizeRange, Source};
 use crate::units::{GIB, parse_bytes};
@@ -61,6 +61,9 @@ pub struct Args {
     /// Send at most this many requests in a second [default: as many as the server answers]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     rate: Option<u32>,
+    /// Fill each miss at once, and not after the cost that the trace gives it; the cost is still reported
+    #[arg(long, conflicts_with = "to_memtier")]
+    instant_fills: bool,
     /// Requests to play before counting
     #[arg(long, value_name = "REQUESTS", default_value_t = 0)]
     warmup: u64,
@@ -100,6 +103,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         trace.is_timed() || args.speed.is_none(),
         "{source} has no times, so it cannot be played at a --speed: use --rate"
     );
+    let has_costs = trace.has_costs();
     let mut items =
         Items::new(trace, args.value_size, args.copies, replay::records::read(&args.values)?.leak());
     let name = ("trace", Cell::Text(source.name().into()));
@@ -119,6 +123,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     );
     let at_rate = args.rate.map(|per_second| Pace::Rate { per_second, batch: args.pipeline.into() });
     items.pace = args.speed.map(Pace::Speed).or(at_rate).unwrap_or(Pace::Unlimited);
+    items.delays_fills = !args.instant_fills;
     let options = Options {
         server: args.server.context("name a --server")?,
         pipeline: args.pipeline.into(),
@@ -140,7 +145,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             report.lag
         );
     }
-    args.output.print_row([name].into_iter().chain(report_row(&report)).collect())
+    let mut row: Row = [name].into_iter().chain(report_row(&report)).collect();
+    if has_costs {
+        row.extend(cost_cells(Some(&report.counts)));
+    }
+    args.output.print_row(row)
 }
 
 fn report_row(report: &Report) -> Row {

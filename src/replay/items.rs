@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::records::Records;
 use crate::family::{Outline, has_words};
-use crate::trace::{Operation, Request, SizeRange, Trace};
+use crate::trace::{Cost, Operation, Request, SizeRange, Trace};
 
 /// An upper bound on a command line's length, excluding the key.
 const COMMAND_BYTES: usize = 48;
@@ -31,6 +31,8 @@ pub struct Item {
     pub number: u64,
     /// Since the start.
     pub due: Duration,
+    /// From a miss to its fill, unless that follows at once.
+    pub fill_delay: Option<Cost>,
     /// `request.size` is the value's size.
     pub request: Request,
     /// Always legal, and of the same family as the trace's key.
@@ -72,7 +74,10 @@ pub struct Items {
     /// The latest time that a request has been due, in seconds.
     latest: f64,
     has_warned_of_order: bool,
+    has_warned_of_cost: bool,
     pub pace: Pace,
+    /// Whether a fill waits for as long as its miss costs.
+    pub delays_fills: bool,
 }
 
 impl Items {
@@ -88,7 +93,9 @@ impl Items {
             count: 0,
             latest: 0.0,
             has_warned_of_order: false,
+            has_warned_of_cost: false,
             pace: Pace::Unlimited,
+            delays_fills: false,
         }
     }
 
@@ -107,6 +114,17 @@ impl Items {
         }
         self.latest = self.latest.max(due);
         due
+    }
+
+    /// A cost in the wrong unit can keep a replay waiting for an hour.
+    fn check_cost(&mut self, cost: Cost) {
+        const MAX_COST: Duration = Duration::from_secs(10);
+        let (wait, number) = (cost.duration(), self.count);
+        if wait > MAX_COST && !std::mem::replace(&mut self.has_warned_of_cost, true) {
+            eprintln!(
+                "forecached: warning: a miss of request {number} waits {wait:.0?} for its fill: is its cost right?"
+            );
+        }
     }
 
     /// Families get the kinds of record in turn, so that each kind is used.
@@ -160,10 +178,12 @@ impl Iterator for Items {
                 self.check_time(self.trace.seconds() / speed)
             }
         };
+        let fill_delay = request.cost.filter(|_| self.delays_fills).inspect(|&cost| self.check_cost(cost));
         // A time before the first is due at once.
         Some(Ok(Item {
             number,
             due: Duration::try_from_secs_f64(seconds).unwrap_or_default(),
+            fill_delay,
             request,
             key,
             record,

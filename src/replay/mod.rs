@@ -4,6 +4,7 @@
 
 mod client;
 mod connection;
+mod fills;
 mod items;
 mod memtier;
 pub mod records;

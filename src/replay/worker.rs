@@ -51,14 +51,10 @@ impl<'a> Worker<'a> {
                 if let Some(next) = connection.queue.front() {
                     report.lag = report.lag.max(now.saturating_sub(next.due));
                 }
-                has_sent |= connection.send(now, options).with_context(server)?;
+                has_sent |= connection.send(started, now, options).with_context(server)?;
             }
             if !has_sent {
-                let due = self
-                    .connections
-                    .iter()
-                    .filter_map(|connection| connection.queue.front())
-                    .map(|next| next.due);
+                let due = self.connections.iter().filter_map(|connection| connection.next_due(started));
                 let Some(due) = due.min() else { break };
                 std::thread::sleep(due.saturating_sub(started.elapsed()).min(MAX_SLEEP));
             }

@@ -2,7 +2,7 @@
 
 use clap::ValueEnum;
 
-use crate::family::{Families, KeyPatterns};
+use crate::family::{Families, KeyPatterns, RetentionRules};
 use crate::learn::Runtime;
 use crate::policy::{POLICIES, Settings, Setup};
 use crate::protocol::harness::run_session;
@@ -58,7 +58,7 @@ pub fn snapshot(input: &[u8]) {
         Limits { memory: 1 << 20, item_size: 1 << 18, evict: true, cas: true, threads: 1 },
         1,
         factory,
-        Families::inline(KeyPatterns::default()),
+        Families::inline(RetentionRules::default()),
         None,
         None,
     );

@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::policy_args::PolicyArgs;
 use super::report::{Cell, Output, Row, cost_cells};
-use crate::family::KeyPatterns;
+use crate::family::RetentionRules;
 use crate::policy::DEFAULT_POLICY;
 use crate::simulate::{self, Amount, Outcome, Plan, SimPolicy};
 use crate::trace::{Format, SizeRange, Source};
@@ -52,9 +52,12 @@ pub struct Args {
     /// Give an unsized trace's items a size, such as 200, or a range, such as 32-1024; --size is then in bytes
     #[arg(long, value_name = "BYTES")]
     item_size: Option<SizeRange>,
-    /// Keys that forecast never evicts earlier than LRU would, as in the server; may be repeated
+    /// Keys that forecast evicts last, as in the server; may be repeated
     #[arg(long, value_name = "PATTERN")]
     keep: Vec<String>,
+    /// Keys that forecast may evict early however they are written, as in the server; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    refillable: Vec<String>,
 
     /// Cases to run at once [default: one for each core]
     #[arg(long, value_name = "N")]
@@ -97,7 +100,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         item_size: args.item_size,
         charge_metadata: args.charge_metadata,
         flash_size: args.flash_size,
-        keep: KeyPatterns::new(&args.keep)?,
+        rules: RetentionRules::new(&args.keep, &args.refillable)?,
         jobs: args.jobs.or(std::thread::available_parallelism().ok()).unwrap_or(NonZeroUsize::MIN),
     };
     let style = ProgressStyle::with_template("{spinner} {wide_bar} {percent:>3}%, {eta} left")?;

@@ -120,9 +120,12 @@ pub struct Flags {
     /// Set a policy's parameter, as named in config.toml; may be repeated
     #[arg(long, value_name = "POLICY.KEY=VALUE", help_heading = OURS)]
     pub tune: Vec<String>,
-    /// Never evict these keys earlier than LRU would, with the forecast policy; * and ? are wildcards; may be repeated
+    /// Evict these keys last, with the forecast policy; * and ? are wildcards; may be repeated
     #[arg(long, value_name = "PATTERN", value_parser = values::key_pattern, help_heading = OURS)]
     pub keep: Vec<String>,
+    /// Let the forecast policy evict these keys early, however they are written; may be repeated
+    #[arg(long, value_name = "PATTERN", value_parser = values::key_pattern, help_heading = OURS)]
+    pub refillable: Vec<String>,
 
     /// Share of one core that the learner may use
     #[arg(long, value_name = "SHARE", default_value = "0.25", value_parser = values::share, help_heading = OURS)]

@@ -5,7 +5,7 @@
 
 use super::templates::{MAX_NODES, Match, Templates};
 use super::words::words;
-use super::{FamilyId, KEPT, KeyPatterns};
+use super::{FamilyId, RetentionRules};
 use crate::learn::{LearnerHandle, SampleBuffer, Subscription};
 
 const BATCH: usize = 16;
@@ -22,7 +22,7 @@ const MAX_NOVEL: u16 = 256;
 
 pub struct Classifier {
     templates: Subscription<Templates>,
-    keep: KeyPatterns,
+    rules: RetentionRules,
     /// The templates' version, and the writes so far, in this window.
     window: (u64, u32),
     /// For each node: its writes, and the probed ones that had further words.
@@ -34,10 +34,10 @@ impl Classifier {
     pub(super) fn new(
         templates: Subscription<Templates>,
         learner: &LearnerHandle<Box<[u8]>>,
-        keep: KeyPatterns,
+        rules: RetentionRules,
     ) -> Self {
         let (counts, samples) = (Box::new([[0; 2]; MAX_NODES]), learner.sample_buffer(0, BATCH));
-        Self { templates, keep, window: (0, 0), counts, samples }
+        Self { templates, rules, window: (0, 0), counts, samples }
     }
 
     /// For a key that is being written.
@@ -70,7 +70,7 @@ impl Classifier {
     #[inline(always)]
     fn find(&mut self, key: &[u8]) -> Match {
         let found = self.templates.get().expect("templates are published at the start").find(key);
-        Match { family: found.family | if self.keep.matches(key) { KEPT } else { 0 }, ..found }
+        Match { family: self.rules.mark(key, found.family), ..found }
     }
 
     #[cold]

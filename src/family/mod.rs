@@ -12,6 +12,7 @@ mod induce;
 mod label;
 mod learner;
 mod patterns;
+mod retention;
 mod templates;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 
 pub use classifier::Classifier;
 pub use patterns::KeyPatterns;
+pub use retention::{Retention, RetentionRules};
 pub use templates::Templates;
 pub use words::{Outline, has_words};
 
@@ -28,34 +30,32 @@ use crate::learn::{LearnerHandle, Published, Runtime};
 use learner::TemplateLearner;
 
 /// A hash of a key's template, and of whether the rest of the key is long. The same in every process.
+/// It also carries the key's [`Retention`].
 pub type FamilyId = u32;
-
-/// Set in the [`FamilyId`] of a key that matches `--keep`.
-pub const KEPT: FamilyId = 1 << 31;
 
 /// The learner, and what each shard needs to classify keys.
 pub struct Families {
     pub runtime: Runtime,
     learner: LearnerHandle<Box<[u8]>>,
     templates: Arc<Published<Templates>>,
-    keep: KeyPatterns,
+    rules: RetentionRules,
 }
 
 impl Families {
-    pub fn start(runtime: Runtime, keep: KeyPatterns) -> anyhow::Result<Self> {
+    pub fn start(runtime: Runtime, rules: RetentionRules) -> anyhow::Result<Self> {
         let templates = Published::new();
         templates.publish(Templates::default());
         let learner = runtime.start(TemplateLearner::new(Arc::clone(&templates)))?;
-        Ok(Self { runtime, learner, templates, keep })
+        Ok(Self { runtime, learner, templates, rules })
     }
 
     /// Learns in the caller's thread, so the same keys always give the same families.
-    pub fn inline(keep: KeyPatterns) -> Self {
-        Self::start(Runtime::inline(), keep).expect("an inline learner needs no thread")
+    pub fn inline(rules: RetentionRules) -> Self {
+        Self::start(Runtime::inline(), rules).expect("an inline learner needs no thread")
     }
 
     pub fn classifier(&self) -> Classifier {
-        Classifier::new(self.templates.subscribe(), &self.learner, self.keep.clone())
+        Classifier::new(self.templates.subscribe(), &self.learner, self.rules.clone())
     }
 
     pub fn templates(&self) -> &Arc<Published<Templates>> {

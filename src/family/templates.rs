@@ -5,8 +5,9 @@
 
 use std::ops::Range;
 
+use super::FamilyId;
+use super::retention::IS_DECLARED;
 use super::words::{LONG_IDENTIFIER, Word, combine, words};
-use super::{FamilyId, KEPT};
 
 pub const MAX_NODES: usize = 256;
 
@@ -53,7 +54,7 @@ impl Templates {
             }
         }
         let has_long_tail = key.len() - word_end >= LONG_IDENTIFIER;
-        Match { node, end, family: combine(self.nodes[node].path, has_long_tail.into()) & !KEPT }
+        Match { node, end, family: combine(self.nodes[node].path, has_long_tail.into()) & !IS_DECLARED }
     }
 
     #[inline(always)]

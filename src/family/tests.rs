@@ -24,7 +24,7 @@ fn instance(shape: &str, random: &mut Rng) -> Vec<u8> {
 
 /// Writes each shape as often as its weight says.
 fn learn(shapes: &[(&str, u32)], writes: usize) -> Families {
-    let (families, mut random) = (Families::inline(KeyPatterns::default()), Rng::with_seed(1));
+    let (families, mut random) = (Families::inline(RetentionRules::default()), Rng::with_seed(1));
     let weighted: Vec<_> = shapes.iter().flat_map(|&(shape, weight)| vec![shape; weight as usize]).collect();
     let mut classifier = families.classifier();
     for _ in 0..writes {
@@ -111,7 +111,7 @@ fn random_tokens_and_row_numbers_under_one_template_are_separate_families() {
 
 #[test]
 fn memory_is_bounded_whatever_the_keys() {
-    let (families, mut random) = (Families::inline(KeyPatterns::default()), Rng::with_seed(1));
+    let (families, mut random) = (Families::inline(RetentionRules::default()), Rng::with_seed(1));
     let mut classifier = families.classifier();
     for step in 0..100_000 {
         let key: Vec<u8> = if step % 2 == 0 {
@@ -137,10 +137,14 @@ fn an_exported_model_gives_the_same_templates() {
 }
 
 #[test]
-fn keep_marks_the_keys_that_match_whole() {
-    let keep = KeyPatterns::new(&["*:session:*".into(), "code?".into()]).unwrap();
-    let mut classifier = Families::inline(keep).classifier();
-    let is_kept = |key: &str| classifier.classify(key.as_bytes()) & KEPT != 0;
-    assert_eq!(["a:session:1", "code7", "session:1", "code77"].map(is_kept), [true, true, false, false]);
+fn patterns_mark_the_keys_that_match_whole_and_keep_prevails() {
+    use Retention::{Kept, Refillable};
+    let rules = RetentionRules::new(&["*:session:*".into(), "code?".into()], &["a:*".into()]).unwrap();
+    let mut classifier = Families::inline(rules).classifier();
+    let retention = |key: &str| Retention::of(classifier.classify(key.as_bytes()));
+    assert_eq!(
+        ["a:session:1", "code7", "session:1", "code77", "a:log:1"].map(retention),
+        [Some(Kept), Some(Kept), None, None, Some(Refillable)]
+    );
     assert!(KeyPatterns::new(&["a\\b".into()]).is_err() && KeyPatterns::new(&[" ".into()]).is_err());
 }

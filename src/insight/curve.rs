@@ -3,7 +3,7 @@
 
 use super::Counts;
 use crate::learn::Runtime;
-use crate::policy::{self, Settings, Setup, SimCache, Spec};
+use crate::policy::{self, Settings, Setup, SimCache, SimValue, Spec};
 use crate::sketch::KeySample;
 use crate::store::Seconds;
 use crate::store::tap::{Action, Request};
@@ -53,15 +53,19 @@ impl Miniature {
         if !self.sample.contains_remixed(hash) {
             return None;
         }
-        let cache = &mut self.cache;
+        let (cache, value) = (&mut self.cache, SimValue { size, family, ttl, fill_time: None });
         cache.advance_to(now);
         let is_miss = match action {
-            Action::Hit => !cache.look_aside(hash, size, family, ttl),
+            Action::Hit => !cache.look_aside(hash, value),
             Action::Miss => !cache.get(hash),
             // Here the read hit, so the client would not have written.
-            Action::Fill if cache.contains(hash) => false,
-            Action::Fill | Action::Write => {
-                cache.set(hash, size, family, ttl);
+            Action::Fill(_) if cache.contains(hash) => false,
+            Action::Fill(fill_time) => {
+                cache.set(hash, SimValue { fill_time, ..value });
+                false
+            }
+            Action::Write => {
+                cache.set(hash, value);
                 false
             }
             Action::Delete => {
@@ -133,8 +137,12 @@ impl Curve {
             new.sample = old.sample;
             new.cache.resize(items.capacity());
             new.cache.advance_to(items.now());
-            (0..items.count())
-                .for_each(|slot| new.cache.set(items.hash(slot), items.size(slot), 0, items.ttl(slot)));
+            for slot in 0..items.count() {
+                new.cache.set(
+                    items.hash(slot),
+                    SimValue { ttl: items.ttl(slot), ..SimValue::of_size(items.size(slot)) },
+                );
+            }
         }
     }
 

@@ -72,7 +72,7 @@ impl FamilyStats {
         match action {
             Action::Hit => report.hits += weight,
             Action::Miss => report.misses += weight,
-            Action::Fill | Action::Write => report.written_bytes += weight * u64::from(size),
+            Action::Fill(_) | Action::Write => report.written_bytes += weight * u64::from(size),
             Action::Delete => {}
         }
     }

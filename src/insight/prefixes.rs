@@ -67,7 +67,7 @@ impl Prefixes {
         match action {
             Action::Hit => report.hits += weight,
             Action::Miss => report.misses += weight,
-            Action::Fill | Action::Write => report.written_bytes += weight * u64::from(size),
+            Action::Fill(_) | Action::Write => report.written_bytes += weight * u64::from(size),
             Action::Delete => {}
         }
     }

@@ -71,7 +71,7 @@ impl Recorder {
         }
         self.now = self.now.max(request.now);
         let missed = self.missed.remove(&request.hash);
-        let is_write = matches!(request.action, Action::Fill | Action::Write);
+        let is_write = matches!(request.action, Action::Fill(_) | Action::Write);
         if let Some(unfilled) = missed.filter(|_| !is_write) {
             self.write(&unfilled, "get");
         }

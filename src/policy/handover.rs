@@ -1,6 +1,7 @@
 //! Migrates items from one policy to another: while serving, or across a restart.
 
-use super::{Policy, Removal, Residents, Slot, Write};
+use super::{Policy, Removal, Residents, Slot, Write, WriteKind};
+use crate::family::FamilyId;
 
 /// A subset of a shard's items, with renumbered slots.
 struct Subset<'a, F> {
@@ -86,25 +87,26 @@ impl Successor {
         }
     }
 
-    fn adopt(&mut self, slot: Slot, all: &dyn Residents) {
+    fn adopt(&mut self, slot: Slot, family: FamilyId, all: &dyn Residents) {
         let write = Write {
             hash: all.hash(slot),
             stable_hash: all.stable_hash(slot),
             size: all.size(slot),
-            family: 0,
+            family,
             ttl: all.ttl(slot),
             fills_miss: false,
-            is_refillable: false,
+            kind: WriteKind::Set,
+            fill_time: None,
         };
         self.policy.adopt(&write, None, &self.known(all, (0, 0)));
         (self.count, self.used) = (self.count + 1, self.used + u64::from(write.size));
     }
 
     /// Returns false once all are adopted.
-    pub fn adopt_next(&mut self, all: &dyn Residents) -> bool {
+    pub fn adopt_next(&mut self, all: &dyn Residents, family_of: impl FnOnce(Slot) -> FamilyId) -> bool {
         let is_behind = self.count < all.count();
         if is_behind {
-            self.adopt(self.count, all);
+            self.adopt(self.count, family_of(self.count), all);
         }
         is_behind
     }
@@ -123,14 +125,20 @@ impl Successor {
         }
     }
 
-    pub fn remove(&mut self, slot: Slot, why: Removal, all: &dyn Residents) {
+    pub fn remove(
+        &mut self,
+        slot: Slot,
+        why: Removal,
+        all: &dyn Residents,
+        family_of: impl FnOnce(Slot) -> FamilyId,
+    ) {
         if slot >= self.count {
             return;
         }
         // The shard's last item will move into the hole, so it must be the last here too.
         let last = all.count() - 1;
         if self.count <= last {
-            self.adopt(last, all);
+            self.adopt(last, family_of(last), all);
         }
         self.policy.remove(slot, why, &self.known(all, (self.count - 1, last)));
         (self.count, self.used) = (self.count - 1, self.used - u64::from(all.size(slot)));
@@ -176,7 +184,7 @@ mod tests {
             let (mut successor, mut random) =
                 (Successor::new((spec.start)(&setup).unwrap()(0)), fastrand::Rng::with_seed(1));
             let mut all = Plain((0..300).map(|number| (key(number), random.u32(1..100))).collect());
-            while successor.adopt_next(&all) {
+            while successor.adopt_next(&all, |_| 0) {
                 let (slot, size) = (random.usize(..all.count()), random.u32(1..100));
                 if random.bool() {
                     successor.overwrite(
@@ -188,13 +196,14 @@ mod tests {
                             family: 0,
                             ttl: None,
                             fills_miss: false,
-                            is_refillable: false,
+                            kind: WriteKind::Set,
+                            fill_time: None,
                         },
                         &all,
                     );
                     all.0[slot].1 = size;
                 } else {
-                    successor.remove(slot, Removal::Evicted, &all);
+                    successor.remove(slot, Removal::Evicted, &all, |_| 0);
                     all.0.swap_remove(slot);
                     all.0.push((random.u64(..), size));
                 }

@@ -15,12 +15,12 @@ mod spec;
 pub mod tests;
 pub mod tiering;
 
-pub use collections::recent_misses::RecentMisses;
+pub use collections::recent_misses::{RecentMisses, fill_time};
 pub use handover::{Successor, eviction_order};
 pub use params::{Params, Range, Tuning};
 pub use prefetch::{NextVictims, Prefetch, PrefetchHint, VictimBatch};
 pub use registry::{DEFAULT_POLICY, POLICIES, find, resolve_tuning};
-pub use sim_cache::{FlashTraffic, SimCache};
+pub use sim_cache::{FlashTraffic, SimCache, SimValue};
 pub use spec::{Factory, Objective, Settings, Setup, Spec};
 
 use crate::family::FamilyId;
@@ -58,9 +58,31 @@ pub struct Write {
     /// The key was just read and missed. The miss and this write are one request; any other write
     /// is no evidence of reuse.
     pub fills_miss: bool,
-    /// The command is one that a look-aside client could repeat after an eviction: a plain `set` that fills a
-    /// miss, or the answer to a lease. Any other write may hold the only copy of its value.
-    pub is_refillable: bool,
+    pub kind: WriteKind,
+    /// From the miss to this write, if that was the backend's time.
+    pub fill_time: Option<Micros>,
+}
+
+/// Microseconds. A time of day in them wraps.
+pub type Micros = u32;
+
+/// What a write says about whether the client could compute the value again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteKind {
+    /// A whole value that follows a miss, or answers a lease, as a look-aside client writes it.
+    Fill,
+    /// Any other whole value: a write-through update, or the only copy.
+    Set,
+    /// It depends on the old value, as `cas`, `incr` and `append` do.
+    Update,
+}
+
+impl WriteKind {
+    /// The kind of such a write, given whether its key has just missed.
+    #[inline(always)]
+    pub fn after_miss(self, has_missed: bool) -> Self {
+        if self == Self::Set && has_missed { Self::Fill } else { self }
+    }
 }
 
 /// Why an item was removed. Only an eviction is the policy's decision.

@@ -20,6 +20,8 @@ pub struct Spec {
     pub is_costly: bool,
     /// It evicts nothing earlier than LRU would, unless the client can refill it.
     pub keeps_state: bool,
+    /// It honours `--keep` and `--refillable`.
+    pub obeys_key_patterns: bool,
     /// It takes a model file.
     pub reads_model: bool,
     pub(super) normalize_params: Option<Normalize>,
@@ -33,6 +35,7 @@ impl Spec {
             start,
             is_costly: false,
             keeps_state: false,
+            obeys_key_patterns: false,
             reads_model: false,
             normalize_params: None,
         }
@@ -50,6 +53,10 @@ impl Spec {
 
     pub const fn keeping_state(self) -> Self {
         Self { keeps_state: true, ..self }
+    }
+
+    pub const fn obeying_key_patterns(self) -> Self {
+        Self { obeys_key_patterns: true, ..self }
     }
 
     #[cfg(any(feature = "onnx", feature = "gbdt"))]
@@ -91,7 +98,11 @@ pub struct Settings {
 /// What a policy that weighs sizes should maximise.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Objective {
+    /// The backend time that hits save. Only forecast learns it; other policies count hits
     #[default]
+    Time,
+    /// The number of hits
     Hits,
+    /// The bytes that hits return
     Bytes,
 }

@@ -42,7 +42,8 @@ fn churn(cache: &mut SimCache, seed: u64, steps: u32) -> u32 {
         match random.u8(..10) {
             0 => cache.delete(hash),
             1..=3 => {
-                cache.set(hash, size, random.u32(..4), random.bool().then(|| random.u32(1..30)));
+                let (family, ttl) = (random.u32(..4), random.bool().then(|| random.u32(1..30)));
+                cache.set(hash, SimValue { size, family, ttl, fill_time: Some(size * 100) });
                 assert!(cache.contains(hash), "a write is readable");
             }
             4 => hits += u32::from(cache.get(hash)),
@@ -89,7 +90,7 @@ fn a_new_item_gets_its_minimum_residency_among_popular_ones() {
         }
         let residency = min_residency(ITEMS as usize) as u64;
         for number in 1_000_000..1_002_000 {
-            cache.set(key(number), 1, 0, None);
+            cache.set(key(number), SimValue::of_size(1));
             assert!(
                 number < 1_000_000 + residency || cache.contains(key(number - residency + 1)),
                 "{}",
@@ -132,11 +133,11 @@ fn an_overwritten_value_gets_its_minimum_residency() {
             let mut fresh = (1_000_000 + 100 * round..).map(key);
             let rewritten = fresh.next().unwrap();
             for _ in 0..3 {
-                cache.set(rewritten, 1, 0, None);
+                cache.set(rewritten, SimValue::of_size(1));
                 fresh
                     .by_ref()
                     .take(min_residency(ITEMS as usize) - 1)
-                    .for_each(|hash| cache.set(hash, 1, 0, None));
+                    .for_each(|hash| cache.set(hash, SimValue::of_size(1)));
                 assert!(cache.contains(rewritten), "{}", spec.name);
             }
         }
@@ -149,7 +150,7 @@ fn frequency_policies_keep_what_is_read_through_a_scan_and_not_what_is_only_writ
         let mut cache = cache(name, 1000);
         for number in (0..20).flat_map(|_| 0..200) {
             cache.request(key(number), 1);
-            cache.set(key(1000 + number), 1, 0, None);
+            cache.set(key(1000 + number), SimValue::of_size(1));
         }
         for number in 10_000..12_000 {
             cache.request(key(number), 1);
@@ -174,7 +175,7 @@ fn a_new_working_set_is_served_by_its_fourth_pass_after_any_shift() {
         {
             let (mut cache, _) = cache_with(name, CAPACITY, &Settings { seed, ..Settings::default() });
             let (items, key) = (CAPACITY / u64::from(old_size), |number: u64| key(seed << 32 | number));
-            (0..4 * items).for_each(|number| cache.set(key(number), old_size, 0, None));
+            (0..4 * items).for_each(|number| cache.set(key(number), SimValue::of_size(old_size)));
             (0..reads)
                 .flat_map(|_| 3 * items + items / 8..4 * items)
                 .for_each(|number| _ = cache.request(key(number), old_size));
@@ -197,7 +198,7 @@ fn no_learned_policy_takes_a_write_for_a_read() {
         let misses = |written_keys: u64| {
             let (mut cache, mut random) = (cache(name, 200), fastrand::Rng::with_seed(1));
             let misses = (0..30_000).filter(|step| {
-                cache.set(key((1 << 32) + step % written_keys), 1, 0, None);
+                cache.set(key((1 << 32) + step % written_keys), SimValue::of_size(1));
                 !cache.request(key(random.u64(..150)), 1)
             });
             // Fresh keys fill a training window sooner, so the start is left out.

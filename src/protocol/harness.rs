@@ -1,7 +1,7 @@
 //! A server without sockets, for the tests and the fuzzers.
 
 use super::*;
-use crate::family::{Families, KeyPatterns};
+use crate::family::{Families, RetentionRules};
 use crate::learn::Runtime;
 use crate::policy::{self, Settings, Setup};
 use crate::store::{Counters, Limits};
@@ -40,7 +40,7 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
         Limits { memory: 16 << 20, item_size: 100_000, evict: true, cas: true, threads: 1 },
         2,
         factory,
-        Families::inline(KeyPatterns::default()),
+        Families::inline(RetentionRules::default()),
         None,
         None,
     );

@@ -38,11 +38,13 @@ impl ActivePolicy {
     pub fn start(config: &Config, shards: usize) -> anyhow::Result<(Self, Factory)> {
         let (policy, learner) =
             (policy::find(&config.flags.policy)?, Runtime::background(config.flags.learner_cpu));
-        if !config.flags.keep.is_empty() && !policy.keeps_state {
-            tracing::warn!(
-                "--keep has no effect with the policy {}: only forecast and lru honour it",
-                policy.name
-            );
+        for (flag, patterns) in [("--keep", &config.flags.keep), ("--refillable", &config.flags.refillable)] {
+            if !patterns.is_empty() && !policy.obeys_key_patterns {
+                tracing::warn!(
+                    "{flag} has no effect with the policy {}: only forecast honours it",
+                    policy.name
+                );
+            }
         }
         if config.flags.model.is_some() && !policy.reads_model {
             tracing::warn!(

@@ -41,7 +41,7 @@ pub use stats::StatsSnapshot;
 pub use threads::Threads;
 
 use crate::config::Config;
-use crate::family::{Families, KeyPatterns};
+use crate::family::{Families, RetentionRules};
 use crate::insight::{Curve, Insight};
 use crate::learn::Runtime;
 use crate::memory;
@@ -122,7 +122,7 @@ impl Server {
         let (insight, listener) = (!flags.no_insight).then(start_insight).transpose()?.unzip();
         let families = Families::start(
             Runtime::background(FAMILIES_CPU).named("families"),
-            KeyPatterns::new(&flags.keep)?,
+            RetentionRules::new(&flags.keep, &flags.refillable)?,
         )?;
         let (store, maintenance) =
             Store::new(config.limits(), shards, factory, families, listener.as_ref(), flash.clone());

@@ -7,7 +7,10 @@ use crate::trace::HitCounts;
 
 pub fn curves(outcomes: &[Outcome], objective: Objective) -> Plot {
     let (measure, ratio): (_, fn(&HitCounts) -> f64) = match objective {
-        Objective::Hits => ("Miss ratio", |counts| counts.miss_ratio()),
+        Objective::Time if outcomes.iter().all(|outcome| outcome.has_costs) => {
+            ("Cost miss ratio", |counts| counts.cost_miss_ratio())
+        }
+        Objective::Time | Objective::Hits => ("Miss ratio", |counts| counts.miss_ratio()),
         Objective::Bytes => ("Byte miss ratio", |counts| counts.byte_miss_ratio()),
     };
     let traces = outcomes.chunk_by(|one, next| one.source == next.source);

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use indicatif::ProgressBar;
 
-use crate::family::KeyPatterns;
+use crate::family::RetentionRules;
 use crate::policy::{Objective, Settings};
 use crate::trace::{SizeRange, Source};
 use belady::Bound;
@@ -37,14 +37,14 @@ pub struct Plan {
     pub charge_metadata: bool,
     /// A flash tier, beside each size.
     pub flash_size: Option<Amount>,
-    pub keep: KeyPatterns,
+    pub rules: RetentionRules,
     pub jobs: NonZeroUsize,
 }
 
 impl Plan {
     fn contenders_on(&self, workload: &Workload) -> Vec<SimPolicy> {
         // Plain Belady ignores sizes, so a policy that weighs them can have more hits.
-        let weighs_sizes = workload.is_sized && self.settings.objective == Objective::Hits;
+        let weighs_sizes = workload.is_sized && self.settings.objective != Objective::Bytes;
         let bound = SimPolicy::Bound(if weighs_sizes { Bound::BeladySize } else { Bound::Belady });
         let is_added = self.adds_bound && self.contenders.iter().all(|named| named.name() != bound.name());
         self.contenders.iter().copied().chain(is_added.then_some(bound)).collect()

@@ -7,7 +7,7 @@ use foldhash::HashSet;
 use indicatif::ProgressBar;
 
 use super::{Amount, Plan};
-use crate::family::KeyPatterns;
+use crate::family::RetentionRules;
 use crate::trace::{Operation, Request, SizeRange, Source};
 
 const CHUNK: usize = 4096;
@@ -20,7 +20,7 @@ pub struct Workload {
     pub is_sized: bool,
     pub has_costs: bool,
     item_size: Option<SizeRange>,
-    keep: KeyPatterns,
+    rules: RetentionRules,
     /// Each key at its first size. Counted only if a size is a percentage.
     unique_bytes: u64,
     kept: Option<Vec<Vec<Request>>>,
@@ -50,7 +50,7 @@ impl Workload {
             is_sized,
             has_costs: start.has_costs(),
             item_size,
-            keep: plan.keep.clone(),
+            rules: plan.rules.clone(),
             unique_bytes: 0,
             kept: None,
         };
@@ -85,7 +85,7 @@ impl Workload {
             return Ok(());
         }
         let (mut trace, mut chunk) =
-            (self.source.open()?.keeping(self.keep.clone()), Vec::with_capacity(CHUNK));
+            (self.source.open()?.with_rules(self.rules.clone()), Vec::with_capacity(CHUNK));
         loop {
             chunk.clear();
             for request in trace.by_ref().take(CHUNK) {

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
+use crate::policy::Micros;
+
 /// Whole seconds on the store's [`Clock`].
 pub type Seconds = u32;
 
@@ -24,6 +26,11 @@ impl Clock {
     #[inline]
     pub fn at(&self, instant: Instant) -> Seconds {
         instant.duration_since(self.origin).as_secs() as Seconds
+    }
+
+    #[inline]
+    pub fn micros_at(&self, instant: Instant) -> Micros {
+        instant.duration_since(self.origin).as_micros() as Micros
     }
 
     pub fn unix_now() -> u64 {

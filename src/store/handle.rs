@@ -4,8 +4,8 @@ use super::budget::Loan;
 use super::shard::Shard;
 use super::shards::LockedShards;
 use super::stats::events::Events;
-use super::{Counters, Expiry, Key, Seconds, Store};
-use crate::policy::Slot;
+use super::{Counters, Expiry, FillTimer, Key, Seconds, Store};
+use crate::policy::{Micros, Slot};
 
 /// Holds the last shard's lock until another is needed, so a run of keys in one shard locks once.
 pub(super) struct Locks<'s> {
@@ -52,6 +52,9 @@ pub struct StoreHandle<'s> {
     pub(super) locks: Locks<'s>,
     pub(super) counters: &'s Counters,
     pub(super) events: Events<'s>,
+    /// When the batch began.
+    pub(super) micros: Micros,
+    pub fill_timer: FillTimer,
 }
 
 impl<'s> StoreHandle<'s> {
@@ -61,6 +64,8 @@ impl<'s> StoreHandle<'s> {
             locks: Locks { store, now, locked: None, predicted_slot: Slot::MAX },
             counters,
             events: Events { watchers: &store.watchers, client: 0 },
+            micros: 0,
+            fill_timer: FillTimer::default(),
         }
     }
 
@@ -69,6 +74,12 @@ impl<'s> StoreHandle<'s> {
     pub fn for_client(mut self, client: u64) -> Self {
         self.events.client = client;
         self
+    }
+
+    /// Times the batch's fills, with the timer that its connection's last batch left.
+    #[inline]
+    pub fn timing_fills(self, micros: Micros, fill_timer: FillTimer) -> Self {
+        Self { micros, fill_timer, ..self }
     }
 
     pub fn store(&self) -> &'s Store {

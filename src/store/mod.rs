@@ -9,6 +9,7 @@
 mod budget;
 mod clock;
 pub mod compress;
+mod fill_timer;
 pub mod flash;
 mod handle;
 #[cfg(any(test, fuzzing))]
@@ -33,6 +34,7 @@ use foldhash::quality::RandomState;
 
 pub use budget::Loan;
 pub use clock::{Clock, Expiry, Seconds};
+pub use fill_timer::FillTimer;
 pub use handle::StoreHandle;
 pub use maintenance::Maintenance;
 pub use operations::{Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, Readiness, StoreError};

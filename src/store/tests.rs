@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use super::flash::{Loads, Needs, Read, Writer};
 use super::value::OwnedValue;
 use super::*;
-use crate::family::{Families, KeyPatterns};
+use crate::family::{Families, RetentionRules};
 use crate::learn::Runtime;
 use crate::policy::{self, POLICIES, Setup};
 
@@ -45,7 +45,7 @@ impl TestStore {
     pub fn with_flash(policy: &str, limits: Limits, shards: usize, flash: Option<Arc<Flash>>) -> Self {
         let (learner, factory) = start(policy, shards);
         let (store, maintenance) =
-            Store::new(limits, shards, factory, Families::inline(KeyPatterns::default()), None, flash);
+            Store::new(limits, shards, factory, Families::inline(RetentionRules::default()), None, flash);
         Self { store, learner, maintenance, counters: Counters::default(), writer: None, now: 1 }
     }
 
@@ -374,7 +374,7 @@ fn a_policy_that_asks_gets_the_hash_that_a_trace_gives_the_key() {
     let factory: Factory = Box::new(move |_| Box::new(Recorder(sender.clone())));
     let limits = Limits { memory: 4 * MIB, item_size: MIB, evict: true, cas: true, threads: 1 };
     let (store, maintenance) =
-        Store::new(limits, 1, factory, Families::inline(KeyPatterns::default()), None, None);
+        Store::new(limits, 1, factory, Families::inline(RetentionRules::default()), None, None);
     let test = TestStore { store, maintenance, ..TestStore::new("lru", 4 * MIB, 1) };
     (0..2).for_each(|_| test.set("user:7", 0, 10));
     assert_eq!(hashes.try_iter().collect::<Vec<_>>(), [xxhash_rust::xxh3::xxh3_64(b"user:7"); 2]);

@@ -18,8 +18,8 @@ use std::num::NonZeroU32;
 
 use anyhow::anyhow;
 
-use crate::family::{Classifier, Families, FamilyId, KeyPatterns};
-use crate::policy::SimCache;
+use crate::family::{Classifier, Families, FamilyId, RetentionRules};
+use crate::policy::{SimCache, SimValue};
 
 pub use costs::Cost;
 pub use hit_counts::HitCounts;
@@ -74,14 +74,19 @@ impl Request {
     #[inline]
     pub fn play(&self, cache: &mut SimCache) -> bool {
         let &Self { hash, size, family, .. } = self;
-        let ttl = self.ttl.map(NonZeroU32::get);
+        let value = SimValue {
+            size,
+            family,
+            ttl: self.ttl.map(NonZeroU32::get),
+            fill_time: self.cost.map(Cost::micros),
+        };
         cache.advance_to(self.seconds);
         match self.operation {
-            Operation::Read => return cache.look_aside(hash, size, family, ttl),
+            Operation::Read => return cache.look_aside(hash, value),
             Operation::Probe => return cache.get(hash),
-            Operation::Add => cache.add(hash, size, family, ttl),
+            Operation::Add => cache.add(hash, value),
             Operation::Replace if !cache.contains(hash) => {}
-            Operation::Set | Operation::Replace => cache.set(hash, size, family, ttl),
+            Operation::Set | Operation::Replace => cache.set(hash, value),
             Operation::Delete => cache.delete(hash),
         }
         false
@@ -141,15 +146,15 @@ impl Trace {
             records,
             origin: None,
             seconds: 0.0,
-            classifier: Some(Families::inline(KeyPatterns::default()).classifier()),
+            classifier: Some(Families::inline(RetentionRules::default()).classifier()),
             key: Vec::new(),
             ended: false,
         }
     }
 
-    /// Marks the keys that match, as `--keep` does in the server.
-    pub fn keeping(self, keep: KeyPatterns) -> Self {
-        Self { classifier: Some(Families::inline(keep).classifier()), ..self }
+    /// Marks the keys that match, as `--keep` and `--refillable` do in the server.
+    pub fn with_rules(self, rules: RetentionRules) -> Self {
+        Self { classifier: Some(Families::inline(rules).classifier()), ..self }
     }
 
     /// For a server, which finds the families itself.

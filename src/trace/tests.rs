@@ -20,7 +20,7 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<Request>, String> {
 
 fn request(key: &str, size: u32, seconds: u32) -> Request {
     let hash = xxhash_rust::xxh3::xxh3_64(key.as_bytes());
-    let family = Families::inline(KeyPatterns::default()).classifier().classify(key.as_bytes());
+    let family = Families::inline(RetentionRules::default()).classifier().classify(key.as_bytes());
     Request { hash, size, operation: Operation::Read, seconds, ttl: None, cost: None, family }
 }
 

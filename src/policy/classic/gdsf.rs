@@ -35,7 +35,7 @@ impl Gdsf {
 
     fn rank(&mut self, slot: Slot, size: u32) {
         let each = match self.objective {
-            Objective::Hits => ONE / u64::from(size.max(1)),
+            Objective::Time | Objective::Hits => ONE / u64::from(size.max(1)),
             Objective::Bytes => ONE,
         };
         self.heaps.move_to(slot, RANKED, self.floor.wrapping_add(u64::from(self.requests[slot]) * each));

@@ -1,5 +1,5 @@
 //! Hyperbolic caching (Blankstein, Sen and Freedman, ATC 2017): evicts the sampled item with the lowest
-//! `requests / time in cache`, divided by its size if the objective is hits.
+//! `requests / time in cache`, divided by its size unless the objective is bytes.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -111,7 +111,7 @@ impl Policy for Hyperbolic {
         for start in starts {
             for slot in (start..count).chain(0..start).take(RUN_LENGTH) {
                 let mut idleness = self.idleness(slot, min_residency(count));
-                if self.objective == Objective::Hits {
+                if self.objective != Objective::Bytes {
                     idleness *= residents.size(slot).max(1) as f32;
                 }
                 if idleness > idlest.0 {

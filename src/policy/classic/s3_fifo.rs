@@ -148,6 +148,7 @@ impl Prefetch for S3Fifo {
 
 #[cfg(test)]
 mod tests {
+    use crate::policy::SimValue;
     use crate::policy::tests::{cache, key};
 
     #[test]
@@ -158,7 +159,7 @@ mod tests {
         for number in (1000..1200).chain(first).chain(2000..2030).chain([returns]) {
             cache.request(key(number), 1);
         }
-        cache.set(key(rewritten), 1, 0, None);
+        cache.set(key(rewritten), SimValue::of_size(1));
         for number in 3000..4000 {
             cache.request(key(number), 1);
         }

@@ -1,76 +1,185 @@
 //! Matches a read that missed to the write that fills it, however many requests lie between.
 
 use crate::memory::prefetch;
+use crate::policy::Micros;
 
-const WAYS: usize = 4;
+const WAYS: usize = 5;
+/// A miss that has waited longer was probably never going to be filled, so its time says nothing.
+const MAX_FILL_TIME: Micros = 10_000_000;
 
-/// A set-associative table of the fingerprints of recent misses, FIFO within each set.
+/// The shares of the cache's memory that the table starts with, and may grow to.
+const INITIAL_SHARE: usize = 1024;
+const MAX_SHARE: usize = 64;
+const MIN_SETS: usize = 64;
+const MAX_SETS: usize = 1 << 16;
+const SAMPLE_ONE_IN: usize = 128;
+/// The table doubles if it had forgotten this many of the latest 64 sampled fills' misses.
+const MAX_FORGOTTEN: u32 = 8;
+
+/// The misses that have not been filled. The table is small, and grows if fills come too late for it.
 pub struct RecentMisses {
-    sets: Box<[[u16; WAYS]]>,
+    all: Table,
+    /// Remembers a sample of the keys for longer than `all` could at its largest.
+    sampled: Table,
+    /// One bit for each of the latest sampled fills: whether `all` had forgotten its miss.
+    forgotten: u64,
+    max_sets: usize,
 }
 
 impl RecentMisses {
-    /// Holds about `keys` unfilled misses.
-    pub fn new(keys: usize) -> Self {
-        Self { sets: vec![[0; WAYS]; keys.div_ceil(WAYS).next_power_of_two()].into() }
+    /// For a cache of `memory` bytes.
+    pub fn new(memory: usize) -> Self {
+        let sets = |share: usize| 1 << (memory / share / size_of::<Set>()).clamp(MIN_SETS, MAX_SETS).ilog2();
+        let max_sets = sets(MAX_SHARE);
+        Self {
+            all: Table::new(sets(INITIAL_SHARE).min(MAX_SETS / 64)),
+            sampled: Table::new(2 * max_sets / SAMPLE_ONE_IN),
+            forgotten: 0,
+            max_sets,
+        }
     }
 
     pub fn memory(&self) -> usize {
-        size_of_val(&*self.sets)
+        (self.all.0.len() + self.sampled.0.len()) * size_of::<Set>()
     }
 
     #[inline]
     pub fn prefetch(&self, hash: u64) {
-        prefetch(&self.sets[self.set_of(hash)]);
+        prefetch(&self.all.0[self.all.index(hash)]);
     }
 
-    pub fn record(&mut self, hash: u64) {
-        let (set, fingerprint) = self.locate(hash);
-        let way = set.iter().position(|&found| found == fingerprint || found == 0).unwrap_or(WAYS - 1);
-        set[..=way].rotate_right(1);
-        set[0] = fingerprint;
+    /// Of repeated misses, the first one's time is kept.
+    #[inline]
+    pub fn record(&mut self, hash: u64, now: Micros) {
+        self.all.set(hash).record(fingerprint(hash), now);
+        if is_sampled(hash) {
+            self.sampled.set(hash).record(fingerprint(hash), now);
+        }
     }
 
     pub fn contains(&self, hash: u64) -> bool {
-        self.sets[self.set_of(hash)].contains(&fingerprint(hash))
+        self.all.0[self.all.index(hash)].fingerprints.contains(&fingerprint(hash))
     }
 
-    /// Whether the key missed lately. A miss is filled only once.
-    pub fn take(&mut self, hash: u64) -> bool {
-        let (set, fingerprint) = self.locate(hash);
-        let Some(way) = set.iter().position(|&found| found == fingerprint) else { return false };
-        set[way] = 0;
-        set[way..].rotate_left(1);
-        true
-    }
-
+    /// When the key missed, if it did lately. A miss is filled only once.
     #[inline]
-    fn set_of(&self, hash: u64) -> usize {
-        hash as usize & (self.sets.len() - 1)
+    pub fn take(&mut self, hash: u64) -> Option<Micros> {
+        let missed_at = self.all.set(hash).take(fingerprint(hash));
+        if is_sampled(hash) && self.sampled.set(hash).take(fingerprint(hash)).is_some() {
+            self.count_sampled_fill(missed_at.is_none());
+        }
+        missed_at
     }
 
-    fn locate(&mut self, hash: u64) -> (&mut [u16; WAYS], u16) {
-        let set = self.set_of(hash);
-        (&mut self.sets[set], fingerprint(hash))
+    #[cold]
+    fn count_sampled_fill(&mut self, was_forgotten: bool) {
+        self.forgotten = self.forgotten << 1 | u64::from(was_forgotten);
+        if self.forgotten.count_ones() >= MAX_FORGOTTEN && self.all.0.len() < self.max_sets {
+            // Fingerprints cannot be rehashed, so each is in both halves until one copy ages out.
+            (self.all, self.forgotten) = (Table(self.all.0.repeat(2).into()), 0);
+        }
     }
+}
+
+/// The time from a miss to its fill, if it is plausible as the backend's.
+pub fn fill_time(missed_at: Micros, now: Micros) -> Option<Micros> {
+    // Workers read the clock once for each batch, so two of them can disagree about the order.
+    Some((now.wrapping_sub(missed_at) as i32).max(0) as Micros).filter(|&time| time <= MAX_FILL_TIME)
+}
+
+fn is_sampled(hash: u64) -> bool {
+    ((hash >> 48) as usize).is_multiple_of(SAMPLE_ONE_IN)
 }
 
 fn fingerprint(hash: u64) -> u16 {
     ((hash >> 32) as u16).max(1)
 }
 
+/// A power of two of sets.
+struct Table(Box<[Set]>);
+
+impl Table {
+    fn new(sets: usize) -> Self {
+        Self(vec![Set::default(); sets].into())
+    }
+
+    #[inline]
+    fn index(&self, hash: u64) -> usize {
+        hash as usize & (self.0.len() - 1)
+    }
+
+    #[inline]
+    fn set(&mut self, hash: u64) -> &mut Set {
+        &mut self.0[self.index(hash)]
+    }
+}
+
+/// Newest first. A fingerprint of zero is an empty way.
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+struct Set {
+    fingerprints: [u16; WAYS],
+    times: [Micros; WAYS],
+}
+
+impl Set {
+    #[inline]
+    fn record(&mut self, fingerprint: u16, now: Micros) {
+        let first = self.take(fingerprint).filter(|&first| now.wrapping_sub(first) <= MAX_FILL_TIME);
+        self.fingerprints.copy_within(..WAYS - 1, 1);
+        self.times.copy_within(..WAYS - 1, 1);
+        (self.fingerprints[0], self.times[0]) = (fingerprint, first.unwrap_or(now));
+    }
+
+    #[inline]
+    fn take(&mut self, fingerprint: u16) -> Option<Micros> {
+        let way = self.fingerprints.iter().position(|&found| found == fingerprint)?;
+        let time = self.times[way];
+        for way in way..WAYS - 1 {
+            (self.fingerprints[way], self.times[way]) = (self.fingerprints[way + 1], self.times[way + 1]);
+        }
+        self.fingerprints[WAYS - 1] = 0;
+        Some(time)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::tests::key;
 
     #[test]
-    fn a_miss_is_filled_once_and_the_oldest_is_forgotten() {
-        let mut misses = RecentMisses::new(WAYS);
-        let key = |n: u64| n << 32;
-        [1, 2, 2, 3, 4, 5].map(key).into_iter().for_each(|hash| misses.record(hash));
+    fn a_miss_is_filled_once_and_timed_from_its_first_repeat_and_the_oldest_is_forgotten() {
+        let mut misses = RecentMisses::new(0);
+        for (now, number) in (0..).zip([1, 2, 2, 3, 4, 5, 6]) {
+            misses.record(number << 32, now);
+        }
         assert_eq!(
-            [1, 2, 2, 5, 3, 4, 6].map(|n| misses.take(key(n))),
-            [false, true, false, true, true, true, false]
+            [1, 2, 2, 6, 3, 7].map(|number| misses.take(number << 32)),
+            [None, Some(1), None, Some(6), Some(3), None]
         );
+    }
+
+    #[test]
+    fn a_miss_that_was_never_filled_does_not_time_a_later_one() {
+        let mut misses = RecentMisses::new(0);
+        misses.record(key(1), 0);
+        misses.record(key(1), 60_000_000);
+        assert_eq!(misses.take(key(1)), Some(60_000_000));
+        assert_eq!([fill_time(0, 60_000_000), fill_time(5, 3), fill_time(!0, 6)], [None, Some(0), Some(7)]);
+    }
+
+    #[test]
+    fn the_table_grows_for_late_fills_and_not_for_misses_that_are_never_filled() {
+        let (mut late, mut unfilled) = (RecentMisses::new(8 << 20), RecentMisses::new(8 << 20));
+        let (initial, mut matched) = (late.memory(), 0);
+        for number in 0..100_000 {
+            late.record(key(number), 0);
+            matched += u32::from(late.take(key(number.wrapping_sub(8000))).is_some() && number >= 50_000);
+            unfilled.record(key(number), 0);
+            unfilled.take(key(number / 2 * 2));
+        }
+        assert!(matched > 47_000 && late.memory() < (8 << 20) / 60, "{matched}, {}", late.memory());
+        assert_eq!(unfilled.memory(), initial);
     }
 }

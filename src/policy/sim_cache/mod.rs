@@ -6,12 +6,36 @@ use std::collections::BTreeSet;
 
 use foldhash::fast::FixedState;
 
-use super::{Hit, Policy, RecentMisses, Removal, Residents, Slot, Write};
+use super::{Hit, Micros, Policy, RecentMisses, Removal, Residents, Slot, Write, WriteKind};
 use crate::family::FamilyId;
 pub use flash::FlashTraffic;
 use flash::SimFlash;
 
 const NEVER: u32 = u32::MAX;
+/// Sizes may count items, so the table of misses is that of a server's smallest shard.
+const SHARD_MEMORY: usize = 8 << 20;
+
+/// What a policy sees of a value.
+#[derive(Clone, Copy, Debug)]
+pub struct SimValue {
+    pub size: u32,
+    pub family: FamilyId,
+    pub ttl: Option<u32>,
+    /// What the backend takes to compute it after a miss.
+    pub fill_time: Option<Micros>,
+}
+
+impl SimValue {
+    pub fn of_size(size: u32) -> Self {
+        Self { size, family: 0, ttl: None, fill_time: None }
+    }
+
+    fn write(self, hash: u64, fills_miss: bool) -> Write {
+        let Self { size, family, ttl, fill_time } = self;
+        let (kind, fill_time) = (WriteKind::Set.after_miss(fills_miss), fill_time.filter(|_| fills_miss));
+        Write { hash, stable_hash: hash, size, family, ttl, fills_miss, kind, fill_time }
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Item {
@@ -97,7 +121,7 @@ impl SimCache {
             },
             slots: hashbrown::HashMap::default(),
             expiries: BTreeSet::new(),
-            misses: RecentMisses::new(4096),
+            misses: RecentMisses::new(SHARD_MEMORY),
             size,
             charged: None,
             flash: None,
@@ -153,18 +177,10 @@ impl SimCache {
     }
 
     /// A look-aside request: a read, and a write if it missed. Returns whether it hit.
-    pub fn look_aside(&mut self, hash: u64, size: u32, family: FamilyId, ttl: Option<u32>) -> bool {
+    pub fn look_aside(&mut self, hash: u64, value: SimValue) -> bool {
         let hit = self.read(hash);
         if !hit {
-            self.insert(&Write {
-                hash,
-                stable_hash: hash,
-                size,
-                family,
-                ttl,
-                fills_miss: true,
-                is_refillable: true,
-            });
+            self.insert(&value.write(hash, true));
         }
         hit
     }
@@ -172,44 +188,27 @@ impl SimCache {
     /// [`Self::look_aside`] for an item with no prefix and no TTL.
     #[cfg(any(test, feature = "train"))]
     pub fn request(&mut self, hash: u64, size: u32) -> bool {
-        self.look_aside(hash, size, 0, None)
+        self.look_aside(hash, SimValue::of_size(size))
     }
 
     /// Returns whether the read hit.
     pub fn get(&mut self, hash: u64) -> bool {
         let hit = self.read(hash);
         if !hit {
-            self.misses.record(hash);
+            self.misses.record(hash, 0);
         }
         hit
     }
 
-    pub fn set(&mut self, hash: u64, size: u32, family: FamilyId, ttl: Option<u32>) {
-        let fills_miss = self.misses.take(hash);
-        self.write(Write {
-            hash,
-            stable_hash: hash,
-            size,
-            family,
-            ttl,
-            fills_miss,
-            is_refillable: fills_miss,
-        });
+    pub fn set(&mut self, hash: u64, value: SimValue) {
+        let fills_miss = self.misses.take(hash).is_some();
+        self.write(value.write(hash, fills_miss));
     }
 
     /// Stores the item if it is absent, and otherwise uses it.
-    pub fn add(&mut self, hash: u64, size: u32, family: FamilyId, ttl: Option<u32>) {
+    pub fn add(&mut self, hash: u64, value: SimValue) {
         if !self.read(hash) {
-            let fills_miss = self.misses.take(hash);
-            self.write(Write {
-                hash,
-                stable_hash: hash,
-                size,
-                family,
-                ttl,
-                fills_miss,
-                is_refillable: false,
-            });
+            self.set(hash, value);
         }
     }
 

@@ -17,7 +17,7 @@ use crate::server::counters::ConnectionEvent;
 use crate::server::net::Stream;
 use crate::store::flash::{LoadedValue, Loads, Ticket};
 use crate::store::watch::Watch;
-use crate::store::{Lookahead, Seconds, StoreHandle};
+use crate::store::{FillTimer, Lookahead, Seconds, StoreHandle};
 
 const HANDSHAKE_TIMEOUT: Seconds = 10;
 /// The most bytes of a large value read in one go. Draining the socket keeps few values half-read.
@@ -36,6 +36,7 @@ pub struct Connection {
     output: Output,
     pub loads: Loads,
     pause: Pause,
+    fill_timer: FillTimer,
     /// The last write returned `WouldBlock`.
     is_blocked: bool,
     /// More of a large value has arrived, and there is no memory for it yet.
@@ -57,6 +58,7 @@ impl Connection {
             output: Output::default(),
             loads: Loads::default(),
             pause: Pause::NeedsInput,
+            fill_timer: FillTimer::default(),
             is_blocked: false,
             is_waiting: false,
             usage: BufferUsage::default(),
@@ -211,20 +213,15 @@ impl Connection {
         }
         self.loads.reads_ahead =
             server.store.flash.is_some() && server.connections.budget.has_room_to_read_ahead();
-        let (handle, mut unprocessed) = (
-            StoreHandle::new(&server.store, &counters.operations, now).for_client(self.permit.id),
-            self.input.bytes(read_buffer),
-        );
-        self.pause = self.session.process(
-            &mut unprocessed,
-            &mut Context {
-                handle,
-                lookahead,
-                host: server,
-                output: &mut self.output,
-                loads: &mut self.loads,
-            },
-        );
+        let handle = StoreHandle::new(&server.store, &counters.operations, now)
+            .for_client(self.permit.id)
+            .timing_fills(server.store.clock.micros_at(started), self.fill_timer);
+        let mut unprocessed = self.input.bytes(read_buffer);
+        (self.pause, self.fill_timer) = {
+            let mut context =
+                Context { handle, lookahead, host: server, output: &mut self.output, loads: &mut self.loads };
+            (self.session.process(&mut unprocessed, &mut context), context.handle.fill_timer)
+        };
         if !self.loads.is_empty() && self.pause == Pause::NeedsInput {
             // Later requests have changed these items.
             self.loads.clear();

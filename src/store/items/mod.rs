@@ -8,6 +8,7 @@ pub mod index;
 mod slot_set;
 pub mod stub;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use self::arena::{Arena, Location};
@@ -225,6 +226,11 @@ impl Items {
     }
 
     #[inline(always)]
+    pub fn key_at(&self, slot: Slot) -> Cow<'_, [u8]> {
+        self.arena.key(self.locations[slot])
+    }
+
+    #[inline(always)]
     pub fn memory_of(&self, slot: Slot) -> u32 {
         self.memory_at(self.locations[slot])
     }
@@ -400,7 +406,7 @@ impl Residents for Items {
     }
 
     fn stable_hash(&self, slot: Slot) -> u64 {
-        stable_hash(&self.arena.key(self.locations[slot]))
+        stable_hash(&self.key_at(slot))
     }
 
     fn ttl(&self, slot: Slot) -> Option<u32> {

@@ -51,7 +51,7 @@ impl StoreHandle<'_> {
             };
             (number, width, old.header.flags, incr_decr.touch.unwrap_or(old.expiry))
         } else {
-            shard.record_miss(key, true);
+            shard.record_miss(key, true, self.micros);
             let Some((number, expiry)) = incr_decr.initial else {
                 self.counters.count(if incr_decr.up { Event::IncrMiss } else { Event::DecrMiss });
                 return Err(StoreError::NotFound);

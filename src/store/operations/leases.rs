@@ -1,8 +1,9 @@
 //! The meta protocol's leases: reads that grant one client the right to refill an item, and invalidation.
 
 use super::Item;
+use crate::policy::WriteKind;
 use crate::store::items::header::{Header, Marks};
-use crate::store::shard::{Attributes, Form, WriteKind};
+use crate::store::shard::{Attributes, Fill, Form};
 use crate::store::{Event, Expiry, Key, Seconds, SlabEvent, StoreError, StoreHandle, Value};
 
 pub struct Fetch {
@@ -53,9 +54,10 @@ impl StoreHandle<'_> {
         let created = found.is_none();
         detail.count_get(key, !created);
         if created {
-            shard.record_miss(key, fetch.touch.is_some());
+            shard.record_miss(key, fetch.touch.is_some(), self.micros);
             if let Some(expiry) = fetch.vivify {
-                let attributes = shard.fresh_attributes(0, expiry, fetch.new_cas);
+                let fill = shard.misses.take(key.hash).map(|_| Fill { time: None });
+                let attributes = Attributes { fill, ..shard.fresh_attributes(0, expiry, fetch.new_cas) };
                 // The client wins the lease even if the new item has already expired.
                 found = shard
                     .write(key, None, attributes, Value::Inline(b""), Form::default())
@@ -78,6 +80,8 @@ impl StoreHandle<'_> {
         let won = created || (!already_won && (stale || is_due));
         found.expiry = fetch.touch.filter(|_| !created).unwrap_or(found.expiry);
         if won {
+            // The winner's write is timed from here.
+            shard.misses.record(key.hash, self.micros);
             found.header.marks = before.marks.with(Marks::WON);
             shard.items.arena.write_first_word(found.location, &found.header);
         }
@@ -107,7 +111,7 @@ impl StoreHandle<'_> {
         let old = self.find_to_delete(key, invalidate.if_cas)?;
         let shard = self.locks.shard_of(key);
         let Header { flags, cas, marks, .. } = old.header;
-        let kind = if invalidate.mark_stale { WriteKind::Refill } else { WriteKind::Update };
+        let kind = if invalidate.mark_stale { WriteKind::Fill } else { WriteKind::Update };
         let mut attributes = match invalidate.empty {
             Some(flags) => Attributes {
                 flags,
@@ -115,8 +119,16 @@ impl StoreHandle<'_> {
                 cas: invalidate.new_cas.unwrap_or(cas),
                 marks: Marks::default(),
                 kind,
+                fill: None,
             },
-            None => Attributes { flags, expiry: invalidate.expiry.unwrap_or(old.expiry), cas, marks, kind },
+            None => Attributes {
+                flags,
+                expiry: invalidate.expiry.unwrap_or(old.expiry),
+                cas,
+                marks,
+                kind,
+                fill: None,
+            },
         };
         if invalidate.mark_stale {
             attributes.cas = shard.next_cas(invalidate.new_cas);

@@ -16,10 +16,10 @@ use super::Value;
 use super::items::Found;
 use super::items::classes::slab_id;
 use super::items::header::Marks;
-use super::shard::{Attributes, Form, Shard, WriteKind};
+use super::shard::{Attributes, Fill, Form, Shard};
 use super::stats::detail::PrefixCounts;
 use super::{Event, Expiry, Key, SlabEvent, StoreHandle, StoredValue};
-use crate::policy::{Removal, Slot};
+use crate::policy::{Removal, Slot, WriteKind};
 
 pub struct Item<'a> {
     pub flags: u32,
@@ -68,6 +68,7 @@ impl Shard {
             cas: self.next_cas(cas),
             marks: Marks::default(),
             kind: WriteKind::Update,
+            fill: None,
         }
     }
 }
@@ -80,7 +81,7 @@ impl StoreHandle<'_> {
         self.events.lookup(key, &shard.items);
         let Some(found) = shard.find(key) else {
             detail.count_get(key, false);
-            shard.record_miss(key, false);
+            shard.record_miss(key, false, self.micros);
             self.counters.count(Event::GetMiss);
             return None;
         };
@@ -102,7 +103,10 @@ impl StoreHandle<'_> {
         value: Value,
         form: Form,
     ) -> Result<usize, StoreError> {
-        let class = self.locks.shard_of(key).write(key, old, item, value, form)?;
+        let shard = self.locks.shard_of(key);
+        let missed_at = shard.misses.take(key.hash);
+        let fill = missed_at.map(|missed_at| Fill { time: self.fill_timer.time(missed_at, self.micros) });
+        let class = shard.write(key, old, Attributes { fill, ..item }, value, form)?;
         self.settle(key);
         Ok(class)
     }
@@ -112,7 +116,7 @@ impl StoreHandle<'_> {
         let shard = self.locks.shard_of(key);
         self.events.lookup(key, &shard.items);
         let Some(found) = shard.find(key) else {
-            shard.record_miss(key, true);
+            shard.record_miss(key, true, self.micros);
             self.counters.count(Event::TouchMiss);
             return None;
         };

@@ -2,11 +2,11 @@
 
 use super::StoreError;
 use crate::memory;
-use crate::policy::Removal;
+use crate::policy::{Removal, WriteKind};
 use crate::store::items::Found;
 use crate::store::items::classes::slab_id;
 use crate::store::items::header::Marks;
-use crate::store::shard::{Attributes, Form, Shard, WriteKind};
+use crate::store::shard::{Attributes, Form, Shard};
 use crate::store::stats::detail::PrefixCounts;
 use crate::store::value::OwnedValue;
 use crate::store::{Counters, Event, Expiry, Key, SlabEvent, StoreHandle, Value};
@@ -93,8 +93,8 @@ impl Put {
     #[inline(always)]
     fn kind(&self, old: Option<&Found>) -> WriteKind {
         match (self.mode, old) {
-            (Mode::Set | Mode::Replace, Some(old)) if old.header.marks.has(Marks::WON) => WriteKind::Refill,
-            (Mode::Set, _) if self.if_cas.is_none() => WriteKind::Set,
+            (Mode::Set | Mode::Replace, Some(old)) if old.header.marks.has(Marks::WON) => WriteKind::Fill,
+            (Mode::Set | Mode::Add | Mode::Replace, _) if self.if_cas.is_none() => WriteKind::Set,
             _ => WriteKind::Update,
         }
     }

@@ -98,7 +98,8 @@ impl Shard {
             .record_shrinkage(self.items.memory_at(found.location) as usize, why == Removal::Evicted);
         self.policy.remove(slot, why, &self.items);
         if let Some(successor) = &mut self.successor {
-            successor.remove(slot, why, &self.items);
+            successor
+                .remove(slot, why, &self.items, |slot| self.classifier.classify(&self.items.key_at(slot)));
         }
         if let Some(tier) = &mut self.tier {
             tier.swap_remove(slot, self.items.count() - 1);

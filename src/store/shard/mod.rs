@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tiering::Tier;
 pub use tiering::{Demotion, Outgoing};
-pub use write::{Attributes, Form, WriteKind};
+pub use write::{Attributes, Fill, Form};
 
 use super::budget::{Allowance, Budget};
 use super::compress::{Compression, ReadSampler};
@@ -23,7 +23,7 @@ use super::stats::usage::{Removals, Usage};
 use super::watch::Watchers;
 use super::{Expiry, Hasher, Key, Limits, Seconds};
 use crate::family::Classifier;
-use crate::policy::{Factory, Hit, Policy, RecentMisses, Removal, Residents, Slot, Successor};
+use crate::policy::{Factory, Hit, Micros, Policy, RecentMisses, Removal, Residents, Slot, Successor};
 
 /// What a shard needs to recreate its contents after a flush.
 pub struct ShardConfig {
@@ -77,7 +77,7 @@ impl Shard {
             policy: (config.policy)(config.number),
             successor: None,
             tap,
-            misses: RecentMisses::new((share / 4096).clamp(256, 1 << 14)),
+            misses: RecentMisses::new(share),
             classifier,
             allowance: Allowance::new(budget, config.number),
             read_sampler: ReadSampler::default(),
@@ -121,7 +121,7 @@ impl Shard {
 
     fn migrate_one(&mut self) -> bool {
         let Some(successor) = &mut self.successor else { return false };
-        if !successor.adopt_next(&self.items)
+        if !successor.adopt_next(&self.items, |slot| self.classifier.classify(&self.items.key_at(slot)))
             && let Some(Successor { policy, .. }) = self.successor.take()
         {
             let memory = self.policy.memory();
@@ -199,11 +199,11 @@ impl Shard {
     /// The write that follows the miss of a plain read is a fill. After that of an update, such as `incr`
     /// or `touch`, it creates state.
     #[inline]
-    pub fn record_miss(&mut self, key: Key, is_update: bool) {
+    pub fn record_miss(&mut self, key: Key, is_update: bool, now: Micros) {
         if is_update {
             self.misses.take(key.hash);
         } else {
-            self.misses.record(key.hash);
+            self.misses.record(key.hash, now);
         }
         self.tap.record(key, Action::Miss, 0, Expiry::NEVER, self.items.status(), &mut self.classifier);
     }

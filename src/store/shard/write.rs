@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Shard;
-use crate::policy::{Policy, Residents, Slot, Write};
+use crate::policy::{Micros, Policy, Residents, Slot, Write, WriteKind};
 use crate::store::compress::Dictionary;
 use crate::store::items::arena::measure;
 use crate::store::items::classes::slab_id;
@@ -12,15 +12,10 @@ use crate::store::items::{INDEX_SHARE, Items, NewItem, stable_hash};
 use crate::store::stats::tap::Action;
 use crate::store::{Expiry, Key, StoreError, Value};
 
-/// What a command says about whether the client could compute the value again.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum WriteKind {
-    /// A plain `set`: it could, if the write fills a miss.
-    Set,
-    /// An invalidation, or the answer to a lease.
-    Refill,
-    /// `add`, `cas`, `incr` and the like: the cache may have the only copy.
-    Update,
+/// A write's key has just missed.
+#[derive(Clone, Copy)]
+pub struct Fill {
+    pub time: Option<Micros>,
 }
 
 /// An item's fields, apart from its key and value.
@@ -31,6 +26,7 @@ pub struct Attributes {
     pub cas: u64,
     pub marks: Marks,
     pub kind: WriteKind,
+    pub fill: Option<Fill>,
 }
 
 /// What the bytes that an item holds stand for.
@@ -114,8 +110,10 @@ impl Shard {
     /// Also reports the write to the samplers.
     #[inline(always)]
     fn describe_write(&mut self, key: Key, item: Attributes, size: u32) -> Write {
-        let fills_miss = self.misses.take(key.hash);
-        let action = if fills_miss { Action::Fill } else { Action::Write };
+        // The miss that won a lease was counted when it made the empty item.
+        let fills_miss = item.fill.is_some() && item.kind != WriteKind::Fill;
+        let fill_time = item.fill.and_then(|fill| fill.time);
+        let action = if fills_miss { Action::Fill(fill_time) } else { Action::Write };
         self.tap.record(key, action, size, item.expiry, self.items.status(), &mut self.classifier);
         Write {
             hash: key.hash,
@@ -124,7 +122,8 @@ impl Shard {
             family: self.classifier.classify_and_sample(key.bytes),
             ttl: item.expiry.seconds_left(self.items.now),
             fills_miss,
-            is_refillable: item.kind == WriteKind::Refill || (item.kind == WriteKind::Set && fills_miss),
+            kind: item.kind.after_miss(fills_miss),
+            fill_time,
         }
     }
 

@@ -8,12 +8,13 @@ use anyhow::{Context, ensure};
 use super::SavedModel;
 use super::format::{Blocks, IS_COMPRESSED, IS_ON_FLASH, ItemHeader, NEVER, Summary, take_dictionary};
 use crate::family::KeyPatterns;
+use crate::policy::WriteKind;
 use crate::store::compress::Dictionary;
 use crate::store::compress::format::{Decoder, Prefix};
 use crate::store::flash::Relocation;
 use crate::store::items::header::Marks;
 use crate::store::items::stub::Stub;
-use crate::store::shard::{Attributes, Form, WriteKind};
+use crate::store::shard::{Attributes, Form};
 use crate::store::value::OwnedValue;
 use crate::store::{
     Clock, Counters, Expiry, Key, Lookahead, MAX_INLINE_VALUE, MAX_KEY_LEN, Seconds, Store, StoreHandle,
@@ -273,5 +274,6 @@ fn attributes(head: &ItemHeader, downtime: u64, now: Seconds) -> Attributes {
         cas: head.cas,
         marks: Marks::from_bits(head.marks),
         kind: WriteKind::Update,
+        fill: None,
     }
 }

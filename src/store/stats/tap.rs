@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::family::{Classifier, FamilyId, Outline};
 use crate::learn::{LearnerHandle, SampleBuffer};
+use crate::policy::Micros;
 use crate::sketch::KeySample;
 use crate::store::items::{Found, Items};
 use crate::store::{Expiry, Key, Seconds};
@@ -22,8 +23,8 @@ const SPARSER_EVICTIONS: usize = 8;
 pub enum Action {
     Hit,
     Miss,
-    /// A write that follows a miss.
-    Fill,
+    /// A write that follows a miss, and the time between them.
+    Fill(Option<Micros>),
     Write,
     Delete,
 }

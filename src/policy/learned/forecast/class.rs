@@ -1,6 +1,7 @@
 //! The features of a key at an access, quantised to a small class number.
 
 use bytemuck::{Pod, Zeroable};
+use serde::{Deserialize, Serialize};
 
 use super::clock::{AGES, PERIOD, Ticks, bucket, bucket_start};
 
@@ -48,7 +49,7 @@ impl Rate {
 
     /// 0 for a key that was never read, or long ago; then one more each time the rate grows by half.
     #[inline(always)]
-    fn class(self) -> u16 {
+    fn class(self) -> u8 {
         const STARTS: [u8; RATES as usize - 1] = [4, 10, 16, 26, 42, 72, 140];
         const CLASSES: [u8; 256] = {
             let mut classes = [0; 256];
@@ -60,49 +61,63 @@ impl Rate {
             }
             classes
         };
-        CLASSES[usize::from(self.0)].into()
+        CLASSES[usize::from(self.0)]
     }
 }
 
-const RATES: u16 = 8;
-/// A history is a write, a first read, or a read after a gap of some length.
-const HISTORIES: u16 = 8;
-const WRITTEN: u16 = 0;
-const FIRST_READ: u16 = 1;
-const READ_AGAIN: u16 = 2;
-const PER_FAMILY: u16 = RATES * HISTORIES;
-const CLASSES: usize = (super::families::OVERFLOW as usize + 1) * PER_FAMILY as usize;
+const RATES: u8 = 8;
 
-/// Each class costs the learner half a kilobyte, which a tiny cache cannot spare.
-pub fn gap_classes_for(cache_bytes: u64) -> u16 {
-    if cache_bytes < 256 << 10 { 1 } else { HISTORIES - READ_AGAIN }
-}
+/// A key's last access: a write, a first read, or a read after a gap of some length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct History(pub u8);
 
-/// A family, a history and a rate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
-#[repr(transparent)]
-pub struct Class(u16);
+impl History {
+    pub const BITS: u32 = 3;
+    const COUNT: u8 = 1 << Self::BITS;
+    pub const WRITTEN: Self = Self(0);
+    pub const FIRST_READ: Self = Self(1);
+    const READ_AGAIN: Self = Self(2);
 
-impl Class {
-    #[inline(always)]
-    fn new(family: u8, history: u16, rate: u16) -> Self {
-        Self(u16::from(family) * PER_FAMILY + history * RATES + rate)
-    }
-
-    pub fn of_write(family: u8, rate: Rate) -> Self {
-        Self::new(family, WRITTEN, rate.class())
-    }
-
-    #[inline(always)]
-    pub fn of_read(family: u8, rate: Rate, gap: Option<Ticks>, gap_classes: u16) -> Self {
-        // Each gap class is four times as long as the last.
-        let gap_class = |gap: Ticks| (((gap / (PERIOD / 128)) | 1).ilog2() as u16 / 2).min(gap_classes - 1);
-        Self::new(family, gap.map_or(FIRST_READ, |gap| READ_AGAIN + gap_class(gap)), rate.class())
+    /// Each class costs the learner half a kilobyte, which a tiny cache cannot spare.
+    pub fn gap_classes_for(cache_bytes: u64) -> u8 {
+        if cache_bytes < 256 << 10 { 1 } else { Self::COUNT - Self::READ_AGAIN.0 }
     }
 
     #[inline(always)]
     pub fn at(index: usize) -> Self {
-        Self((index % CLASSES) as u16)
+        Self(index as u8 % Self::COUNT)
+    }
+
+    /// Each gap class is four times as long as the last.
+    #[inline(always)]
+    pub fn read_after(gap: Ticks, gap_classes: u8) -> Self {
+        Self(Self::READ_AGAIN.0 + (((gap / (PERIOD / 128)) | 1).ilog2() as u8 / 2).min(gap_classes - 1))
+    }
+
+    /// The least time that passed between the last read and the access before it.
+    pub fn min_gap(self) -> Ticks {
+        match self.0.saturating_sub(Self::READ_AGAIN.0) {
+            0 => 0,
+            gap_class => (PERIOD / 128) << (2 * gap_class),
+        }
+    }
+}
+
+/// A history and a rate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Class(u8);
+
+impl Class {
+    pub const COUNT: usize = (RATES * History::COUNT) as usize;
+
+    #[inline(always)]
+    pub fn new(history: History, rate: Rate) -> Self {
+        Self(history.0 * RATES + rate.class())
+    }
+
+    #[inline(always)]
+    pub fn at(index: usize) -> Self {
+        Self((index % Self::COUNT) as u8)
     }
 
     #[inline(always)]
@@ -110,29 +125,36 @@ impl Class {
         self.0.into()
     }
 
-    #[inline(always)]
-    pub fn family(self) -> u8 {
-        (self.0 / PER_FAMILY) as u8
-    }
-
-    /// The least time that passed between the last read and the access before it.
-    pub fn min_gap(self) -> Ticks {
-        match (self.0 % PER_FAMILY / RATES).saturating_sub(READ_AGAIN) {
-            0 => 0,
-            gap_class => (PERIOD / 128) << (2 * gap_class),
-        }
-    }
-
-    pub fn is_write(self) -> bool {
-        self.0 % PER_FAMILY / RATES == WRITTEN
-    }
-
-    pub fn is_first_read(self) -> bool {
-        self.0 % PER_FAMILY / RATES == FIRST_READ
+    pub fn history(self) -> History {
+        History(self.0 / RATES)
     }
 
     /// The class that stands for all those that differ from this one only in their gap.
     pub fn parent(self) -> Self {
-        Self::new(self.family(), (self.0 % PER_FAMILY / RATES).min(READ_AGAIN), self.0 % RATES)
+        Self(self.history().0.min(History::READ_AGAIN.0) * RATES + self.0 % RATES)
+    }
+}
+
+/// Numbers a table of hazard rates, which has a row for each class. A large family has its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub struct Table(u8);
+
+impl Table {
+    const COUNT: u8 = 64;
+    /// Shared by the small families.
+    pub const POOLED: Self = Self(0);
+
+    pub fn own() -> impl Iterator<Item = Self> {
+        (1..Self::COUNT).map(Self)
+    }
+
+    /// The rows of all tables are numbered in one sequence.
+    #[inline(always)]
+    pub fn row(self, class: Class) -> usize {
+        usize::from(self.0) * Class::COUNT + class.index()
+    }
+
+    pub fn of_row(row: usize) -> Self {
+        Self((row / Class::COUNT) as u8 % Self::COUNT)
     }
 }

@@ -1,13 +1,13 @@
 //! The model: the hit density of an item of each class at each age.
 
 use super::clock::{AGES, PERIOD, bucket_start};
-
+use super::groups::Profile;
 use crate::sketch::KeySample;
 
 /// Density is stored as a logarithm, with this many steps per doubling.
 pub const STEPS: i32 = 8;
 /// The stored value of one hit per period.
-pub const ONE_HIT_PER_PERIOD: i32 = 200;
+const ONE_HIT_PER_PERIOD: i32 = 200;
 /// The age bucket of about three periods.
 const NEUTRAL_AGE: f32 = 18.0;
 const MAX_DENSITY: i32 = u8::MAX as i32;
@@ -18,12 +18,19 @@ pub fn log_scale(value: f32) -> i32 {
     (value.to_bits() >> 20) as i32 - 127 * STEPS
 }
 
+/// The inverse of [`log_scale`].
+#[inline(always)]
+pub fn from_log_scale(log: i32) -> f32 {
+    f32::from_bits(((log + 127 * STEPS) as u32) << 20)
+}
+
 pub type Curve = [u8; AGES];
 
 pub struct Model {
-    /// By class.
+    /// By table and class.
     pub curves: Vec<Curve>,
-
+    /// By group.
+    pub profiles: Vec<Profile>,
     /// The keys that shards report to the learner.
     pub sample: KeySample,
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::class::Class;
+use super::class::{Class, History, Table};
 use super::clock::{AGES, Ticks, bucket, bucket_start};
 use super::density::{self, Curve, Hazard};
 
@@ -40,6 +40,30 @@ impl Cell {
 type Row = [Cell; AGES];
 const EMPTY: Row = [Cell { reads: 0.0, censored: 0.0, exposure: 0.0 }; AGES];
 
+pub struct RowMut<'a>(&'a mut Row);
+
+impl RowMut<'_> {
+    /// Adds the exposure of an interval from one age to another.
+    #[inline]
+    pub fn expose(&mut self, from: Ticks, to: Ticks) {
+        let (row, last) = (&mut *self.0, bucket(to));
+        let mut start = from as f32;
+        for age in bucket(from)..=last {
+            let end = if age == last { to as f32 } else { bucket_start(age + 1) };
+            row[age].exposure += (end - start).max(0.0) * PER_WIDTH[age];
+            start = end;
+        }
+    }
+
+    pub fn count_read(&mut self, age: Ticks) {
+        self.0[bucket(age)].reads += 1.0;
+    }
+
+    pub fn count_censored(&mut self, age: Ticks) {
+        self.0[bucket(age)].censored += 1.0;
+    }
+}
+
 /// Rows exist only for the classes that occur.
 #[derive(Default)]
 pub struct Hazards {
@@ -53,34 +77,15 @@ impl Hazards {
     }
 
     #[inline]
-    fn row(&mut self, class: Class) -> &mut Row {
-        if self.rows.len() <= class.index() {
-            self.rows.resize(class.index() + 1, None);
+    pub fn row(&mut self, table: Table, class: Class) -> RowMut<'_> {
+        let index = table.row(class);
+        if self.rows.len() <= index {
+            self.rows.resize(index + 1, None);
         }
-        self.rows[class.index()].get_or_insert_with(|| {
+        RowMut(self.rows[index].get_or_insert_with(|| {
             self.in_use += 1;
             Box::new(EMPTY)
-        })
-    }
-
-    /// Adds the exposure of an interval from one age to another.
-    #[inline]
-    pub fn expose(&mut self, class: Class, from: Ticks, to: Ticks) {
-        let (row, last) = (self.row(class), bucket(to));
-        let mut start = from as f32;
-        for age in bucket(from)..=last {
-            let end = if age == last { to as f32 } else { bucket_start(age + 1) };
-            row[age].exposure += (end - start).max(0.0) * PER_WIDTH[age];
-            start = end;
-        }
-    }
-
-    pub fn count_read(&mut self, class: Class, age: Ticks) {
-        self.row(class)[bucket(age)].reads += 1.0;
-    }
-
-    pub fn count_censored(&mut self, class: Class, age: Ticks) {
-        self.row(class)[bucket(age)].censored += 1.0;
+        }))
     }
 
     pub fn decay(&mut self, kept: f32) {
@@ -95,50 +100,50 @@ impl Hazards {
         }
     }
 
-    /// Each row's class, and for each age its reads, censored intervals and exposure.
+    /// Each row's number, and for each age its reads, censored intervals and exposure.
     pub fn counts(&self) -> Vec<(usize, [[f32; 3]; AGES])> {
-        let rows = self.rows.iter().enumerate().filter_map(|(class, row)| Some((class, **row.as_ref()?)));
-        rows.map(|(class, row)| (class, row.map(|cell| [cell.reads, cell.censored, cell.exposure]))).collect()
+        let rows = self.rows.iter().enumerate().filter_map(|(index, row)| Some((index, **row.as_ref()?)));
+        rows.map(|(index, row)| (index, row.map(|cell| [cell.reads, cell.censored, cell.exposure]))).collect()
     }
 
     pub fn from_counts(counts: &[(usize, [[f32; 3]; AGES])]) -> Self {
         let mut hazards = Self::default();
-        for (class, row) in counts {
+        for (index, row) in counts {
             let row = row.map(|counts| counts.map(|count| count.clamp(0.0, 1e12)));
-            *hazards.row(Class::at(*class)) =
+            *hazards.row(Table::of_row(*index), Class::at(*index)).0 =
                 row.map(|[reads, censored, exposure]| Cell { reads, censored, exposure });
         }
         hazards
     }
 
-    pub fn forget_family(&mut self, family: u8) {
-        for (_, row) in
-            self.rows.iter_mut().enumerate().filter(|(index, _)| Class::at(*index).family() == family)
-        {
+    pub fn forget(&mut self, table: Table) {
+        for row in self.rows.iter_mut().skip(table.row(Class::at(0))).take(Class::COUNT) {
             self.in_use -= usize::from(row.take().is_some());
         }
     }
 
     /// Hierarchical shrinkage: a class's prior is its parent, and the parent's is the pool of all classes.
     pub fn curves(&self) -> Vec<Curve> {
+        let parent_of = |index: usize| (Table::of_row(index), Class::at(index).parent());
         let (mut all, mut parents) = (EMPTY, BTreeMap::new());
         for (index, row) in self.rows.iter().enumerate() {
             let Some(row) = row else { continue };
-            for pool in [&mut all, parents.entry(Class::at(index).parent()).or_insert(EMPTY)] {
+            for pool in [&mut all, parents.entry(parent_of(index)).or_insert(EMPTY)] {
                 *pool = std::array::from_fn(|age| pool[age].plus(row[age], 1.0));
             }
         }
         let all = estimate(&all, &[OPTIMISTIC_PRIOR; AGES], OPTIMISTIC_PRIOR_WEIGHT);
-        // A written item is state, and has its stay anyway. Only reads of its own class earn it a longer one.
-        let prior =
-            |class: Class| if class.is_write() { &[Hazard { read: 0.0, end: 0.0 }; AGES] } else { &all };
+        // A write is no sign of reads to come. Only reads of its own class earn a written item a value.
+        let prior = |class: Class| {
+            if class.history() == History::WRITTEN { &[Hazard { read: 0.0, end: 0.0 }; AGES] } else { &all }
+        };
         let parents: BTreeMap<_, _> =
-            parents.iter().map(|(&class, row)| (class, estimate(row, prior(class), PARENT_WEIGHT))).collect();
+            parents.iter().map(|(&key, row)| (key, estimate(row, prior(key.1), PARENT_WEIGHT))).collect();
         let unknown = density::curve(&all, 0.0);
         let curve = |(index, row): (usize, &Option<Box<Row>>)| {
-            let class = Class::at(index);
-            let age_penalty = if class.is_first_read() { 0.0 } else { AGE_PENALTY };
-            let Some(parent) = parents.get(&class.parent()) else { return unknown };
+            let age_penalty =
+                if Class::at(index).history() == History::FIRST_READ { 0.0 } else { AGE_PENALTY };
+            let Some(parent) = parents.get(&parent_of(index)) else { return unknown };
             density::curve(
                 &row.as_ref().map_or(*parent, |row| estimate(row, parent, PARENT_WEIGHT)),
                 age_penalty,

@@ -4,14 +4,14 @@
 use std::sync::Arc;
 
 use hashbrown::HashTable;
-use serde::{Deserialize, Serialize};
 
 use super::class::Class;
-use super::clock::{AGES, PERIOD, Ticks, age, age_or_zero};
+use super::clock::{PERIOD, Ticks, age_or_zero};
 use super::density::Model;
-use super::families::FamilyTable;
-use super::hazards::Hazards;
+use super::groups::{Group, Groups};
+use super::hazards::{Hazards, RowMut};
 use super::params::ForecastParams;
+use super::saved::SavedModel;
 use crate::learn::{Learner, Progress, Published};
 use crate::sketch::KeySample;
 
@@ -25,8 +25,6 @@ const MIN_INTERVALS_PER_ITEM: f32 = 1.0;
 const ENOUGH_INTERVALS: f32 = 2500.0;
 const PERIODS_PER_MODEL: f32 = 0.25;
 const MIN_REQUESTS_PER_MODEL: f32 = 500.0;
-/// A family that is not written for this long may lose its number.
-const FAMILY_IDLE_TIME: Ticks = 8 * PERIOD;
 const HALF_LIFE_IN_PERIODS: f32 = 40.0;
 
 #[derive(Clone, Copy)]
@@ -52,6 +50,7 @@ impl SampledKey {
 pub struct Access {
     pub key: SampledKey,
     pub now: Ticks,
+    pub group: Group,
     pub class: Class,
     pub is_read: bool,
     pub seconds: u32,
@@ -80,29 +79,39 @@ pub enum Sample {
 struct Interval {
     id: u32,
     rank: u16,
-    class: Class,
+    /// The group, above the class.
+    tag: u16,
     began: Ticks,
     expires: u32,
+}
+
+impl Interval {
+    fn new(&Access { key, now, group, class, expires, .. }: &Access) -> Self {
+        let tag = (group.index() * Class::COUNT + class.index()) as u16;
+        Self { id: key.id, rank: key.rank, tag, began: now, expires }
+    }
+
+    fn row<'a>(&self, hazards: &'a mut Hazards, groups: &Groups) -> RowMut<'a> {
+        let tag = usize::from(self.tag);
+        hazards.row(groups.table(Group::at(tag / Class::COUNT)), Class::at(tag))
+    }
+
+    /// Adds its exposure since that was last counted, and returns its age.
+    fn expose(&self, row: &mut RowMut, counted_until: Ticks, now: Ticks) -> Ticks {
+        let age = age_or_zero(self.began, now);
+        row.expose(age_or_zero(self.began, counted_until).min(age), age);
+        age
+    }
 }
 
 fn spread(id: u32) -> u64 {
     u64::from(id).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26)
 }
 
-/// What a snapshot holds, as JSON.
-#[derive(Deserialize, Serialize)]
-struct SavedModel {
-    /// Absent from version 1 snapshots, whose families were key prefixes.
-    #[serde(default)]
-    family_table: Vec<(u32, [i16; 16])>,
-    counts: Vec<(usize, [[f32; 3]; AGES])>,
-}
-
 pub struct ForecastLearner {
     intervals: HashTable<Interval>,
     hazards: Hazards,
-    families: Arc<FamilyTable>,
-    families_checked: Ticks,
+    groups: Groups,
     /// Every interval's exposure has been counted up to this time.
     counted_until: Option<Ticks>,
     max_intervals: usize,
@@ -111,25 +120,17 @@ pub struct ForecastLearner {
 }
 
 impl ForecastLearner {
-    pub fn new(params: ForecastParams, families: Arc<FamilyTable>, published: Arc<Published<Model>>) -> Self {
+    pub fn new(params: ForecastParams, groups: Groups, published: Arc<Published<Model>>) -> Self {
         let (intervals, hazards) = Default::default();
-        Self {
-            intervals,
-            hazards,
-            families,
-            families_checked: 0,
-            counted_until: None,
-            max_intervals: 0,
-            params,
-            published,
-        }
+        Self { intervals, hazards, groups, counted_until: None, max_intervals: 0, params, published }
     }
 
-    /// Adds an interval's exposure since it was last counted, and returns its age.
-    fn expose(hazards: &mut Hazards, interval: &Interval, counted_until: Ticks, now: Ticks) -> Ticks {
-        let age = age_or_zero(interval.began, now);
-        hazards.expose(interval.class, age_or_zero(interval.began, counted_until).min(age), age);
-        age
+    fn publish(&self, sample: KeySample) {
+        self.published.publish(Model {
+            curves: self.hazards.curves(),
+            profiles: self.groups.profiles(),
+            sample,
+        });
     }
 
     /// Closes the key's interval, if it has one. `read_at` is the time of the read that ends it, in
@@ -139,52 +140,44 @@ impl ForecastLearner {
             return;
         };
         let (interval, _) = found.remove();
-        let age = Self::expose(&mut self.hazards, &interval, self.counted_until.unwrap_or(now), now);
+        let mut row = interval.row(&mut self.hazards, &self.groups);
+        let age = interval.expose(&mut row, self.counted_until.unwrap_or(now), now);
         match read_at {
-            Some(seconds) if seconds < interval.expires => self.hazards.count_read(interval.class, age),
-            _ => self.hazards.count_censored(interval.class, age),
+            Some(seconds) if seconds < interval.expires => row.count_read(age),
+            _ => row.count_censored(age),
         }
     }
 
     fn access(&mut self, access: &Access) {
-        let &Access { key, now, class, expires, .. } = access;
+        let &Access { key, now, .. } = access;
         let is_read = access.is_read || !self.params.use_deletes;
         self.close_interval(key, now, is_read.then_some(access.seconds));
         if self.intervals.len() < self.max_intervals {
-            let interval = Interval { id: key.id, rank: key.rank, class, began: now, expires };
-            self.intervals.insert_unique(spread(key.id), interval, |interval| spread(interval.id));
-        }
-    }
-
-    fn forget_idle_families(&mut self, now: Ticks) {
-        if age(self.families_checked, now) < FAMILY_IDLE_TIME {
-            return;
-        }
-        self.families_checked = now;
-        for family in self.families.release_idle() {
-            self.hazards.forget_family(family);
-            self.intervals.retain(|interval| interval.class.family() != family);
+            self.intervals
+                .insert_unique(spread(key.id), Interval::new(access), |interval| spread(interval.id));
         }
     }
 
     fn refit(&mut self, status: &Status) {
         let counted_until = self.counted_until.replace(status.now).unwrap_or(status.now);
-        self.forget_idle_families(status.now);
+        let periods = age_or_zero(counted_until, status.now) as f32 / PERIOD as f32;
+        self.groups.update(periods).into_iter().for_each(|table| self.hazards.forget(table));
         let horizon = status.items * HORIZON;
         let affordable = (status.bytes * MEMORY_SHARE / size_of::<Interval>() as f32)
             .max((status.items * MIN_INTERVALS_PER_ITEM).clamp(MIN_INTERVALS, ENOUGH_INTERVALS));
         self.max_intervals = horizon.min(affordable).min(self.params.sampled_keys as f32) as usize;
         let sample = KeySample::with_rate((self.max_intervals as f32 / horizon).into());
 
-        let (hazards, mut ages) = (&mut self.hazards, Vec::with_capacity(self.intervals.len()));
+        let mut ages = Vec::with_capacity(self.intervals.len());
         self.intervals.retain(|interval| {
             // A key that is no longer sampled may have been read unseen.
             if interval.rank > coarse(sample.threshold()) {
                 return false;
             }
-            let age = Self::expose(hazards, interval, counted_until, status.now);
+            let mut row = interval.row(&mut self.hazards, &self.groups);
+            let age = interval.expose(&mut row, counted_until, status.now);
             if interval.expires <= status.seconds {
-                hazards.count_censored(interval.class, age);
+                row.count_censored(age);
                 return false;
             }
             ages.push(age);
@@ -198,8 +191,7 @@ impl ForecastLearner {
             self.intervals.shrink_to(self.max_intervals, |interval| spread(interval.id));
         }
 
-        self.published.publish(Model { curves: self.hazards.curves(), sample });
-        let periods = age_or_zero(counted_until, status.now) as f32 / PERIOD as f32;
+        self.publish(sample);
         self.hazards.decay((-periods / HALF_LIFE_IN_PERIODS).exp2());
     }
 }
@@ -230,22 +222,17 @@ impl Learner for ForecastLearner {
     }
 
     fn memory(&self) -> usize {
-        self.intervals.allocation_size() + self.hazards.memory() + size_of::<FamilyTable>()
+        self.intervals.allocation_size() + self.hazards.memory() + self.groups.memory()
     }
 
     fn export_model(&self) -> anyhow::Result<Vec<u8>> {
-        Ok(serde_json::to_vec(&SavedModel {
-            family_table: self.families.export(),
-            counts: self.hazards.counts(),
-        })?)
+        Ok(serde_json::to_vec(&SavedModel::of(&self.groups, &self.hazards))?)
     }
 
     fn import_model(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
-        let SavedModel { family_table, counts } = serde_json::from_slice(bytes)?;
-        self.families.import(&family_table);
-        self.hazards = Hazards::from_counts(&counts);
+        self.hazards = serde_json::from_slice::<SavedModel>(bytes)?.restore(&mut self.groups);
         self.intervals.clear();
-        self.published.publish(Model { curves: self.hazards.curves(), sample: KeySample::NONE });
+        self.publish(KeySample::NONE);
         Ok(())
     }
 }

@@ -15,8 +15,6 @@ const MAX_SPAN: u32 = 48;
 /// Limits on the logarithm of a bin's width. A ghost's time is no finer than the first.
 const MIN_SHIFT: u32 = (PERIOD / 64).ilog2();
 const MAX_SHIFT: u32 = 25;
-/// The estimate is refreshed at least this often while one capacity is inserted.
-const REFRESHES_PER_CAPACITY: u64 = 64;
 
 #[repr(C, align(64))]
 pub struct LruAge {
@@ -26,7 +24,6 @@ pub struct LruAge {
     estimate: Ticks,
     /// The same age in seconds.
     seconds: u32,
-    inserted: u64,
     /// A ring. A bin may go slightly negative, since ghosts are inexact.
     bytes: [i64; BINS as usize],
     /// The wall time at which each bin began.
@@ -36,7 +33,7 @@ pub struct LruAge {
 impl LruAge {
     pub fn new(now: Ticks) -> Self {
         let (newest, bytes, started) = (now >> MIN_SHIFT << MIN_SHIFT, [0; _], [0; _]);
-        Self { newest, shift: MIN_SHIFT, estimate: PERIOD, seconds: 0, inserted: 0, bytes, started }
+        Self { newest, shift: MIN_SHIFT, estimate: PERIOD, seconds: 0, bytes, started }
     }
 
     #[inline(always)]
@@ -86,16 +83,8 @@ impl LruAge {
         age(self.newest, now) >> self.shift != 0
     }
 
-    /// Returns whether a refresh is due, so that a burst of large items is noticed within one bin.
-    #[inline]
-    pub fn count_insert(&mut self, size: u32, capacity: u64) -> bool {
-        self.inserted += u64::from(size);
-        self.inserted * REFRESHES_PER_CAPACITY >= capacity
-    }
-
     #[cold]
     pub fn refresh(&mut self, now: Ticks, seconds: u32, capacity: u64) {
-        self.inserted = 0;
         let elapsed = age(self.newest, now);
         while self.shift < MAX_SHIFT
             && self.reach(capacity).0.saturating_add(elapsed) >> self.shift > MAX_SPAN
@@ -167,7 +156,7 @@ mod tests {
         for keys in [2000, 1050, 100_000, 1500] {
             for step in 0..20_000 {
                 now = now.wrapping_add(PERIOD / ITEMS as Ticks);
-                if estimator.is_behind(now) || estimator.count_insert(1, ITEMS as u64) {
+                if estimator.is_behind(now) || step % (ITEMS / 64) == 0 {
                     estimator.refresh(now, 0, ITEMS as u64);
                 }
                 let key = random.u64(..keys);

@@ -2,6 +2,7 @@
 
 use super::clock::{PERIOD, Ticks};
 use super::density::{Curve, Model};
+use super::groups::Profile;
 use super::learner::{Access, Sample, SampledKey, Status};
 use super::params::ForecastParams;
 use super::record::Record;
@@ -40,6 +41,10 @@ impl Reporter {
         self.model.get().map_or(&[], |model| &model.curves)
     }
 
+    pub fn profiles(&mut self) -> &[Profile] {
+        self.model.get().map_or(&[], |model| &model.profiles)
+    }
+
     #[inline(always)]
     pub fn sampled(&mut self, hash: u64) -> Option<SampledKey> {
         SampledKey::of(hash, self.model.get()?.sample)
@@ -55,8 +60,8 @@ impl Reporter {
     ) {
         let expires =
             ttl.filter(|_| self.params.use_time_left).map_or(u32::MAX, |ttl| seconds.saturating_add(ttl));
-        let (now, class) = (record.accessed, record.class());
-        self.samples.push(Sample::Access(Access { key, now, class, is_read, seconds, expires }));
+        let (now, group, class) = (record.accessed, record.group(), record.class());
+        self.samples.push(Sample::Access(Access { key, now, group, class, is_read, seconds, expires }));
     }
 
     pub fn report_deletion(&mut self, hash: u64, now: Ticks) {

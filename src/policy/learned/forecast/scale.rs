@@ -1,7 +1,8 @@
 //! Values derived from the size of the cache and of its items, refreshed periodically.
 
-use super::density::log_scale;
-use super::{class, ghosts};
+use super::class::History;
+use super::density::{from_log_scale, log_scale};
+use super::ghosts;
 use crate::policy::Residents;
 
 /// The fraction of an item's size that its ghosts may use. Every item gets at least one.
@@ -15,6 +16,12 @@ pub fn weight(size: u32) -> u8 {
     log_scale(size as f32).max(0) as u8
 }
 
+/// The size that a weight stands for, to within an eighth.
+#[inline(always)]
+pub fn size_of_weight(weight: u8) -> f32 {
+    from_log_scale(weight.into())
+}
+
 #[derive(Default)]
 pub struct Scale {
     /// The items and bytes of the whole cache, when it is full.
@@ -23,8 +30,9 @@ pub struct Scale {
     pub mean_size: f32,
     pub mean_weight: u8,
     /// In this shard.
+    pub shard_capacity: f32,
     pub ghosts: usize,
-    pub gap_classes: u16,
+    pub gap_classes: u8,
     pub inserts_until_refresh: usize,
 }
 
@@ -42,8 +50,9 @@ impl Scale {
             bytes,
             mean_size,
             mean_weight: weight(mean_size as u32),
+            shard_capacity: items * mean_size,
             ghosts: (items * affordable.min(ghosts_per_item as f32)) as usize,
-            gap_classes: class::gap_classes_for(bytes),
+            gap_classes: History::gap_classes_for(bytes),
             inserts_until_refresh: residents.count().min(256),
         }
     }

@@ -2,31 +2,30 @@
 
 use std::sync::Arc;
 
-use super::class::{Class, LastAccess, Rate};
+use super::class::{History, LastAccess, Rate};
 use super::clock::{Clock, Ticks, age};
-use super::families::{Evidence, FamilyTable, signature};
+use super::density::from_log_scale;
 use super::ghosts::Ghosts;
+use super::groups::{Event, Group, GroupKey, Ledger, Registry};
 use super::hand::Hand;
 use super::lru_age::LruAge;
+use super::origin::after_overwrite;
 use super::params::ForecastParams;
 use super::record::{Origin, Record};
+use super::regret::Regret;
 use super::reporter::Reporter;
+use super::saved::SavedItem;
 use super::scale::{Scale, weight};
-use super::scorer::Scorer;
-use super::shift::ShiftDetector;
-use crate::family::KEPT;
+use super::scorer::{SCORES, Scorer, is_refillable};
+use crate::family::Retention;
 use crate::memory::{PagedVec, prefetch_to_write};
 use crate::policy::tiering::Outlook;
 use crate::policy::{
-    Hit, Objective, Policy, Prefetch, PrefetchHint, Removal, Residents, Slot, VictimBatch, Write,
+    Hit, Objective, Policy, Prefetch, PrefetchHint, Removal, Residents, Slot, VictimBatch, Write, WriteKind,
 };
 
-/// A read and a write are taken for one read-modify-write if they are this many times closer than the key's last
-/// two accesses were. A popular key's write follows a read closely by chance.
-const READ_MODIFY_WRITE_CLOSENESS: Ticks = 64;
-const LIKELY_CLOSENESS: Ticks = 4;
-/// The unread items of mean size that count as one hit, as evidence that their group is a cache.
-const UNREAD_PER_HIT: f32 = 32.0;
+/// The estimates are refreshed at least this often while one capacity is inserted, and another evicted.
+const REFRESHES_PER_TURNOVER: u64 = 64;
 
 #[derive(Clone, Copy)]
 pub struct ShardConfig {
@@ -40,19 +39,22 @@ pub struct Forecast {
     ghosts: Ghosts,
     clock: Clock,
     hand: Hand,
-    shift: ShiftDetector,
+    regret: Regret,
     lru_age: LruAge,
-    families: Arc<FamilyTable>,
+    ledger: Ledger,
     reporter: Reporter,
     scale: Scale,
+    /// The bytes inserted and evicted since the last refresh.
+    turned_over: u64,
     config: ShardConfig,
 }
 
 impl Forecast {
-    pub fn new(config: ShardConfig, clock: Clock, families: Arc<FamilyTable>, reporter: Reporter) -> Self {
-        let (records, ghosts, shift, scale) = Default::default();
+    pub fn new(config: ShardConfig, clock: Clock, registry: Arc<Registry>, reporter: Reporter) -> Self {
+        let (records, ghosts, regret, scale, turned_over) = Default::default();
         let (hand, lru_age) = (Hand::new(config.params.candidates), LruAge::new(clock.now()));
-        Self { records, ghosts, clock, hand, shift, lru_age, families, reporter, scale, config }
+        let ledger = Ledger::new(registry, clock.now());
+        Self { records, ghosts, clock, hand, regret, lru_age, ledger, reporter, scale, turned_over, config }
     }
 
     fn count_insert(&mut self, size: u32, residents: &dyn Residents) {
@@ -64,12 +66,30 @@ impl Forecast {
         }
     }
 
+    #[inline]
+    fn count_turnover(&mut self, size: u32, residents: &dyn Residents) {
+        self.turned_over += u64::from(size);
+        if self.turned_over * REFRESHES_PER_TURNOVER >= 2 * self.scale.shard_capacity as u64 {
+            self.turned_over = 0;
+            self.regret.refresh();
+            self.refresh(residents);
+        }
+    }
+
+    #[cold]
+    fn refresh(&mut self, residents: &dyn Residents) {
+        let now = self.clock.now();
+        self.lru_age.refresh(now, residents.now(), residents.capacity());
+        self.ledger.refresh(self.reporter.profiles(), self.config.objective, now, residents);
+        self.hand.is_exhausted = false;
+    }
+
     /// Moves a key's bytes to the present in the estimate of LRU's age. `old` is its last access and size.
     #[inline(always)]
     fn renew(&mut self, old: Option<(Ticks, u32)>, size: u32, residents: &dyn Residents) {
         let now = self.clock.now();
         if self.lru_age.is_behind(now) {
-            self.lru_age.refresh(now, residents.now(), residents.capacity());
+            self.refresh(residents);
         }
         if let Some((accessed, old_size)) = old {
             self.lru_age.add(accessed, -i64::from(old_size));
@@ -78,31 +98,52 @@ impl Forecast {
     }
 
     #[inline(always)]
-    fn after_read(&self, last: Option<LastAccess>, family: u8, origin: Origin, weight: u8) -> Record {
+    fn after_read(&self, last: Option<LastAccess>) -> (LastAccess, History) {
         let now = self.clock.now();
-        let gap = last.map(|last| age(last.accessed, now));
-        let rate = last.zip(gap).map_or(Rate::ONE, |(last, gap)| last.rate.after_read(gap));
-        Record::new(now, Class::of_read(family, rate, gap, self.scale.gap_classes), origin, rate, weight)
+        let (rate, history) = last.map_or((Rate::ONE, History::FIRST_READ), |last| {
+            let gap = age(last.accessed, now);
+            (last.rate.after_read(gap), History::read_after(gap, self.scale.gap_classes))
+        });
+        (LastAccess { accessed: now, rate }, history)
     }
 
-    fn family(&self, write: &Write) -> u8 {
+    /// What `--keep` and `--refillable` say overrides what the traffic does.
+    #[inline]
+    fn classify(&mut self, write: &Write, origin: Origin, saved_group: Option<Group>) -> (Group, Origin) {
+        let origin = match Retention::of(write.family) {
+            Some(Retention::Kept) => return (Group::KEPT, Origin::STATE),
+            Some(Retention::Refillable) => Origin::DECLARED,
+            None if origin.is_fill() => origin,
+            None => Origin::STATE,
+        };
         let ForecastParams { use_prefix, use_ttl, .. } = self.config.params;
-        self.families
-            .number(signature(if use_prefix { write.family } else { 0 }, write.ttl.filter(|_| use_ttl)))
+        let key = GroupKey::new(
+            if use_prefix { write.family } else { 0 },
+            write.ttl.filter(|_| use_ttl),
+            write.size,
+        );
+        let group = saved_group.map(|group| if group == Group::KEPT { Group::OVERFLOW } else { group });
+        (group.unwrap_or_else(|| self.ledger.group_of(key)), origin)
     }
 
     /// Only a write that fills a miss counts as a read.
-    fn after_write(&mut self, last: Option<LastAccess>, write: &Write, residents: &dyn Residents) -> Record {
-        let (now, family, weight) = (self.clock.now(), self.family(write), weight(write.size));
-        let origin =
-            if write.is_refillable && write.family & KEPT == 0 { Origin::UNREAD_FILL } else { Origin::STATE };
-        let is_read = write.fills_miss || !self.config.params.use_writes;
-        let record = if is_read {
-            self.after_read(last, family, origin, weight)
+    fn after_write(
+        &mut self,
+        last: Option<LastAccess>,
+        origin: Origin,
+        write: &Write,
+        residents: &dyn Residents,
+    ) -> Record {
+        let (now, is_read) = (self.clock.now(), write.fills_miss || !self.config.params.use_writes);
+        let (access, history) = if is_read {
+            self.after_read(last)
         } else {
             let rate = last.map_or(Rate::ZERO, |last| last.rate.after(age(last.accessed, now)));
-            Record::new(now, Class::of_write(family, rate), origin, rate, weight)
+            (LastAccess { accessed: now, rate }, History::WRITTEN)
         };
+        let (group, origin) = self.classify(write, origin, None);
+        let record = Record::new(access, history, group, origin, weight(write.size));
+        self.ledger.add_written(group, write);
         if let Some(key) = self.reporter.sampled(write.hash) {
             self.reporter.report_access(key, record, write.ttl, is_read, residents.now());
         }
@@ -110,50 +151,46 @@ impl Forecast {
         record
     }
 
+    /// What a hit on the item is worth, by the objective.
     #[inline]
-    fn record_evidence(&self, record: Record, evidence: Evidence) {
-        // Popular items of any cache are deleted and overwritten.
-        let is_telling = if matches!(evidence, Evidence::Consumed) {
-            record.origin().is_recent_fill()
-        } else {
-            record.origin() != Origin::STATE
-        };
-        if is_telling {
-            self.families.record(record.class().family(), record.weight, evidence);
-        }
-    }
-
-    fn record_eviction(&mut self, record: Record, slot: Slot, residents: &dyn Residents) {
-        let (hash, now) = (residents.hash(slot), self.clock.now());
-        self.ghosts.add(hash, record.into(), now, self.scale.ghosts);
-        // LRU would still hold the item, unless it expires first and frees its memory.
-        let size = residents.size(slot);
-        self.lru_age.add(
-            record.accessed,
-            i64::from(self.lru_age.share_held(size, residents.ttl(slot))) - i64::from(size),
-        );
-        // A large item counts for more, since its group has few and they cost much.
-        let chance = (size as f32 / self.scale.mean_size).max(1.0) / UNREAD_PER_HIT;
-        let is_counted =
-            record.origin() == Origin::UNREAD_FILL && f32::from((hash >> 48) as u16) < chance * 65_536.0;
-        if is_counted && age(record.accessed, now) >= self.lru_age.ticks() / 10 * 9 {
-            self.record_evidence(record, Evidence::Hit);
-        }
+    fn hit_value(&self, record: Record) -> f32 {
+        from_log_scale(match self.config.objective {
+            Objective::Bytes => record.weight.into(),
+            Objective::Time | Objective::Hits => self.ledger.terms()[record.group().index()].hit_value.into(),
+        })
     }
 
     #[inline(always)]
-    fn scorer(&mut self) -> (Scorer<'_>, &PagedVec<Record>, &mut Hand) {
+    fn overdue_age(&self) -> Ticks {
+        self.hand.overdue.age(self.lru_age.ticks())
+    }
+
+    fn record_eviction(&mut self, record: Record, slot: Slot, size: u32, residents: &dyn Residents) {
         let now = self.clock.now();
+        self.ghosts.add(residents.hash(slot), record.into(), now, self.scale.ghosts);
+        // LRU would still hold the item, unless it expires first and frees its memory.
+        let held = self.lru_age.share_held(size, residents.ttl(slot));
+        self.lru_age.add(record.accessed, i64::from(held) - i64::from(size));
+        if record.origin() == Origin::UNREAD_FILL && age(record.accessed, now) >= self.overdue_age() {
+            let relative_size = size as f32 / self.scale.mean_size;
+            self.ledger.record(record.group(), Event::Unread { relative_size });
+        }
+        self.count_turnover(size, residents);
+    }
+
+    #[inline(always)]
+    fn scorer(&mut self) -> (Scorer<'_>, &PagedVec<Record>, &mut Hand, &Scale) {
         let scorer = Scorer {
+            overdue_age: self.overdue_age(),
             curves: self.reporter.curves(),
-            families: &self.families,
-            now,
-            stale_age: self.shift.stale_age(now),
-            lru_age: self.lru_age.ticks(),
+            terms: self.ledger.terms(),
+            now: self.clock.now(),
+            evicts_early: self.hand.overdue.allows_early_eviction() && !self.regret.is_losing(),
+            ignores_model: self.regret.is_losing(),
             mean_weight: self.scale.mean_weight,
-            weight_mask: if self.config.objective == Objective::Hits { u8::MAX } else { 0 },
+            weight_mask: if self.config.objective == Objective::Bytes { 0 } else { u8::MAX },
         };
-        (scorer, &self.records, &mut self.hand)
+        (scorer, &self.records, &mut self.hand, &self.scale)
     }
 }
 
@@ -161,17 +198,17 @@ impl Policy for Forecast {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
         self.clock.advance_for_resident(hit.size);
         let old = self.records[slot];
-        let mut origin = old.origin().after_hit();
-        if hit.is_touch {
-            self.record_evidence(old, Evidence::ReadModifyWrite);
-            origin = Origin::STATE;
-        } else if old.origin() == Origin::UNREAD_FILL || old.class().min_gap() > 0 {
-            self.record_evidence(old, Evidence::Hit);
+        let origin = if hit.is_touch { old.origin().after_update() } else { old.origin().after_hit() };
+        if origin != old.origin() {
+            self.ledger.record(old.group(), if hit.is_touch { Event::ReadModifyWrite } else { Event::Read });
         }
-        let record = self.after_read(Some(old.into()), old.class().family(), origin, old.weight);
+        let (access, history) = self.after_read(Some(old.into()));
+        let record = Record::new(access, history, old.group(), origin, old.weight);
         self.records[slot] = record;
+        if Regret::is_gain(age(old.accessed, record.accessed), self.lru_age.ticks()) {
+            self.regret.record_gain(self.hit_value(old));
+        }
         self.renew(Some((old.accessed, hit.size)), hit.size, residents);
-        self.shift.record_hit(age(old.accessed, record.accessed));
         if let Some(key) = self.reporter.sampled(hit.hash) {
             self.reporter.report_access(key, record, residents.ttl(slot), true, residents.now());
         }
@@ -181,89 +218,84 @@ impl Policy for Forecast {
     fn insert(&mut self, write: &Write, residents: &dyn Residents) {
         self.count_insert(write.size, residents);
         self.clock.advance_for_insert(write.size);
-        let (now, capacity) = (self.clock.now(), residents.capacity());
+        let now = self.clock.now();
         let last = self.ghosts.take(write.hash, now);
-        let record = self.after_write(last, write, residents);
+        let origin = if write.kind == WriteKind::Fill { Origin::UNREAD_FILL } else { Origin::STATE };
+        let record = self.after_write(last, origin, write, residents);
         self.records.push(record);
-        self.renew(
-            last.map(|last| (last.accessed, self.lru_age.share_held(write.size, write.ttl))),
-            write.size,
-            residents,
-        );
-        if self.lru_age.count_insert(write.size, capacity) {
-            self.lru_age.refresh(now, residents.now(), capacity);
+        if write.fills_miss {
+            let gap = last.map(|last| age(last.accessed, now));
+            self.regret.record_miss(self.hit_value(record), gap, self.overdue_age());
         }
-        let gap = last.filter(|_| write.fills_miss).map(|last| age(last.accessed, now));
-        self.shift.record_insert(write.size, gap, capacity, now);
+        let held = last.map(|last| (last.accessed, self.lru_age.share_held(write.size, write.ttl)));
+        self.renew(held, write.size, residents);
+        self.count_turnover(write.size, residents);
     }
 
     /// This is not a request, so the learner is not told. An item of unknown origin is state.
     fn adopt(&mut self, write: &Write, saved_state: Option<u64>, residents: &dyn Residents) {
         self.count_insert(write.size, residents);
-        let record = if let Some(saved) = saved_state {
-            Record::restore(saved, self.clock.now(), weight(write.size))
-        } else {
-            self.clock.advance_for_insert(write.size);
-            self.after_read(None, self.family(write), Origin::STATE, weight(write.size))
-        };
-        self.records.push(if write.family & KEPT == 0 { record } else { record.as_state() });
-        self.lru_age.add_restored(record.accessed, write.size, self.clock.now(), residents);
+        let saved =
+            saved_state.map(|saved| SavedItem::decode(saved, self.clock.now())).unwrap_or_else(|| {
+                self.clock.advance_for_insert(write.size);
+                let (access, history) = self.after_read(None);
+                SavedItem { access, history, origin: Origin::STATE, group: None }
+            });
+        let (now, (group, origin)) = (self.clock.now(), self.classify(write, saved.origin, saved.group));
+        self.records.push(Record::new(saved.access, saved.history, group, origin, weight(write.size)));
+        self.ledger.add_older(group, write.size, age(saved.access.accessed, now));
+        self.lru_age.add_restored(saved.access.accessed, write.size, now, residents);
+        self.count_turnover(write.size, residents);
     }
 
     fn saved_state(&self, slot: Slot) -> u64 {
-        self.records[slot].save(self.clock.now())
+        SavedItem::encode(self.records[slot], self.clock.now())
     }
 
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {
         self.clock.advance_for_resident(write.size);
-        let old = self.records[slot];
-        // A second write with no hit between is two clients filling the same miss.
-        if !write.is_refillable && old.origin() != Origin::UNREAD_FILL {
-            let (delay, gap) = (age(old.accessed, self.clock.now()), old.class().min_gap());
-            let evidence = if delay < gap / READ_MODIFY_WRITE_CLOSENESS {
-                Evidence::ReadModifyWrite
-            } else if delay < gap / LIKELY_CLOSENESS {
-                Evidence::LikelyReadModifyWrite
-            } else {
-                Evidence::Consumed
-            };
-            self.record_evidence(old, evidence);
-        }
-        self.records[slot] = self.after_write(Some(old.into()), write, residents);
-        self.renew(Some((old.accessed, residents.size(slot))), write.size, residents);
+        let (old, old_size) = (self.records[slot], residents.size(slot));
+        let (origin, events) = after_overwrite(old, write.kind, age(old.accessed, self.clock.now()));
+        events.into_iter().flatten().for_each(|event| self.ledger.record(old.group(), event));
+        self.ledger.subtract(old.group(), old_size);
+        self.records[slot] = self.after_write(Some(old.into()), origin, write, residents);
+        self.renew(Some((old.accessed, old_size)), write.size, residents);
     }
 
     fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
-        let record = &mut self.records[slot];
+        let (record, old_size) = (&mut self.records[slot], residents.size(slot));
         record.weight = weight(size);
-        self.lru_age.add(record.accessed, i64::from(size) - i64::from(residents.size(slot)));
+        self.ledger.subtract(record.group(), old_size);
+        self.ledger.add_older(record.group(), size, 0);
+        self.lru_age.add(record.accessed, i64::from(size) - i64::from(old_size));
     }
 
     fn victim(&mut self, _: &dyn Residents) -> Slot {
-        let (scorer, records, hand) = self.scorer();
-        hand.next_victim(records, &scorer)
+        let (scorer, records, hand, scale) = self.scorer();
+        hand.next_victim(records, &scorer, scale)
     }
 
     fn ranking(&mut self) -> Option<Vec<u32>> {
-        const LOWEST: i32 = -512;
-        const HIGHEST: i32 = 1535;
-        let (scorer, records, _) = self.scorer();
-        let mut by_score = vec![Vec::new(); (HIGHEST - LOWEST + 1) as usize];
+        let (scorer, records, ..) = self.scorer();
+        let mut by_score = vec![Vec::new(); SCORES.len()];
         for (record, slot) in records.iter().zip(0..) {
-            by_score[(scorer.score(record).clamp(LOWEST, HIGHEST) - LOWEST) as usize].push(slot);
+            by_score[(scorer.score(record) - SCORES.start) as usize].push(slot);
         }
         Some(by_score.concat())
     }
 
     fn remove(&mut self, slot: Slot, why: Removal, residents: &dyn Residents) {
-        let record = self.records.swap_remove(slot);
+        let (record, size) = (self.records.swap_remove(slot), residents.size(slot));
+        self.ledger.subtract(record.group(), size);
         if why == Removal::Evicted {
-            return self.record_eviction(record, slot, residents);
+            return self.record_eviction(record, slot, size, residents);
         }
-        self.lru_age.add(record.accessed, -i64::from(residents.size(slot)));
+        self.lru_age.add(record.accessed, -i64::from(size));
         // The learner knows the expiry of each key that it tracks.
         if why == Removal::Deleted {
-            self.record_evidence(record, Evidence::Consumed);
+            if record.origin().is_recent_fill() {
+                self.ledger.record(record.group(), Event::Changed);
+            }
             self.reporter.report_deletion(residents.hash(slot), self.clock.now());
         }
     }
@@ -277,16 +309,17 @@ impl Policy for Forecast {
     }
 
     fn is_state(&self, slot: Slot) -> bool {
-        self.records[slot].is_state(&self.families)
+        let record = &self.records[slot];
+        !is_refillable(record, &self.ledger.terms()[record.group().index()])
     }
 
     fn outlook(&mut self, slot: Slot) -> Option<Outlook> {
-        let (scorer, records, _) = self.scorer();
+        let (scorer, records, ..) = self.scorer();
         Some(scorer.outlook(&records[slot]))
     }
 
     fn memory(&self) -> usize {
-        self.records.memory() + self.ghosts.memory() + self.reporter.memory()
+        self.records.memory() + self.ghosts.memory() + self.ledger.memory() + self.reporter.memory()
     }
 }
 
@@ -297,7 +330,6 @@ impl Prefetch for Forecast {
 
     fn prefetch_item_links(&self, _: PrefetchHint) {
         prefetch_to_write(&self.clock);
-        self.shift.prefetch();
         self.lru_age.prefetch();
     }
 

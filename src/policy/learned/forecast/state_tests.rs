@@ -1,4 +1,5 @@
-//! The promise: state stays as long as LRU would keep it, whatever its name, its size or the traffic.
+//! The promise: small groups stay until they expire, and other state as long as LRU would keep it, whatever its
+//! name, its size or the traffic.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -6,9 +7,9 @@ use std::collections::BinaryHeap;
 use fastrand::Rng;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::family::{Classifier, Families, KeyPatterns};
-use crate::policy::SimCache;
+use crate::family::{Classifier, Families, RetentionRules};
 use crate::policy::tests::cache;
+use crate::policy::{SimCache, SimValue};
 
 const CAPACITY: u64 = 4 << 20;
 
@@ -22,16 +23,26 @@ struct Caches {
 }
 
 impl Caches {
-    fn new(keep: &[String]) -> Self {
-        let classifier = Families::inline(KeyPatterns::new(keep).unwrap()).classifier();
+    fn new(rules: RetentionRules) -> Self {
+        let classifier = Families::inline(rules).classifier();
         let (forecast, smaller_lru) = (cache("forecast", CAPACITY), cache("lru", CAPACITY * 3 / 4));
         Self { forecast, smaller_lru, classifier, uses: 0, lost: 0 }
     }
 
-    fn both(&mut self, key: &str, apply: impl Fn(&mut SimCache, u64, u32)) {
+    fn both(&mut self, key: &str, size: u32, ttl: Option<u32>, apply: impl Fn(&mut SimCache, u64, SimValue)) {
         let (hash, family) = (xxh3_64(key.as_bytes()), self.classifier.classify_and_sample(key.as_bytes()));
-        apply(&mut self.forecast, hash, family);
-        apply(&mut self.smaller_lru, hash, family);
+        let value = SimValue { size, family, ttl, fill_time: None };
+        apply(&mut self.forecast, hash, value);
+        apply(&mut self.smaller_lru, hash, value);
+    }
+
+    fn view(&mut self, page: &str) {
+        self.both(page, 300, None, |cache, hash, value| _ = cache.look_aside(hash, value));
+    }
+
+    /// How many of the keys `forecast` holds.
+    fn held(&self, keys: impl Iterator<Item = String>) -> usize {
+        keys.filter(|key| self.forecast.contains(xxh3_64(key.as_bytes()))).count()
     }
 
     /// Counts a use of state, which is about to happen.
@@ -69,36 +80,44 @@ struct State {
 
 impl State {
     fn act(self, caches: &mut Caches, key: &str, is_new: bool) {
-        caches.both(key, |cache, hash, family| match (self.kind, is_new) {
+        caches.both(key, self.size, self.ttl, |cache, hash, value| match (self.kind, is_new) {
             (Kind::RedirectedSession, true) => {
                 cache.get(hash);
-                cache.set(hash, self.size, family, self.ttl);
+                cache.set(hash, value);
                 (0..4).for_each(|_| _ = cache.get(hash));
             }
             (Kind::Session | Kind::RedirectedSession, _)
             | (Kind::Counter, false)
             | (Kind::ReadOnly, true) => {
                 cache.get(hash);
-                cache.set(hash, self.size, family, self.ttl);
+                cache.set(hash, value);
             }
-            (Kind::Lock, true) => cache.add(hash, self.size, family, self.ttl),
+            (Kind::Lock, true) => cache.add(hash, value),
             (Kind::Lock, false) => cache.delete(hash),
-            (Kind::Counter | Kind::Code, true) => cache.set(hash, self.size, family, self.ttl),
+            (Kind::Counter | Kind::Code, true) => cache.set(hash, value),
             (Kind::Code | Kind::ReadOnly, false) => _ = cache.get(hash),
         });
     }
 }
 
+fn name(prefix: &str, number: u64) -> String {
+    format!("{prefix}{:032x}", xxhash_rust::xxh3::xxh3_128(&number.to_le_bytes()))
+}
+
+fn page(prefix: &str, random: &mut Rng) -> String {
+    name(prefix, 2e6f64.powf(random.f64()) as u64)
+}
+
+fn rules(keep: &str, refillable: &str) -> RetentionRules {
+    RetentionRules::new(&[keep.into()], &[refillable.into()]).unwrap()
+}
+
 /// Plays skewed look-aside traffic of 300-byte values, from a cold start. A third of the state's keys are
 /// used again. Returns the share of those uses that found nothing.
-fn lost_share(state: State, pages: &str, keep: &[String], seed: u64) -> f64 {
-    let (mut caches, mut random, mut returns) = (Caches::new(keep), Rng::with_seed(seed), BinaryHeap::new());
-    let name = |prefix: &str, number: u64| {
-        format!("{prefix}{:032x}", xxhash_rust::xxh3::xxh3_128(&number.to_le_bytes()))
-    };
+fn lost_share(state: State, pages: &str, rules: RetentionRules, seed: u64) -> f64 {
+    let (mut caches, mut random, mut returns) = (Caches::new(rules), Rng::with_seed(seed), BinaryHeap::new());
     for step in 0..400_000 {
-        let page = name(pages, 2e6f64.powf(random.f64()) as u64);
-        caches.both(&page, |cache, hash, family| _ = cache.look_aside(hash, 300, family, None));
+        caches.view(&page(pages, &mut random));
 
         let mut touched = Vec::new();
         if random.u32(..state.one_in) == 0 {
@@ -137,7 +156,7 @@ fn state_of_any_kind_size_rate_and_name_is_not_lost_amid_look_aside_traffic() {
             ttl: random.bool().then_some(86_400),
             one_in: [30, 200, 600][random.usize(..3)],
         };
-        let lost = lost_share(state, pages, &[], seed);
+        let lost = lost_share(state, pages, RetentionRules::default(), seed);
         assert!(lost < 0.005, "{state:?}: {lost}");
     }
 }
@@ -145,24 +164,109 @@ fn state_of_any_kind_size_rate_and_name_is_not_lost_amid_look_aside_traffic() {
 #[test]
 fn rare_sessions_are_kept_among_pages_of_the_same_name_size_and_ttl() {
     let state = State { kind: Kind::Session, prefix: "app:", size: 300, ttl: None, one_in: 1000 };
-    let lost = lost_share(state, "app:", &[], 1);
+    let lost = lost_share(state, "app:", RetentionRules::default(), 1);
     assert!(lost < 0.02, "{lost}");
 }
 
 #[test]
 fn keep_protects_what_looks_like_a_cache() {
     let state = State { kind: Kind::ReadOnly, prefix: "login:", size: 8000, ttl: None, one_in: 100 };
-    let [plain, kept] = [vec![], vec!["login:*".into()]].map(|keep| lost_share(state, "page:", &keep, 1));
+    let [plain, kept] =
+        ["other:*", "login:*"].map(|keep| lost_share(state, "page:", rules(keep, "other:*"), 1));
     assert!(plain > 0.3 && kept < 0.005, "{plain}, {kept}");
 }
 
 #[test]
 fn with_nothing_read_the_order_is_close_to_that_of_lru() {
-    let (mut caches, mut random) = (Caches::new(&[]), Rng::with_seed(1));
+    let (mut caches, mut random) = (Caches::new(RetentionRules::default()), Rng::with_seed(1));
     for number in 0..100_000 {
         let size = [100, 400, 5000][random.usize(..3)];
-        caches.both(&format!("anon:{number}"), |cache, hash, family| cache.set(hash, size, family, None));
+        caches.both(&format!("anon:{number}"), size, None, SimCache::set);
         caches.check(&format!("anon:{}", number - random.u64(..=number.min(2500))));
     }
     assert!(caches.uses > 50_000 && caches.lost < caches.uses / 1000, "{} of {}", caches.lost, caches.uses);
+}
+
+#[test]
+fn sessions_that_are_written_well_after_their_read_are_kept_among_pages_that_look_the_same() {
+    for prefix in ["app:", ""] {
+        let (mut caches, mut random, mut due) =
+            (Caches::new(RetentionRules::default()), Rng::with_seed(1), BinaryHeap::new());
+        for step in 0..400_000u64 {
+            caches.view(&page(prefix, &mut random));
+            if step % 100 == 0 {
+                caches.view(&name(prefix, 1 << 32 | step));
+                due.extend(
+                    (random.u32(..10) == 0).then(|| Reverse((step + random.u64(1..10_000), step, true))),
+                );
+            }
+            while let Some(&Reverse((_, born, is_read))) = due.peek().filter(|due| due.0.0 <= step) {
+                due.pop();
+                let key = name(prefix, 1 << 32 | born);
+                if is_read {
+                    caches.check(&key);
+                    caches.both(&key, 300, None, |cache, hash, _| _ = cache.get(hash));
+                    due.push(Reverse((step + 100, born, false)));
+                } else {
+                    caches.both(&key, 300, None, SimCache::set);
+                }
+            }
+        }
+        assert!(caches.uses > 300 && caches.lost == 0, "{prefix}: {} of {}", caches.lost, caches.uses);
+    }
+}
+
+#[test]
+fn a_small_family_outlives_many_turnovers_even_if_it_looks_like_a_cache() {
+    let (mut caches, mut random) = (Caches::new(RetentionRules::default()), Rng::with_seed(1));
+    for step in 0..400_000 {
+        caches.view(&page("page:", &mut random));
+        if step % 1000 == 999 {
+            (0..2).for_each(|_| caches.view(&name("login:", step / 1000)));
+        }
+    }
+    assert_eq!(caches.held((20..400).map(|number| name("login:", number))), 380);
+}
+
+#[test]
+fn a_family_that_outgrows_its_share_of_the_reserve_loses_its_oldest_and_takes_no_more() {
+    let (mut caches, mut random) = (Caches::new(RetentionRules::default()), Rng::with_seed(1));
+    for step in 0..600_000 {
+        caches.view(&page("page:", &mut random));
+        if step % 200 == 0 {
+            caches.both(&name("login:", step / 200), 300, None, SimCache::set);
+        }
+    }
+    // Half of the reserve is 870 of them.
+    let held = [0..2000, 2000..2300, 2300..3000]
+        .map(|range| caches.held(range.map(|number| name("login:", number))));
+    assert!(held[0] < 20 && held[2] == 700, "{held:?}");
+}
+
+#[test]
+fn kept_keys_go_last_and_then_oldest_first() {
+    let (mut caches, mut random) = (Caches::new(rules("token:*", "other:*")), Rng::with_seed(1));
+    let tokens = |range: std::ops::Range<u64>| range.map(|number| name("token:", number));
+    // Nine tenths of the cache.
+    tokens(0..12_500).for_each(|token| caches.both(&token, 300, None, SimCache::set));
+    for step in 0..100_000 {
+        caches.view(&page("page:", &mut random));
+        caches.both(&name("session:", step), 300, None, SimCache::set);
+    }
+    assert_eq!(caches.held(tokens(0..12_500)), 12_500);
+    tokens(12_500..40_000).for_each(|token| caches.both(&token, 300, None, SimCache::set));
+    assert_eq!([0..12_500, 30_000..40_000].map(|range| caches.held(tokens(range))), [0, 10_000]);
+}
+
+#[test]
+fn refillable_lets_what_is_only_written_go_early() {
+    let [plain, declared] = ["other:*", "log:*"].map(|pattern| {
+        let (mut caches, mut random) = (Caches::new(rules("other:*", pattern)), Rng::with_seed(1));
+        for step in 0..200_000 {
+            caches.view(&page("page:", &mut random));
+            caches.both(&name("log:", step), 300, None, SimCache::set);
+        }
+        caches.held((0..200_000).map(|number| name("log:", number)))
+    });
+    assert!(plain > 7000 && declared < 1000, "{plain}, {declared}");
 }

@@ -1,10 +1,10 @@
 use super::clock::{AGES, PERIOD, SharedTime, Ticks, bucket, bucket_start};
 use super::density::{Hazard, curve};
-use super::families::OVERFLOW;
+use super::groups::{Group, GroupKey, Ledger, MAX_GROUPS};
 use super::*;
 use crate::learn::Runtime;
 use crate::policy::tests::{cache, cache_with, key, misses};
-use crate::policy::{Objective, Settings, SimCache};
+use crate::policy::{Objective, Settings, SimCache, Write, WriteKind};
 use crate::trace::Source;
 
 fn relative_to_lru(trace: &str, size: u64) -> f64 {
@@ -144,11 +144,31 @@ fn each_age_is_in_the_bucket_that_it_starts() {
 }
 
 #[test]
-fn a_rare_family_gets_a_number_and_an_idle_one_loses_it_when_numbers_are_short() {
-    let table = FamilyTable::default();
-    assert!((0..OVERFLOW).all(|number| table.number(u32::from(number) + 1) == number));
-    assert_eq!((table.number(1000), table.release_idle().len()), (OVERFLOW, 0));
-    table.number(1);
-    assert_eq!(table.release_idle(), (1..OVERFLOW).collect::<Vec<_>>());
-    assert_eq!([table.number(1), table.number(1000)], [0, 1]);
+fn a_rare_group_gets_a_number_and_an_idle_one_loses_it_when_numbers_are_short() {
+    let registry = Arc::<Registry>::default();
+    let (mut ledger, mut groups) =
+        (Ledger::new(Arc::clone(&registry), 0), Groups::new(Arc::clone(&registry)));
+    let (key, cache) = (|family: usize| GroupKey::new(family as u32, None, 100), cache("lru", 1));
+    let (size, kind) = (100, WriteKind::Set);
+    let write = Write {
+        hash: 0,
+        stable_hash: 0,
+        size,
+        family: 0,
+        ttl: None,
+        fills_miss: false,
+        kind,
+        fill_time: None,
+    };
+    let mut write_and_wait = |families: std::ops::Range<usize>| {
+        let numbers: Vec<Group> = families.map(|family| ledger.group_of(key(family))).collect();
+        numbers.iter().for_each(|&group| ledger.add_written(group, &write));
+        ledger.refresh(&[], Objective::Time, 0, cache.residents());
+        groups.update(10.0);
+        numbers
+    };
+    assert!(write_and_wait(2..MAX_GROUPS).into_iter().map(Group::index).eq(2..MAX_GROUPS));
+    assert_eq!(registry.number(key(5000)), Group::OVERFLOW);
+    write_and_wait(2..3);
+    assert_eq!([key(2), key(5000)].map(|key| registry.number(key).index()), [2, 3]);
 }

@@ -1,0 +1,57 @@
+//! Measures the policy against LRU on real traffic, and says when it is losing.
+//!
+//! A hit on an item older than LRU's age is a gain, and a miss on a key that LRU would still hold is a loss. Both
+//! count by what a hit is worth. Losses prevail when the working set shifts, or whenever the model is wrong.
+
+use super::clock::Ticks;
+
+/// What is kept of the sums at each refresh. They then cover about half a turnover of the cache.
+const KEPT: f32 = 1.0 - 1.0 / 32.0;
+/// The policy is losing if its net loss exceeds this share of all misses, and this many standard deviations.
+const MIN_LOSS_SHARE: f32 = 1.0 / 64.0;
+const MIN_DEVIATIONS: f32 = 4.0;
+
+#[derive(Default)]
+pub struct Regret {
+    net_loss: f32,
+    variance: f32,
+    missed: f32,
+    is_losing: bool,
+}
+
+impl Regret {
+    /// LRU's age is an estimate, so what happens close to it counts neither way.
+    #[inline(always)]
+    pub fn is_gain(age: Ticks, lru_age: Ticks) -> bool {
+        age - age / 8 > lru_age
+    }
+
+    #[inline]
+    pub fn record_gain(&mut self, value: f32) {
+        self.net_loss -= value;
+        self.variance += value * value;
+    }
+
+    /// `age` is the time since the key's last access, if that is known.
+    #[inline]
+    pub fn record_miss(&mut self, value: f32, age: Option<Ticks>, lru_age: Ticks) {
+        self.missed += value;
+        if age.is_some_and(|age| age < lru_age - lru_age / 8) {
+            self.net_loss += value;
+            self.variance += value * value;
+        }
+    }
+
+    pub fn refresh(&mut self) {
+        self.is_losing =
+            self.net_loss > (MIN_LOSS_SHARE * self.missed).max(MIN_DEVIATIONS * self.variance.sqrt());
+        self.net_loss *= KEPT;
+        self.variance *= KEPT * KEPT;
+        self.missed *= KEPT;
+    }
+
+    #[inline(always)]
+    pub fn is_losing(&self) -> bool {
+        self.is_losing
+    }
+}

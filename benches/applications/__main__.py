@@ -14,13 +14,17 @@ from . import caches, report, sites
 from .application import ROOT, Application
 from .caches import SERVERS, Cache
 from .crawl import crawl
+from .django_wiki import DjangoWiki
 from .mediawiki import MediaWiki
+from .redmine import Redmine
 from .report import Run
 from .texts import Texts
 
 APPLICATIONS: dict[str, Application] = {
     "mediawiki-php": MediaWiki("memcached-php"),
     "mediawiki-pecl": MediaWiki("memcached-pecl"),
+    "django-wiki": DjangoWiki(),
+    "redmine": Redmine(),
 }
 
 

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Installs the applications that Debian packages. django-wiki comes with its site, and memcached is yours to give.
+# Installs the applications that Debian packages. django-wiki is installed when its site is built.
 set -euo pipefail
 
 packages=(mediawiki php-cli php-memcached php-sqlite3 python3-venv redmine redmine-sqlite ruby-dalli ruby-webrick zstd)

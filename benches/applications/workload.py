@@ -69,7 +69,7 @@ class Workload:
     def scaled(self, scale: float) -> Self:
         return replace(
             self,
-            megabytes=round(self.megabytes * scale),
+            megabytes=max(round(self.megabytes * scale), 2),  # The least that the servers take.
             pages=round(self.pages * scale),
             warm_up_views=round(self.warm_up_views * scale),
             measured_views=round(self.measured_views * scale),

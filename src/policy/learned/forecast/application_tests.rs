@@ -58,8 +58,7 @@ fn every_way_to_fill_gets_the_gain() {
     use Client::*;
     for client in [Plain, Adds, MissesTwice, FillsLate, WritesThrough, HasManyFamilies] {
         let ratio = client.misses("forecast") / client.misses("lru");
-        eprintln!("{client:?}: {ratio}");
-        assert!(ratio < 0.97, "{client:?}: {ratio}");
+        assert!(ratio < 0.85, "{client:?}: {ratio}");
     }
 }
 
@@ -76,7 +75,6 @@ fn the_default_objective_saves_time_where_counting_hits_wastes_it() {
     let lru = backend_time(trace, "lru", Objective::Hits);
     let [time, hits] =
         [Objective::default(), Objective::Hits].map(|aim| backend_time(trace, "forecast", aim) / lru);
-    eprintln!("{time} {hits}");
     assert!(time < 0.7 && hits > 1.3 * time, "{time}, {hits}");
 }
 
@@ -139,15 +137,32 @@ impl Wiki {
 #[test]
 fn a_wiki_parses_fewer_pages() {
     let ratio = Wiki::parses("forecast", false) / Wiki::parses("lru", false);
-    eprintln!("wiki {ratio}");
     assert!(ratio < 0.75, "{ratio}");
 }
 
 #[test]
 fn the_few_refillable_items_do_not_pay_for_a_cache_full_of_state() {
     let ratio = Wiki::parses("forecast", true) / Wiki::parses("lru", true);
-    eprintln!("wiki with state {ratio}");
     assert!(ratio < 1.0, "{ratio}");
+}
+
+#[test]
+fn pages_that_are_written_with_their_pointer_get_the_gain() {
+    let [ours, lru] = ["forecast", "lru"].map(|policy| {
+        let mut cache = cache(policy, 16 << 20);
+        let renders = zipf(1500, 0.75, 8000).enumerate().filter(|&(view, page)| {
+            let pointer = Wiki::entry("pointer", page, 120, 30_000);
+            let html = Wiki::entry("html", page, 24_000 + (page % 16_000) as u32, 30_000);
+            let is_hit = cache.get(pointer.0) && cache.get(html.0);
+            if !is_hit {
+                [pointer, html].into_iter().for_each(|(hash, value)| cache.set(hash, value));
+            }
+            !is_hit && view > 1800
+        });
+        renders.count() as f64
+    });
+    eprintln!("{ours} {lru}");
+    assert!(ours < 0.92 * lru, "{ours} against {lru}");
 }
 
 /// The model learns that keys are never read again, and then each one is, well within LRU's stay.
@@ -159,9 +174,9 @@ fn early_eviction_that_loses_to_lru_stops() {
     }
     let fresh = |number: u64| key(2 << 40 | number);
     let mut misses = 0;
-    for number in 1000..21_000 {
+    for number in 1000..41_000 {
         cache.request(fresh(number), 1);
         misses += u32::from(!cache.request(fresh(number - 1000), 1) && number > 5000);
     }
-    assert!(misses < 400, "{misses} of 16,000");
+    assert!(misses < 36_000 / 25, "{misses}");
 }

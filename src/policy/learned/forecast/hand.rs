@@ -6,8 +6,9 @@
 
 use arrayvec::ArrayVec;
 
+use super::origin::Origin;
 use super::overdue::Overdue;
-use super::record::{Origin, Record};
+use super::record::Record;
 use super::scale::{Scale, size_of_weight};
 use super::scorer::{PROTECTED, Scorer};
 use crate::memory::{PagedVec, prefetch_past};
@@ -24,8 +25,8 @@ pub struct Hand {
     candidates: usize,
     /// A moving average.
     victim_size: f32,
-    /// A whole sweep found every item protected, so another would be futile until something changes.
-    pub is_exhausted: bool,
+    /// A search that fails goes on until it finds a score under this. It is raised when every item is protected.
+    acceptable: i32,
     /// Victims chosen in advance, each with its record at the time. One whose record has changed is
     /// skipped.
     batch: ArrayVec<(Slot, Record), 16>,
@@ -46,7 +47,7 @@ impl Hand {
             overdue: Overdue::default(),
             candidates,
             victim_size: 0.0,
-            is_exhausted: false,
+            acceptable: PROTECTED,
             batch: ArrayVec::new(),
             is_batch_new: false,
         }
@@ -70,6 +71,11 @@ impl Hand {
         }
     }
 
+    /// Protections may have ended.
+    pub fn refresh(&mut self) {
+        self.acceptable = PROTECTED;
+    }
+
     pub fn victim_batch(&self) -> VictimBatch {
         self.batch.iter().take_while(|_| self.is_batch_new).map(|&(slot, _)| slot).collect()
     }
@@ -79,7 +85,9 @@ impl Hand {
         // Large victims are few, and each frees room for many writes, so the search for one may be longer.
         let candidates = self.candidates as f32 * (self.victim_size / scale.mean_size).max(1.0);
         let candidates = candidates.min(Self::MAX_CANDIDATES) as usize;
-        let (threshold, start, mut spared) = (self.threshold as i32, self.next, 0.0);
+        // Among so few, the lowest is as quick to find.
+        let threshold = if records.len() <= self.candidates { i32::MIN } else { self.threshold as i32 };
+        let (start, mut spared) = (self.next, 0.0);
         let (seen, found) = self.walk(records, candidates, |_, record| {
             let Some(value) = scorer.value_if_evictable(record) else { return false };
             let is_spared = (value > threshold) & (scorer.age(record) >= scorer.overdue_age);
@@ -118,12 +126,16 @@ impl Hand {
             lowest = lowest.min((scorer.score(record), slot));
             false
         });
-        if lowest.0 >= PROTECTED && !self.is_exhausted {
-            let (_, found) = self.scan(records, records.len(), |slot, record| {
+        let acceptable = self.acceptable;
+        if lowest.0 >= acceptable {
+            self.scan(records, records.len(), |slot, record| {
                 lowest = lowest.min((scorer.score(record), slot));
-                lowest.0 < PROTECTED
+                lowest.0 < acceptable
             });
-            self.is_exhausted = found.is_none();
+            if lowest.0 >= acceptable {
+                // About as old will do, or every search would scan all.
+                self.acceptable = lowest.0 + 2;
+            }
         }
         lowest.1
     }

@@ -13,6 +13,8 @@ const MAX_CREDIT: f32 = 1.0 / 128.0;
 const MAX_DEBT: f32 = 1.0 / 1024.0;
 /// How fast the overdue age falls while one capacity is evicted, in LRU's ages. At 1 it would only keep pace.
 const FALL: f32 = 2.0;
+/// So that one huge victim does not decide it.
+const MAX_STEP: f32 = 1.0 / 128.0;
 
 pub struct Overdue {
     /// Of LRU's age. It is under 1 by the memory that the reserve takes, and by the error of that estimate.
@@ -43,6 +45,6 @@ impl Overdue {
     pub fn record_sweep(&mut self, spared: f32, evicted: f32) {
         self.balance = (self.balance + spared - SPARED_PER_EVICTED * evicted).clamp(-MAX_DEBT, MAX_CREDIT);
         let speed = if self.balance > 0.0 { self.balance / MAX_CREDIT } else { -FALL };
-        self.share = (self.share + speed * evicted).clamp(0.0, 1.0);
+        self.share = (self.share + speed * evicted.min(MAX_STEP)).clamp(0.0, 1.0);
     }
 }

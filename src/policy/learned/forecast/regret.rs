@@ -10,6 +10,10 @@ const KEPT: f32 = 1.0 - 1.0 / 32.0;
 /// The policy is losing if its net loss exceeds this share of all misses, and this many standard deviations.
 const MIN_LOSS_SHARE: f32 = 1.0 / 64.0;
 const MIN_DEVIATIONS: f32 = 4.0;
+/// After a second loss with no gain between, early eviction pauses for a turnover of the cache, and for up to
+/// sixteen after further ones.
+const MIN_PAUSE: u32 = 64;
+const MAX_PAUSE: u32 = 1024;
 
 #[derive(Default)]
 pub struct Regret {
@@ -17,6 +21,9 @@ pub struct Regret {
     variance: f32,
     missed: f32,
     is_losing: bool,
+    /// In refreshes.
+    pause: u32,
+    next_pause: u32,
 }
 
 impl Regret {
@@ -43,8 +50,15 @@ impl Regret {
     }
 
     pub fn refresh(&mut self) {
-        self.is_losing =
-            self.net_loss > (MIN_LOSS_SHARE * self.missed).max(MIN_DEVIATIONS * self.variance.sqrt());
+        let significant = (MIN_LOSS_SHARE * self.missed).max(MIN_DEVIATIONS * self.variance.sqrt());
+        let was_losing = std::mem::replace(&mut self.is_losing, self.net_loss > significant);
+        self.pause = self.pause.saturating_sub(1);
+        if was_losing && !self.is_losing {
+            self.pause = self.next_pause;
+            self.next_pause = (4 * self.next_pause).clamp(MIN_PAUSE, MAX_PAUSE);
+        } else if self.net_loss < -significant {
+            self.next_pause = 0;
+        }
         self.net_loss *= KEPT;
         self.variance *= KEPT * KEPT;
         self.missed *= KEPT;
@@ -53,5 +67,10 @@ impl Regret {
     #[inline(always)]
     pub fn is_losing(&self) -> bool {
         self.is_losing
+    }
+
+    #[inline(always)]
+    pub fn allows_early_eviction(&self) -> bool {
+        !self.is_losing && self.pause == 0
     }
 }

@@ -6,7 +6,8 @@ use super::class::{Class, History, LastAccess, Rate, Table};
 use super::clock::{AGES, Ticks, age};
 use super::groups::{Evidence, Group, GroupKey, Groups, LearnedGroup};
 use super::hazards::Hazards;
-use super::record::{Origin, Record};
+use super::origin::Origin;
+use super::record::Record;
 
 /// In the top byte of an item's state. Before version 5 it was zero, and the state had a family for the group.
 const HAS_GROUP: u64 = 1 << 56;

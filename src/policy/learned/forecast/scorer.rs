@@ -3,7 +3,8 @@
 use super::clock::{PERIOD, Ticks, age, bucket};
 use super::density::{Curve, STEPS, log_scale};
 use super::groups::{Group, Terms};
-use super::record::{Origin, Record};
+use super::origin::Origin;
+use super::record::Record;
 use crate::policy::tiering::Outlook;
 
 /// The density of a new item of mean size with no predicted reads: about one hit in 2,000 periods.

@@ -9,9 +9,9 @@ use super::ghosts::Ghosts;
 use super::groups::{Event, Group, GroupKey, Ledger, Registry};
 use super::hand::Hand;
 use super::lru_age::LruAge;
-use super::origin::after_overwrite;
+use super::origin::{Origin, after_insert, after_overwrite};
 use super::params::ForecastParams;
-use super::record::{Origin, Record};
+use super::record::Record;
 use super::regret::Regret;
 use super::reporter::Reporter;
 use super::saved::SavedItem;
@@ -21,7 +21,7 @@ use crate::family::Retention;
 use crate::memory::{PagedVec, prefetch_to_write};
 use crate::policy::tiering::Outlook;
 use crate::policy::{
-    Hit, Objective, Policy, Prefetch, PrefetchHint, Removal, Residents, Slot, VictimBatch, Write, WriteKind,
+    Hit, Objective, Policy, Prefetch, PrefetchHint, Removal, Residents, Slot, VictimBatch, Write,
 };
 
 /// The estimates are refreshed at least this often while one capacity is inserted, and another evicted.
@@ -81,7 +81,7 @@ impl Forecast {
         let now = self.clock.now();
         self.lru_age.refresh(now, residents.now(), residents.capacity());
         self.ledger.refresh(self.reporter.profiles(), self.config.objective, now, residents);
-        self.hand.is_exhausted = false;
+        self.hand.refresh();
     }
 
     /// Moves a key's bytes to the present in the estimate of LRU's age. `old` is its last access and size.
@@ -107,29 +107,21 @@ impl Forecast {
         (LastAccess { accessed: now, rate }, history)
     }
 
-    /// What `--keep` and `--refillable` say overrides what the traffic does.
     #[inline]
-    fn classify(&mut self, write: &Write, origin: Origin, saved_group: Option<Group>) -> (Group, Origin) {
-        let origin = match Retention::of(write.family) {
-            Some(Retention::Kept) => return (Group::KEPT, Origin::STATE),
-            Some(Retention::Refillable) => Origin::DECLARED,
-            None if origin.is_fill() => origin,
-            None => Origin::STATE,
-        };
+    fn group_of(&mut self, write: &Write) -> Group {
+        if Retention::of(write.family) == Some(Retention::Kept) {
+            return Group::KEPT;
+        }
         let ForecastParams { use_prefix, use_ttl, .. } = self.config.params;
-        let key = GroupKey::new(
-            if use_prefix { write.family } else { 0 },
-            write.ttl.filter(|_| use_ttl),
-            write.size,
-        );
-        let group = saved_group.map(|group| if group == Group::KEPT { Group::OVERFLOW } else { group });
-        (group.unwrap_or_else(|| self.ledger.group_of(key)), origin)
+        let (family, ttl) = (if use_prefix { write.family } else { 0 }, write.ttl.filter(|_| use_ttl));
+        self.ledger.group_of(GroupKey::new(family, ttl, write.size))
     }
 
     /// Only a write that fills a miss counts as a read.
     fn after_write(
         &mut self,
         last: Option<LastAccess>,
+        group: Group,
         origin: Origin,
         write: &Write,
         residents: &dyn Residents,
@@ -141,8 +133,13 @@ impl Forecast {
             let rate = last.map_or(Rate::ZERO, |last| last.rate.after(age(last.accessed, now)));
             (LastAccess { accessed: now, rate }, History::WRITTEN)
         };
-        let (group, origin) = self.classify(write, origin, None);
-        let record = Record::new(access, history, group, origin, weight(write.size));
+        let record = Record::new(
+            access,
+            history,
+            group,
+            origin.overridden_by(Retention::of(write.family)),
+            weight(write.size),
+        );
         self.ledger.add_written(group, write);
         if let Some(key) = self.reporter.sampled(write.hash) {
             self.reporter.report_access(key, record, write.ttl, is_read, residents.now());
@@ -185,7 +182,7 @@ impl Forecast {
             curves: self.reporter.curves(),
             terms: self.ledger.terms(),
             now: self.clock.now(),
-            evicts_early: self.hand.overdue.allows_early_eviction() && !self.regret.is_losing(),
+            evicts_early: self.hand.overdue.allows_early_eviction() && self.regret.allows_early_eviction(),
             ignores_model: self.regret.is_losing(),
             mean_weight: self.scale.mean_weight,
             weight_mask: if self.config.objective == Objective::Bytes { 0 } else { u8::MAX },
@@ -220,8 +217,10 @@ impl Policy for Forecast {
         self.clock.advance_for_insert(write.size);
         let now = self.clock.now();
         let last = self.ghosts.take(write.hash, now);
-        let origin = if write.kind == WriteKind::Fill { Origin::UNREAD_FILL } else { Origin::STATE };
-        let record = self.after_write(last, origin, write, residents);
+        let group = self.group_of(write);
+        let (origin, event) = after_insert(write.kind, last, self.ledger.sets_are_fills(group));
+        event.into_iter().for_each(|event| self.ledger.record(group, event));
+        let record = self.after_write(last, group, origin, write, residents);
         self.records.push(record);
         if write.fills_miss {
             let gap = last.map(|last| age(last.accessed, now));
@@ -241,7 +240,15 @@ impl Policy for Forecast {
                 let (access, history) = self.after_read(None);
                 SavedItem { access, history, origin: Origin::STATE, group: None }
             });
-        let (now, (group, origin)) = (self.clock.now(), self.classify(write, saved.origin, saved.group));
+        let (now, retention) = (self.clock.now(), Retention::of(write.family));
+        // The saved numbers are not known until the model is restored, so none may be given out before.
+        let group = match saved.group {
+            _ if retention == Some(Retention::Kept) => Group::KEPT,
+            Some(Group::KEPT) => Group::OVERFLOW,
+            Some(group) => group,
+            None => self.group_of(write),
+        };
+        let origin = saved.origin.overridden_by(retention);
         self.records.push(Record::new(saved.access, saved.history, group, origin, weight(write.size)));
         self.ledger.add_older(group, write.size, age(saved.access.accessed, now));
         self.lru_age.add_restored(saved.access.accessed, write.size, now, residents);
@@ -255,10 +262,12 @@ impl Policy for Forecast {
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {
         self.clock.advance_for_resident(write.size);
         let (old, old_size) = (self.records[slot], residents.size(slot));
-        let (origin, events) = after_overwrite(old, write.kind, age(old.accessed, self.clock.now()));
+        let (origin, events) =
+            after_overwrite(old.origin(), old.history(), write.kind, age(old.accessed, self.clock.now()));
         events.into_iter().flatten().for_each(|event| self.ledger.record(old.group(), event));
         self.ledger.subtract(old.group(), old_size);
-        self.records[slot] = self.after_write(Some(old.into()), origin, write, residents);
+        let group = self.group_of(write);
+        self.records[slot] = self.after_write(Some(old.into()), group, origin, write, residents);
         self.renew(Some((old.accessed, old_size)), write.size, residents);
     }
 

@@ -16,6 +16,10 @@ const MAX_CHANGES_PER_READ: f32 = 0.5;
 const MAX_READ_MODIFY_WRITE_SHARE: f32 = 0.25;
 /// More than one, since a single event proves nothing.
 const MIN_READ_MODIFY_WRITES: f32 = 1.5;
+/// Fewer refills could be the ghosts' false positives.
+const MIN_REFILLED_SETS: f32 = 4.0;
+const MIN_REFILLED_SETS_PER_READ: f32 = 1.0 / 32.0;
+const MIN_REFILLED_SETS_PER_WRITE_THROUGH: f32 = 4.0;
 /// So many that sessions are noticed among a thousand times as many pages.
 const REMEMBERED_EVENTS: f32 = 16_384.0;
 
@@ -32,6 +36,8 @@ pub enum Event {
     WriteThrough,
     /// It was updated, or read and at once overwritten.
     ReadModifyWrite,
+    /// It replaces an item that was written with no miss, and evicted unread.
+    RefilledSet,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, Serialize)]
@@ -40,6 +46,7 @@ pub struct Evidence {
     changes: f32,
     write_throughs: f32,
     read_modify_writes: f32,
+    refilled_sets: f32,
     pub(super) fill_times: FillTimes,
     pub(super) writes: f32,
     pub(super) written_bytes: f32,
@@ -61,6 +68,7 @@ impl Evidence {
             Event::Changed => self.changes += 1.0,
             Event::WriteThrough => self.write_throughs += 1.0,
             Event::ReadModifyWrite => self.read_modify_writes += 1.0,
+            Event::RefilledSet => self.refilled_sets += 1.0,
         }
     }
 
@@ -71,11 +79,20 @@ impl Evidence {
             && self.read_modify_writes <= by_chance.max(MIN_READ_MODIFY_WRITES)
     }
 
+    /// Whether its writes that follow no miss are fills too, of a miss on another key: a page is often found through
+    /// a small pointer, and written again with it. Write-through updates could hide state among them.
+    pub(super) fn sets_are_fills(&self) -> bool {
+        let by_reads = MIN_REFILLED_SETS_PER_READ * self.reads;
+        let by_write_throughs = MIN_REFILLED_SETS_PER_WRITE_THROUGH * self.write_throughs;
+        self.refilled_sets >= MIN_REFILLED_SETS.max(by_reads).max(by_write_throughs)
+    }
+
     pub(super) fn add(&mut self, other: &Self) {
         self.reads += other.reads;
         self.changes += other.changes;
         self.write_throughs += other.write_throughs;
         self.read_modify_writes += other.read_modify_writes;
+        self.refilled_sets += other.refilled_sets;
         self.fill_times.add(&other.fill_times);
         self.writes += other.writes;
         self.written_bytes += other.written_bytes;
@@ -84,8 +101,13 @@ impl Evidence {
     /// Events give way only to newer events, so a quiet group keeps its verdict. Traffic fades with time, by the
     /// factor `traffic_kept`.
     pub(super) fn decay(&mut self, traffic_kept: f32) {
-        let events =
-            [&mut self.reads, &mut self.changes, &mut self.write_throughs, &mut self.read_modify_writes];
+        let events = [
+            &mut self.reads,
+            &mut self.changes,
+            &mut self.write_throughs,
+            &mut self.read_modify_writes,
+            &mut self.refilled_sets,
+        ];
         let kept = (REMEMBERED_EVENTS / events.iter().map(|count| **count).sum::<f32>()).min(1.0);
         events.into_iter().for_each(|count| *count *= kept);
         self.fill_times.decay();

@@ -24,6 +24,8 @@ pub struct Profile {
     pub table: Table,
     /// Clients refill its items, so a fill may be evicted early.
     pub is_cache: bool,
+    /// A new item is a fill even if its own key did not miss.
+    pub sets_are_fills: bool,
     /// The group in whose name it claims the reserve. A family's caches make one claim together.
     pub claimant: Group,
     /// Of a miss, relative to the mean, on the log scale of density.
@@ -33,7 +35,14 @@ pub struct Profile {
 
 impl Profile {
     pub fn unknown(group: Group) -> Self {
-        Self { table: Table::POOLED, is_cache: false, claimant: group, relative_cost: 0, cost: None }
+        Self {
+            table: Table::POOLED,
+            is_cache: false,
+            sets_are_fills: false,
+            claimant: group,
+            relative_cost: 0,
+            cost: None,
+        }
     }
 }
 
@@ -128,6 +137,7 @@ impl Groups {
                 profiles[index] = Profile {
                     table,
                     is_cache,
+                    sets_are_fills: evidence.sets_are_fills(),
                     claimant: if is_cache { *first_cache.get_or_insert(group) } else { group },
                     relative_cost: (evidence.fill_times.mean_or(family_cost) - mean_cost).round() as i8,
                     cost: evidence.fill_times.estimate(),

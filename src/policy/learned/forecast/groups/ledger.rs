@@ -31,6 +31,7 @@ struct Account {
     bytes: u64,
     stay: Stay,
     cost: Option<LogCost>,
+    sets_are_fills: bool,
     /// Not yet submitted.
     evidence: Evidence,
 }
@@ -84,6 +85,11 @@ impl Ledger {
     }
 
     #[inline]
+    pub fn sets_are_fills(&mut self, group: Group) -> bool {
+        self.account(group).sets_are_fills
+    }
+
+    #[inline]
     pub fn add_written(&mut self, group: Group, write: &Write) {
         let Account { bytes, cost, evidence, .. } = self.account(group);
         *bytes += u64::from(write.size);
@@ -131,11 +137,12 @@ impl Ledger {
 
         let elapsed = age_or_zero(std::mem::replace(&mut self.refreshed, now), now);
         for (index, (account, terms)) in self.accounts.iter_mut().zip(&mut self.terms).enumerate() {
-            let Profile { table, is_cache, claimant, relative_cost, cost } = profile(index);
+            let Profile { table, is_cache, sets_are_fills, claimant, relative_cost, cost } = profile(index);
             let share = if claimant == Group::KEPT { shares.kept } else { shares.each_other };
             let reserved_until = account.stay.adjust(claims[claimant.index()], share, elapsed);
             let hit_value = if objective == Objective::Time { relative_cost } else { 0 };
-            (account.cost, *terms) = (cost, Terms { reserved_until, table, hit_value, is_cache });
+            (account.cost, account.sets_are_fills) = (cost, sets_are_fills);
+            *terms = Terms { reserved_until, table, hit_value, is_cache };
         }
     }
 }

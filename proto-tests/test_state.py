@@ -1,12 +1,14 @@
 """Nothing is lost that memcached would keep: sessions, large values, and writes that make progress."""
 
+import hashlib
 import random
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
-from harness.server import Server, wait_until
+from harness.server import MEMCACHED, Server, wait_until
 from harness.wire import numbered
 from pymemcache.client.base import Client
 
@@ -66,6 +68,68 @@ def test_sessions_and_codes_survive_look_aside_traffic_in_their_namespace():
                 wire.send(store(key, 2000) if is_session else b"")
         assert int(wire.stats()["evictions"]) > 300_000
     assert uses > 1000 and lost == 0
+
+
+def view_pages(wire, draw, name, size, count=100):
+    pages = dict.fromkeys(name(int(2_000_000 ** draw.random())) for _ in range(count))
+    wire.send(b"".join(store(key, size) for key in pages.keys() - dict(wire.get(*pages)).keys()))
+
+
+@pytest.mark.parametrize("prefix", [b"app:", b""])
+def test_sessions_that_look_like_the_pages_and_are_written_well_after_their_read_are_not_lost(prefix):
+    def name(number):
+        return prefix + hashlib.md5(b"%d" % number).hexdigest().encode()
+
+    draw, due, were_read, uses, lost = random.Random(1), {}, [], 0, 0
+    with Server("-m", "16") as server, server.connect() as wire:
+        for step in range(6000):
+            view_pages(wire, draw, name, 500)
+            session = name(-1 - step)
+            assert not wire.get(session)
+            wire.send(b"".join(store(key, 500) for key in [session, *were_read]))
+            if draw.random() < 0.1:
+                due.setdefault(step + draw.randint(1, 300), []).append(session)
+            were_read = due.pop(step, [])
+            uses, lost = uses + len(were_read), lost + sum(not wire.get(key) for key in were_read)
+        assert int(wire.stats()["evictions"]) > 150_000
+    print(f"{lost} of {uses} lost")
+    assert uses > 500 and lost == 0
+
+
+@pytest.mark.parametrize("follows_a_miss", [False, True])
+def test_a_small_family_outlives_many_turnovers_as_it_does_on_memcached(follows_a_miss):
+    def logins_held(server):
+        draw, logins = random.Random(1), [b"login:%032x" % number for number in range(1500)]
+        with server.connect() as wire:
+            for login in logins:
+                assert not (follows_a_miss and wire.get(login))
+                wire.send(store(login, 300, 86_400))
+                assert wire.get(login)
+                view_pages(wire, draw, lambda number: b"page:%d" % number, 4000, 40)
+            assert int(wire.stats()["evictions"]) > 20_000
+            return len(wire.get(*logins))
+
+    with Server("-m", "16", program=MEMCACHED) as memcached, Server("-m", "16") as ours:
+        assert logins_held(ours) == logins_held(memcached) == 1500
+
+
+def test_kept_keys_go_last_and_refillable_ones_first_also_after_a_reload(tmp_path):
+    def held(prefix, count):
+        return len(wire.get(*(numbered(prefix, number) for number in range(count))))
+
+    config, draw = tmp_path / "config.toml", random.Random(1)
+    settings = 'keep = ["token:*"]\nrefillable = ["log:*"]\n'
+    config.write_text(settings + 'objective = "hits"')
+    with Server("-m", "16", "--config", config) as server, server.connect() as wire:
+        wire.fill(b"token:", 10_000, NOISE[:700])
+        config.write_text(settings)
+        server.signal_and_await(signal.SIGHUP, "the policy is now forecast")
+        for step in range(1500):
+            view_pages(wire, draw, lambda number: b"page:%d" % number, 700)
+            for prefix in (b"log:", b"event:"):
+                wire.send(b"".join(store(numbered(prefix, 10 * step + one), 700) for one in range(10)))
+        assert held(b"token:", 10_000) == 10_000
+        assert held(b"log:", 15_000) < held(b"event:", 15_000) / 2
 
 
 @pytest.mark.parametrize("flags", [[], ["-M"], ["-t", "64"]])

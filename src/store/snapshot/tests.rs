@@ -142,3 +142,20 @@ fn a_version_3_file_opens_with_its_compressed_values() {
     assert_eq!(test.get(b"user:7"), Some((0, record.into())));
     assert_eq!(test.get(b"user:0"), Some((0, record.repeat(1000))));
 }
+
+#[test]
+fn forecast_still_knows_its_caches_from_its_state_after_a_version_4_or_5_file() {
+    let files: [&[u8]; 2] = [
+        include_bytes!("../../../tests/files/version-4-forecast.snapshot"),
+        include_bytes!("../../../tests/files/version-5.snapshot"),
+    ];
+    for file in files {
+        let test = TestStore::new("forecast", 2 * MIB, 1);
+        let loaded = load(&test.store, test.now, "forecast", &KeyPatterns::default(), file).unwrap();
+        test.learner.import_model(&loaded.learned.model).unwrap();
+        assert_eq!((loaded.restored, test.get(b"shop:cart:7")), (120, Some((0, b"hello".into()))));
+        // Shards pick up a model as time passes. These writes are no evidence of a cache.
+        (0..2000).for_each(|number| test.set(&format!("other{number}"), 0, 5));
+        test.store.poll(10_000, |item| assert_eq!(item.is_state, !item.key.starts_with(b"shop:page:")));
+    }
+}

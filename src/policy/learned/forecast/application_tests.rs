@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::policy::tests::{cache, cache_with, key};
 use crate::policy::{Micros, Objective, Settings, SimCache, SimValue};
-use crate::trace::Source;
+use crate::trace::{Request, Source};
 
 /// Seeded Zipf-distributed keys, as hashes.
 fn zipf(keys: u32, alpha: f32, requests: u32) -> impl Iterator<Item = u64> {
@@ -76,6 +76,22 @@ fn the_default_objective_saves_time_where_counting_hits_wastes_it() {
     let [time, hits] =
         [Objective::default(), Objective::Hits].map(|aim| backend_time(trace, "forecast", aim) / lru);
     assert!(time < 0.7 && hits > 1.3 * time, "{time}, {hits}");
+}
+
+#[test]
+fn costs_are_part_of_the_exported_model() {
+    let trace = || {
+        Source::parse("costs:keys=35k,requests=300k", None, 1).unwrap().open().unwrap().map(Result::unwrap)
+    };
+    let [(mut trained, learner), restarted, new] =
+        [(); 3].map(|()| cache_with("forecast", 6 << 20, &Settings::default()));
+    trace().for_each(|request| _ = request.play(&mut trained));
+    restarted.1.import_model(&learner.export_model().unwrap()).unwrap();
+    let [restarted, new] = [restarted.0, new.0].map(|mut cache| {
+        let misses = trace().filter(|&request| !Request { cost: None, ..request }.play(&mut cache));
+        misses.map(|request| f64::from(request.cost.unwrap().micros())).sum::<f64>()
+    });
+    assert!(restarted < 0.6 * new, "{restarted} against {new}");
 }
 
 #[test]
@@ -161,7 +177,6 @@ fn pages_that_are_written_with_their_pointer_get_the_gain() {
         });
         renders.count() as f64
     });
-    eprintln!("{ours} {lru}");
     assert!(ours < 0.92 * lru, "{ours} against {lru}");
 }
 

@@ -97,12 +97,15 @@ impl Hand {
         let slot = found.unwrap_or_else(|| self.lowest_from(start, records, candidates, scorer));
         let (victim, size) = (&records[slot], size_of_weight(records[slot].weight));
         self.victim_size += (size - self.victim_size) / 32.0;
+        if found.is_none() && scorer.age(victim) >= scorer.overdue_age {
+            spared = (spared - size).max(0.0);
+        }
         self.overdue.record_sweep(spared / scale.shard_capacity, size / scale.shard_capacity);
 
         // Few items of state are overdue at a time, so half as many candidates do.
         let wanted = if victim.origin() == Origin::STATE { candidates.div_ceil(2) } else { candidates };
         let effort = seen as f32 / wanted.min(records.len().div_ceil(2)) as f32;
-        // A search that met nothing overdue was long for want of candidates, not for a low threshold.
+        // A search that met nothing overdue was long for want of candidates, not because the threshold is low.
         let effort = if self.overdue.allows_early_eviction() { effort } else { effort.min(1.0) };
         if let Some(value) = scorer.value_if_evictable(victim) {
             self.adjust_threshold(effort, value);

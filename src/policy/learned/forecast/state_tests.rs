@@ -233,14 +233,13 @@ fn a_family_that_outgrows_its_share_of_the_reserve_loses_its_oldest_and_takes_no
     let (mut caches, mut random) = (Caches::new(RetentionRules::default()), Rng::with_seed(1));
     for step in 0..600_000 {
         caches.view(&page("page:", &mut random));
-        if step % 200 == 0 {
-            caches.both(&name("login:", step / 200), 300, None, SimCache::set);
+        if step % 100 == 0 {
+            caches.both(&name("login:", step / 100), 300, None, SimCache::set);
         }
     }
-    // Half of the reserve is 870 of them.
-    let held = [0..2000, 2000..2300, 2300..3000]
-        .map(|range| caches.held(range.map(|number| name("login:", number))));
-    assert!(held[0] < 20 && held[2] == 700, "{held:?}");
+    // The reserve holds 1,750 of them.
+    let held = [0..3800, 4600..6000].map(|range| caches.held(range.map(|number| name("login:", number))));
+    assert!(held[0] < 20 && held[1] == 1400, "{held:?}");
 }
 
 #[test]

@@ -20,7 +20,9 @@ impl Shares {
     pub fn divide(kept: u64, others: &mut [u64], residents: &dyn Residents) -> Self {
         let protectable = residents.capacity() - residents.capacity() / UNPROTECTED_SHARE;
         let reserve = (residents.memory_capacity() / RESERVE_SHARE).min(protectable.saturating_sub(kept));
-        Self { kept: protectable, each_other: fair_share(others, reserve) }
+        // A share would add nothing to the stay of a claim that is far larger, and would be withheld from the rest.
+        others.iter_mut().filter(|claim| **claim > 2 * reserve).for_each(|claim| *claim = 0);
+        Self { kept: protectable, each_other: fair_share(others, reserve).min(reserve) }
     }
 }
 

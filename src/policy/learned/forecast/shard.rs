@@ -183,7 +183,7 @@ impl Forecast {
             terms: self.ledger.terms(),
             now: self.clock.now(),
             evicts_early: self.hand.overdue.allows_early_eviction() && self.regret.allows_early_eviction(),
-            ignores_model: self.regret.is_losing(),
+            ignores_model: self.regret.is_losing_heavily(),
             mean_weight: self.scale.mean_weight,
             weight_mask: if self.config.objective == Objective::Bytes { 0 } else { u8::MAX },
         };

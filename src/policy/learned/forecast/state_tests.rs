@@ -237,9 +237,9 @@ fn a_family_that_outgrows_its_share_of_the_reserve_loses_its_oldest_and_takes_no
             caches.both(&name("login:", step / 100), 300, None, SimCache::set);
         }
     }
-    // The reserve holds 1,750 of them.
-    let held = [0..3800, 4600..6000].map(|range| caches.held(range.map(|number| name("login:", number))));
-    assert!(held[0] < 20 && held[1] == 1400, "{held:?}");
+    // The reserve holds 1,750. The first few were written before their family was learned, and are in another.
+    let held = [100..4000, 4600..6000].map(|range| caches.held(range.map(|number| name("login:", number))));
+    assert!(held == [0, 1400], "{held:?}");
 }
 
 #[test]

@@ -25,7 +25,7 @@ pub struct Hand {
     candidates: usize,
     /// A moving average.
     victim_size: f32,
-    /// A search that fails goes on until it finds a score under this. It is raised when every item is protected.
+    /// A probe goes on until it finds a score under this. It is raised when every item is protected.
     acceptable: i32,
     /// Victims chosen in advance, each with its record at the time. One whose record has changed is
     /// skipped.
@@ -38,7 +38,12 @@ impl Hand {
     const STEP: f32 = 0.08;
     /// Jumps to other regions before the lowest item seen is evicted.
     const MAX_JUMPS: usize = 4;
+    /// In mean sizes. One sweep should evict no more than about a tenth of the bytes.
+    const LARGE_VICTIM: f32 = 4.0;
     const MAX_CANDIDATES: f32 = 4096.0;
+    const PROBE_LEN: usize = 32;
+    /// Bounds the time of one eviction.
+    const MAX_PROBED: usize = 1 << 16;
 
     pub fn new(candidates: usize) -> Self {
         Self {
@@ -83,102 +88,103 @@ impl Hand {
     #[inline(always)]
     fn sweep(&mut self, records: &PagedVec<Record>, scorer: &Scorer, scale: &Scale) -> Slot {
         // Large victims are few, and each frees room for many writes, so the search for one may be longer.
-        let candidates = self.candidates as f32 * (self.victim_size / scale.mean_size).max(1.0);
+        let candidates =
+            self.candidates as f32 * (self.victim_size / scale.mean_size / Self::LARGE_VICTIM).max(1.0);
         let candidates = candidates.min(Self::MAX_CANDIDATES) as usize;
         // Among so few, the lowest is as quick to find.
         let threshold = if records.len() <= self.candidates { i32::MIN } else { self.threshold as i32 };
-        let (start, mut spared) = (self.next, 0.0);
-        let (seen, found) = self.walk(records, candidates, |_, record| {
+        let (mut lowest, mut spared) = ((PROTECTED, 0), 0.0);
+        let seen = self.walk(records, candidates, |slot, record| {
             let Some(value) = scorer.value_if_evictable(record) else { return false };
             let is_spared = (value > threshold) & (scorer.age(record) >= scorer.overdue_age);
             spared += if is_spared { size_of_weight(record.weight) } else { 0.0 };
+            lowest = if value < lowest.0 { (value, slot) } else { lowest };
             value <= threshold
         });
-        let slot = found.unwrap_or_else(|| self.lowest_from(start, records, candidates, scorer));
+        let ((score, slot), probed) =
+            if lowest.0 < PROTECTED { (lowest, 0) } else { self.probe(records, scorer) };
+        // After a search that failed, the next begins where there was something to evict.
+        self.next = slot + 1;
         let (victim, size) = (&records[slot], size_of_weight(records[slot].weight));
         self.victim_size += (size - self.victim_size) / 32.0;
-        if found.is_none() && scorer.age(victim) >= scorer.overdue_age {
+        if score > threshold && scorer.age(victim) >= scorer.overdue_age {
             spared = (spared - size).max(0.0);
         }
-        self.overdue.record_sweep(spared / scale.shard_capacity, size / scale.shard_capacity);
+        // Probing counts as the evictions that so long a scan should have yielded.
+        let evicted = size + probed as f32 * scale.mean_size / self.candidates as f32;
+        self.overdue.record_sweep(spared / scale.shard_capacity, evicted / scale.shard_capacity);
 
         // Few items of state are overdue at a time, so half as many candidates do.
         let wanted = if victim.origin() == Origin::STATE { candidates.div_ceil(2) } else { candidates };
         let effort = seen as f32 / wanted.min(records.len().div_ceil(2)) as f32;
         // A search that met nothing overdue was long for want of candidates, not because the threshold is low.
         let effort = if self.overdue.allows_early_eviction() { effort } else { effort.min(1.0) };
-        if let Some(value) = scorer.value_if_evictable(victim) {
-            self.adjust_threshold(effort, value);
+        if score < PROTECTED {
+            self.adjust_threshold(effort, score);
+        } else {
+            self.overdue.record_exhaustion();
         }
         slot
     }
 
-    /// Repeats a scan that found nothing under the threshold, and returns its lowest item. If that is protected,
-    /// it goes on to the next that is not.
+    /// Looks for any item that is not protected, or else the least protected. Returns its score and slot, and the
+    /// number of items scanned.
     #[cold]
-    fn lowest_from(
-        &mut self,
-        start: Slot,
-        records: &PagedVec<Record>,
-        candidates: usize,
-        scorer: &Scorer,
-    ) -> Slot {
-        let mut lowest = (i32::MAX, 0);
-        self.next = start;
-        self.walk(records, candidates, |slot, record| {
-            lowest = lowest.min((scorer.score(record), slot));
-            false
-        });
-        let acceptable = self.acceptable;
-        if lowest.0 >= acceptable {
-            self.scan(records, records.len(), |slot, record| {
+    fn probe(&mut self, records: &PagedVec<Record>, scorer: &Scorer) -> ((i32, Slot), usize) {
+        let (mut lowest, mut probed, acceptable) = ((i32::MAX, 0), 0, self.acceptable);
+        while lowest.0 >= acceptable && probed < Self::MAX_PROBED.min(2 * records.len()) {
+            self.jump(records);
+            let (passed, _) = self.scan(records, Self::PROBE_LEN, |slot, record| {
                 lowest = lowest.min((scorer.score(record), slot));
                 lowest.0 < acceptable
             });
-            if lowest.0 >= acceptable {
-                // About as old will do, or every search would scan all.
-                self.acceptable = lowest.0 + 2;
-            }
+            probed += passed;
         }
-        lowest.1
+        // If every item is protected, one that is about as old will do next time.
+        self.acceptable = if lowest.0 < acceptable { acceptable } else { lowest.0 + 2 };
+        (lowest, probed)
     }
 
-    /// Scans a few regions, until `stops` returns true. Returns the number of items scanned, and the one it
-    /// stopped at.
+    /// Items inserted together are adjacent, so a run without victims may be very long. Jumps by the golden ratio
+    /// spread evenly.
+    fn jump(&mut self, records: &PagedVec<Record>) {
+        self.next = (self.next + records.len() * 633 / 1024) % records.len();
+        (self.next..self.next + PREFETCH_DISTANCE)
+            .step_by(RECORDS_PER_LINE)
+            .for_each(|slot| records.prefetch(slot));
+    }
+
+    /// Scans a few regions, until `stops` returns true. Returns the number of items scanned.
     #[inline(always)]
     fn walk(
         &mut self,
         records: &PagedVec<Record>,
         candidates: usize,
         mut stops: impl FnMut(Slot, &Record) -> bool,
-    ) -> (usize, Option<Slot>) {
+    ) -> usize {
         let mut seen = 0;
         for jumps in 0..=Self::MAX_JUMPS {
-            // Items inserted together are adjacent, so a run without victims may be very long.
             if jumps > 0 {
-                self.next = (self.next + records.len() * 5 / 13) % records.len();
-                (self.next..self.next + PREFETCH_DISTANCE)
-                    .step_by(RECORDS_PER_LINE)
-                    .for_each(|slot| records.prefetch(slot));
+                self.jump(records);
             }
             let limit = records.len().min(if jumps == 0 { 3 * candidates } else { candidates / 2 });
-            let (passed, found) = self.scan(records, limit, &mut stops);
+            let (passed, has_stopped) = self.scan(records, limit, &mut stops);
             seen += passed;
-            if found.is_some() {
-                return (seen, found);
+            if has_stopped {
+                break;
             }
         }
-        (seen, None)
+        seen
     }
 
-    /// As [`Hand::walk`], over the next `limit` slots.
+    /// As [`Hand::walk`], over the next `limit` slots. Also returns whether it stopped.
     #[inline(always)]
     fn scan(
         &mut self,
         records: &PagedVec<Record>,
         limit: usize,
         mut stops: impl FnMut(Slot, &Record) -> bool,
-    ) -> (usize, Option<Slot>) {
+    ) -> (usize, bool) {
         let mut seen = 0;
         while seen < limit {
             let start = if self.next < records.len() { self.next } else { 0 };
@@ -191,10 +197,10 @@ impl Hand {
             let passed = found.map_or(run.len(), |index| index + 1);
             (self.next, seen) = (start + passed, seen + passed);
             if found.is_some() {
-                return (seen, Some(self.next - 1));
+                return (seen, true);
             }
         }
-        (seen, None)
+        (seen, false)
     }
 
     /// `effort` is the length of the last search, as a share of the wanted length.

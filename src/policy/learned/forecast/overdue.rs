@@ -8,6 +8,8 @@ use super::clock::Ticks;
 
 /// The overdue bytes that the hand must pass over, for each byte that it evicts.
 const SPARED_PER_EVICTED: f32 = 0.5;
+/// Even if all is state, and goes in LRU order, the hand needs some candidates.
+const MAX_SHARE: f32 = 0.95;
 /// Limits on the balance, as shares of the capacity. They set how soon a change is noticed.
 const MAX_CREDIT: f32 = 1.0 / 128.0;
 const MAX_DEBT: f32 = 1.0 / 1024.0;
@@ -17,7 +19,7 @@ const FALL: f32 = 2.0;
 const MAX_STEP: f32 = 1.0 / 128.0;
 
 pub struct Overdue {
-    /// Of LRU's age. It is under 1 by the memory that the reserve takes, and by the error of that estimate.
+    /// Of LRU's age. It falls by the memory that the reserve takes, and by the error of that estimate.
     share: f32,
     /// Spared bytes less those that had to be, as a share of the capacity.
     balance: f32,
@@ -25,7 +27,7 @@ pub struct Overdue {
 
 impl Default for Overdue {
     fn default() -> Self {
-        Self { share: 0.95, balance: 0.0 }
+        Self { share: MAX_SHARE, balance: 0.0 }
     }
 }
 
@@ -40,11 +42,16 @@ impl Overdue {
         self.balance > 0.0
     }
 
+    /// The hand found nothing to evict but a protected item.
+    pub fn record_exhaustion(&mut self) {
+        self.balance = -MAX_DEBT;
+    }
+
     /// Both are shares of the capacity.
     #[inline]
     pub fn record_sweep(&mut self, spared: f32, evicted: f32) {
         self.balance = (self.balance + spared - SPARED_PER_EVICTED * evicted).clamp(-MAX_DEBT, MAX_CREDIT);
         let speed = if self.balance > 0.0 { self.balance / MAX_CREDIT } else { -FALL };
-        self.share = (self.share + speed * evicted.min(MAX_STEP)).clamp(0.0, 1.0);
+        self.share = (self.share + speed * evicted.min(MAX_STEP)).clamp(0.0, MAX_SHARE);
     }
 }

@@ -6,11 +6,10 @@
 
 use arrayvec::ArrayVec;
 
-use super::origin::Origin;
 use super::overdue::Overdue;
 use super::record::Record;
 use super::scale::{Scale, size_of_weight};
-use super::scorer::{PROTECTED, Scorer};
+use super::scorer::{PROTECTED, Scorer, is_refillable};
 use crate::memory::{PagedVec, prefetch_past};
 use crate::policy::{Slot, VictimBatch};
 
@@ -94,13 +93,18 @@ impl Hand {
         // Among so few, the lowest is as quick to find.
         let threshold = if records.len() <= self.candidates { i32::MIN } else { self.threshold as i32 };
         let (mut lowest, mut spared) = ((PROTECTED, 0), 0.0);
-        let seen = self.walk(records, candidates, |slot, record| {
-            let Some(value) = scorer.value_if_evictable(record) else { return false };
-            let is_spared = (value > threshold) & (scorer.age(record) >= scorer.overdue_age);
-            spared += if is_spared { size_of_weight(record.weight) } else { 0.0 };
-            lowest = if value < lowest.0 { (value, slot) } else { lowest };
-            value <= threshold
-        });
+        let seen = self.walk(
+            records,
+            candidates,
+            #[inline(always)]
+            |slot, record| {
+                let Some(value) = scorer.value_if_evictable(record) else { return false };
+                let is_spared = (value > threshold) & (scorer.age(record) >= scorer.overdue_age);
+                spared += if is_spared { size_of_weight(record.weight) } else { 0.0 };
+                lowest = if value < lowest.0 { (value, slot) } else { lowest };
+                value <= threshold
+            },
+        );
         let ((score, slot), probed) =
             if lowest.0 < PROTECTED { (lowest, 0) } else { self.probe(records, scorer) };
         // After a search that failed, the next begins where there was something to evict.
@@ -115,7 +119,7 @@ impl Hand {
         self.overdue.record_sweep(spared / scale.shard_capacity, evicted / scale.shard_capacity);
 
         // Few items of state are overdue at a time, so half as many candidates do.
-        let wanted = if victim.origin() == Origin::STATE { candidates.div_ceil(2) } else { candidates };
+        let wanted = if is_refillable(victim, scorer.terms) { candidates } else { candidates.div_ceil(2) };
         let effort = seen as f32 / wanted.min(records.len().div_ceil(2)) as f32;
         // A search that met nothing overdue was long for want of candidates, not because the threshold is low.
         let effort = if self.overdue.allows_early_eviction() { effort } else { effort.min(1.0) };
@@ -134,7 +138,7 @@ impl Hand {
         let (mut lowest, mut probed, acceptable) = ((i32::MAX, 0), 0, self.acceptable);
         while lowest.0 >= acceptable && probed < Self::MAX_PROBED.min(2 * records.len()) {
             self.jump(records);
-            let (passed, _) = self.scan(records, Self::PROBE_LEN, |slot, record| {
+            let (passed, _) = self.scan(records, Self::PROBE_LEN, &mut |slot, record| {
                 lowest = lowest.min((scorer.score(record), slot));
                 lowest.0 < acceptable
             });
@@ -183,22 +187,21 @@ impl Hand {
         &mut self,
         records: &PagedVec<Record>,
         limit: usize,
-        mut stops: impl FnMut(Slot, &Record) -> bool,
+        stops: &mut impl FnMut(Slot, &Record) -> bool,
     ) -> (usize, bool) {
         let mut seen = 0;
         while seen < limit {
             let start = if self.next < records.len() { self.next } else { 0 };
             let run = records.page_from(start);
             let run = &run[..run.len().min(limit - seen)];
-            let found = run.iter().enumerate().position(|(index, record)| {
+            for (index, record) in run.iter().enumerate() {
                 prefetch_past(record, PREFETCH_DISTANCE);
-                stops(start + index, record)
-            });
-            let passed = found.map_or(run.len(), |index| index + 1);
-            (self.next, seen) = (start + passed, seen + passed);
-            if found.is_some() {
-                return (seen, true);
+                if stops(start + index, record) {
+                    self.next = start + index + 1;
+                    return (seen + index + 1, true);
+                }
             }
+            (self.next, seen) = (start + run.len(), seen + run.len());
         }
         (seen, false)
     }

@@ -46,7 +46,8 @@ pub struct Scorer<'a> {
 
 /// Only a fill in a cache group, or a key that the operator declares so, can be had again after an eviction.
 #[inline(always)]
-pub fn is_refillable(record: &Record, terms: &Terms) -> bool {
+pub fn is_refillable(record: &Record, terms: &[Terms]) -> bool {
+    let terms = &terms[record.group().index()];
     (record.origin() == Origin::DECLARED) | ((record.origin() != Origin::STATE) & terms.is_cache)
 }
 
@@ -63,7 +64,7 @@ impl Scorer<'_> {
             Some(Protection::New)
         } else if age < terms.reserved_until && record.origin() != Origin::DECLARED {
             Some(if record.group() == Group::KEPT { Protection::Kept } else { Protection::Reserve })
-        } else if (age < self.overdue_age) & !(self.evicts_early & is_refillable(record, terms)) {
+        } else if (age < self.overdue_age) & !(self.evicts_early & is_refillable(record, self.terms)) {
             Some(Protection::LruStay)
         } else {
             None

@@ -318,8 +318,7 @@ impl Policy for Forecast {
     }
 
     fn is_state(&self, slot: Slot) -> bool {
-        let record = &self.records[slot];
-        !is_refillable(record, &self.ledger.terms()[record.group().index()])
+        !is_refillable(&self.records[slot], self.ledger.terms())
     }
 
     fn outlook(&mut self, slot: Slot) -> Option<Outlook> {

@@ -13,17 +13,24 @@ const MAX_SHARE: usize = 64;
 const MIN_SETS: usize = 64;
 const MAX_SETS: usize = 1 << 16;
 const SAMPLE_ONE_IN: usize = 128;
-/// The table doubles if it had forgotten this many of the latest 64 sampled fills' misses.
-const MAX_FORGOTTEN: u32 = 8;
+/// The sampled writes on which the table decides whether to grow.
+const WINDOW: u32 = 128;
 
 /// The misses that have not been filled. The table is small, and grows if fills come too late for it.
 pub struct RecentMisses {
     all: Table,
     /// Remembers a sample of the keys for longer than `all` could at its largest.
     sampled: Table,
-    /// One bit for each of the latest sampled fills: whether `all` had forgotten its miss.
-    forgotten: u64,
+    window: Window,
     max_sets: usize,
+}
+
+/// Of sampled writes: all, those that fill a miss, and those whose miss the table of all keys had forgotten.
+#[derive(Default)]
+struct Window {
+    writes: u32,
+    fills: u32,
+    forgotten: u32,
 }
 
 impl RecentMisses {
@@ -34,7 +41,7 @@ impl RecentMisses {
         Self {
             all: Table::new(sets(INITIAL_SHARE).min(MAX_SETS / 64)),
             sampled: Table::new(2 * max_sets / SAMPLE_ONE_IN),
-            forgotten: 0,
+            window: Window::default(),
             max_sets,
         }
     }
@@ -65,18 +72,24 @@ impl RecentMisses {
     #[inline]
     pub fn take(&mut self, hash: u64) -> Option<Micros> {
         let missed_at = self.all.set(hash).take(fingerprint(hash));
-        if is_sampled(hash) && self.sampled.set(hash).take(fingerprint(hash)).is_some() {
-            self.count_sampled_fill(missed_at.is_none());
+        if is_sampled(hash) {
+            self.take_sampled(hash, missed_at.is_some());
         }
         missed_at
     }
 
     #[cold]
-    fn count_sampled_fill(&mut self, was_forgotten: bool) {
-        self.forgotten = self.forgotten << 1 | u64::from(was_forgotten);
-        if self.forgotten.count_ones() >= MAX_FORGOTTEN && self.all.0.len() < self.max_sets {
-            // Fingerprints cannot be rehashed, so each is in both halves until one copy ages out.
-            (self.all, self.forgotten) = (Table(self.all.0.repeat(2).into()), 0);
+    fn take_sampled(&mut self, hash: u64, was_remembered: bool) {
+        let is_fill = self.sampled.set(hash).take(fingerprint(hash)).is_some();
+        self.window.writes += 1;
+        self.window.fills += u32::from(is_fill);
+        self.window.forgotten += u32::from(is_fill && !was_remembered);
+        if self.window.writes == WINDOW {
+            let Window { writes, fills, forgotten } = std::mem::take(&mut self.window);
+            // Where few writes follow a miss, those that follow one long after do so by chance.
+            if fills > writes / 2 && forgotten > fills / 8 && self.all.0.len() < self.max_sets {
+                self.all = Table::new(self.max_sets);
+            }
         }
     }
 }

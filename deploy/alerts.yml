@@ -39,7 +39,7 @@ groups:
         for: 20m
         labels: {severity: warning}
         annotations:
-          summary: "LRU would hit over 5 points more on {{ $labels.instance }}. Try another policy."
+          summary: "LRU would hit over 5 points more on {{ $labels.instance }}. With the objective time, check the backend's load first: cheap hits may be making room for costly ones."
       - alert: ForecachedHotKey
         expr: forecached_hottest_key_ratio > 0.25 and rate(forecached_simulated_reads_total[5m]) > 1000
         for: 10m

@@ -75,7 +75,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: ill}
             exp_annotations:
-              summary: "LRU would hit over 5 points more on ill. Try another policy."
+              summary: "LRU would hit over 5 points more on ill. With the objective time, check the backend's load first: cheap hits may be making room for costly ones."
   - interval: 1m
     input_series:
       - {series: 'forecached_hottest_key_ratio{instance="ill"}', values: 0.5x40}

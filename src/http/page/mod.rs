@@ -223,7 +223,7 @@ fn families(reports: BTreeMap<String, FamilyReport>, keeps_state: bool) -> Strin
         ]
     });
     let explanation = if keeps_state {
-        "State stays as long as LRU would keep it. A family is state until its traffic shows that clients refill it."
+        "State stays at least as long as LRU would keep it. A family is state until its traffic shows that clients refill it."
     } else {
         "This policy may evict any item early, sessions and locks included."
     };

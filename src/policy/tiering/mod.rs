@@ -13,7 +13,7 @@ pub use segment_queue::{Reclaim, SegmentQueue, segment_size};
 /// A shorter item is not worth a read from flash. This is memcached's default.
 pub const MIN_FLASH_ITEM_SIZE: u32 = 512;
 
-/// A policy's forecast for one item. Densities are binary logarithms of hits per byte per unit of time.
+/// A policy's forecast for one item. Densities are binary logarithms of what its hits are worth, per byte and per unit of time.
 #[derive(Clone, Copy, Debug)]
 pub struct Outlook {
     pub density: f32,

@@ -113,6 +113,15 @@ def test_a_small_family_outlives_many_turnovers_as_it_does_on_memcached(follows_
         assert logins_held(ours) == logins_held(memcached) == 1500
 
 
+def test_a_small_family_survives_a_deep_cut_of_the_memory():
+    with Server("-m", "256") as server, server.connect() as wire:
+        wire.fill(b"session:", 1000, NOISE[:200], 7200)
+        wire.fill(b"page:", 80_000, NOISE[:4000])
+        assert wire.ask(b"cache_memlimit 24") == b"OK"
+        wait_until(lambda: int(wire.stats()["bytes"]) < 24 << 20)
+        assert len(wire.get(*(numbered(b"session:", number) for number in range(1000)))) == 1000
+
+
 def test_kept_keys_go_last_and_refillable_ones_first_also_after_a_reload(tmp_path):
     def held(prefix, count):
         return len(wire.get(*(numbered(prefix, number) for number in range(count))))

@@ -69,10 +69,12 @@ pub type Micros = u32;
 /// What a write says about whether the client could compute the value again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteKind {
-    /// A whole value that follows a miss, or answers a lease, as a look-aside client writes it.
+    /// A `set` that follows a miss, or answers a lease, as a look-aside client writes it.
     Fill,
-    /// Any other whole value: a write-through update, or the only copy.
+    /// Any other `set`: a write-through update, or the only copy.
     Set,
+    /// After a miss it may be a fill. It also takes locks, and records nonces.
+    Add,
     /// It depends on the old value, as `cas`, `incr` and `append` do.
     Update,
 }

@@ -30,9 +30,9 @@ impl SimValue {
         Self { size, family: 0, ttl: None, fill_time: None }
     }
 
-    fn write(self, hash: u64, fills_miss: bool) -> Write {
+    fn write(self, hash: u64, kind: WriteKind, fills_miss: bool) -> Write {
         let Self { size, family, ttl, fill_time } = self;
-        let (kind, fill_time) = (WriteKind::Set.after_miss(fills_miss), fill_time.filter(|_| fills_miss));
+        let (kind, fill_time) = (kind.after_miss(fills_miss), fill_time.filter(|_| fills_miss));
         Write { hash, stable_hash: hash, size, family, ttl, fills_miss, kind, fill_time }
     }
 }
@@ -180,7 +180,7 @@ impl SimCache {
     pub fn look_aside(&mut self, hash: u64, value: SimValue) -> bool {
         let hit = self.read(hash);
         if !hit {
-            self.insert(&value.write(hash, true));
+            self.insert(&value.write(hash, WriteKind::Set, true));
         }
         hit
     }
@@ -202,13 +202,14 @@ impl SimCache {
 
     pub fn set(&mut self, hash: u64, value: SimValue) {
         let fills_miss = self.misses.take(hash).is_some();
-        self.write(value.write(hash, fills_miss));
+        self.write(value.write(hash, WriteKind::Set, fills_miss));
     }
 
     /// Stores the item if it is absent, and otherwise uses it.
     pub fn add(&mut self, hash: u64, value: SimValue) {
         if !self.read(hash) {
-            self.set(hash, value);
+            let fills_miss = self.misses.take(hash).is_some();
+            self.write(value.write(hash, WriteKind::Add, fills_miss));
         }
     }
 

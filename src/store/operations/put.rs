@@ -94,7 +94,8 @@ impl Put {
     fn kind(&self, old: Option<&Found>) -> WriteKind {
         match (self.mode, old) {
             (Mode::Set | Mode::Replace, Some(old)) if old.header.marks.has(Marks::WON) => WriteKind::Fill,
-            (Mode::Set | Mode::Add | Mode::Replace, _) if self.if_cas.is_none() => WriteKind::Set,
+            (Mode::Set | Mode::Replace, _) if self.if_cas.is_none() => WriteKind::Set,
+            (Mode::Add, _) => WriteKind::Add,
             _ => WriteKind::Update,
         }
     }

@@ -30,12 +30,7 @@ impl Shard {
             let needed = size.saturating_sub(old.map_or(0, |slot| self.items.memory_of(slot) as usize));
             let (memory, count) = (self.memory(), self.items.count());
             let fits = self.allowance.grow_to(memory + needed);
-            let capacity =
-                (self.allowance.expected_bytes() + self.items.used_memory()).saturating_sub(memory).max(size);
-            if self.tier.is_some() {
-                self.items.flash_capacity = self.flash_capacity(capacity);
-            }
-            self.items.capacity = capacity + self.items.flash_capacity;
+            self.update_capacity(memory, size);
             if fits && count < MAX_SLOTS {
                 self.allowance.trim_to(memory + needed);
                 return Ok(old);
@@ -55,6 +50,17 @@ impl Shard {
         }
     }
 
+    /// Tells the policy what the items may take, given that the shard takes `memory` now.
+    #[inline(always)]
+    fn update_capacity(&mut self, memory: usize, min: usize) {
+        let capacity =
+            (self.allowance.expected_bytes() + self.items.used_memory()).saturating_sub(memory).max(min);
+        if self.tier.is_some() {
+            self.items.flash_capacity = self.flash_capacity(capacity);
+        }
+        self.items.capacity = capacity + self.items.flash_capacity;
+    }
+
     /// The system grants less than the limit. Evicting twice what is written rebuilds the pool's reserve.
     #[cold]
     fn evict_for_the_system(&mut self, size: usize) -> Result<(), StoreError> {
@@ -65,6 +71,7 @@ impl Shard {
     /// Returns about `bytes` to the budget, or all that it can. Returns how many.
     pub fn release(&mut self, bytes: usize) -> usize {
         let before = self.allowance.bytes();
+        self.update_capacity(self.memory(), self.allowance.chunk.max(1));
         while self.memory() + bytes > before && (self.reclaim_expired() || self.evict_one()) {}
         self.allowance.set(self.memory());
         before.saturating_sub(self.allowance.bytes())

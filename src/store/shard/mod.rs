@@ -196,7 +196,7 @@ impl Shard {
         self.policy.hit(found.slot, Hit { hash: key.hash, size, is_touch: false }, &self.items);
     }
 
-    /// The write that follows the miss of a plain read is a fill. After that of an update, such as `incr`
+    /// The write that follows the miss of a plain read may be a fill. After that of an update, such as `incr`
     /// or `touch`, it creates state.
     #[inline]
     pub fn record_miss(&mut self, key: Key, is_update: bool, now: Micros) {

@@ -17,6 +17,17 @@ const RECORDS_PER_LINE: usize = 64 / size_of::<Record>();
 /// In records. The hardware prefetcher starts too late after each pause.
 const PREFETCH_DISTANCE: usize = 96;
 
+/// A victim, and what it took to find it.
+struct Search {
+    slot: Slot,
+    score: i32,
+    seen: usize,
+    /// The further items that were scanned, if all those seen were protected.
+    probed: usize,
+    /// The bytes of the overdue items that were passed over.
+    spared: f32,
+}
+
 pub struct Hand {
     next: Slot,
     threshold: f32,
@@ -87,11 +98,39 @@ impl Hand {
     #[inline(always)]
     fn sweep(&mut self, records: &PagedVec<Record>, scorer: &Scorer, scale: &Scale) -> Slot {
         // Large victims are few, and each frees room for many writes, so the search for one may be longer.
-        let candidates =
-            self.candidates as f32 * (self.victim_size / scale.mean_size / Self::LARGE_VICTIM).max(1.0);
-        let candidates = candidates.min(Self::MAX_CANDIDATES) as usize;
+        let stretch = (self.victim_size / scale.mean_size / Self::LARGE_VICTIM).max(1.0);
+        let candidates = (self.candidates as f32 * stretch).min(Self::MAX_CANDIDATES) as usize;
+        let search = self.search(records, candidates, scorer);
+        let victim = &records[search.slot];
+        let size = size_of_weight(victim.weight);
+        self.victim_size += (size - self.victim_size) / 32.0;
+
+        // Probing counts as the evictions that so long a scan should have yielded.
+        let evicted = size + search.probed as f32 * scale.mean_size / self.candidates as f32;
+        self.overdue.record_sweep(search.spared / scale.shard_capacity, evicted / scale.shard_capacity);
+        if search.score >= PROTECTED {
+            self.overdue.record_exhaustion();
+        } else {
+            // Few items of state are overdue at a time, so half as many candidates do.
+            let wanted =
+                if is_refillable(victim, scorer.terms) { candidates } else { candidates.div_ceil(2) };
+            self.adjust_threshold(
+                search.seen as f32 / wanted.min(records.len().div_ceil(2)) as f32,
+                search.score,
+            );
+        }
+        search.slot
+    }
+
+    /// Finds the next item at or below the threshold, or else the lowest nearby.
+    #[inline(always)]
+    fn search(&mut self, records: &PagedVec<Record>, candidates: usize, scorer: &Scorer) -> Search {
         // Among so few, the lowest is as quick to find.
         let threshold = if records.len() <= self.candidates { i32::MIN } else { self.threshold as i32 };
+        let spared_size = |record: &Record, value: i32| {
+            let is_spared = (value > threshold) & (scorer.age(record) >= scorer.overdue_age);
+            if is_spared { size_of_weight(record.weight) } else { 0.0 }
+        };
         let (mut lowest, mut spared) = ((PROTECTED, 0), 0.0);
         let seen = self.walk(
             records,
@@ -99,8 +138,7 @@ impl Hand {
             #[inline(always)]
             |slot, record| {
                 let Some(value) = scorer.value_if_evictable(record) else { return false };
-                let is_spared = (value > threshold) & (scorer.age(record) >= scorer.overdue_age);
-                spared += if is_spared { size_of_weight(record.weight) } else { 0.0 };
+                spared += spared_size(record, value);
                 lowest = if value < lowest.0 { (value, slot) } else { lowest };
                 value <= threshold
             },
@@ -109,26 +147,7 @@ impl Hand {
             if lowest.0 < PROTECTED { (lowest, 0) } else { self.probe(records, scorer) };
         // After a search that failed, the next begins where there was something to evict.
         self.next = slot + 1;
-        let (victim, size) = (&records[slot], size_of_weight(records[slot].weight));
-        self.victim_size += (size - self.victim_size) / 32.0;
-        if score > threshold && scorer.age(victim) >= scorer.overdue_age {
-            spared = (spared - size).max(0.0);
-        }
-        // Probing counts as the evictions that so long a scan should have yielded.
-        let evicted = size + probed as f32 * scale.mean_size / self.candidates as f32;
-        self.overdue.record_sweep(spared / scale.shard_capacity, evicted / scale.shard_capacity);
-
-        // Few items of state are overdue at a time, so half as many candidates do.
-        let wanted = if is_refillable(victim, scorer.terms) { candidates } else { candidates.div_ceil(2) };
-        let effort = seen as f32 / wanted.min(records.len().div_ceil(2)) as f32;
-        // A search that met nothing overdue was long for want of candidates, not because the threshold is low.
-        let effort = if self.overdue.allows_early_eviction() { effort } else { effort.min(1.0) };
-        if score < PROTECTED {
-            self.adjust_threshold(effort, score);
-        } else {
-            self.overdue.record_exhaustion();
-        }
-        slot
+        Search { slot, score, seen, probed, spared: (spared - spared_size(&records[slot], score)).max(0.0) }
     }
 
     /// Looks for any item that is not protected, or else the least protected. Returns its score and slot, and the
@@ -209,6 +228,8 @@ impl Hand {
     /// `effort` is the length of the last search, as a share of the wanted length.
     fn adjust_threshold(&mut self, effort: f32, victim_value: i32) {
         const MAX_THRESHOLD_LEAD: f32 = 24.0;
+        // If little is overdue, searches are long for want of candidates, not because the threshold is low.
+        let effort = if self.overdue.allows_early_eviction() { effort } else { effort.min(1.0) };
         self.threshold += Self::STEP * (effort - 1.0);
         // A threshold far from the victims' values converges faster.
         let gap = victim_value as f32 - self.threshold;

@@ -2,9 +2,9 @@
 
 use super::class::{History, LastAccess, Rate};
 use super::clock::{PERIOD, Ticks};
-use super::groups::Event;
+use super::groups::{Event, FillCommands};
 use crate::family::Retention;
-use crate::policy::WriteKind;
+use crate::policy::{Write, WriteKind};
 
 /// A write follows an access closely if it comes within this time, and the key is seldom read.
 const SOON: Ticks = PERIOD / 32;
@@ -58,16 +58,22 @@ impl Origin {
 /// Returns a new item's origin, and the evidence.
 #[inline]
 pub fn after_insert(
-    kind: WriteKind,
+    write: &Write,
     ghost: Option<LastAccess>,
-    sets_are_fills: bool,
-) -> (Origin, Option<Event>) {
-    match kind {
+    fills: FillCommands,
+) -> (Origin, [Option<Event>; 2]) {
+    let fill_if = |is_fill| if is_fill { Origin::UNREAD_FILL } else { Origin::STATE };
+    match write.kind {
         WriteKind::Fill => {
-            (Origin::UNREAD_FILL, ghost.filter(|ghost| ghost.rate == Rate::ZERO).map(|_| Event::RefilledSet))
+            let was_only_written = ghost.is_some_and(|ghost| ghost.rate == Rate::ZERO);
+            (Origin::UNREAD_FILL, [Some(Event::Set), was_only_written.then_some(Event::RefilledSet)])
         }
-        WriteKind::Set if sets_are_fills => (Origin::UNREAD_FILL, None),
-        WriteKind::Set | WriteKind::Update => (Origin::STATE, None),
+        // A key that comes back would have been read, had it stayed.
+        WriteKind::Add if write.fills_miss => {
+            (fill_if(fills.add), [Some(Event::Added), ghost.map(|_| Event::Read)])
+        }
+        WriteKind::Set => (fill_if(fills.any_set), [None; 2]),
+        WriteKind::Add | WriteKind::Update => (Origin::STATE, [None; 2]),
     }
 }
 
@@ -83,7 +89,7 @@ pub fn after_overwrite(
     let (new, event) = match kind {
         WriteKind::Fill => return (Origin::UNREAD_FILL, [None; 2]),
         _ if !origin.is_fill() => return (Origin::STATE, [None; 2]),
-        WriteKind::Update => (Origin::STATE, Event::ReadModifyWrite),
+        WriteKind::Add | WriteKind::Update => (Origin::STATE, Event::ReadModifyWrite),
         WriteKind::Set if is_close => (Origin::STATE, Event::ReadModifyWrite),
         WriteKind::Set => (origin, Event::WriteThrough),
     };

@@ -43,9 +43,9 @@ impl Regret {
 
     /// `age` is the time since the key's last access, if that is known.
     #[inline]
-    pub fn record_miss(&mut self, value: f32, age: Option<Ticks>, lru_age: Ticks) {
+    pub fn record_miss(&mut self, value: f32, age: Option<Ticks>, overdue_age: Ticks) {
         self.missed += value;
-        if age.is_some_and(|age| age < lru_age - lru_age / 8) {
+        if age.is_some_and(|age| age < overdue_age - overdue_age / 8) {
             self.net_loss += value;
             self.variance += value * value;
         }

@@ -218,8 +218,8 @@ impl Policy for Forecast {
         let now = self.clock.now();
         let last = self.ghosts.take(write.hash, now);
         let group = self.group_of(write);
-        let (origin, event) = after_insert(write.kind, last, self.ledger.sets_are_fills(group));
-        event.into_iter().for_each(|event| self.ledger.record(group, event));
+        let (origin, events) = after_insert(write, last, self.ledger.fill_commands(group));
+        events.into_iter().flatten().for_each(|event| self.ledger.record(group, event));
         let record = self.after_write(last, group, origin, write, residents);
         self.records.push(record);
         if write.fills_miss {
@@ -241,7 +241,7 @@ impl Policy for Forecast {
                 SavedItem { access, history, origin: Origin::STATE, group: None }
             });
         let (now, retention) = (self.clock.now(), Retention::of(write.family));
-        // The saved numbers are not known until the model is restored, so none may be given out before.
+        // Saved numbers are registered later, with the model, so an item that has one must not take a new one.
         let group = match saved.group {
             _ if retention == Some(Retention::Kept) => Group::KEPT,
             Some(Group::KEPT) => Group::OVERFLOW,
@@ -250,7 +250,7 @@ impl Policy for Forecast {
         };
         let origin = saved.origin.overridden_by(retention);
         self.records.push(Record::new(saved.access, saved.history, group, origin, weight(write.size)));
-        self.ledger.add_older(group, write.size, age(saved.access.accessed, now));
+        self.ledger.add_older(group, write, age(saved.access.accessed, now));
         self.lru_age.add_restored(saved.access.accessed, write.size, now, residents);
         self.count_turnover(write.size, residents);
     }
@@ -274,8 +274,7 @@ impl Policy for Forecast {
     fn resize(&mut self, slot: Slot, size: u32, residents: &dyn Residents) {
         let (record, old_size) = (&mut self.records[slot], residents.size(slot));
         record.weight = weight(size);
-        self.ledger.subtract(record.group(), old_size);
-        self.ledger.add_older(record.group(), size, 0);
+        self.ledger.resize(record.group(), old_size, size);
         self.lru_age.add(record.accessed, i64::from(size) - i64::from(old_size));
     }
 

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::family::{Classifier, Families, RetentionRules};
-use crate::policy::tests::cache;
+use crate::policy::tests::{cache, key};
 use crate::policy::{SimCache, SimValue};
 
 const CAPACITY: u64 = 4 << 20;
@@ -268,4 +268,39 @@ fn refillable_lets_what_is_only_written_go_early() {
         caches.held((0..200_000).map(|number| name("log:", number)))
     });
     assert!(plain > 7000 && declared < 1000, "{plain}, {declared}");
+}
+
+#[test]
+fn what_is_added_after_a_miss_and_seldom_asked_for_again_stays_as_in_lru() {
+    // Nonces in a large family of their own, and rare locks among the pages.
+    for (prefix, one_in) in [("nonce:", 3), ("page:", 50)] {
+        let (mut caches, mut random) = (Caches::new(RetentionRules::default()), Rng::with_seed(1));
+        for step in 0..300_000u64 {
+            caches.view(&page("page:", &mut random));
+            if step % one_in == 0 {
+                caches.both(&name(prefix, 1 << 32 | step), 300, None, |cache, hash, value| {
+                    cache.get(hash);
+                    cache.add(hash, value);
+                });
+            }
+            if step % 300 == 0 && step >= 9000 {
+                let key = name(prefix, 1 << 32 | (step - 9000));
+                caches.check(&key);
+                caches.both(&key, 300, None, |cache, hash, _| _ = cache.get(hash));
+            }
+        }
+        assert!(caches.uses > 900 && caches.lost == 0, "{prefix} {} of {}", caches.lost, caches.uses);
+    }
+}
+
+#[test]
+fn a_family_gets_one_share_of_the_reserve_however_many_sizes_and_ttls_it_has() {
+    let (mut cache, mut random) = (cache("forecast", CAPACITY), Rng::with_seed(1));
+    // An eleventh of the reserve is 47 KB.
+    (0..400).for_each(|number| cache.set(key(number), SimValue::of_size(100)));
+    for number in 1000..100_000 {
+        let (size, ttl) = (200 << random.u32(..4), Some(1000 << (4 * random.u32(..3))));
+        cache.set(key(number), SimValue { size, family: random.u32(1..=10) << 16, ttl, fill_time: None });
+    }
+    assert!((0..400).all(|number| cache.contains(key(number))));
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::cost::LogCost;
-use super::{Evidence, Group, GroupKey, MAX_GROUPS, Registry};
+use super::{Evidence, FillCommands, Group, GroupKey, MAX_GROUPS, Registry};
 use crate::policy::learned::forecast::class::Table;
 
 const TRAFFIC_HALF_LIFE_IN_PERIODS: f32 = 8.0;
@@ -19,31 +19,15 @@ const SHARE_TO_KEEP_A_TABLE: f32 = 1.0 / 128.0;
 const MIN_WRITES_FOR_A_TABLE: f32 = 32.0;
 
 /// What the shards need to know of a group.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Profile {
     pub table: Table,
     /// Clients refill its items, so a fill may be evicted early.
     pub is_cache: bool,
-    /// A new item is a fill even if its own key did not miss.
-    pub sets_are_fills: bool,
-    /// The group in whose name it claims the reserve. A family's caches make one claim together.
-    pub claimant: Group,
+    pub fill_commands: FillCommands,
     /// Of a miss, relative to the mean, on the log scale of density.
     pub relative_cost: i8,
     pub cost: Option<LogCost>,
-}
-
-impl Profile {
-    pub fn unknown(group: Group) -> Self {
-        Self {
-            table: Table::POOLED,
-            is_cache: false,
-            sets_are_fills: false,
-            claimant: group,
-            relative_cost: 0,
-            cost: None,
-        }
-    }
 }
 
 #[derive(Clone, Copy, Default, Deserialize, Serialize)]
@@ -84,7 +68,7 @@ impl Groups {
         let before = self.tables_in_use();
         let is_short = self.by_number.iter().filter(|group| group.key.is_some()).count() > MAX_GROUPS * 3 / 4;
         for (index, (group, new)) in self.by_number.iter_mut().zip(&new).enumerate() {
-            group.evidence.add(new);
+            group.evidence.add(*new);
             group.evidence.decay((-periods / TRAFFIC_HALF_LIFE_IN_PERIODS).exp2());
             group.idle_periods = if new.writes > 0.0 { 0.0 } else { group.idle_periods + periods };
             if is_short && group.idle_periods > MAX_IDLE_PERIODS {
@@ -126,19 +110,16 @@ impl Groups {
 
     /// A group with few timings of its own takes its family's cost, and a family with few takes the mean.
     pub fn profiles(&self) -> Vec<Profile> {
-        let mut profiles: Vec<_> = (0..self.by_number.len()).map(Group::at).map(Profile::unknown).collect();
+        let mut profiles = vec![Profile::default(); self.by_number.len()];
         let mean_cost = self.sum(0..self.by_number.len()).fill_times.mean();
         for members in self.families() {
             let family_cost = self.sum(members.iter().copied()).fill_times.mean_or(mean_cost);
-            let mut first_cache = None;
             for index in members {
                 let LearnedGroup { table, evidence, .. } = self.by_number[index];
-                let (group, is_cache) = (Group::at(index), evidence.is_cache());
                 profiles[index] = Profile {
                     table,
-                    is_cache,
-                    sets_are_fills: evidence.sets_are_fills(),
-                    claimant: if is_cache { *first_cache.get_or_insert(group) } else { group },
+                    is_cache: evidence.is_cache(),
+                    fill_commands: evidence.fill_commands(),
                     relative_cost: (evidence.fill_times.mean_or(family_cost) - mean_cost).round() as i8,
                     cost: evidence.fill_times.estimate(),
                 };
@@ -158,7 +139,7 @@ impl Groups {
 
     fn sum(&self, members: impl Iterator<Item = usize>) -> Evidence {
         let mut sum = Evidence::default();
-        members.for_each(|index| sum.add(&self.by_number[index].evidence));
+        members.for_each(|index| sum.add(self.by_number[index].evidence));
         sum
     }
 

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::cost::LogCost;
-use super::reserve::{Shares, Stay};
-use super::{Event, Evidence, Group, GroupKey, Profile, Registry};
+use super::reserve::{self, Holding, Stay};
+use super::{Event, Evidence, FillCommands, Group, GroupKey, Profile, Registry};
+use crate::family::FamilyId;
 use crate::policy::learned::forecast::class::Table;
 use crate::policy::learned::forecast::clock::{Ticks, age_or_zero};
 use crate::policy::{Objective, Residents, Write};
@@ -28,10 +29,11 @@ impl Terms {
 
 #[derive(Clone, Copy, Default)]
 struct Account {
+    family: FamilyId,
     bytes: u64,
     stay: Stay,
     cost: Option<LogCost>,
-    sets_are_fills: bool,
+    fill_commands: FillCommands,
     /// Not yet submitted.
     evidence: Evidence,
 }
@@ -85,13 +87,14 @@ impl Ledger {
     }
 
     #[inline]
-    pub fn sets_are_fills(&mut self, group: Group) -> bool {
-        self.account(group).sets_are_fills
+    pub fn fill_commands(&mut self, group: Group) -> FillCommands {
+        self.account(group).fill_commands
     }
 
     #[inline]
     pub fn add_written(&mut self, group: Group, write: &Write) {
-        let Account { bytes, cost, evidence, .. } = self.account(group);
+        let Account { family, bytes, cost, evidence, .. } = self.account(group);
+        *family = write.family;
         *bytes += u64::from(write.size);
         evidence.writes += 1.0;
         evidence.written_bytes += write.size as f32;
@@ -101,10 +104,16 @@ impl Ledger {
     }
 
     /// Adds an item that was written `age` ago.
-    pub fn add_older(&mut self, group: Group, size: u32, age: Ticks) {
+    pub fn add_older(&mut self, group: Group, write: &Write, age: Ticks) {
         let account = self.account(group);
-        account.bytes += u64::from(size);
+        account.family = write.family;
+        account.bytes += u64::from(write.size);
         account.stay.cover(age);
+    }
+
+    pub fn resize(&mut self, group: Group, old_size: u32, size: u32) {
+        self.account(group).bytes += u64::from(size);
+        self.subtract(group, old_size);
     }
 
     #[inline]
@@ -126,22 +135,21 @@ impl Ledger {
         residents: &dyn Residents,
     ) {
         self.registry.submit(self.accounts.iter_mut().map(|account| &mut account.evidence));
-        let profile =
-            |index: usize| profiles.get(index).copied().unwrap_or(Profile::unknown(Group::at(index)));
-        let mut claims = vec![0; self.accounts.len().max(profiles.len()).max(Group::FIRST_NUMBERED)];
-        for (index, account) in self.accounts.iter().enumerate() {
-            claims[profile(index).claimant.index()] += account.bytes;
-        }
-        let mut others = claims.clone();
-        let shares = Shares::divide(others.swap_remove(Group::KEPT.index()), &mut others, residents);
+        let profile = |index: usize| profiles.get(index).copied().unwrap_or_default();
+        let holding = |(index, account): (usize, &Account)| Holding {
+            group: Group::at(index),
+            family: account.family,
+            is_cache: profile(index).is_cache,
+            bytes: account.bytes,
+        };
+        let claims = reserve::divide(self.accounts.iter().enumerate().map(holding).collect(), residents);
 
         let elapsed = age_or_zero(std::mem::replace(&mut self.refreshed, now), now);
         for (index, (account, terms)) in self.accounts.iter_mut().zip(&mut self.terms).enumerate() {
-            let Profile { table, is_cache, sets_are_fills, claimant, relative_cost, cost } = profile(index);
-            let share = if claimant == Group::KEPT { shares.kept } else { shares.each_other };
-            let reserved_until = account.stay.adjust(claims[claimant.index()], share, elapsed);
+            let Profile { table, is_cache, fill_commands, relative_cost, cost } = profile(index);
+            let reserved_until = account.stay.adjust(claims[index], elapsed);
             let hit_value = if objective == Objective::Time { relative_cost } else { 0 };
-            (account.cost, account.sets_are_fills) = (cost, sets_are_fills);
+            (account.cost, account.fill_commands) = (cost, fill_commands);
             *terms = Terms { reserved_until, table, hit_value, is_cache };
         }
     }

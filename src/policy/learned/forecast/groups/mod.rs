@@ -16,7 +16,7 @@ mod reserve;
 
 use bytemuck::{Pod, Zeroable};
 
-pub use evidence::{Event, Evidence};
+pub use evidence::{Event, Evidence, FillCommands};
 pub use learned::{Groups, LearnedGroup, Profile};
 pub use ledger::{Ledger, Terms};
 pub use registry::{GroupKey, Registry};

@@ -84,7 +84,7 @@ impl Registry {
         if all.len() < new.len() {
             all.resize(new.len(), Evidence::default());
         }
-        all.iter_mut().zip(new).for_each(|(sum, new)| sum.add(&std::mem::take(new)));
+        all.iter_mut().zip(new).for_each(|(sum, new)| sum.add(std::mem::take(new)));
     }
 
     pub(super) fn collect(&self) -> Vec<Evidence> {

@@ -1,4 +1,4 @@
-"""However clients fill their misses, the backend does less work than behind memcached. `-rP` shows the ratios."""
+"""However clients fill misses, the backend does less than behind memcached. `-rP` shows the ratios."""
 
 import itertools
 import random

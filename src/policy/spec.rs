@@ -106,3 +106,11 @@ pub enum Objective {
     /// The bytes that hits return
     Bytes,
 }
+
+impl Objective {
+    /// Whether an item's value is divided by its size.
+    #[inline(always)]
+    pub fn is_per_byte(self) -> bool {
+        self != Self::Bytes
+    }
+}

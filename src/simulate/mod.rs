@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use indicatif::ProgressBar;
 
 use crate::family::RetentionRules;
-use crate::policy::{Objective, Settings};
+use crate::policy::Settings;
 use crate::trace::{SizeRange, Source};
 use belady::Bound;
 use case::Case;
@@ -44,7 +44,7 @@ pub struct Plan {
 impl Plan {
     fn contenders_on(&self, workload: &Workload) -> Vec<SimPolicy> {
         // Plain Belady ignores sizes, so a policy that weighs them can have more hits.
-        let weighs_sizes = workload.is_sized && self.settings.objective != Objective::Bytes;
+        let weighs_sizes = workload.is_sized && self.settings.objective.is_per_byte();
         let bound = SimPolicy::Bound(if weighs_sizes { Bound::BeladySize } else { Bound::Belady });
         let is_added = self.adds_bound && self.contenders.iter().all(|named| named.name() != bound.name());
         self.contenders.iter().copied().chain(is_added.then_some(bound)).collect()

@@ -34,10 +34,7 @@ impl Gdsf {
     }
 
     fn rank(&mut self, slot: Slot, size: u32) {
-        let each = match self.objective {
-            Objective::Time | Objective::Hits => ONE / u64::from(size.max(1)),
-            Objective::Bytes => ONE,
-        };
+        let each = if self.objective.is_per_byte() { ONE / u64::from(size.max(1)) } else { ONE };
         self.heaps.move_to(slot, RANKED, self.floor.wrapping_add(u64::from(self.requests[slot]) * each));
     }
 

@@ -111,7 +111,7 @@ impl Policy for Hyperbolic {
         for start in starts {
             for slot in (start..count).chain(0..start).take(RUN_LENGTH) {
                 let mut idleness = self.idleness(slot, min_residency(count));
-                if self.objective != Objective::Bytes {
+                if self.objective.is_per_byte() {
                     idleness *= residents.size(slot).max(1) as f32;
                 }
                 if idleness > idlest.0 {

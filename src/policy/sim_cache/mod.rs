@@ -201,20 +201,18 @@ impl SimCache {
     }
 
     pub fn set(&mut self, hash: u64, value: SimValue) {
-        let fills_miss = self.misses.take(hash).is_some();
-        self.write(value.write(hash, WriteKind::Set, fills_miss));
+        self.write(hash, value, WriteKind::Set);
     }
 
     /// Stores the item if it is absent, and otherwise uses it.
     pub fn add(&mut self, hash: u64, value: SimValue) {
         if !self.read(hash) {
-            let fills_miss = self.misses.take(hash).is_some();
-            self.write(value.write(hash, WriteKind::Add, fills_miss));
+            self.write(hash, value, WriteKind::Add);
         }
     }
 
-    fn write(&mut self, write: Write) {
-        let Write { hash, size, .. } = write;
+    fn write(&mut self, hash: u64, value: SimValue, kind: WriteKind) {
+        let (write, size) = (value.write(hash, kind, self.misses.take(hash).is_some()), value.size);
         if u64::from(size) > self.capacity() {
             return self.delete(hash);
         }

@@ -1,5 +1,6 @@
 //! Rows, fragments and pages. The cheap items are the small ones, so the fewest misses are not the least time.
 
+use super::shares::Shares;
 use super::zipf::Zipf;
 use super::{Event, Parameters, Workload};
 use crate::trace::{Cost, SizeRange};
@@ -25,11 +26,9 @@ const FAMILIES: [Family; 3] = [
 pub fn mix(&Parameters { keys, alpha, .. }: &Parameters) -> Workload {
     let bytes = keys as f64 / FAMILIES.iter().map(|family| f64::from(family.size).recip()).sum::<f64>();
     let ranks = FAMILIES.map(|family| Zipf::new((bytes / f64::from(family.size)).round() as u64, alpha));
-    let weighted_families: Vec<usize> = (FAMILIES.iter().enumerate())
-        .flat_map(|(index, family)| std::iter::repeat_n(index, family.traffic))
-        .collect();
+    let shares = Shares::new(FAMILIES.iter().map(|family| family.traffic));
     Box::new(move |_, random| {
-        let index = weighted_families[random.usize(..weighted_families.len())];
+        let index = shares.sample(random);
         let Family { shape, size, cost, .. } = FAMILIES[index];
         let sizes = Some(SizeRange::new(size, size));
         Event { shape, sizes, cost, ..Event::read_of(ranks[index].sample(random)) }

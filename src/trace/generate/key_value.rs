@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::shares::Shares;
 use super::zipf::Zipf;
 use super::{Event, Parameters, Workload};
 use crate::trace::{Operation, SizeRange};
@@ -122,15 +123,12 @@ impl Stream {
 
 pub fn mix(parameters: &Parameters) -> Workload {
     let mut streams = FAMILIES.each_ref().map(|family| Stream::new(family, parameters));
-    let weighted_families: Vec<usize> = (FAMILIES.iter().enumerate())
-        .flat_map(|(index, family)| std::iter::repeat_n(index, family.traffic as usize))
-        .collect();
+    let shares = Shares::new(FAMILIES.iter().map(|family| family.traffic as usize));
     let mut pending = None;
     Box::new(move |_, random| {
         pending.take().unwrap_or_else(|| {
             let event;
-            (event, pending) =
-                streams[weighted_families[random.usize(..weighted_families.len())]].step(random);
+            (event, pending) = streams[shares.sample(random)].step(random);
             event
         })
     })

@@ -5,6 +5,7 @@ mod costs;
 mod key_value;
 mod mix;
 mod patterns;
+mod shares;
 mod zipf;
 
 use std::io::Write;

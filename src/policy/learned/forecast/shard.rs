@@ -185,7 +185,7 @@ impl Forecast {
             evicts_early: self.hand.overdue.allows_early_eviction() && self.regret.allows_early_eviction(),
             ignores_model: self.regret.is_losing_heavily(),
             mean_weight: self.scale.mean_weight,
-            weight_mask: if self.config.objective == Objective::Bytes { 0 } else { u8::MAX },
+            weight_mask: if self.config.objective.is_per_byte() { u8::MAX } else { 0 },
         };
         (scorer, &self.records, &mut self.hand, &self.scale)
     }

@@ -97,7 +97,7 @@ impl VictimScorer {
         let mut scores = vec![0; candidates.len()];
         for (_, candidate) in last {
             scores[candidate] +=
-                if self.objective != Objective::Bytes { u64::from(candidates[candidate].size) } else { 1 };
+                if self.objective.is_per_byte() { u64::from(candidates[candidate].size) } else { 1 };
         }
         Ok((0..candidates.len()).max_by_key(|&candidate| scores[candidate]))
     }

@@ -10,26 +10,31 @@ use crate::store::snapshot::{self, Blocks};
 use crate::store::{Limits, Store};
 use crate::trace::{Format, Source};
 
-/// The input's length seeds how it is split across reads.
+/// A counter that is too long to stay in memory, and does not compress.
+const VALUE: &[u8; 70] = b"10 abcdefghijklmnopqrstuvwxyz-ABCDEFGHIJKLMNOPQRSTUVWXYZ_0123456789+/=";
+
+/// The prelude stores the key `k`, which is then on flash. The input's length seeds how it is split across reads.
 fn run_protocol(prelude: &[u8], input: &[u8]) {
     let mut random = fastrand::Rng::with_seed(input.len() as u64);
     let max_len = [8, 200, usize::MAX][input.len() % 3];
-    run_session(&[prelude, input].concat(), || random.usize(1..max_len));
+    let mut first = Some(prelude.len());
+    run_session(&[prelude, input].concat(), || first.take().unwrap_or_else(|| random.usize(1..max_len)));
 }
 
 pub fn text(input: &[u8]) {
-    run_protocol(b"set k 0 0 2\r\n10\r\n", input);
+    run_protocol(&[b"set k 0 0 70\r\n", &VALUE[..], b"\r\n"].concat(), input);
 }
 
 /// Every line that starts with a letter is made a meta command.
 pub fn meta(input: &[u8]) {
     let lines = input.split_inclusive(|&byte| byte == b'\n');
     let lines = lines.flat_map(|line| [&b"m"[..usize::from(line[0].is_ascii_alphabetic())], line]);
-    run_protocol(b"ms k 2 T60\r\n10\r\n", &lines.collect::<Vec<_>>().concat());
+    run_protocol(&[b"ms k 70 T60\r\n", &VALUE[..], b"\r\n"].concat(), &lines.collect::<Vec<_>>().concat());
 }
 
 pub fn binary(input: &[u8]) {
-    run_protocol(b"\x80", input);
+    let set = [&[0x80, 0x01, 0, 1, 8, 0, 0, 0, 0, 0, 0, 79][..], &[0; 20], b"k", VALUE, b"\x80"];
+    run_protocol(&set.concat(), input);
 }
 
 /// The first byte picks a format, or none.

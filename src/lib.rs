@@ -23,6 +23,7 @@ mod simulate;
 mod sketch;
 mod store;
 mod text_file;
+mod time;
 mod trace;
 mod units;
 

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use crate::config::Config;
 use crate::protocol::{Context, Output, Protocol, Session};
-use crate::server::{Secrets, Server};
-use crate::store::{Counters, Lookahead, StoreHandle};
+use crate::server::{Secrets, Server, Threads};
+use crate::store::{Client, Counters, Lookahead, StoreHandle};
 
 const KEYS: usize = 1_000_000;
 const DEPTH: usize = 16;
@@ -34,18 +34,13 @@ fn request(key: usize, is_set: bool) -> String {
 /// Executes each batch as a connection would, and returns their number.
 fn execute<B: AsRef<[u8]>>(server: &Server, batches: impl Iterator<Item = B>) -> usize {
     let (mut session, mut output) = (Session::new(Protocol::Ascii, false), Output::default());
-    let (counters, mut lookahead) = (Counters::default(), Lookahead::default());
+    let (counters, mut client, mut lookahead) =
+        (Counters::default(), Client::default(), Lookahead::default());
     let mut execute = |batch: &B| {
-        let handle = StoreHandle::new(&server.store, &counters, server.store.clock.now());
+        let handle = StoreHandle::new(&server.store, &counters, &mut client, server.store.clock.now());
         session.process(
             &mut batch.as_ref(),
-            &mut Context {
-                handle,
-                lookahead: &mut lookahead,
-                host: server,
-                output: &mut output,
-                loads: &mut Default::default(),
-            },
+            &mut Context { handle, lookahead: &mut lookahead, host: server, output: &mut output },
         );
         output.advance(output.bytes.len());
     };
@@ -76,7 +71,8 @@ fn pin(_rank: usize) -> Option<()> {
 /// Prints each turn's operations a second, on pipelines with 10% sets. The store is that of `-t 2`.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let config = Config::load(&["-m", "1024", "-t", "2"].map(Into::into), &[])?;
-    let (server, threads) = Server::start(config, Secrets::default())?;
+    let (server, maintenance) = Server::new(config, Secrets::default())?;
+    let threads = Threads::start(&server, maintenance)?;
     execute(&server, (0..KEYS).map(|key| request(key, true)));
     let load = |seed| -> Vec<String> {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -100,6 +96,6 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         });
         println!("{:.0}", (batches * DEPTH) as f64 / start.elapsed().as_secs_f64());
     }
-    threads.stop();
+    threads.stop(&server);
     Ok(())
 }

@@ -6,7 +6,7 @@ use crate::config::{CommandLine, Config};
 use crate::insight::Recording;
 use crate::server::process::daemon::{self, Daemon};
 use crate::server::process::{self, SignalAction, Signals, restart, systemd};
-use crate::server::{self, Listener, Secrets, Server};
+use crate::server::{self, Listener, Secrets, Server, Threads};
 use crate::store::snapshot::MemoryFile;
 use crate::{http, log, memory};
 
@@ -38,14 +38,13 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
         .enable_all()
         .build()
         .context("cannot start the main thread's runtime")?;
-    let (server, saved_flash) = runtime.block_on(async {
+    let (saved_flash, server) = runtime.block_on(async {
         let signals = Signals::watch().context("cannot watch for signals")?;
-        let (server, mut threads) = Server::start(config, secrets)?;
+        let (server, maintenance) = Server::new(config, secrets)?;
         if let Some(file) = &memory_file {
             restart::restore(&server, file)?;
         }
-        threads.start_compressor(&server).context("cannot start the compressor")?;
-        threads.start_flash_writer(&server)?;
+        let threads = Threads::start(&server, maintenance)?;
         memory::release_startup_pages();
         if flags.lock_memory {
             process::lock_memory();
@@ -63,7 +62,7 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
         daemon.map(|daemon| daemon.report_ready(flags.verbose > 0)).transpose()?;
         tracing::info!("stopping on {}", handle_signals(signals, &server, load_config).await);
         systemd::notify("STOPPING=1");
-        anyhow::Ok((server, threads.stop()))
+        anyhow::Ok((threads.stop(&server), server))
     })?;
     // The ports close first, so that clients turn to other servers during the save.
     drop(runtime);

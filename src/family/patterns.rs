@@ -20,6 +20,10 @@ impl KeyPatterns {
         patterns.iter().map(parse).collect::<Result<_, _>>().map(Self)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     #[inline]
     pub fn matches(&self, key: &[u8]) -> bool {
         self.0.iter().any(|pattern| pattern.is_match(key))

@@ -62,6 +62,7 @@ pub fn render(server: &Server) -> Result<String> {
     add_contents(&scrape, &stats, server)?;
     add_compression(&scrape, &stats, server)?;
     add_connections(&scrape, &stats, server)?;
+    add_health(&scrape, server)?;
     if let Some(flash) = &server.store.flash {
         add_flash(&scrape, &stats, flash)?;
     }
@@ -154,6 +155,20 @@ fn add_flash(scrape: &Scrape, stats: &StatsSnapshot, flash: &Flash) -> Result<()
     scrape.gauge("flash_live_bytes", "The length of their records.", flash.segments.live_bytes() as usize)?;
     scrape.gauge("flash_limit_bytes", "The size of the flash files.", flash.segments.capacity() as usize)?;
     scrape.gauge("flash_stalled", "Whether a read or a write has stalled.", flash.is_stalled().into())
+}
+
+fn add_health(scrape: &Scrape, server: &Server) -> Result<()> {
+    let threads = server.health.threads();
+    let up = threads.iter().map(|thread| ([&*thread.name], f64::from(thread.fault().is_none())));
+    scrape.gauges(
+        "thread_up",
+        "1 while a thread works, and 0 while it is stuck or restarting.",
+        ["thread"],
+        up,
+    )?;
+    let panics = threads.iter().map(|thread| ([&*thread.name], thread.panics.load(Relaxed)));
+    scrape.counters("thread_panics_total", "Panics after which a task was restarted.", ["thread"], panics)?;
+    scrape.counter("shard_resets_total", "Shards emptied after a panic.", server.store.shard_resets())
 }
 
 fn add_connections(scrape: &Scrape, stats: &StatsSnapshot, server: &Server) -> Result<()> {

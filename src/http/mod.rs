@@ -120,7 +120,10 @@ fn respond<B>(request: &Request<B>, server: &Server, is_loopback: bool) -> Respo
             "text/html; charset=utf-8",
             page::render(server, may_see_keys(request, server, is_loopback)),
         ),
-        (&Method::GET | &Method::HEAD, "/healthz") => (StatusCode::OK, PLAIN_TEXT, "ok\n".into()),
+        (&Method::GET | &Method::HEAD, "/healthz") => match server.health.faults() {
+            (true, faults) => (StatusCode::SERVICE_UNAVAILABLE, PLAIN_TEXT, faults),
+            (false, faults) => (StatusCode::OK, PLAIN_TEXT, format!("ok\n{faults}")),
+        },
         (&Method::GET | &Method::HEAD, "/metrics") => match metrics::render(server) {
             Ok(text) => (StatusCode::OK, prometheus::TEXT_FORMAT, text),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, PLAIN_TEXT, format!("{error}\n")),

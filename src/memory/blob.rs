@@ -6,7 +6,13 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use super::page::contiguous_run;
 use super::{PAGE_SIZE, Page, PrefetchBatch, prefetch, short_key};
 
-static ORPHANED_BYTES: AtomicUsize = AtomicUsize::new(0);
+/// Tests run side by side in one process, so there each thread has its own count.
+#[inline]
+fn with_orphaned_bytes<T>(access: impl FnOnce(&AtomicUsize) -> T) -> T {
+    static OF_PROCESS: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static OF_THREAD: AtomicUsize = const { AtomicUsize::new(0) });
+    if cfg!(test) { OF_THREAD.with(access) } else { access(&OF_PROCESS) }
+}
 
 #[derive(Default)]
 pub struct Blob {
@@ -22,13 +28,13 @@ impl Blob {
 
     /// Bytes of large values that have left the store but are still being sent.
     pub fn orphaned_bytes() -> usize {
-        ORPHANED_BYTES.load(Relaxed)
+        with_orphaned_bytes(|bytes| bytes.load(Relaxed))
     }
 
     pub fn set_orphaned(&self, is_orphaned: bool) {
         match (self.is_orphaned.swap(is_orphaned, Relaxed), is_orphaned) {
-            (false, true) => _ = ORPHANED_BYTES.fetch_add(self.len, Relaxed),
-            (true, false) => _ = ORPHANED_BYTES.fetch_sub(self.len, Relaxed),
+            (false, true) => _ = with_orphaned_bytes(|bytes| bytes.fetch_add(self.len, Relaxed)),
+            (true, false) => _ = with_orphaned_bytes(|bytes| bytes.fetch_sub(self.len, Relaxed)),
             _ => {}
         }
     }

@@ -1,10 +1,14 @@
 //! A server without sockets, for the tests and the fuzzers.
 
+use std::sync::Arc;
+
 use super::*;
-use crate::family::{Families, RetentionRules};
+use crate::family::{Families, KeyPatterns, RetentionRules};
 use crate::learn::Runtime;
 use crate::policy::{self, Settings, Setup};
-use crate::store::{Counters, Limits};
+use crate::store::flash::storage::MemoryStorage;
+use crate::store::flash::{Device, Flash, FlashFile, FlashOptions, Writer};
+use crate::store::{Client, Counters, Limits};
 
 struct StubHost;
 
@@ -30,36 +34,52 @@ impl Host for StubHost {
     fn shut_down(&self) {}
 
     fn set_verbosity(&self, _: u32) {}
+
+    fn set_extstore_option(&self, _: &str, _: &[&str]) -> bool {
+        false
+    }
+}
+
+const LIMITS: Limits = Limits { memory: 16 << 20, item_size: 100_000, evict: true, cas: true, threads: 1 };
+
+/// It takes every value that can move, at once.
+fn eager_flash() -> Arc<Flash> {
+    let options = FlashOptions {
+        files: vec![FlashFile { path: "flash".into(), size: 32 << 20 }],
+        ..FlashOptions::default()
+    };
+    options.tunables.set("item_age", "0");
+    options.tunables.set("item_size", "0");
+    let device = Device::new(Arc::new(MemoryStorage::default()), "flash".into()).unwrap();
+    Flash::new(vec![device], &options, LIMITS.memory, LIMITS.item_size).unwrap()
 }
 
 /// Feeds `input` to a new server and returns the replies. `chunk_len` sets the size of each read and write.
+/// Values move to flash between reads.
 pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8> {
     let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
     let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
-    let (store, _) = Store::new(
-        Limits { memory: 16 << 20, item_size: 100_000, evict: true, cas: true, threads: 1 },
-        2,
-        factory,
-        Families::inline(RetentionRules::default()),
-        None,
-        None,
-    );
+    let flash = eager_flash();
+    let mut writer = Writer::new(&flash, KeyPatterns::default(), 1).unwrap();
+    let (store, _) =
+        Store::new(LIMITS, 2, factory, Families::inline(RetentionRules::default()), None, Some(flash));
     let (mut session, mut output, counters) =
         (Session::new(Protocol::Auto, false), Output::default(), Counters::default());
-    let mut lookahead = Lookahead::default();
+    let (mut lookahead, mut client) = (Lookahead::default(), Client::default());
     let (mut start, mut end, mut replies) = (0, 0, Vec::new());
     loop {
         let mut unread = &input[start..end];
         let mut context = Context {
-            handle: StoreHandle::new(&store, &counters, 1),
+            handle: StoreHandle::new(&store, &counters, &mut client, 1),
             lookahead: &mut lookahead,
             host: &StubHost,
             output: &mut output,
-            loads: &mut Loads::default(),
         };
         let pause = session.process(&mut unread, &mut context);
         drop(context);
         start = end - unread.len();
+        store.load_now(&mut client);
+        while pause == Pause::NeedsInput && writer.step(&store, 1).is_zero() {}
         while !output.is_empty() {
             output.decode_next();
             let before = replies.len();
@@ -70,7 +90,7 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
             output.drop_decoded();
         }
         match pause {
-            Pause::OutputFull | Pause::Flash => {}
+            Pause::OutputFull | Pause::Blocked(_) => {}
             Pause::NeedsInput if end < input.len() => end = input.len().min(end.saturating_add(chunk_len())),
             Pause::NeedsInput | Pause::Close => {
                 store.check();

@@ -13,6 +13,7 @@ mod line;
 mod output;
 mod reader;
 mod reply_buffer;
+mod request;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -24,8 +25,11 @@ pub use reply_buffer::ReplyBuffer;
 pub use session::{Pause, Session};
 pub use upload::Upload;
 
-use crate::store::flash::{Loads, Needs};
-use crate::store::{Key, Lookahead, Store, StoreError, StoreHandle, Value};
+use request::{Body, Frame, Kept, Payload, Request};
+
+use std::borrow::Cow;
+
+use crate::store::{Blocked, Lookahead, Store, StoreHandle};
 
 /// Clients check this, so it is the memcached release whose protocol we follow.
 pub const MEMCACHED_VERSION: &str = "1.6.45";
@@ -47,6 +51,8 @@ pub trait Host {
     fn log_in(&self, user: &[u8], password: &[u8]) -> bool;
     fn refresh_certificates(&self) -> anyhow::Result<()>;
     fn shut_down(&self);
+    /// Sets an option of memcached's `extstore` command. Returns whether it is valid.
+    fn set_extstore_option(&self, name: &str, values: &[&str]) -> bool;
 }
 
 /// Which optional commands clients may use.
@@ -75,7 +81,6 @@ pub struct Context<'a> {
     pub lookahead: &'a mut Lookahead,
     pub host: &'a dyn Host,
     pub output: &'a mut Output,
-    pub loads: &'a mut Loads,
 }
 
 impl Context<'_> {
@@ -88,70 +93,52 @@ impl Context<'_> {
 
 /// A wire protocol. The value is the parser's state between requests.
 trait Codec: Copy {
-    type Request<'a>: Copy;
+    type Command: Copy;
     /// The terminator that must follow each value.
     const VALUE_END: &'static [u8];
 
     /// Parses the head of the first request in `input`, or returns `None` if it is incomplete. The first
     /// `seen` bytes were already scanned by an earlier call.
-    fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Self::Request<'a>>>;
+    fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<'a, Self::Command>>;
 
     /// Finds the key and length of the first request in `input`, without validating it.
     fn peek<'a>(&mut self, _input: &'a [u8]) -> Option<Peek<'a>> {
         None
     }
 
-    /// Executes the first request if it has a fast path, and returns its length. The result is the same
-    /// as from [`Codec::parse`] and [`Codec::execute`].
-    fn try_fast_path(&mut self, _input: &[u8], _context: &mut Context) -> Option<usize> {
+    /// The key whose value a request probably reads, given what [`Codec::peek`] found at the start of `input`.
+    /// A wrong answer costs only time.
+    fn key_to_load<'a>(_input: &[u8], _key: &'a [u8]) -> Option<Cow<'a, [u8]>> {
         None
     }
 
-    /// The key that the request will look up.
-    fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>>;
-
-    /// What the request needs of a flash tier.
-    fn needs<'a>(_request: &Self::Request<'a>) -> Option<Needs<'a>> {
+    /// Executes the first request if it has a fast path. The result is the same as from [`Codec::parse`] and
+    /// [`Codec::execute`].
+    fn try_fast_path(&mut self, _input: &[u8], _context: &mut Context) -> Option<FastPath<Self::Command>> {
         None
     }
 
-    fn execute(request: Self::Request<'_>, payload: Payload, context: &mut Context) -> Flow;
+    /// A request that is blocked has changed nothing, and has no reply yet.
+    fn execute(
+        request: Request<Self::Command>,
+        payload: Payload,
+        context: &mut Context,
+    ) -> Result<Flow, Blocked>;
 }
 
-/// A request's key and length, used only for prefetching. It is unvalidated, and may be wrong.
+enum FastPath<C> {
+    /// With the request's length.
+    Done(usize),
+    Blocked(Blocked, Box<Kept<C>>),
+}
+
+/// A request's key and length, used only for prefetching and reading ahead. It is unvalidated, and may be wrong.
 struct Peek<'a> {
     /// Empty if the request has no key.
     key: &'a [u8],
     has_value: bool,
     /// The length of the whole request.
     len: usize,
-}
-
-struct Frame<R> {
-    request: R,
-    head_len: usize,
-    body: Body,
-}
-
-/// What follows a request's head.
-#[derive(Clone, Copy)]
-enum Body {
-    None,
-    /// This many bytes, and then [`Codec::VALUE_END`].
-    Value(usize),
-    /// This many bytes, to be discarded.
-    Skip(usize),
-}
-
-/// A request's body, as passed to [`Codec::execute`].
-#[derive(Clone, Copy)]
-enum Payload<'a> {
-    None,
-    Value(Value<'a>),
-    /// The value was too large, or there was no memory for it.
-    Refused(StoreError),
-    /// The terminator was not where the declared length put it.
-    BadTerminator,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

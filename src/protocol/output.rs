@@ -92,10 +92,9 @@ impl Output {
     }
 
     #[inline(always)]
-    /// `len` is its plain length.
-    pub(super) fn value(&mut self, len: usize, value: StoredValue) -> &mut Self {
+    pub(super) fn value(&mut self, value: StoredValue) -> &mut Self {
         if value.dictionary.is_some() {
-            return self.compressed_value(len, value);
+            return self.compressed_value(value);
         }
         match value.bytes {
             StoredBytes::Large(blob) => {
@@ -112,7 +111,8 @@ impl Output {
     }
 
     #[inline(never)]
-    fn compressed_value(&mut self, len: usize, value: StoredValue) -> &mut Self {
+    fn compressed_value(&mut self, value: StoredValue) -> &mut Self {
+        let len = value.plain_len;
         if let Some(dictionary) = value.dictionary.filter(|_| len <= MAX_INLINE_VALUE) {
             value.decode_small(dictionary, self.bytes.spare(len));
             self.bytes.commit(len);

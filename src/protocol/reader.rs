@@ -1,226 +1,240 @@
-//! The request loop common to all codecs: prefetching, values that span reads, and backpressure.
+//! The request loop common to all codecs: prefetching, requests that are blocked or span reads, and backpressure.
 
-use std::sync::Arc;
-
-use super::{Body, Codec, Context, Flow, Pause, Payload, Peek, Upload};
-use crate::store::{Lookahead, MAX_INLINE_VALUE, Readiness, Store, StoreError, Value};
+use super::{Body, Codec, Context, FastPath, Flow, Frame, Kept, Pause, Payload, Peek, Request, Upload};
+use crate::store::{Blocked, Lookahead, MAX_INLINE_VALUE, Store, StoreError, StoreHandle, Value};
 
 /// The most requests of one connection queued for prefetching at a time. Those delayed by a full output
 /// are queued again.
 const MAX_PREFETCH_REQUESTS: usize = 64;
+/// The most requests searched for values to load, behind one that is blocked.
+const MAX_READ_AHEAD_REQUESTS: usize = 256;
 /// The most bytes that one peek scans. A wrong peek is repeated, and must not rescan a long line each time.
 const MAX_PEEK_BYTES: usize = 512;
 
-/// The most requests searched for values on flash, behind one that waits.
-const MAX_READ_AHEAD_REQUESTS: usize = 256;
-
-/// Why a reader stopped.
-pub enum Stop {
-    Pause(Pause),
-    LoggedIn,
-}
-
-impl Flow {
-    #[inline(always)]
-    fn stop(self) -> Option<Stop> {
-        match self {
-            Self::Continue => None,
-            Self::LoggedIn => Some(Stop::LoggedIn),
-            Self::Close => Some(Stop::Pause(Pause::Close)),
-        }
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Reader<D> {
+pub(super) struct Reader<D: Codec> {
     codec: D,
     /// How many input bytes were already scanned without finding a complete head.
     seen: usize,
     to_skip: usize,
+    kept: Option<Box<Kept<D::Command>>>,
+    /// The large value of the kept request.
     pub upload: Option<Box<Upload>>,
 }
 
 impl<D: Codec> Reader<D> {
+    pub fn new(codec: D) -> Self {
+        Self { codec, seen: 0, to_skip: 0, kept: None, upload: None }
+    }
+
+    /// Returns `None` after a login.
     #[inline]
-    pub fn process(&mut self, input: &mut &[u8], context: &mut Context) -> Stop {
+    pub fn process(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Pause> {
         if let Some(dump) = context.output.dump.take() {
             context.output.dump = dump.advance(&mut context.handle, &mut context.output.bytes).map(Box::new);
-            return Stop::Pause(Pause::OutputFull);
+            return Some(Pause::OutputFull);
         }
         loop {
             let skipped = self.to_skip.min(input.len());
             (*input, self.to_skip) = (&input[skipped..], self.to_skip - skipped);
-            let stop = if self.upload.is_some() {
-                self.continue_upload(input, context)
+            let outcome = if let Some(kept) = self.kept.take() {
+                self.resume(kept, input, context)
             } else if input.is_empty() || context.output.watch.is_some() {
                 *input = &[];
-                Some(Stop::Pause(Pause::NeedsInput))
+                Err(Pause::NeedsInput)
             } else {
                 self.process_next(input, context)
             };
-            if context.output.dump.is_some() {
-                return Stop::Pause(Pause::OutputFull);
-            }
-            if let Some(stop) = stop {
-                return stop;
+            match outcome {
+                _ if context.output.dump.is_some() => return Some(Pause::OutputFull),
+                Ok(Flow::Continue) => {}
+                Ok(Flow::LoggedIn) => return None,
+                Ok(Flow::Close) => return Some(Pause::Close),
+                Err(pause) => {
+                    if pause == Pause::Blocked(Blocked::Load) {
+                        self.read_ahead(input, &mut context.handle);
+                    }
+                    return Some(pause);
+                }
             }
         }
+    }
+
+    pub fn has_kept_request(&self) -> bool {
+        self.kept.is_some()
     }
 
     /// Queues the keys of the first requests in `input` for prefetching. Returns false if it left some out.
     #[inline]
-    pub fn prefetch(&self, mut input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
-        if self.seen > 0 || self.to_skip > 0 || self.upload.is_some() {
+    pub fn prefetch(&self, input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
+        let mut requests = 0;
+        self.peek_while(
+            input,
+            #[inline(always)]
+            |_, peek| {
+                lookahead.expect(store.key(peek.key), peek.has_value, store);
+                requests += 1;
+                requests < MAX_PREFETCH_REQUESTS
+            },
+        )
+    }
+
+    /// Asks for the values that the next requests will need, so that their loads overlap.
+    #[cold]
+    fn read_ahead(&self, input: &[u8], handle: &mut StoreHandle) {
+        let mut requests = 0;
+        self.peek_while(input, |start, peek| {
+            let has_room = handle.may_read_ahead();
+            if let Some(key) = D::key_to_load(start, peek.key).filter(|_| has_room) {
+                handle.read_ahead(handle.store().key(&key));
+            }
+            requests += 1;
+            has_room && requests < MAX_READ_AHEAD_REQUESTS
+        });
+    }
+
+    /// Visits the requests that are yet to be parsed, until `visit` returns false. Returns whether it saw all.
+    #[inline(always)]
+    fn peek_while(&self, mut input: &[u8], mut visit: impl FnMut(&[u8], Peek) -> bool) -> bool {
+        if self.seen > 0 || self.to_skip > 0 {
             return true;
         }
+        if let Some(Body::Value(len)) = self.kept.as_ref().map(|kept| kept.body()) {
+            let unread = self.upload.as_ref().map_or(len, |upload| upload.remaining());
+            input = input.get(unread + D::VALUE_END.len()..).unwrap_or_default();
+        }
         let mut codec = self.codec;
-        for _ in 0..MAX_PREFETCH_REQUESTS {
-            let Some(Peek { key, has_value, len }) = codec.peek(&input[..input.len().min(MAX_PEEK_BYTES)])
-            else {
-                return true;
-            };
-            lookahead.expect(store.key(key), has_value, store);
-            input = input.get(len..).unwrap_or_default();
-            if input.is_empty() {
-                return true;
+        while !input.is_empty()
+            && let Some(peek) = codec.peek(&input[..input.len().min(MAX_PEEK_BYTES)])
+        {
+            let start = input;
+            input = input.get(peek.len..).unwrap_or_default();
+            if !visit(start, peek) {
+                return input.is_empty();
             }
         }
-        false
+        true
     }
 
     #[inline(always)]
-    fn process_next(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
+    fn process_next(&mut self, input: &mut &[u8], context: &mut Context) -> Result<Flow, Pause> {
         if context.output.is_full() {
-            return Some(Stop::Pause(Pause::OutputFull));
+            return Err(Pause::OutputFull);
         }
-        let store = context.handle.store();
         if context.lookahead.is_exhausted() {
             context.lookahead.clear();
-            self.prefetch(input, context.lookahead, store);
+            self.prefetch(input, context.lookahead, context.handle.store());
         }
-        if self.seen == 0 && store.flash.is_none() && self.run_fast_path(input, context) {
-            return None;
+        if self.seen == 0 && self.run_fast_path(input, context).map_err(Pause::Blocked)? {
+            return Ok(Flow::Continue);
         }
         self.parse_and_execute(input, context)
     }
 
     /// Executes consecutive fast-path requests. Returns whether there were any.
     #[inline(never)]
-    fn run_fast_path(&mut self, input: &mut &[u8], context: &mut Context) -> bool {
+    fn run_fast_path(&mut self, input: &mut &[u8], context: &mut Context) -> Result<bool, Blocked> {
         let mut rest = *input;
-        while let Some(len) = self.codec.try_fast_path(rest, context) {
-            rest = &rest[len..];
+        while let Some(outcome) = self.codec.try_fast_path(rest, context) {
+            match outcome {
+                FastPath::Done(len) => rest = &rest[len..],
+                FastPath::Blocked(blocked, kept) => {
+                    (*input, self.kept) = (&rest[kept.head_len()..], Some(kept));
+                    return Err(blocked);
+                }
+            }
             if rest.is_empty() || context.output.is_full() || context.lookahead.is_exhausted() {
                 break;
             }
         }
-        let made_progress = rest.len() < input.len();
-        *input = rest;
-        made_progress
+        Ok(rest.len() < std::mem::replace(input, rest).len())
     }
 
     #[inline(never)]
-    fn parse_and_execute(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
-        let (store, mut codec) = (context.handle.store(), self.codec);
-        let Some(frame) = codec.parse(input, std::mem::take(&mut self.seen), store) else {
+    fn parse_and_execute(&mut self, input: &mut &[u8], context: &mut Context) -> Result<Flow, Pause> {
+        let Some(frame) = self.codec.parse(input, std::mem::take(&mut self.seen), context.handle.store())
+        else {
             self.seen = input.len();
-            return Some(Stop::Pause(Pause::NeedsInput));
+            return Err(Pause::NeedsInput);
         };
-        let (head, mut rest) = input.split_at(frame.head_len);
-        let key_len = || D::key(&frame.request).map_or(0, |key| key.bytes.len());
-        let (payload, to_skip) = match frame.body {
+        *input = &input[frame.head_len..];
+        context.lookahead.advance(&mut context.handle);
+        self.complete(frame, input, context).inspect_err(|_| self.kept = Some(Kept::new(frame)))
+    }
+
+    #[inline(never)]
+    fn resume(
+        &mut self,
+        kept: Box<Kept<D::Command>>,
+        input: &mut &[u8],
+        context: &mut Context,
+    ) -> Result<Flow, Pause> {
+        self.complete(kept.frame(context.handle.store()), input, context)
+            .inspect_err(|_| self.kept = Some(kept))
+    }
+
+    /// Executes a request whose body starts `input`, and consumes that. After a pause it must be called again.
+    #[inline(always)]
+    fn complete(
+        &mut self,
+        frame: Frame<D::Command>,
+        input: &mut &[u8],
+        context: &mut Context,
+    ) -> Result<Flow, Pause> {
+        let (payload, body_len) = match frame.body {
             Body::None => (Payload::None, 0),
             Body::Skip(len) => (Payload::None, len),
-            Body::Value(len) if !store.fits(key_len(), len) => {
+            Body::Value(len) if !context.handle.store().fits(frame.request.key.bytes.len(), len) => {
                 (Payload::Refused(StoreError::TooLarge), len + D::VALUE_END.len())
             }
             Body::Value(len) if len > MAX_INLINE_VALUE => {
-                (self.upload, *input) = (Some(Box::new(Upload::new(head, len))), rest);
-                return None;
+                return self.complete_upload(frame.request, len, input, context);
             }
             Body::Value(len) => {
-                match rest.split_off(..len + D::VALUE_END.len()).map(|body| body.split_at(len)) {
-                    Some((value, end)) if end == D::VALUE_END => (Payload::Value(Value::Inline(value)), 0),
-                    Some(_) => (Payload::BadTerminator, 0),
-                    None => return Some(Stop::Pause(Pause::NeedsInput)),
-                }
+                let body = input.get(..len + D::VALUE_END.len()).ok_or(Pause::NeedsInput)?;
+                let (value, end) = body.split_at(len);
+                (
+                    if end == D::VALUE_END {
+                        Payload::Value(Value::Inline(value))
+                    } else {
+                        Payload::BadTerminator
+                    },
+                    body.len(),
+                )
             }
         };
-        context.lookahead.advance(&mut context.handle);
-        let flow = if store.flash.is_none() {
-            Some(D::execute(frame.request, payload, context))
-        } else {
-            Self::execute_when_ready(frame.request, context, |context| {
-                D::execute(frame.request, payload, context)
-            })
-        };
-        let Some(flow) = flow else {
-            Self::read_ahead(codec, rest.get(to_skip..).unwrap_or_default(), context);
-            return Some(Stop::Pause(Pause::Flash));
-        };
-        (*input, self.codec, self.to_skip) = (rest, codec, to_skip);
-        flow.stop()
+        let flow = D::execute(frame.request, payload, context).map_err(Pause::Blocked)?;
+        self.to_skip = body_len;
+        Ok(flow)
     }
 
-    /// Returns `None` if the request must wait for flash. It has then changed nothing, and is parsed again later.
     #[inline(never)]
-    fn execute_when_ready(
-        request: D::Request<'_>,
+    fn complete_upload(
+        &mut self,
+        request: Request<D::Command>,
+        len: usize,
+        input: &mut &[u8],
         context: &mut Context,
-        execute: impl FnOnce(&mut Context) -> Flow,
-    ) -> Option<Flow> {
-        let Some(needs) = D::needs(&request) else { return Some(execute(context)) };
-        let readiness = context.handle.prepare(&needs, context.loads);
-        let flow = (readiness != Readiness::Waiting).then(|| execute(context));
-        if readiness == Readiness::Loaded {
-            context.handle.release_loaded(&needs);
-        }
-        flow
-    }
-
-    /// Asks for the values that the next requests will need, so that their reads overlap.
-    fn read_ahead(mut codec: D, mut input: &[u8], context: &mut Context) {
-        for _ in 0..MAX_READ_AHEAD_REQUESTS {
-            let has_more = !input.is_empty() && context.loads.wants_more();
-            let Some(frame) = has_more.then(|| codec.parse(input, 0, context.handle.store())).flatten()
-            else {
-                return;
-            };
-            if let Some(needs) = D::needs(&frame.request) {
-                context.handle.read_ahead(&needs, context.loads);
-            }
-            let body_len = match frame.body {
-                Body::None => 0,
-                Body::Value(len) => len.saturating_add(D::VALUE_END.len()),
-                Body::Skip(len) => len,
-            };
-            input = input.get(frame.head_len.saturating_add(body_len)..).unwrap_or_default();
-        }
-    }
-
-    fn continue_upload(&mut self, input: &mut &[u8], context: &mut Context) -> Option<Stop> {
-        let upload = self.upload.as_mut()?;
+    ) -> Result<Flow, Pause> {
+        let upload = self.upload.get_or_insert_with(|| Box::new(Upload::new(len)));
         context.handle.unlock();
         upload.take_from(input);
-        let Some((end, rest)) = input.split_at_checked(D::VALUE_END.len()).filter(|_| upload.remaining == 0)
-        else {
-            return Some(Stop::Pause(Pause::NeedsInput));
-        };
-        let (head, mut codec) = (upload.head.clone(), self.codec);
-        let Some(frame) = codec.parse(&head, 0, context.handle.store()) else {
-            return Some(Stop::Pause(Pause::Close));
-        };
-        let flow = Self::execute_when_ready(frame.request, context, |context| {
-            // The item takes over the loan's memory.
-            let value = self.upload.take().and_then(|upload| upload.value).map(Arc::new);
-            let payload = match &value {
+        let end =
+            input.get(..D::VALUE_END.len()).filter(|_| upload.remaining() == 0).ok_or(Pause::NeedsInput)?;
+        // The item takes over the loan's memory.
+        let had_loan = upload.loan.take().is_some();
+        let outcome = upload.share(|value| {
+            let payload = match value {
                 _ if end != D::VALUE_END => Payload::BadTerminator,
-                Some(value) => Payload::Value(Value::Large(value)),
+                Some(value) => Payload::Value(value),
                 None => Payload::Refused(StoreError::OutOfMemory),
             };
-            (*input, self.codec) = (rest, codec);
-            D::execute(frame.request, payload, context)
+            D::execute(request, payload, context)
         });
-        flow.map_or(Some(Stop::Pause(Pause::Flash)), Flow::stop)
+        match outcome {
+            Ok(_) => (self.upload, self.to_skip) = (None, end.len()),
+            Err(_) if had_loan => upload.loan = context.handle.borrow_memory(len),
+            Err(_) => {}
+        }
+        outcome.map_err(Pause::Blocked)
     }
 }

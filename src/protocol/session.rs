@@ -1,18 +1,18 @@
 //! Per-connection protocol state: detects the protocol, and enforces login.
 
 use super::binary::{self, Binary};
-use super::reader::{Reader, Stop};
+use super::reader::Reader;
 use super::text::{self, Text};
 use super::{Context, Protocol, Upload};
-use crate::store::{Lookahead, Store};
+use crate::store::{Blocked, Lookahead, Store};
 
 /// Why a session stopped processing requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pause {
     NeedsInput,
     OutputFull,
-    /// The next request waits for a read from flash, or for a write to flash to free memory.
-    Flash,
+    /// The session keeps the request, and runs it first the next time.
+    Blocked(Blocked),
     Close,
 }
 
@@ -44,6 +44,16 @@ impl Session {
         upload.as_deref_mut()
     }
 
+    /// Whether it has taken a request's head from the input, and has not executed it yet.
+    #[inline]
+    pub fn has_kept_request(&self) -> bool {
+        match &self.0 {
+            State::Text(reader) => reader.has_kept_request(),
+            State::Binary(reader) => reader.has_kept_request(),
+            _ => false,
+        }
+    }
+
     /// Queues the keys of the first requests in `input` for prefetching. Returns false if it left some out.
     #[inline]
     pub fn prefetch(&self, input: &[u8], lookahead: &mut Lookahead, store: &Store) -> bool {
@@ -58,7 +68,7 @@ impl Session {
     #[inline]
     pub fn process(&mut self, input: &mut &[u8], context: &mut Context) -> Pause {
         loop {
-            let stop = match &mut self.0 {
+            let pause = match &mut self.0 {
                 State::Text(reader) => reader.process(input, context),
                 State::Binary(reader) => reader.process(input, context),
                 State::TextLogin(reader) => reader.process(input, context),
@@ -68,18 +78,18 @@ impl Session {
                     let is_binary = first == binary::REQUEST_MAGIC && protocol != Protocol::Ascii;
                     self.0 = match (is_binary, must_log_in) {
                         (false, _) if protocol == Protocol::Binary => return Pause::Close,
-                        (false, false) => State::Text(Reader::default()),
-                        (false, true) => State::TextLogin(Reader::default()),
-                        (true, false) => State::Binary(Reader::default()),
-                        (true, true) => State::BinaryLogin(Reader::default()),
+                        (false, false) => State::Text(Reader::new(Text::default())),
+                        (false, true) => State::TextLogin(Reader::new(text::Login)),
+                        (true, false) => State::Binary(Reader::new(Binary)),
+                        (true, true) => State::BinaryLogin(Reader::new(binary::Login)),
                     };
                     continue;
                 }
             };
-            self.0 = match (stop, &self.0) {
-                (Stop::Pause(pause), _) => return pause,
-                (Stop::LoggedIn, State::BinaryLogin(_)) => State::Binary(Reader::default()),
-                (Stop::LoggedIn, _) => State::Text(Reader::default()),
+            self.0 = match (pause, &self.0) {
+                (Some(pause), _) => return pause,
+                (None, State::BinaryLogin(_)) => State::Binary(Reader::new(Binary)),
+                (None, _) => State::Text(Reader::new(Text::default())),
             };
         }
     }

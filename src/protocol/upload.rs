@@ -1,34 +1,29 @@
 //! A large value being received, written into its pages as it arrives.
 
 use std::io::{self, IoSliceMut};
+use std::sync::Arc;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
 
 use crate::memory::{self, Blob, PAGE_SIZE};
-use crate::store::Loan;
+use crate::store::{Loan, Value};
+use crate::time;
 
 const PAGES_PER_READ: usize = 64;
 
 pub struct Upload {
-    pub(super) head: Vec<u8>,
-    pub(super) remaining: usize,
+    remaining: usize,
     /// `None` once shed. The rest of the value is then discarded, and the write refused.
-    pub(super) value: Option<Blob>,
+    value: Option<Blob>,
     /// Covers the whole value, if the buffer budget had no room for it.
     pub loan: Option<Loan>,
     pub started: Instant,
 }
 
 impl Upload {
-    pub(super) fn new(head: &[u8], len: usize) -> Self {
-        Self {
-            head: head.to_vec(),
-            remaining: len,
-            value: Some(Blob::default()),
-            loan: None,
-            started: Instant::now(),
-        }
+    pub(super) fn new(len: usize) -> Self {
+        Self { remaining: len, value: Some(Blob::default()), loan: None, started: time::now() }
     }
 
     #[inline]
@@ -50,6 +45,14 @@ impl Upload {
     #[inline]
     pub fn wants_bytes(&self) -> bool {
         self.remaining > 0 && self.value.is_some()
+    }
+
+    /// Lets `store` keep a reference to the value. If it does not, the value stays here.
+    pub(super) fn share<T>(&mut self, store: impl FnOnce(Option<Value>) -> T) -> T {
+        let value = self.value.take().map(Arc::new);
+        let outcome = store(value.as_ref().map(Value::Large));
+        self.value = value.and_then(Arc::into_inner);
+        outcome
     }
 
     fn discard_unless_room_for(&mut self, bytes: usize) {
@@ -103,7 +106,7 @@ mod tests {
         for len in [16_001, 5 * PAGE_SIZE, PAGES_PER_READ * PAGE_SIZE + 100, 1 << 20] {
             let mut sent = vec![0; len + 2];
             random.fill(&mut sent);
-            let (mut upload, mut beyond, mut past) = (Upload::new(b"", len), [0; 8], 0);
+            let (mut upload, mut beyond, mut past) = (Upload::new(len), [0; 8], 0);
             let (mut first, mut unread) = sent.split_at(random.usize(..5000));
             upload.take_from(&mut first);
             while upload.wants_bytes() {

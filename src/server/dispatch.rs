@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::Server;
+use super::background::ExitOnPanic;
 use super::counters::ConnectionEvent;
 use super::net::{ACCEPT_RETRY, Acceptor, Listener, Stream};
 use super::threads::Threads;
@@ -20,6 +21,7 @@ pub fn spawn_acceptor(listener: Listener, server: &Arc<Server>, threads: &Thread
 }
 
 async fn dispatch(listener: &Listener, acceptor: &Acceptor, server: &Arc<Server>, workers: &[Arc<Inbox>]) {
+    let _vital = ExitOnPanic("an acceptor");
     server.connections.listeners.lock().push(Arc::clone(&acceptor.address));
     loop {
         let (socket, peer) = acceptor.accept().await;

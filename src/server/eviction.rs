@@ -35,9 +35,8 @@ pub struct ActivePolicy {
 }
 
 impl ActivePolicy {
-    pub fn start(config: &Config, shards: usize) -> anyhow::Result<(Self, Factory)> {
-        let (policy, learner) =
-            (policy::find(&config.flags.policy)?, Runtime::background(config.flags.learner_cpu));
+    pub fn start(config: &Config, shards: usize, learner: Runtime) -> anyhow::Result<(Self, Factory)> {
+        let policy = policy::find(&config.flags.policy)?;
         for (flag, patterns) in [("--keep", &config.flags.keep), ("--refillable", &config.flags.refillable)] {
             if !patterns.is_empty() && !policy.obeys_key_patterns {
                 tracing::warn!(

@@ -12,15 +12,18 @@
 //! ```
 //!
 //! A connection is accepted in [`net`], admitted in [`dispatch`], and served in [`worker`]. [`Server`] is
-//! the state that they share.
+//! the state that they share. Maintenance, the compressor and the flash writer are the tasks in [`background`].
 
 mod auth;
+mod background;
 mod counters;
 mod dispatch;
 mod eviction;
 mod host;
 mod net;
 pub mod process;
+#[cfg(test)]
+mod simulation;
 mod stats;
 mod temp_path;
 mod threads;
@@ -28,7 +31,6 @@ mod worker;
 
 use std::sync::Arc;
 
-use anyhow::Context;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -46,7 +48,8 @@ use crate::insight::{Curve, Insight};
 use crate::learn::Runtime;
 use crate::memory;
 use crate::store::flash::Flash;
-use crate::store::{Store, Usage};
+use crate::store::{Maintenance, Store, Usage};
+use background::HealthReport;
 use counters::WorkerCounters;
 use eviction::ActivePolicy;
 use worker::ConnectionRegistry;
@@ -64,6 +67,7 @@ pub struct Server {
     pub insight: Option<Insight>,
     pub connections: ConnectionRegistry,
     pub secrets: Secrets,
+    pub health: HealthReport,
     /// Notified when a client asks the server to stop.
     pub shutdown: Notify,
     /// One for each worker.
@@ -105,15 +109,26 @@ fn open_flash(config: &Config) -> anyhow::Result<Option<Arc<Flash>>> {
 }
 
 impl Server {
-    pub fn start(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Threads)> {
-        let flags = &config.flags;
-        let shards = config.limits().shards();
+    /// It serves nobody, and stays within its limit only loosely, until [`Threads::start`].
+    pub fn new(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Maintenance)> {
         reserve_memory(&config);
-        let flash = open_flash(&config)?;
-        let (eviction, factory) = ActivePolicy::start(&config, shards)?;
+        let (shards, flash) = (config.limits().shards(), open_flash(&config)?);
+        Self::assemble(config, secrets, shards, flash, Runtime::background)
+    }
+
+    /// `runtime` hosts a learner with the given CPU budget.
+    fn assemble(
+        config: Config,
+        secrets: Secrets,
+        shards: usize,
+        flash: Option<Arc<Flash>>,
+        runtime: fn(f64) -> Runtime,
+    ) -> anyhow::Result<(Arc<Self>, Maintenance)> {
+        let flags = &config.flags;
+        let (eviction, factory) = ActivePolicy::start(&config, shards, runtime(flags.learner_cpu))?;
         let start_insight = || {
             Insight::start(
-                Runtime::background(INSIGHT_CPU).named("insight"),
+                runtime(INSIGHT_CPU).named("insight"),
                 eviction.policy,
                 &config.policy_settings(),
                 flags.memory_limit,
@@ -121,7 +136,7 @@ impl Server {
         };
         let (insight, listener) = (!flags.no_insight).then(start_insight).transpose()?.unzip();
         let families = Families::start(
-            Runtime::background(FAMILIES_CPU).named("families"),
+            runtime(FAMILIES_CPU).named("families"),
             RetentionRules::new(&flags.keep, &flags.refillable)?,
         )?;
         let (store, maintenance) =
@@ -145,14 +160,14 @@ impl Server {
             eviction: ArcSwap::from_pointee(eviction),
             insight,
             secrets,
+            health: HealthReport::default(),
             shutdown: Notify::new(),
             connections: ConnectionRegistry::new(flags.conn_limit, config.buffer_limit(), flash),
             counters: (0..flags.threads).map(|_| WorkerCounters::default()).collect(),
             stats_baseline: Mutex::new(None),
             config,
         });
-        let threads = Threads::start(&server, maintenance).context("cannot start a thread")?;
-        Ok((server, threads))
+        Ok((server, maintenance))
     }
 
     /// Does nothing if the policy settings are unchanged. On error, the old policy stays active.
@@ -161,7 +176,8 @@ impl Server {
         if old.matches(config) {
             return Ok(());
         }
-        let (new, factory) = ActivePolicy::start(config, self.store.shards())?;
+        let (new, factory) =
+            ActivePolicy::start(config, self.store.shards(), Runtime::background(config.flags.learner_cpu))?;
         if new.policy.name == old.policy.name {
             new.import_model(old.policy.name, &old.export_model());
         }

@@ -1,18 +1,21 @@
-//! The workers, and the threads for maintenance, compression and flash.
+//! Starts and stops the threads of the workers and of the background tasks.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
-use std::thread::{Builder, JoinHandle, Thread};
+use std::sync::mpsc::channel;
+use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
+use anyhow::Context;
+
 use super::Server;
-use super::worker::{Inbox, Worker};
-use crate::learn::{CpuBudget, cpu_time};
-use crate::store::Maintenance;
-use crate::store::compress::Compressor;
-use crate::store::flash::{SavedFlash, Writer};
+use super::background::{ExitOnPanic, Supervisor, supervisors};
+use super::worker::{EventLoop, Inbox};
+use crate::learn::CpuBudget;
+use crate::store::flash::SavedFlash;
+use crate::store::flash::reader::ThreadPool;
+use crate::store::{Maintenance, release_pages};
 
 /// How long a stop waits for the flash files to be synced.
 const SEAL_TIMEOUT: Duration = Duration::from_secs(20);
@@ -21,95 +24,78 @@ const SEAL_TIMEOUT: Duration = Duration::from_secs(20);
 pub struct Threads {
     pub(super) workers: Vec<Arc<Inbox>>,
     running: Vec<JoinHandle<()>>,
-    /// It ends by sealing the flash files. It is not joined, since a device may hang.
-    flash_writer: Option<(Thread, Receiver<SavedFlash>)>,
+    /// A stop does not wait long for it, since a device may hang.
+    flash_writer: Option<JoinHandle<()>>,
     is_stopping: Arc<AtomicBool>,
 }
 
 impl Threads {
-    pub(super) fn start(server: &Arc<Server>, maintenance: Maintenance) -> io::Result<Self> {
-        let mut threads = Self::default();
+    /// Must follow any restore.
+    pub fn start(server: &Arc<Server>, maintenance: Maintenance) -> anyhow::Result<Self> {
+        let (mut threads, tasks) = (Self::default(), supervisors(server, maintenance)?);
+        let start = || {
+            threads.start_workers(server)?;
+            let maintenance = tasks.maintenance.with(|server: &Server| release_pages(&server.store));
+            for supervisor in [maintenance].into_iter().chain(tasks.compressor) {
+                threads.running.push(threads.spawn(server, supervisor)?);
+            }
+            threads.flash_writer =
+                tasks.flash_writer.map(|writer| threads.spawn(server, writer)).transpose()?;
+            io::Result::Ok(threads)
+        };
+        start().context("cannot start a thread")
+    }
+
+    fn start_workers(&mut self, server: &Arc<Server>) -> io::Result<()> {
+        let read_threads = ThreadPool::for_each_file(&server.config.flash_options());
         for number in 0..server.config.flags.threads {
-            let worker = Worker::new(server)?;
-            threads.workers.push(Arc::clone(&worker.inbox));
-            threads.spawn(format!("worker-{number}"), || worker.run())?;
+            let (event_loop, health) =
+                (EventLoop::new()?, server.health.add(&format!("worker-{number}"), true));
+            let (server, read_threads) = (Arc::clone(server), Arc::clone(&read_threads));
+            self.workers.push(Arc::clone(&event_loop.inbox));
+            self.running.push(Builder::new().name(health.name.clone()).spawn(move || {
+                let _vital = ExitOnPanic("a worker");
+                event_loop.run(server, read_threads, &health);
+            })?);
         }
-
-        let (server, is_stopping) = (Arc::clone(server), Arc::clone(&threads.is_stopping));
-        threads.spawn("maintenance".into(), move || {
-            while !is_stopping.load(Relaxed) {
-                // A flush or an expiry can also leave a connection as a value's last owner, with no
-                // worker running to notice.
-                server.connections.shed_stalled();
-                if !maintenance.run(
-                    &server.store,
-                    server.store.clock.now(),
-                    server.eviction.load().learner.memory(),
-                ) {
-                    maintenance.wait();
-                }
-            }
-        })?;
-        Ok(threads)
+        Ok(())
     }
 
-    /// Must follow any restore, which brings its own dictionaries.
-    pub fn start_compressor(&mut self, server: &Arc<Server>) -> anyhow::Result<()> {
-        if !server.config.compresses() {
-            return Ok(());
-        }
-        let mut compressor = Compressor::new(server.config.uncompressed_keys()?);
+    fn spawn(&self, server: &Arc<Server>, mut supervisor: Supervisor) -> io::Result<JoinHandle<()>> {
         let (server, is_stopping) = (Arc::clone(server), Arc::clone(&self.is_stopping));
-        Ok(self.spawn("compressor".into(), move || {
-            let (store, mut budget) =
-                (&server.store, CpuBudget::for_this_thread(server.config.flags.compress_cpu));
+        Builder::new().name(supervisor.health.name.clone()).spawn(move || {
+            let _vital = ExitOnPanic("a supervisor");
+            let mut budget = supervisor.cpu_budget.map(CpuBudget::for_this_thread);
             while !is_stopping.load(Relaxed) {
-                let pause = compressor.step(store, store.clock.now());
-                store.compression.cpu_nanos.store(cpu_time().as_nanos() as u64, Relaxed);
-                std::thread::park_timeout(pause.max(budget.debt().unwrap_or_default()));
-            }
-        })?)
-    }
-
-    /// Must follow any restore, which brings its own segments.
-    pub fn start_flash_writer(&mut self, server: &Arc<Server>) -> anyhow::Result<()> {
-        let Some(flash) = server.store.flash.clone() else { return Ok(()) };
-        let mut writer = Writer::new(&flash, server.config.uncompressed_keys()?, server.store.clock.now())?;
-        let (server, is_stopping, (sender, sealed)) =
-            (Arc::clone(server), Arc::clone(&self.is_stopping), channel());
-        let thread = Builder::new().name("flash-writer".into()).spawn(move || {
-            while !is_stopping.load(Relaxed) {
-                if !writer.step(&server.store, server.store.clock.now()) {
-                    writer.wait();
+                let pause = supervisor.step(&server);
+                let pause = pause.max(budget.as_mut().and_then(CpuBudget::debt).unwrap_or_default());
+                if !pause.is_zero() {
+                    std::thread::park_timeout(pause);
                 }
             }
-            if server.config.flags.memory_file.is_some() {
-                sender.send(flash.seal()).ok();
-            }
-        })?;
-        self.flash_writer = Some((thread.thread().clone(), sealed));
-        Ok(())
+        })
     }
 
-    fn spawn(&mut self, name: String, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        self.running.push(Builder::new().name(name).spawn(run)?);
-        Ok(())
-    }
-
-    /// Each worker finishes its round, and closes its connections. Returns what a snapshot needs of the flash tier.
-    pub fn stop(self) -> Option<SavedFlash> {
+    /// Each worker finishes its step, and closes its connections. Returns what a snapshot needs of the flash tier.
+    pub fn stop(self, server: &Server) -> Option<SavedFlash> {
         self.is_stopping.store(true, Relaxed);
         self.workers.iter().for_each(Inbox::close);
-        for thread in self.running {
-            thread.thread().unpark();
-            thread.join().ok();
-        }
-        let (writer, sealed) = self.flash_writer?;
-        writer.unpark();
-        let saved = sealed.recv_timeout(SEAL_TIMEOUT);
-        if matches!(saved, Err(RecvTimeoutError::Timeout)) {
+        self.running.into_iter().for_each(join);
+        let flash = server.store.flash.clone().filter(|_| server.config.flags.memory_file.is_some())?;
+        let (writer, (sender, sealed)) = (self.flash_writer?, channel());
+        let seal = move || {
+            join(writer);
+            sender.send(flash.seal())
+        };
+        let saved = Builder::new().spawn(seal).ok().and_then(|_| sealed.recv_timeout(SEAL_TIMEOUT).ok());
+        if saved.is_none() {
             tracing::error!("flash: a write has stalled, so the items there are not saved");
         }
-        saved.ok()
+        saved
     }
+}
+
+fn join(thread: JoinHandle<()>) {
+    thread.thread().unpark();
+    thread.join().ok();
 }

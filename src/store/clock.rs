@@ -1,8 +1,9 @@
 //! The store's time, and memcached's rules for expiry.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use crate::policy::Micros;
+use crate::time;
 
 /// Whole seconds on the store's [`Clock`].
 pub type Seconds = u32;
@@ -15,12 +16,12 @@ pub struct Clock {
 impl Clock {
     pub(super) fn new() -> Self {
         // Ticking together with the wall clock makes an expiry given as a Unix time exact.
-        let (now, into_second) = (Instant::now(), Duration::from_nanos(unix_time().subsec_nanos().into()));
+        let (now, into_second) = (time::now(), Duration::from_nanos(time::unix().subsec_nanos().into()));
         Self { origin: now.checked_sub(into_second).unwrap_or(now) }
     }
 
     pub fn now(&self) -> Seconds {
-        self.at(Instant::now())
+        self.at(time::now())
     }
 
     #[inline]
@@ -34,12 +35,13 @@ impl Clock {
     }
 
     pub fn unix_now() -> u64 {
-        unix_time().as_secs()
+        time::unix().as_secs()
     }
-}
 
-fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    /// Periodic tasks pause until a multiple of their period, so that an idle thread wakes once for all of them.
+    pub fn until_next(&self, period: Duration) -> Duration {
+        period - Duration::from_nanos((time::since(self.origin).as_nanos() % period.as_nanos()) as u64)
+    }
 }
 
 /// The first second at which an item is gone.

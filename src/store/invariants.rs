@@ -18,9 +18,13 @@ impl Store {
                     (number, Some(found.slot))
                 );
                 used += items.arena.size(found.location);
-                if found.header.is_compressed {
-                    let (plain_bytes, value) = items.value(&found);
-                    assert!(found.header.is_on_flash || value.into_plain().value().len() == plain_bytes);
+                if found.header.form.is_compressed() {
+                    let plain_bytes = items.value_len(&found);
+                    assert!(
+                        items
+                            .value(&found)
+                            .is_none_or(|value| value.into_plain().value().len() == plain_bytes)
+                    );
                     savings += Savings { items: 1, plain_bytes, stored_bytes: items.stored_len(&found) };
                 }
                 if let Some(stub) = items.stub(&found) {
@@ -38,6 +42,12 @@ impl Store {
                 .fold((0, 0), |(chunks, bytes), (_, size, count)| (chunks + count, bytes + size * count));
             assert_eq!((chunks, items.arena.used()), ((items.count(), used), used));
         }
+    }
+
+    /// Panics if a write has left its overdraft unpaid. It is quick enough to follow every request.
+    #[cfg(test)]
+    pub fn check_settled(&self) {
+        assert!(self.shards.each().all(|shard| shard.allowance.overdrawn == 0), "a write was not settled");
     }
 
     /// Empties the store, and panics unless its policy can name each item as a victim.

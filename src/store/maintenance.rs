@@ -1,20 +1,24 @@
 //! Background work: reclaiming expired items, freeing flushed ones, and returning idle pages to the system.
+//!
+//! Every step does a little of each duty, so a backlog in one delays no other.
 
+use std::ops::Range;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::{Seconds, Store};
+use super::tap::ShardStatus;
+use super::{Seconds, Store, Wakeup};
 use crate::memory::{release_freed_heap, release_idle_pages, restore_huge_page};
 use crate::policy::Residents;
+use crate::time;
 
-const INTERVAL: Duration = Duration::from_millis(100);
-/// Work is done in slices of about 0.1 ms with a pause after each, because a worker may be waiting for the
-/// lock or for this core.
-const ITEMS_PER_SLICE: usize = 64;
-
+/// Every shard is visited this often.
+const PERIOD: Duration = Duration::from_millis(100);
+/// A step takes about 0.1 ms, with a pause after it, because a worker may be waiting for the lock or for this core.
+const ITEMS_PER_STEP: usize = 64;
+const SHARDS_PER_STEP: usize = 64;
 const PAUSE: Duration = Duration::from_micros(100);
-/// Per shard and round, so that no shard starves.
-const MAX_SLICES: usize = 64;
 /// Idle pages up to this, and 1/256 of the limit, are kept: releasing them splits huge pages.
 const SPARE_BYTES: usize = 2 << 20;
 
@@ -22,42 +26,66 @@ type Garbage = Box<dyn Send>;
 
 /// Hands values that are slow to drop to the maintenance thread.
 #[derive(Clone)]
-pub struct DeferredDrop(Sender<Garbage>);
+pub struct DeferredDrop(Sender<Garbage>, Arc<Wakeup>);
 
 impl DeferredDrop {
     pub fn new() -> (Self, Maintenance) {
-        let (sender, garbage) = channel();
-        (Self(sender), Maintenance { garbage })
+        let ((sender, garbage), wakeup) = (channel(), Arc::<Wakeup>::default());
+        let maintenance = Maintenance {
+            garbage,
+            wakeup: Arc::clone(&wakeup),
+            has_freed: false,
+            next_round: time::now(),
+            unvisited: 0..0,
+            next_backlog: 0,
+            backlogs_left: 0,
+        };
+        (Self(sender, wakeup), maintenance)
     }
 
     pub fn discard(&self, garbage: impl Send + 'static, bytes: usize) {
         // Small values are dropped at once, so that repeated flushes cannot fill the queue.
         if bytes > 1 << 20 {
             self.0.send(Box::new(garbage)).ok();
+            self.1.wake();
         }
     }
 }
 
 pub struct Maintenance {
     garbage: Receiver<Garbage>,
+    pub wakeup: Arc<Wakeup>,
+    has_freed: bool,
+    next_round: Instant,
+    /// The rest of the current round.
+    unvisited: Range<usize>,
+    /// The shards take turns with their expired items, until as many as this have had none in a row.
+    next_backlog: usize,
+    backlogs_left: usize,
 }
 
 impl Maintenance {
-    /// Sleeps until the next round is due.
-    pub fn wait(&self) {
-        if let Ok(garbage) = self.garbage.recv_timeout(INTERVAL) {
-            self.drop_garbage(Some(garbage));
+    /// `reserved` bytes of the limit are in use outside the store. Returns how long to pause before the next step.
+    pub fn step(&mut self, store: &Store, now: Seconds, reserved: usize) -> Duration {
+        if self.unvisited.is_empty() && self.next_round <= time::now() {
+            self.start_round(store, reserved);
+        }
+        self.work(store, now).unwrap_or_else(|| self.next_round.saturating_duration_since(time::now()))
+    }
+
+    /// Returns how long to pause, or `None` if nothing is left until the next round.
+    pub(super) fn work(&mut self, store: &Store, now: Seconds) -> Option<Duration> {
+        self.visit_shards(store, now);
+        self.reduce_backlog(store);
+        let has_garbage = self.drop_garbage();
+        if repay_overdraft(store) || self.backlogs_left > 0 {
+            Some(PAUSE)
+        } else {
+            (has_garbage || !self.unvisited.is_empty()).then_some(Duration::ZERO)
         }
     }
 
-    fn drop_garbage(&self, first: Option<Garbage>) {
-        if first.into_iter().chain(self.garbage.try_iter()).count() > 0 {
-            release_freed_heap();
-        }
-    }
-
-    /// One round. `reserved` bytes of the limit are in use outside the shards. Returns whether work is left.
-    pub fn run(&self, store: &Store, now: Seconds, reserved: usize) -> bool {
+    pub(super) fn start_round(&mut self, store: &Store, reserved: usize) {
         let (limit, reserved) = (
             store.memory_limit(),
             reserved + store.families.runtime.memory() + store.compression.memory() + store.flash_memory(),
@@ -67,41 +95,57 @@ impl Maintenance {
         if let Some(flash) = &store.flash {
             flash.check_writer();
         }
-        let mut has_work = false;
-        for number in 0..store.shards.len() {
-            self.drop_garbage(None);
-            has_work |= in_slices(|| {
-                let mut shard = store.shards.lock(number);
-                shard.advance_to(now);
-                let status = shard.items.status();
-                shard.tap.deliver(status);
-                shard.classifier.flush();
-                shard.maintain(ITEMS_PER_SLICE)
-            });
+        (self.next_round, self.unvisited) = (time::now() + store.clock.until_next(PERIOD), 0..store.shards());
+    }
+
+    fn visit_shards(&mut self, store: &Store, now: Seconds) {
+        for number in self.unvisited.by_ref().take(SHARDS_PER_STEP) {
+            let shard = &mut *store.shards.lock(number);
+            shard.advance_to(now);
+            shard.tap.deliver(ShardStatus::of(&shard.items));
+            shard.classifier.flush();
+            if shard.maintain(1) > 0 {
+                self.backlogs_left = store.shards();
+            }
         }
-        has_work |= in_slices(|| repay_slice(store));
-        in_slices(|| release_idle_pages(SPARE_BYTES + limit / 256) || restore_huge_page()) || has_work
+    }
+
+    fn reduce_backlog(&mut self, store: &Store) {
+        let mut limit = ITEMS_PER_STEP;
+        for _ in 0..SHARDS_PER_STEP {
+            if self.backlogs_left == 0 || limit == 0 {
+                return;
+            }
+            self.next_backlog = (self.next_backlog + 1) % store.shards();
+            limit -= store.shards.lock(self.next_backlog).maintain(limit);
+            self.backlogs_left = if limit == 0 { store.shards() } else { self.backlogs_left - 1 };
+        }
+    }
+
+    /// Drops what one shard held. Returns whether there was any.
+    fn drop_garbage(&mut self) -> bool {
+        let has_garbage = self.garbage.try_recv().is_ok();
+        if std::mem::replace(&mut self.has_freed, has_garbage) && !has_garbage {
+            release_freed_heap();
+        }
+        has_garbage
     }
 }
 
 /// Evicts toward a lowered limit. Returns whether there is more to evict.
-fn repay_slice(store: &Store) -> bool {
-    let (owed, oldest) = (store.budget.overdraft(), store.budget.oldest_shard(None));
-    let Some(number) = oldest.filter(|_| owed > 0 && store.evicts_for_overdraft()) else { return false };
+fn repay_overdraft(store: &Store) -> bool {
+    let owed = store.budget.overdraft();
+    let oldest = (owed > 0 && store.evicts_for_overdraft()).then(|| store.budget.oldest_shard(None));
+    let Some(number) = oldest.flatten() else { return false };
     let mut shard = store.shards.lock(number);
-    let slice = shard.memory() / shard.items.count().max(1) * ITEMS_PER_SLICE;
+    let slice = shard.memory() / shard.items.count().max(1) * ITEMS_PER_STEP;
     let bytes = owed.min(slice).min(shard.allowance.chunk.max(1));
     shard.release(bytes);
     true
 }
 
-/// `slice` and this function both return whether work is left.
-fn in_slices(mut slice: impl FnMut() -> bool) -> bool {
-    for _ in 0..MAX_SLICES {
-        if !slice() {
-            return false;
-        }
-        std::thread::sleep(PAUSE);
-    }
-    true
+/// Returns one region of idle pages to the system, or mends one huge page. Returns how long to pause after that.
+pub fn release_pages(store: &Store) -> Duration {
+    let has_worked = release_idle_pages(SPARE_BYTES + store.memory_limit() / 256) || restore_huge_page();
+    if has_worked { PAUSE } else { store.clock.until_next(PERIOD) }
 }

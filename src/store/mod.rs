@@ -7,6 +7,7 @@
 //! ```
 
 mod budget;
+mod client;
 mod clock;
 pub mod compress;
 mod fill_timer;
@@ -15,6 +16,7 @@ mod handle;
 #[cfg(any(test, fuzzing))]
 mod invariants;
 mod items;
+mod locks;
 mod maintenance;
 mod operations;
 mod prefetch;
@@ -22,39 +24,47 @@ mod shard;
 mod shards;
 pub mod snapshot;
 mod stats;
+mod stored_value;
+#[cfg(any(test, fuzzing))]
+mod test_support;
 #[cfg(test)]
 mod tests;
 mod value;
+mod wakeup;
 
 use std::hash::{BuildHasher, Hasher as _};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use foldhash::quality::RandomState;
-
 pub use budget::Loan;
+pub use client::Client;
 pub use clock::{Clock, Expiry, Seconds};
-pub use fill_timer::FillTimer;
 pub use handle::StoreHandle;
-pub use maintenance::Maintenance;
-pub use operations::{Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, Readiness, StoreError};
+#[cfg(test)]
+pub use items::VISITS;
+pub use maintenance::{Maintenance, release_pages};
+pub use operations::{Blocked, Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, StoreError};
 pub use prefetch::lookahead::Lookahead;
 pub use stats::counters::{Counters, Event, LocalCounter, SlabEvent, Totals};
 pub use stats::inspect::{Cursor, ItemInfo, Polled};
 pub use stats::usage::Usage;
 pub use stats::{tap, watch};
-pub use value::{MAX_INLINE_VALUE, StoredBytes, StoredValue, Value};
+pub use stored_value::StoredValue;
+pub use value::{MAX_INLINE_VALUE, StoredBytes, Value};
+pub use wakeup::Wakeup;
 
 use crate::family::Families;
 use crate::memory::short_key;
 use crate::policy::Factory;
 use budget::Budget;
 use compress::Compression;
+use fill_timer::FillTimer;
 use flash::Flash;
 use maintenance::DeferredDrop;
 use shard::Shard;
 use shards::Shards;
 use stats::detail::Detail;
+use stored_value::DetachedValue;
 use tap::Tap;
 use watch::Watchers;
 
@@ -99,9 +109,26 @@ pub struct Key<'a> {
     hash: u64,
 }
 
+impl Key<'_> {
+    /// That of a request without one.
+    pub const NONE: Self = Self { bytes: &[], hash: 0 };
+}
+
 /// Seeded afresh in each process, so that nobody can choose keys that collide.
-#[derive(Clone, Default)]
-pub struct Hasher(RandomState);
+#[derive(Clone)]
+#[cfg_attr(not(test), derive(Default))]
+pub struct Hasher(
+    #[cfg(not(test))] foldhash::quality::RandomState,
+    #[cfg(test)] foldhash::quality::FixedState,
+);
+
+/// A test that seeds its thread's generator can be replayed.
+#[cfg(test)]
+impl Default for Hasher {
+    fn default() -> Self {
+        Self(foldhash::quality::FixedState::with_seed(fastrand::u64(..)))
+    }
+}
 
 impl Hasher {
     #[inline(always)]
@@ -199,6 +226,11 @@ impl Store {
         self.shards.each().for_each(|mut shard| shard.change_policy(Arc::clone(&policy)));
     }
 
+    /// How often a shard was emptied after a panic.
+    pub fn shard_resets(&self) -> u64 {
+        self.shards.resets.load(Ordering::Relaxed)
+    }
+
     pub fn memory_limit(&self) -> usize {
         self.memory_limit.load(Ordering::Relaxed)
     }
@@ -223,7 +255,7 @@ impl Store {
     }
 
     /// Whether memory is full, and about to be freed by writes to flash. It wakes their writer in good time.
-    pub fn must_wait_for_room(&self) -> bool {
+    fn must_wait_for_room(&self) -> bool {
         let (Some(flash), free, total) = (&self.flash, self.budget.free(), self.budget.total()) else {
             return false;
         };

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 
-use super::flash::{Loads, Needs, Read, Writer};
+use super::flash::Writer;
 use super::value::OwnedValue;
 use super::*;
 use crate::family::{Families, RetentionRules};
@@ -15,7 +15,7 @@ pub const MIB: usize = 1 << 20;
 pub struct TestStore {
     pub store: Store,
     pub learner: Runtime,
-    maintenance: Maintenance,
+    maintenance: RefCell<Maintenance>,
     counters: Counters,
     pub writer: Option<RefCell<Writer>>,
     pub now: Seconds,
@@ -46,33 +46,36 @@ impl TestStore {
         let (learner, factory) = start(policy, shards);
         let (store, maintenance) =
             Store::new(limits, shards, factory, Families::inline(RetentionRules::default()), None, flash);
-        Self { store, learner, maintenance, counters: Counters::default(), writer: None, now: 1 }
-    }
-
-    pub fn handle(&self) -> StoreHandle<'_> {
-        StoreHandle::new(&self.store, &self.counters, self.now)
-    }
-
-    /// Runs a request as a worker does, but with the reads and writes of flash on this thread.
-    fn request<T>(&self, key: &[u8], value: bool, room: bool, run: impl FnOnce(&mut StoreHandle) -> T) -> T {
-        let (needs, mut loads, mut handle) =
-            (Needs { key: key.into(), value, room }, Loads::default(), self.handle());
-        while handle.prepare(&needs, &mut loads) == Readiness::Waiting {
-            handle.unlock();
-            if !loads.is_waiting() {
-                self.step_writer();
-            }
-            for (ticket, key) in loads.take_wanted() {
-                loads.finish(ticket, Read::new(self.store.flash.as_ref().unwrap(), ticket, key).run());
-            }
+        Self {
+            store,
+            learner,
+            maintenance: maintenance.into(),
+            counters: Counters::default(),
+            writer: None,
+            now: 1,
         }
-        let outcome = run(&mut handle);
-        handle.release_loaded(&needs);
-        outcome
+    }
+
+    pub fn with_handle<T>(&self, run: impl FnOnce(&mut StoreHandle) -> T) -> T {
+        run(&mut StoreHandle::new(&self.store, &self.counters, &mut Client::default(), self.now))
+    }
+
+    /// Runs an operation as a worker does, but with the reads and writes of flash on this thread.
+    pub fn request<T>(&self, mut run: impl FnMut(&mut StoreHandle) -> Result<T, Blocked>) -> T {
+        let mut client = Client::default();
+        loop {
+            let outcome = run(&mut StoreHandle::new(&self.store, &self.counters, &mut client, self.now));
+            match outcome {
+                Ok(done) => return done,
+                Err(Blocked::Room) => _ = self.step_writer(),
+                Err(Blocked::Load | Blocked::Yield) => self.store.load_now(&mut client),
+            }
+            client.writes.restart_wait();
+        }
     }
 
     pub fn step_writer(&self) -> bool {
-        self.writer.as_ref().is_some_and(|writer| writer.borrow_mut().step(&self.store, self.now))
+        self.writer.as_ref().is_some_and(|writer| writer.borrow_mut().step(&self.store, self.now).is_zero())
     }
 
     pub fn put(
@@ -83,11 +86,9 @@ impl TestStore {
         ttl: u32,
         value: &[u8],
     ) -> Result<operations::Stored, StoreError> {
-        let put = Put::new(mode, flags, self.handle().expiry(ttl.into()));
+        let put = Put::new(mode, flags, Expiry::from_exptime(ttl.into(), self.now));
         let value = OwnedValue::new(value.len(), [value].into_iter());
-        self.request(key, mode.concatenates(), true, |handle| {
-            handle.put(self.store.key(key), put, value.value())
-        })
+        self.request(|handle| handle.put(self.store.key(key), put, value.value()))
     }
 
     pub fn set(&self, key: &str, ttl: u32, len: usize) {
@@ -95,19 +96,24 @@ impl TestStore {
     }
 
     pub fn get(&self, key: &[u8]) -> Option<(u32, Vec<u8>)> {
-        let mut handle = self.handle();
         let mut lookahead = Lookahead::default();
         (0..20).for_each(|_| lookahead.expect(self.store.key(key), false, &self.store));
-        lookahead.advance(&mut handle);
-        drop(handle);
+        self.with_handle(|handle| lookahead.advance(handle));
         let whole = |item: operations::Item| {
             (item.flags, item.value.into_plain().value().segments().collect::<Vec<_>>().concat())
         };
-        self.request(key, true, false, |handle| handle.get(self.store.key(key)).map(whole))
+        self.request(|handle| Ok(handle.get(self.store.key(key))?.map(whole)))
     }
 
     pub fn maintain(&self) {
-        while self.maintenance.run(&self.store, self.now, 0) || self.step_writer() {}
+        let maintenance = &mut *self.maintenance.borrow_mut();
+        loop {
+            maintenance.start_round(&self.store, 0);
+            while maintenance.work(&self.store, self.now).is_some() {}
+            if !self.step_writer() {
+                return;
+            }
+        }
     }
 
     fn memory(&self) -> usize {
@@ -155,7 +161,7 @@ pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lo
             [Mode::Set, Mode::Set, Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend][random.usize(..6)];
         let new = match random.u32(..10_000) {
             0 => {
-                test.handle().flush(0);
+                test.with_handle(|handle| handle.flush(0));
                 map.clear();
                 None
             }
@@ -182,12 +188,18 @@ pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lo
                 continue;
             }
             100..800 => {
-                assert_eq!(test.handle().delete(test.store.key(&key), None, "delete").is_ok(), old.is_some());
+                assert_eq!(
+                    test.with_handle(|handle| handle.delete(test.store.key(&key), None, "delete")).is_ok(),
+                    old.is_some()
+                );
                 None
             }
             800..1500 => {
-                let expiry = test.handle().expiry(ttl.into());
-                assert_eq!(test.handle().touch(test.store.key(&key), expiry).is_some(), old.is_some());
+                let expiry = Expiry::from_exptime(ttl.into(), test.now);
+                assert_eq!(
+                    test.with_handle(|handle| handle.touch(test.store.key(&key), expiry)).is_some(),
+                    old.is_some()
+                );
                 old.map(|old| Expected { expires, ..old })
             }
             _ => {
@@ -252,7 +264,7 @@ fn expired_items_go_before_live_ones() {
 #[test]
 fn a_delayed_flush_takes_what_was_written_before_its_time() {
     let mut test = TestStore::new("lru", 4 * MIB, 2);
-    test.handle().flush(2);
+    test.with_handle(|handle| handle.flush(2));
     test.set("before", 0, 1);
     assert!(test.get(b"before").is_some());
     test.now += 2;
@@ -319,7 +331,8 @@ fn items_of_any_size_stay_about_as_long_as_in_one_lru_whatever_their_shard() {
                 bytes < MEMORY * 2 / 3
             });
             let is_cached = |&number: &usize| {
-                test.handle().inspect(test.store.key(format!("key{number}").as_bytes())).is_some()
+                test.with_handle(|handle| handle.inspect(test.store.key(format!("key{number}").as_bytes())))
+                    .is_some()
             };
             let (kept, lost): (Vec<_>, Vec<_>) = recent.partition(is_cached);
             assert!(
@@ -337,8 +350,11 @@ fn an_upload_borrows_from_the_limit_and_gives_it_back() {
     let test = TestStore::new("lru", 8 * MIB, 2);
     let fill = |prefix| (0..10_000).for_each(|number| test.set(&format!("{prefix}{number}"), 0, 1000));
     fill("old");
-    let loan = test.handle().borrow_memory(3 * MIB).unwrap();
-    assert!(test.memory() <= 5 * MIB + MIB / 20 && test.handle().borrow_memory(2 * MIB).is_none());
+    let loan = test.with_handle(|handle| handle.borrow_memory(3 * MIB)).unwrap();
+    assert!(
+        test.memory() <= 5 * MIB + MIB / 20
+            && test.with_handle(|handle| handle.borrow_memory(2 * MIB)).is_none()
+    );
     drop(loan);
     fill("new");
     assert!(test.memory() > 8 * MIB - MIB / 4);
@@ -375,7 +391,7 @@ fn a_policy_that_asks_gets_the_hash_that_a_trace_gives_the_key() {
     let limits = Limits { memory: 4 * MIB, item_size: MIB, evict: true, cas: true, threads: 1 };
     let (store, maintenance) =
         Store::new(limits, 1, factory, Families::inline(RetentionRules::default()), None, None);
-    let test = TestStore { store, maintenance, ..TestStore::new("lru", 4 * MIB, 1) };
+    let test = TestStore { store, maintenance: maintenance.into(), ..TestStore::new("lru", 4 * MIB, 1) };
     (0..2).for_each(|_| test.set("user:7", 0, 10));
     assert_eq!(hashes.try_iter().collect::<Vec<_>>(), [xxhash_rust::xxh3::xxh3_64(b"user:7"); 2]);
 }

@@ -4,14 +4,10 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::compress::Dictionary;
-use super::compress::format::{self, Decoder};
 use crate::memory::{Blob, Segments};
 
 /// A longer value gets its own pages, which connections share instead of copying.
 pub const MAX_INLINE_VALUE: usize = 16_000;
-
-const NOT_READ: &str = "a value is read from flash before it is used";
 
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
@@ -90,8 +86,6 @@ impl From<Blob> for OwnedValue {
 pub enum StoredBytes<'a> {
     Inline(Segments<'a>),
     Large(&'a Arc<Blob>),
-    /// Not at hand. A request that needs the bytes runs only once they have been read.
-    OnFlash,
 }
 
 impl<'a> StoredBytes<'a> {
@@ -99,7 +93,6 @@ impl<'a> StoredBytes<'a> {
         match self {
             Self::Inline(segments) => OwnedValue::Inline(segments.into_vec()),
             Self::Large(blob) => OwnedValue::Large(Arc::clone(blob)),
-            Self::OnFlash => unreachable!("{NOT_READ}"),
         }
     }
 
@@ -107,71 +100,6 @@ impl<'a> StoredBytes<'a> {
         match self {
             Self::Inline(segments) => segments,
             Self::Large(blob) => blob.segments(0..blob.len()),
-            Self::OnFlash => unreachable!("{NOT_READ}"),
-        }
-    }
-}
-
-#[derive(Clone)]
-pub struct StoredValue<'a> {
-    pub bytes: StoredBytes<'a>,
-    /// `None` if the bytes are plain.
-    pub dictionary: Option<&'a Arc<Dictionary>>,
-}
-
-impl StoredValue<'_> {
-    pub fn detach(self) -> DetachedValue {
-        DetachedValue { bytes: self.bytes.into_owned(), dictionary: self.dictionary.cloned() }
-    }
-
-    pub(super) fn into_plain(self) -> OwnedValue {
-        if self.dictionary.is_some() { self.detach().to_plain() } else { self.bytes.into_owned() }
-    }
-
-    /// For a compressed value of at most [`MAX_INLINE_VALUE`] plain bytes, which is the length of `plain`.
-    #[inline]
-    pub fn decode_small(self, dictionary: &Dictionary, plain: &mut [u8]) {
-        format::decode_small(self.bytes.segments(), dictionary, plain);
-    }
-
-    /// Up to `len` of the first plain bytes.
-    pub(super) fn start(self, len: usize) -> Vec<u8> {
-        let value = self.detach();
-        let start =
-            value.decoder().and_then(|mut decoder| decoder.take(len)).map_or(value.bytes, OwnedValue::from);
-        start.value().range(0..len.min(start.value().len())).into_owned()
-    }
-
-    pub(super) fn matches(self, other: &DetachedValue) -> bool {
-        let number = |dictionary: &Arc<Dictionary>| dictionary.number;
-        self.dictionary.map(number) == other.dictionary.as_ref().map(number)
-            && match (self.bytes, &other.bytes) {
-                (StoredBytes::Inline(mut segments), OwnedValue::Inline(bytes)) => segments
-                    .try_fold(&bytes[..], |rest, segment| rest.strip_prefix(segment))
-                    .is_some_and(<[u8]>::is_empty),
-                (StoredBytes::Large(blob), OwnedValue::Large(other)) => Arc::ptr_eq(blob, other),
-                _ => false,
-            }
-    }
-}
-
-/// A stored value that can be used without its shard's lock.
-pub struct DetachedValue {
-    pub bytes: OwnedValue,
-    pub dictionary: Option<Arc<Dictionary>>,
-}
-
-impl DetachedValue {
-    /// `None` if it is plain.
-    pub fn decoder(&self) -> Option<Decoder> {
-        let dictionary = Arc::clone(self.dictionary.as_ref()?);
-        Some(Decoder::new(self.bytes.clone(), dictionary).expect("a value was checked when it was stored"))
-    }
-
-    pub fn to_plain(&self) -> OwnedValue {
-        match self.decoder() {
-            Some(decoder) => decoder.into_value().expect("a value was checked when it was stored"),
-            None => self.bytes.clone(),
         }
     }
 }

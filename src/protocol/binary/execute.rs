@@ -4,26 +4,36 @@ use super::opcodes::Command;
 use super::reply::{Reply, Status, send_error};
 use super::{Request, login};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, Payload, detail};
-use crate::store::{IncrDecr, Mode, Put, StoreError};
+use crate::store::{Blocked, IncrDecr, Mode, Put, StoreError};
 
 /// As the expiry of an incr or decr, this means "do not create the counter".
 const NO_INITIAL_VALUE: u32 = u32::MAX;
 
 #[inline(always)]
-pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Flow {
+pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Result<Flow, Blocked> {
     let (handle, key, if_cas) = (&mut context.handle, request.key, request.if_cas());
     let counter;
     // A success has a CAS number and a value.
     let outcome: Result<(u64, &[u8]), Status> = match request.command {
         Command::Get { with_key, touch } => return retrieve(request, with_key, touch, context),
-        Command::Touch => return retrieve(request, false, true, context),
+        Command::Touch => match handle.touch(key, handle.expiry(request.extra_u32(0).into())) {
+            Some((flags, cas)) => {
+                Reply { cas, extras: &flags.to_be_bytes(), ..Reply::default() }.send(
+                    request,
+                    &[],
+                    context.output,
+                );
+                return Ok(Flow::Continue);
+            }
+            None => Err(Status::NotFound),
+        },
         Command::Store(mode) => {
             // With a CAS number, `add` acts as a compare-and-swap, as `set` and `replace` do.
             let mode = if mode == Mode::Add && if_cas.is_some() { Mode::Replace } else { mode };
             let expiry = handle.expiry(request.extra_u32(4).into());
             let put = Put { if_cas, ..Put::new(mode, request.extra_u32(0), expiry) };
             let stored = match payload {
-                Payload::Value(value) => handle.put(key, put, value),
+                Payload::Value(value) => handle.put(key, put, value)?,
                 Payload::Refused(refusal) => Err(handle.refuse(key, put, refusal)),
                 _ => Err(handle.refuse(key, put, StoreError::TooLarge)),
             };
@@ -37,7 +47,7 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Fl
             let exptime = Some(request.extra_u32(16)).filter(|&exptime| exptime != NO_INITIAL_VALUE);
             let initial = exptime.map(|exptime| (request.extra_u64(8), handle.expiry(exptime.into())));
             match handle
-                .incr_decr(key, IncrDecr { if_cas, initial, ..IncrDecr::new(up, request.extra_u64(0)) })
+                .incr_decr(key, IncrDecr { if_cas, initial, ..IncrDecr::new(up, request.extra_u64(0)) })?
             {
                 Ok(adjusted) => {
                     counter = adjusted.number.to_be_bytes();
@@ -62,20 +72,24 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Fl
         }
         Command::SaslMechanisms => Ok((0, b"PLAIN")),
         // Re-authentication: a failure must not leave the earlier login valid.
-        Command::SaslAuth if login::authenticate(request, payload, context) => return Flow::Continue,
-        Command::SaslAuth => return Flow::Close,
+        Command::SaslAuth if login::authenticate(request, payload, context) => return Ok(Flow::Continue),
+        Command::SaslAuth => return Ok(Flow::Close),
         // PLAIN has no second step.
         Command::SaslStep => Err(Status::AuthFailure),
         Command::Unknown => Err(Status::UnknownCommand),
         Command::Close(Some(status)) => Err(status),
-        Command::Close(None) => return Flow::Close,
+        Command::Close(None) => return Ok(Flow::Close),
     };
     match outcome {
         Ok(_) if request.quiet => {}
         Ok((cas, value)) => Reply { cas, ..Reply::default() }.send(request, value, context.output),
         Err(status) => send_error(request, status, context.output),
     }
-    if matches!(request.command, Command::Quit | Command::Close(_)) { Flow::Close } else { Flow::Continue }
+    Ok(if matches!(request.command, Command::Quit | Command::Close(_)) {
+        Flow::Close
+    } else {
+        Flow::Continue
+    })
 }
 
 #[inline(always)]
@@ -84,22 +98,18 @@ fn retrieve(
     with_key: bool,
     touch: bool,
     Context { handle, output, .. }: &mut Context,
-) -> Flow {
+) -> Result<Flow, Blocked> {
     let item = if touch {
-        handle.touch(request.key, handle.expiry(request.extra_u32(0).into()))
+        handle.get_and_touch(request.key, handle.expiry(request.extra_u32(0).into()))?
     } else {
-        handle.get(request.key)
+        handle.get(request.key)?
     };
     let key = if with_key { request.key.bytes } else { &[] };
     match item {
         Some(item) => {
             let reply =
                 Reply { status: Status::Success, cas: item.cas, extras: &item.flags.to_be_bytes(), key };
-            if matches!(request.command, Command::Touch) {
-                reply.send(request, &[], output);
-            } else {
-                reply.start(request, item.len, output).value(item.len, item.value);
-            }
+            reply.start(request, item.value.plain_len, output).value(item.value);
         }
         None if request.quiet => {}
         None if with_key => {
@@ -107,7 +117,7 @@ fn retrieve(
         }
         None => send_error(request, Status::NotFound, output),
     }
-    Flow::Continue
+    Ok(Flow::Continue)
 }
 
 /// Sends one packet per statistic. The caller sends the empty packet that ends the list.

@@ -4,16 +4,16 @@ use super::opcodes::Command;
 use super::reply::{Reply, Status, send_error};
 use super::{Binary, Request};
 use crate::protocol::{Body, Codec, Context, Flow, Frame, MAX_CREDENTIALS_LEN, Payload};
-use crate::store::{Key, Store, Value};
+use crate::store::{Blocked, Store, Value};
 
 #[derive(Clone, Copy, Default)]
 pub struct Login;
 
 impl Codec for Login {
-    type Request<'a> = Request<'a>;
+    type Command = Command;
     const VALUE_END: &'static [u8] = b"";
 
-    fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Request<'a>>> {
+    fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<'a, Command>> {
         let mut frame = Binary.parse(input, seen, store)?;
         let is_allowed = match (frame.request.command, frame.body) {
             (Command::SaslAuth, Body::Value(len)) => len <= MAX_CREDENTIALS_LEN,
@@ -26,15 +26,11 @@ impl Codec for Login {
         Some(frame)
     }
 
-    fn key<'a>(_: &Self::Request<'a>) -> Option<Key<'a>> {
-        None
-    }
-
     #[inline(never)]
-    fn execute(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
+    fn execute(request: Request<'_>, payload: Payload, context: &mut Context) -> Result<Flow, Blocked> {
         match request.command {
-            Command::SaslAuth if authenticate(&request, payload, context) => Flow::LoggedIn,
-            Command::SaslAuth => Flow::Continue,
+            Command::SaslAuth if authenticate(&request, payload, context) => Ok(Flow::LoggedIn),
+            Command::SaslAuth => Ok(Flow::Continue),
             _ => Binary::execute(request, payload, context),
         }
     }

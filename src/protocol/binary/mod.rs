@@ -7,9 +7,10 @@ mod reply;
 
 pub use login::Login;
 
+use std::borrow::Cow;
+
 use super::{Body, Codec, Context, Flow, Frame, Payload, Peek};
-use crate::store::flash::Needs;
-use crate::store::{Key, MAX_KEY_LEN, Store};
+use crate::store::{Blocked, MAX_KEY_LEN, Store};
 use opcodes::Command;
 use reply::Status;
 
@@ -21,19 +22,13 @@ const MAX_BODY_LEN: usize = 1 << 30;
 #[derive(Clone, Copy, Default)]
 pub struct Binary;
 
-#[derive(Clone, Copy)]
-pub struct Request<'a> {
-    /// The header and the extras.
-    head: &'a [u8],
-    key: Key<'a>,
-    command: Command,
-    quiet: bool,
-}
+/// Its arguments are the header and the extras.
+type Request<'a> = super::Request<'a, Command>;
 
 impl Request<'_> {
     #[inline(always)]
     fn field<const N: usize>(&self, offset: usize) -> [u8; N] {
-        self.head.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
+        self.arguments.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
     }
 
     #[inline(always)]
@@ -60,15 +55,15 @@ fn lengths(header: &[u8; HEADER_LEN]) -> (usize, usize, usize) {
 }
 
 impl Codec for Binary {
-    type Request<'a> = Request<'a>;
+    type Command = Command;
     const VALUE_END: &'static [u8] = b"";
 
     #[inline(always)]
-    fn parse<'a>(&mut self, input: &'a [u8], _: usize, store: &Store) -> Option<Frame<Request<'a>>> {
+    fn parse<'a>(&mut self, input: &'a [u8], _: usize, store: &Store) -> Option<Frame<'a, Command>> {
         let header = input.first_chunk::<HEADER_LEN>()?;
         let (extras_len, key_len, body_len) = lengths(header);
         let without_key = |command, body| {
-            let request = Request { head: header, key: store.key(&[]), command, quiet: false };
+            let request = Request { arguments: header, ..Request::keyless(command) };
             Some(Frame { request, head_len: HEADER_LEN, body })
         };
         let refuse = |status| without_key(Command::Close(status), Body::None);
@@ -94,7 +89,7 @@ impl Codec for Binary {
             Command::Store(_) | Command::SaslAuth => Body::Value(value_len),
             _ => Body::Skip(value_len),
         };
-        let request = Request { head, key: store.key(key), command, quiet };
+        let request = Request { arguments: head, key: store.key(key), command, quiet };
         Some(Frame { request, head_len: head.len() + key_len, body })
     }
 
@@ -110,23 +105,16 @@ impl Codec for Binary {
         })
     }
 
-    #[inline(always)]
-    fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>> {
-        Some(request.key).filter(|key| !key.bytes.is_empty())
-    }
-
-    fn needs<'a>(request: &Self::Request<'a>) -> Option<Needs<'a>> {
-        let (value, room) = match request.command {
-            Command::Get { .. } => (true, false),
-            Command::Store(mode) => (mode.concatenates(), true),
-            Command::IncrDecr { .. } => (true, true),
-            _ => return None,
-        };
-        Some(Needs { key: request.key.bytes.into(), value, room })
+    fn key_to_load<'a>(input: &[u8], key: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+        match opcodes::decode(*input.get(1)?).0 {
+            Command::Get { .. } => Some(key.into()),
+            Command::Store(mode) if mode.concatenates() => Some(key.into()),
+            _ => None,
+        }
     }
 
     #[inline(always)]
-    fn execute(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
+    fn execute(request: Request<'_>, payload: Payload, context: &mut Context) -> Result<Flow, Blocked> {
         execute::execute(&request, payload, context)
     }
 }

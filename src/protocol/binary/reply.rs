@@ -64,7 +64,7 @@ impl Reply<'_> {
     #[inline(always)]
     pub fn start<'o>(self, request: &Request, value_len: usize, output: &'o mut Output) -> &'o mut Output {
         let mut header = [0; HEADER_LEN];
-        header[..2].copy_from_slice(&[REPLY_MAGIC, request.head[1]]);
+        header[..2].copy_from_slice(&[REPLY_MAGIC, request.arguments[1]]);
         header[2..4].copy_from_slice(&(self.key.len() as u16).to_be_bytes());
         header[4] = self.extras.len() as u8;
         header[7] = self.status as u8;

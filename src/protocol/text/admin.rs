@@ -90,7 +90,7 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
         | [b"lru_crawler", b"sleep" | b"tocrawl", _]
         | [b"slabs", b"automove" | b"reassign", _, ..]
         | [b"lru", b"tune" | b"mode" | b"temp_ttl", _, ..] => "OK",
-        [b"extstore", name, value, ref rest @ ..] => tune_flash(name, value, rest, context),
+        [b"extstore", ref words @ ..] => set_extstore_option(words, context),
         [b"stats"] => stats(b"", context),
         [b"stats", group, ..] => stats(group, context),
         _ => "ERROR",
@@ -123,19 +123,11 @@ fn start_watching(names: &[&[u8]], context: &mut Context) -> &'static str {
     if context.output.watch.is_some() { "OK" } else { "WATCHER_TOO_MANY log watcher limit reached" }
 }
 
-fn tune_flash(name: &[u8], value: &[u8], rest: &[&[u8]], context: &Context) -> &'static str {
-    let Some(flash) = &context.handle.store().flash else { return "ERROR" };
-    let (name, text) = (String::from_utf8_lossy(name), String::from_utf8_lossy(value));
-    let has_effect = match (&*name, rest) {
-        ("free_memchunks", [limit, ..]) => {
-            unsigned::<u32>(value).zip(unsigned::<u32>(limit)).filter(|&(slab, _)| slab < 64).map(|_| false)
-        }
-        _ => flash.tunables.set(&name, &text),
-    };
-    if has_effect == Some(false) {
-        tracing::info!("extstore {name} tunes what forecached does not have");
-    }
-    has_effect.map_or("ERROR", |_| "OK")
+fn set_extstore_option(words: &[&[u8]], context: &mut Context) -> &'static str {
+    let words: Vec<_> = words.iter().map(|word| str::from_utf8(word).unwrap_or_default()).collect();
+    let is_valid =
+        words.split_first().is_some_and(|(name, values)| context.host().set_extstore_option(name, values));
+    if is_valid { "OK" } else { "ERROR" }
 }
 
 fn flush(delay: &[u8], context: &mut Context) -> &'static str {

@@ -3,9 +3,9 @@
 
 use super::Text;
 use super::meta::Verb;
-use super::request::{Command, Request, Retrieval};
+use super::request::{Command, Frame, Request, Retrieval};
 use super::tokens::{Tokens, find_blank, find_line_feed};
-use crate::protocol::Peek;
+use crate::protocol::{Body, Peek};
 use crate::store::{MAX_INLINE_VALUE, MAX_KEY_LEN, Mode, Store};
 
 /// Longer flag lists take the general parser.
@@ -14,7 +14,7 @@ const MAX_FLAGS_LEN: usize = 64;
 impl Text {
     /// A `get` of one key, or any later key of a `get` or `gets`.
     #[inline(always)]
-    pub(super) fn plain_get<'a>(&mut self, input: &'a [u8], store: &Store) -> Option<(Request<'a>, usize)> {
+    pub(super) fn plain_get<'a>(&mut self, input: &'a [u8], store: &Store) -> Option<Frame<'a>> {
         let is_first = self.line_left == 0;
         let start = if is_first { input.strip_prefix(b"get ")? } else { input };
         let (key, after) = split_key(start).filter(|_| is_first || self.retrieval.touch.is_none())?;
@@ -26,50 +26,38 @@ impl Text {
         let len = input.len() - after.len() + 1 + usize::from(is_last);
         let retrieval = Retrieval { with_cas: !is_first && self.retrieval.with_cas, touch: None };
         self.line_left = self.line_left.saturating_sub(len as u32);
-        Some((
-            Request {
-                key: Some(store.key(key)),
-                command: Command::Get { retrieval, is_last },
-                noreply: false,
-            },
-            len,
-        ))
+        Some(Frame {
+            request: Command::Get { retrieval, is_last }.on(store.key(key)),
+            head_len: len,
+            body: Body::None,
+        })
     }
 
     /// A `set` whose value is small and fully buffered.
     #[inline(always)]
-    pub(super) fn plain_set<'a>(
-        &self,
-        input: &'a [u8],
-        store: &Store,
-    ) -> Option<(Request<'a>, &'a [u8], usize)> {
+    pub(super) fn plain_set<'a>(&self, input: &'a [u8], store: &Store) -> Option<(Frame<'a>, &'a [u8])> {
         let (key, mut rest) = split_key(input.strip_prefix(b"set ").filter(|_| self.line_left == 0)?)?;
         let (flags, exptime, len) =
             (take_number(&mut rest)?, take_number(&mut rest)?, take_number(&mut rest)? as usize);
         let after_noreply = rest.strip_prefix(b" noreply");
-        let (value, rest) = after_noreply.unwrap_or(rest).strip_prefix(b"\r\n")?.split_at_checked(len)?;
-        let rest =
-            rest.strip_prefix(b"\r\n").filter(|_| len <= MAX_INLINE_VALUE && store.fits(key.len(), len))?;
+        let body = after_noreply.unwrap_or(rest).strip_prefix(b"\r\n")?;
+        let (value, rest) = body.split_at_checked(len)?;
+        rest.strip_prefix(b"\r\n").filter(|_| len <= MAX_INLINE_VALUE && store.fits(key.len(), len))?;
         let command = Command::Store { mode: Mode::Set, flags, exptime: exptime.into(), if_cas: None };
-        Some((
-            Request { key: Some(store.key(key)), command, noreply: after_noreply.is_some() },
-            value,
-            input.len() - rest.len(),
-        ))
+        let request = Request { quiet: after_noreply.is_some(), ..command.on(store.key(key)) };
+        Some((Frame { request, head_len: input.len() - body.len(), body: Body::Value(len) }, value))
     }
 
     /// An `mg`.
     #[inline(always)]
-    pub(super) fn meta_get<'a>(&self, input: &'a [u8], store: &Store) -> Option<(Request<'a>, usize)> {
+    pub(super) fn meta_get<'a>(&self, input: &'a [u8], store: &Store) -> Option<Frame<'a>> {
         let (key, after) = split_key(input.strip_prefix(b"mg ").filter(|_| self.line_left == 0)?)?;
         let flags = after
             .get(..=find_line_feed(after))
             .filter(|flags| flags[0] == b' ' && flags.len() <= MAX_FLAGS_LEN)?;
-        let command = Command::Meta(Verb::Get, Tokens::new(flags).rest());
-        Some((
-            Request { key: Some(store.key(key)), command, noreply: false },
-            "mg ".len() + key.len() + flags.len(),
-        ))
+        let request =
+            Request { arguments: Tokens::new(flags).rest(), ..Command::Meta(Verb::Get).on(store.key(key)) };
+        Some(Frame { request, head_len: "mg ".len() + key.len() + flags.len(), body: Body::None })
     }
 
     /// Runs on a copy of the codec, in which `line_left` only says whether a retrieval is in progress.

@@ -12,10 +12,13 @@ mod tokens;
 
 pub use login::Login;
 
-use super::{Codec, Context, Flow, Frame, Payload, Peek};
-use crate::store::flash::Needs;
-use crate::store::{Key, Store, Value};
-use request::{Command, Request, Retrieval};
+use std::borrow::Cow;
+
+use super::base64_key::decode_key;
+use super::{Codec, Context, FastPath, Flow, Kept, Payload, Peek};
+use crate::store::{Blocked, Store, Value};
+use request::{Command, Frame, Request, Retrieval};
+use tokens::{Tokens, find_line_feed};
 
 /// The text codec. A multi-get is parsed as one request per key, so that it can pause between keys.
 #[derive(Clone, Copy, Default)]
@@ -25,30 +28,38 @@ pub struct Text {
     retrieval: Retrieval,
 }
 
+/// `execute` is inlined, so each call is specialized to the one command that it can receive.
+#[inline(always)]
+fn execute_fast(frame: Frame, value: Option<&[u8]>, context: &mut Context) -> FastPath<Command> {
+    context.lookahead.advance(&mut context.handle);
+    let payload = value.map_or(Payload::None, |value| Payload::Value(Value::Inline(value)));
+    match execute::execute(frame.request, payload, context) {
+        Ok(_) => {
+            FastPath::Done(frame.head_len + value.map_or(0, |value| value.len() + Text::VALUE_END.len()))
+        }
+        Err(blocked) => FastPath::Blocked(blocked, Kept::new(frame)),
+    }
+}
+
 impl Text {
     #[inline(never)]
-    fn execute_plain_set(&self, input: &[u8], context: &mut Context) -> Option<usize> {
-        let (request, value, len) = self.plain_set(input, context.handle.store())?;
-        context.lookahead.advance(&mut context.handle);
-        execute::execute(request, Payload::Value(Value::Inline(value)), context);
-        Some(len)
+    fn execute_plain_set(&self, input: &[u8], context: &mut Context) -> Option<FastPath<Command>> {
+        let (frame, value) = self.plain_set(input, context.handle.store())?;
+        Some(execute_fast(frame, Some(value), context))
     }
 
     #[inline(never)]
-    fn execute_meta_get(&self, input: &[u8], context: &mut Context) -> Option<usize> {
-        let (request, len) = self.meta_get(input, context.handle.store())?;
-        context.lookahead.advance(&mut context.handle);
-        execute::execute(request, Payload::None, context);
-        Some(len)
+    fn execute_meta_get(&self, input: &[u8], context: &mut Context) -> Option<FastPath<Command>> {
+        Some(execute_fast(self.meta_get(input, context.handle.store())?, None, context))
     }
 }
 
 impl Codec for Text {
-    type Request<'a> = Request<'a>;
+    type Command = Command;
     const VALUE_END: &'static [u8] = b"\r\n";
 
     #[inline(always)]
-    fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<Request<'a>>> {
+    fn parse<'a>(&mut self, input: &'a [u8], seen: usize, store: &Store) -> Option<Frame<'a>> {
         if self.line_left > 0 {
             Some(self.next_key(input, 0, store))
         } else {
@@ -61,14 +72,24 @@ impl Codec for Text {
         self.peek_key(input)
     }
 
+    fn key_to_load<'a>(input: &[u8], key: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+        let has = |flag: &[u8]| {
+            Tokens::new(&input[..=find_line_feed(input).min(input.len() - 1)])
+                .skip(2)
+                .any(|token| token == flag)
+        };
+        match &input[..key.as_ptr().addr().checked_sub(input.as_ptr().addr()).filter(|_| !key.is_empty())?] {
+            b"" | [b'g', ..] | b"append " | b"prepend " => Some(key.into()),
+            b"mg " if has(b"v") && has(b"b") => decode_key(key).map(Cow::from),
+            b"mg " if has(b"v") => Some(key.into()),
+            _ => None,
+        }
+    }
+
     #[inline(always)]
-    fn try_fast_path(&mut self, input: &[u8], context: &mut Context) -> Option<usize> {
-        // `execute` is inlined, so each call is specialized to the one command that it can receive.
-        let store = context.handle.store();
-        if let Some((request, len)) = self.plain_get(input, store) {
-            context.lookahead.advance(&mut context.handle);
-            execute::execute(request, Payload::None, context);
-            return Some(len);
+    fn try_fast_path(&mut self, input: &[u8], context: &mut Context) -> Option<FastPath<Command>> {
+        if let Some(frame) = self.plain_get(input, context.handle.store()) {
+            return Some(execute_fast(frame, None, context));
         }
         if input.first() == Some(&b's') {
             self.execute_plain_set(input, context)
@@ -78,24 +99,7 @@ impl Codec for Text {
     }
 
     #[inline(always)]
-    fn key<'a>(request: &Self::Request<'a>) -> Option<Key<'a>> {
-        request.key
-    }
-
-    fn needs<'a>(request: &Self::Request<'a>) -> Option<Needs<'a>> {
-        let key = request.key?.bytes;
-        let (value, room) = match request.command {
-            Command::Get { .. } => (true, false),
-            Command::Store { mode, .. } => (mode.concatenates(), true),
-            Command::IncrDecr { .. } => (true, true),
-            Command::Meta(verb, tokens) => return meta::needs(verb, key, tokens),
-            _ => return None,
-        };
-        Some(Needs { key: key.into(), value, room })
-    }
-
-    #[inline(always)]
-    fn execute(request: Request<'_>, payload: Payload, context: &mut Context) -> Flow {
+    fn execute(request: Request<'_>, payload: Payload, context: &mut Context) -> Result<Flow, Blocked> {
         execute::execute(request, payload, context)
     }
 }

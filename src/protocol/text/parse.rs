@@ -3,19 +3,19 @@
 use super::Text;
 use super::errors::{BAD_EXPTIME, BAD_FORMAT};
 use super::meta::Verb;
-use super::request::{Command, Request, Retrieval};
+use super::request::{Command, Frame, Request, Retrieval};
 use super::tokens::{Tokens, exptime, unsigned};
-use crate::protocol::{Body, Frame};
+use crate::protocol::Body;
 use crate::store::{Key, MAX_KEY_LEN, Mode, Store};
 
 const MAX_LINE_LEN: usize = 2 << 10;
 /// Enough for 16,000 keys of maximum length.
 const MAX_RETRIEVAL_LEN: usize = 4 << 20;
 
-type Parsed<'a> = Result<(Key<'a>, Command<'a>), &'static str>;
+type Parsed<'a> = Result<(Key<'a>, Command), &'static str>;
 
-fn keyless(command: Command, head_len: usize) -> Frame<Request> {
-    Frame { request: Request { key: None, command, noreply: false }, head_len, body: Body::None }
+fn keyless(command: Command, head_len: usize) -> Frame<'static> {
+    Frame { request: Request::keyless(command), head_len, body: Body::None }
 }
 
 impl Text {
@@ -25,7 +25,7 @@ impl Text {
         input: &'a [u8],
         seen: usize,
         store: &Store,
-    ) -> Option<Frame<Request<'a>>> {
+    ) -> Option<Frame<'a>> {
         let end = memchr::memchr(b'\n', &input[seen..]).map(|end| seen + end + 1);
         let line = &input[..end.unwrap_or(input.len())];
         if line.len() > MAX_LINE_LEN && is_too_long(line) {
@@ -68,13 +68,15 @@ impl Text {
                 Ok(Command::Touch { exptime: exptime(number).ok_or(BAD_EXPTIME)? })
             }),
             b"delete" => delete(tokens, store),
-            _ => return Some(keyless(Command::Admin(line), line.len())),
+            _ => {
+                let request = Request { arguments: line, ..Request::keyless(Command::Admin) };
+                return Some(Frame { request, head_len: line.len(), body });
+            }
         };
         // `noreply` alone is a key.
-        let noreply = arguments.ends_in_noreply() && arguments.count() > 1;
-        let (key, command) =
-            parsed.map_or_else(|error| (None, Command::Reply(error)), |(key, command)| (Some(key), command));
-        Some(Frame { request: Request { key, command, noreply }, head_len: line.len(), body })
+        let quiet = arguments.ends_in_noreply() && arguments.count() > 1;
+        let (key, command) = parsed.unwrap_or_else(|error| (Key::NONE, Command::Reply(error)));
+        Some(Frame { request: Request { quiet, ..command.on(key) }, head_len: line.len(), body })
     }
 
     /// Checks every key first, because one that is too long fails the whole retrieval.
@@ -94,12 +96,7 @@ impl Text {
 
     /// Parses the key at offset `start` of the current retrieval.
     #[inline(always)]
-    pub(super) fn next_key<'a>(
-        &mut self,
-        input: &'a [u8],
-        start: usize,
-        store: &Store,
-    ) -> Frame<Request<'a>> {
+    pub(super) fn next_key<'a>(&mut self, input: &'a [u8], start: usize, store: &Store) -> Frame<'a> {
         let line = &input[..self.line_left as usize];
         let mut tokens = Tokens::new(&line[start..]);
         let key = store.key(tokens.next().unwrap_or_default());
@@ -108,7 +105,7 @@ impl Text {
             if is_last { line.len() } else { tokens.rest().as_ptr().addr() - line.as_ptr().addr() };
         self.line_left -= head_len as u32;
         let command = Command::Get { retrieval: self.retrieval, is_last };
-        Frame { request: Request { key: Some(key), command, noreply: false }, head_len, body: Body::None }
+        Frame { request: command.on(key), head_len, body: Body::None }
     }
 }
 
@@ -171,7 +168,7 @@ fn value_len(token: &[u8]) -> Option<usize> {
 }
 
 #[inline(always)]
-fn meta<'a>(verb: Verb, mut tokens: Tokens<'a>, head_len: usize, store: &Store) -> Frame<Request<'a>> {
+fn meta<'a>(verb: Verb, mut tokens: Tokens<'a>, head_len: usize, store: &Store) -> Frame<'a> {
     let Some(key) = tokens.next() else { return keyless(Command::Reply(BAD_FORMAT), head_len) };
     let len = match (verb == Verb::Set).then(|| tokens.next().and_then(value_len)) {
         Some(None) => return keyless(Command::Reply(BAD_FORMAT), head_len),
@@ -179,8 +176,7 @@ fn meta<'a>(verb: Verb, mut tokens: Tokens<'a>, head_len: usize, store: &Store) 
     };
     match checked_key(key, store) {
         Ok(key) => {
-            let request =
-                Request { key: Some(key), command: Command::Meta(verb, tokens.rest()), noreply: false };
+            let request = Request { arguments: tokens.rest(), ..Command::Meta(verb).on(key) };
             Frame { request, head_len, body: len.map_or(Body::None, Body::Value) }
         }
         Err(error) => Frame {
@@ -193,7 +189,7 @@ fn meta<'a>(verb: Verb, mut tokens: Tokens<'a>, head_len: usize, store: &Store) 
 fn key_and_number<'a>(
     mut tokens: Tokens<'a>,
     store: &Store,
-    command: impl Fn(&[u8]) -> Result<Command<'a>, &'static str>,
+    command: impl Fn(&[u8]) -> Result<Command, &'static str>,
 ) -> Parsed<'a> {
     let [key, number] = arguments(&mut tokens, 1)?;
     Ok((checked_key(key, store)?, command(number)?))

@@ -10,15 +10,11 @@ pub struct Retrieval {
     pub touch: Option<i64>,
 }
 
-#[derive(Clone, Copy)]
-pub struct Request<'a> {
-    pub key: Option<Key<'a>>,
-    pub command: Command<'a>,
-    pub noreply: bool,
-}
+pub type Request<'a> = crate::protocol::Request<'a, Command>;
+pub type Frame<'a> = crate::protocol::Frame<'a, Command>;
 
 #[derive(Clone, Copy)]
-pub enum Command<'a> {
+pub enum Command {
     Get {
         retrieval: Retrieval,
         is_last: bool,
@@ -37,12 +33,19 @@ pub enum Command<'a> {
         exptime: i64,
     },
     Delete,
-    /// With the flag tokens: those after the key, or after the value's length.
-    Meta(meta::Verb, &'a [u8]),
-    /// Any command without a key, with its whole line.
-    Admin(&'a [u8]),
+    /// Its arguments are the flag tokens: those after the key, or after the value's length.
+    Meta(meta::Verb),
+    /// Any command without a key. Its arguments are the whole line.
+    Admin,
     /// A fixed reply, usually an error.
     Reply(&'static str),
     /// An error that loses framing, so the connection closes. The text includes its line end.
     Close(&'static str),
+}
+
+impl Command {
+    #[inline(always)]
+    pub fn on(self, key: Key) -> Request {
+        Request { key, ..Request::keyless(self) }
+    }
 }

@@ -4,6 +4,7 @@ mod accept;
 mod listeners;
 mod stream;
 mod tls;
+mod transport;
 #[cfg_attr(
     not(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64"))),
     path = "no_uring.rs"
@@ -14,4 +15,5 @@ pub use accept::{ACCEPT_RETRY, Acceptor};
 pub use listeners::{Listener, bind_tcp, listen, write_port_file};
 pub use stream::Stream;
 pub use tls::Tls;
+pub use transport::Transport;
 pub use uring::Uring;

@@ -15,6 +15,8 @@ use rustix::net::{RecvFlags, SendFlags, recv, send};
 use rustls::{ServerConfig, ServerConnection};
 use socket2::Socket;
 
+use super::Transport;
+
 /// The most reply data that rustls may buffer: two records. The buffer budget does not count it.
 const TLS_BUFFER: usize = 32 << 10;
 /// Bounds the work in one read, even if the records carry no application data.
@@ -51,25 +53,25 @@ impl Stream {
         self.has_hung_up |= event.is_read_closed() || event.is_error();
         self.is_readable |= event.is_readable() || self.has_hung_up;
     }
+}
 
+impl Transport for Stream {
     #[inline]
-    pub fn is_readable(&self) -> bool {
+    fn is_readable(&self) -> bool {
         self.is_readable
     }
 
-    /// The socket, unless the stream uses TLS.
     #[inline]
-    pub fn plain(&self) -> Option<BorrowedFd<'_>> {
+    fn plain(&self) -> Option<BorrowedFd<'_>> {
         self.tls.is_none().then(|| self.socket.as_fd())
     }
 
-    pub fn is_handshaking(&self) -> bool {
+    fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
-    /// Returns the bytes read, which may be 0. End of stream is `UnexpectedEof`.
     #[inline(always)]
-    pub fn receive(&mut self, buffers: &mut [IoSliceMut]) -> io::Result<usize> {
+    fn receive(&mut self, buffers: &mut [IoSliceMut]) -> io::Result<usize> {
         let capacity: usize = buffers.iter().map(|buffer| buffer.len()).sum();
         let received = match (&mut self.tls, buffers) {
             (None, [buffer]) => recv(&self.socket, &mut buffer[..], RecvFlags::empty())
@@ -93,9 +95,8 @@ impl Stream {
         }
     }
 
-    /// Returns the bytes accepted. With TLS they may be buffered until [`Stream::flush`] succeeds.
     #[inline(always)]
-    pub fn send(&mut self, slices: &[IoSlice]) -> io::Result<usize> {
+    fn send(&mut self, slices: &[IoSlice]) -> io::Result<usize> {
         self.flush()?;
         match (&mut self.tls, slices) {
             (None, [slice]) => Ok(send(&self.socket, slice, SendFlags::empty())?),
@@ -105,12 +106,12 @@ impl Stream {
     }
 
     #[inline(always)]
-    pub fn flush(&mut self) -> io::Result<()> {
+    fn flush(&mut self) -> io::Result<()> {
         self.tls.as_mut().map_or(Ok(()), |tls| send_records(tls, &mut self.socket))
     }
 
     /// Sends TLS `close_notify` if that does not block, then shuts down the write side.
-    pub fn close(&mut self) {
+    fn close(&mut self) {
         if let Some(tls) = &mut self.tls
             && !tls.is_handshaking()
         {

@@ -4,6 +4,9 @@
 //!
 //! An upload that makes progress is never shed. Uploads may fill half of the budget. Beyond that they borrow
 //! from the cache's memory limit, and beyond that they wait, with their bytes left in the socket.
+//!
+//! Other connections are shed only for an excess that shedding can free. They share what uploads and reads from
+//! flash leave of the budget, and always an eighth of it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
@@ -14,6 +17,7 @@ use parking_lot::Mutex;
 
 use crate::memory::Blob;
 use crate::store::flash::Flash;
+use crate::time;
 
 /// Usage up to this is not tracked, so that ordinary requests write no shared state.
 pub const UNTRACKED_BYTES: usize = 4 << 10;
@@ -22,8 +26,6 @@ const MAX_PAUSE: Duration = Duration::from_secs(10);
 const MAX_PAUSE_WITH_WAITERS: Duration = Duration::from_millis(1500);
 /// An upload this young may use more of the budget, so that quick writers need not wait for slow ones.
 const QUICK_UPLOAD: Duration = Duration::from_millis(100);
-/// The buffers of a request too small to count as an upload.
-const SMALL_REQUEST: usize = 32 << 10;
 
 const ACTIVE: u8 = 0;
 const SHED: u8 = 1;
@@ -62,14 +64,33 @@ impl BufferUsage {
         Self { own: if own > UNTRACKED_BYTES { own } else { 0 }, shared, upload }
     }
 
-    /// Its part in each of [`BufferBudget`]'s totals: own bytes, uploaded bytes, waiters and loans.
-    fn totals(self) -> [usize; 4] {
+    fn totals(self) -> Totals<usize> {
+        let upload = Totals { held_by_uploads: self.own, ..Totals::default() };
         match self.upload {
-            UploadState::None => [self.own, 0, 0, 0],
-            UploadState::Buffered(bytes) => [self.own, bytes, 0, 0],
-            UploadState::Waiting(bytes) => [self.own, bytes, 1, 0],
-            UploadState::OnLoan => [self.own, 0, 0, 1],
+            UploadState::None => Totals { own: self.own, shared: self.shared, ..Totals::default() },
+            UploadState::Buffered(uploaded) => Totals { uploaded, ..upload },
+            UploadState::Waiting(uploaded) => Totals { uploaded, waiters: 1, ..upload },
+            UploadState::OnLoan => Totals { loans: 1, ..upload },
         }
+    }
+}
+
+/// Sums over the connections.
+#[derive(Default)]
+struct Totals<T> {
+    /// Of those that are not uploading.
+    own: T,
+    shared: T,
+    /// The own bytes of the others, and the part that is their values.
+    held_by_uploads: T,
+    uploaded: T,
+    waiters: T,
+    loans: T,
+}
+
+impl<T> Totals<T> {
+    fn each(&self) -> [&T; 6] {
+        [&self.own, &self.shared, &self.held_by_uploads, &self.uploaded, &self.waiters, &self.loans]
     }
 }
 
@@ -93,30 +114,25 @@ pub struct BufferBudget {
     pub limit: usize,
     /// Its reads in flight count too.
     flash: Option<Arc<Flash>>,
-    own: AtomicUsize,
-    uploaded: AtomicUsize,
-    waiters: AtomicUsize,
-    loans: AtomicUsize,
+    totals: Totals<AtomicUsize>,
     /// Connections told to shed that have not yet done so, plus one while victims are being chosen.
     pending_sheds: AtomicUsize,
 }
 
 impl BufferBudget {
     pub fn new(limit: usize, flash: Option<Arc<Flash>>) -> Self {
-        Self {
-            limit,
-            flash,
-            own: 0.into(),
-            uploaded: 0.into(),
-            waiters: 0.into(),
-            loans: 0.into(),
-            pending_sheds: 0.into(),
-        }
+        Self { limit, flash, totals: Totals::default(), pending_sheds: 0.into() }
     }
 
     #[inline]
     pub fn used(&self) -> usize {
-        self.own.load(Relaxed) + Blob::orphaned_bytes() + self.flash_reads()
+        self.totals.own.load(Relaxed) + Blob::orphaned_bytes() + self.in_transit()
+    }
+
+    /// What no shedding frees, unless it stalls.
+    #[inline]
+    fn in_transit(&self) -> usize {
+        self.totals.held_by_uploads.load(Relaxed) + self.flash_reads()
     }
 
     #[inline]
@@ -141,38 +157,35 @@ impl BufferBudget {
     }
 
     fn replace(&self, account: &BudgetAccount, entry: Option<(BufferUsage, Instant, Waker)>) {
-        let totals =
-            |entry: &Option<(BufferUsage, _, _)>| entry.as_ref().map_or([0; 4], |(usage, ..)| usage.totals());
+        let totals = |entry: &Option<(BufferUsage, _, _)>| {
+            entry.as_ref().map(|entry| entry.0).unwrap_or_default().totals()
+        };
         let (new, old) = (totals(&entry), totals(&std::mem::replace(&mut account.entry.lock(), entry)));
-        for (index, total) in [&self.own, &self.uploaded, &self.waiters, &self.loans].into_iter().enumerate()
-        {
-            if new[index] != old[index] {
-                total.fetch_add(new[index].wrapping_sub(old[index]), Relaxed);
+        for ((total, new), old) in self.totals.each().into_iter().zip(new.each()).zip(old.each()) {
+            if new != old {
+                total.fetch_add(new.wrapping_sub(*old), Relaxed);
             }
         }
     }
 
     #[inline]
     pub fn has_room_for_upload(&self, bytes: usize, started: Instant) -> bool {
-        let total = self.uploaded.load(Relaxed) + bytes;
-        total <= self.limit / 2 || (total <= self.limit / 8 * 7 && started.elapsed() < QUICK_UPLOAD)
+        let total = self.totals.uploaded.load(Relaxed) + bytes;
+        total <= self.limit / 2 || (total <= self.limit / 8 * 7 && time::since(started) < QUICK_UPLOAD)
     }
 
     #[inline]
     pub fn has_waiters(&self) -> bool {
-        self.waiters.load(Relaxed) > 0
+        self.totals.waiters.load(Relaxed) > 0
     }
 
-    /// Whether stalled uploads should be looked for, although the limit is not exceeded.
+    /// Whether stalled uploads should be looked for.
     pub fn has_excess_uploads(&self) -> bool {
-        self.has_waiters() || self.loans.load(Relaxed) > 0
+        self.has_waiters() || self.totals.loans.load(Relaxed) > 0 || self.used() > self.limit
     }
 
     pub fn record(&self, account: &BudgetAccount, usage: BufferUsage, waker: &Waker) {
-        self.replace(
-            account,
-            (usage != BufferUsage::default()).then(|| (usage, Instant::now(), waker.clone())),
-        );
+        self.replace(account, (usage != BufferUsage::default()).then(|| (usage, time::now(), waker.clone())));
     }
 
     /// Records that the connection has freed its buffers.
@@ -191,45 +204,50 @@ impl BufferBudget {
         }
     }
 
+    /// The bytes that shedding could free, and how many of them are allowed. Background tasks also hold values that
+    /// the store has dropped.
+    #[inline]
+    fn sheddable(&self) -> (usize, usize) {
+        let stranded = Blob::orphaned_bytes().min(self.totals.shared.load(Relaxed));
+        (
+            self.totals.own.load(Relaxed) + stranded,
+            self.limit.saturating_sub(self.in_transit()).max(self.limit / 8),
+        )
+    }
+
     #[inline]
     pub fn is_exceeded(&self) -> bool {
-        self.used() > self.limit
+        let (held, allowed) = self.sheddable();
+        held > allowed
     }
 
-    /// Uploads can hold the excess until they stall. A client in the middle of one small request must not pay for
-    /// that, unless there are so many that the limit is well exceeded.
-    fn is_spared(&self, bytes: usize, last_progress: Instant) -> bool {
-        bytes <= SMALL_REQUEST
-            && last_progress.elapsed() < MAX_PAUSE_WITH_WAITERS
-            && self.used() <= self.limit / 8 * 9
-    }
-
-    /// Tells stalled uploads to shed, and then the longest-stalled other connections, down to 7/8 of the limit
+    /// Tells stalled uploads to shed, and then the longest-stalled other connections, down to 7/8 of their share
     /// so that this runs rarely. Calls `on_shed` for each. Does nothing while an earlier shed is in progress.
     #[cold]
     pub fn shed<T: AsRef<BudgetAccount>>(
         &self,
-        connections: impl Iterator<Item = Arc<T>>,
+        connections: impl Iterator<Item = (u64, Arc<T>)>,
         on_shed: impl Fn(),
     ) {
         if self.pending_sheds.compare_exchange(0, 1, Relaxed, Relaxed).is_err() {
             return;
         }
-        let entries = connections.filter_map(|connection| {
+        let entries = connections.filter_map(|(id, connection)| {
             let entry = T::as_ref(&connection).entry.lock().clone()?;
-            Some((entry, connection))
+            Some((entry, id, connection))
         });
         let mut holders: Vec<_> = entries.collect();
-        holders.sort_by_key(|&((_, last_progress, _), _)| last_progress);
-        let mut excess = if self.is_exceeded() { self.used().saturating_sub(self.limit / 8 * 7) } else { 0 };
+        holders.sort_by_key(|&((_, last_progress, _), id, _)| (last_progress, id));
+        let (held, allowed) = self.sheddable();
+        let mut excess = if held > allowed { held - allowed / 8 * 7 } else { 0 };
         let (mut stranded, pause_limit) =
             (Blob::orphaned_bytes(), if self.has_waiters() { MAX_PAUSE_WITH_WAITERS } else { MAX_PAUSE });
-        for ((usage, last_progress, waker), connection) in holders {
+        for ((usage, last_progress, waker), _, connection) in holders {
             let freed = usage.own + usage.shared.min(stranded);
             let must_shed = match usage.upload {
-                UploadState::None => excess > 0 && freed > 0 && !self.is_spared(freed, last_progress),
+                UploadState::None => excess > 0 && freed > 0,
                 UploadState::Waiting(_) => false,
-                UploadState::Buffered(_) | UploadState::OnLoan => last_progress.elapsed() > pause_limit,
+                UploadState::Buffered(_) | UploadState::OnLoan => time::since(last_progress) > pause_limit,
             };
             if !must_shed {
                 continue;

@@ -14,10 +14,10 @@ use super::registry::State;
 use crate::memory::PAGE_SIZE;
 use crate::protocol::{Context, Output, Pause, Session, Upload};
 use crate::server::counters::ConnectionEvent;
-use crate::server::net::Stream;
-use crate::store::flash::{LoadedValue, Loads, Ticket};
+use crate::server::net::Transport;
 use crate::store::watch::Watch;
-use crate::store::{FillTimer, Lookahead, Seconds, StoreHandle};
+use crate::store::{Blocked, Client, Lookahead, Seconds, StoreHandle};
+use crate::time;
 
 const HANDSHAKE_TIMEOUT: Seconds = 10;
 /// The most bytes of a large value read in one go. Draining the socket keeps few values half-read.
@@ -27,20 +27,34 @@ const LARGE_OUTPUT: usize = 8 << 10;
 /// Enough for a value of 1 MiB in one write.
 const MAX_IO_SLICES: usize = 272;
 
+/// What a connection needs before its next turn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    Nothing,
+    /// An event: more input, or room for its replies.
+    Socket,
+    Load,
+    /// Memory for a write.
+    Room,
+    /// Memory for the rest of a large value.
+    Upload,
+    /// A line for its `watch`.
+    Log,
+}
+
 /// An error from any method closes the connection. `UnexpectedEof` means a clean close.
-pub struct Connection {
-    pub stream: Stream,
+pub struct Connection<S> {
+    pub stream: S,
     pub permit: ConnectionPermit,
     session: Session,
     input: Input,
     output: Output,
-    pub loads: Loads,
+    pub client: Client,
     pause: Pause,
-    fill_timer: FillTimer,
     /// The last write returned `WouldBlock`.
-    is_blocked: bool,
+    is_socket_full: bool,
     /// More of a large value has arrived, and there is no memory for it yet.
-    is_waiting: bool,
+    lacks_upload_memory: bool,
     /// As last recorded in the buffer budget.
     usage: BufferUsage,
     /// Whether any bytes were read or written since the budget was last updated.
@@ -48,19 +62,18 @@ pub struct Connection {
     uploaded_pages: usize,
 }
 
-impl Connection {
-    pub fn new(stream: Stream, session: Session, permit: ConnectionPermit) -> Self {
+impl<S: Transport> Connection<S> {
+    pub fn new(stream: S, session: Session, permit: ConnectionPermit) -> Self {
         Self {
+            client: Client::new(permit.id),
             stream,
             permit,
             session,
             input: Input::default(),
             output: Output::default(),
-            loads: Loads::default(),
             pause: Pause::NeedsInput,
-            fill_timer: FillTimer::default(),
-            is_blocked: false,
-            is_waiting: false,
+            is_socket_full: false,
+            lacks_upload_memory: false,
             usage: BufferUsage::default(),
             made_progress: false,
             uploaded_pages: 0,
@@ -70,12 +83,13 @@ impl Connection {
     /// Flushes pending replies, then reads. Returns whether there are requests to process.
     #[inline(always)]
     pub fn receive(&mut self, read_buffer: &mut ReadBuffer) -> io::Result<bool> {
-        if self.is_blocked {
+        if self.is_socket_full {
             self.send()?;
             // Reading a long reply is activity.
             self.permit.peer.record_request(self.permit.server.store.clock.now());
+            self.client.writes.restart_wait();
         }
-        if self.is_blocked || self.output.needs_decoding() || self.loads.is_waiting() {
+        if self.is_socket_full || self.output.needs_decoding() || self.client.loads.is_waiting() {
             Ok(false)
         } else if self.pause != Pause::NeedsInput {
             Ok(true)
@@ -112,16 +126,17 @@ impl Connection {
     }
 
     /// Finds memory for the rest of the upload, or else waits. Returns whether it may be read.
-    pub fn admit_upload(&mut self) -> bool {
+    fn admit_upload(&mut self) -> bool {
         let server = &*self.permit.server;
         let upload = self.session.upload().filter(|upload| upload.wants_bytes() && upload.loan.is_none());
-        self.is_waiting = match upload {
+        self.lacks_upload_memory = match upload {
             Some(upload)
                 if !server.connections.budget.has_room_for_upload(upload.remaining(), upload.started) =>
             {
                 let mut handle = StoreHandle::new(
                     &server.store,
                     &self.permit.counters().operations,
+                    &mut self.client,
                     server.store.clock.now(),
                 );
                 upload.loan = handle.borrow_memory(upload.received() + upload.remaining());
@@ -129,33 +144,21 @@ impl Connection {
             }
             _ => false,
         };
-        !self.is_waiting
+        !self.lacks_upload_memory
     }
 
-    #[inline]
-    pub fn is_waiting(&self) -> bool {
-        self.is_waiting
-    }
-
-    #[inline]
-    pub fn waits_for_flash(&self) -> bool {
-        self.pause == Pause::Flash
-    }
-
-    /// Takes the outcome of a read from flash. Returns whether it was the last that the connection waits for.
-    pub fn finish_load(&mut self, ticket: Ticket, value: Option<LoadedValue>) -> bool {
-        self.loads.finish(ticket, value);
-        self.made_progress = true;
-        !self.loads.is_waiting()
-    }
-
-    #[inline]
-    pub fn is_watching(&self) -> bool {
-        self.output.watch.is_some()
+    /// Whether what it waits for has come, in the cases where no event tells that.
+    pub fn can_resume(&mut self, wait: Wait) -> bool {
+        match wait {
+            Wait::Room => self.client.writes.may_retry(&self.permit.server.store),
+            Wait::Upload => self.admit_upload(),
+            Wait::Log => self.take_log_lines(),
+            Wait::Nothing | Wait::Socket | Wait::Load => false,
+        }
     }
 
     /// Queues a watcher's new lines, once the last are sent. Returns whether there are any.
-    pub fn take_log_lines(&mut self) -> bool {
+    fn take_log_lines(&mut self) -> bool {
         let watch = self.output.watch.as_ref().filter(|watch| self.output.is_empty() && watch.has_lines());
         let Some(lines) = watch.map(Watch::take_lines) else { return false };
         self.output.bytes.put(&lines);
@@ -211,24 +214,24 @@ impl Connection {
         if self.output.bytes.capacity() == 0 {
             self.output.bytes = write_pool.take();
         }
-        self.loads.reads_ahead =
+        self.client.loads.reads_ahead =
             server.store.flash.is_some() && server.connections.budget.has_room_to_read_ahead();
-        let handle = StoreHandle::new(&server.store, &counters.operations, now)
-            .for_client(self.permit.id)
-            .timing_fills(server.store.clock.micros_at(started), self.fill_timer);
+        let handle = StoreHandle::new(&server.store, &counters.operations, &mut self.client, now)
+            .at_micros(server.store.clock.micros_at(started));
         let mut unprocessed = self.input.bytes(read_buffer);
-        (self.pause, self.fill_timer) = {
-            let mut context =
-                Context { handle, lookahead, host: server, output: &mut self.output, loads: &mut self.loads };
-            (self.session.process(&mut unprocessed, &mut context), context.handle.fill_timer)
-        };
-        if !self.loads.is_empty() && self.pause == Pause::NeedsInput {
+        self.pause = self.session.process(
+            &mut unprocessed,
+            &mut Context { handle, lookahead, host: server, output: &mut self.output },
+        );
+        match self.pause {
             // Later requests have changed these items.
-            self.loads.clear();
+            Pause::NeedsInput => self.client.loads.clear(),
+            Pause::Blocked(Blocked::Load | Blocked::Yield) => self.made_progress = true,
+            Pause::Blocked(Blocked::Room) | Pause::OutputFull | Pause::Close => {}
         }
         self.input.keep_last(unprocessed.len());
         self.input.release(read_buffer);
-        *clock = Instant::now();
+        *clock = time::now();
         counters.record_batch(*clock - started);
     }
 
@@ -241,8 +244,8 @@ impl Connection {
     #[inline(always)]
     pub fn send(&mut self) -> io::Result<()> {
         let sent = self.send_all();
-        self.is_blocked = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        if self.is_blocked {
+        self.is_socket_full = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        if self.is_socket_full {
             self.output.drop_decoded();
             Ok(())
         } else if sent.is_ok() && !self.output.is_empty() {
@@ -294,42 +297,54 @@ impl Connection {
         self.stream.send(&self.output.slices().take(MAX_IO_SLICES).collect::<ArrayVec<_, MAX_IO_SLICES>>())
     }
 
-    /// Releases buffers after a round. Returns whether there is more work without a new poll event.
+    /// Releases buffers after a round.
     #[inline]
-    pub fn end_round(&mut self, write_pool: &mut WriteBufferPool, waker: &Waker) -> bool {
+    pub fn end_round(&mut self, write_pool: &mut WriteBufferPool, waker: &Waker) {
         write_pool.release(&mut self.output.bytes);
         self.update_budget(waker);
-        self.permit.peer.set_state(match (self.output.is_empty(), self.input.is_empty()) {
-            (false, _) => State::Writing,
-            (true, false) => State::Reading,
-            (true, true) => State::Waiting,
+        self.permit.peer.set_state(match self.output.is_empty() {
+            false => State::Writing,
+            true if self.input.is_empty() && !self.session.has_kept_request() => State::Waiting,
+            true => State::Reading,
         });
-        !self.is_blocked
-            && !self.is_waiting
-            && (self.pause == Pause::OutputFull
-                || self.output.needs_decoding()
-                || (self.stream.is_readable() && !self.waits_for_flash()))
+    }
+
+    /// A client that does not read its replies waits for its socket, whatever else it lacks.
+    #[inline]
+    pub fn wait(&self) -> Wait {
+        match self.pause {
+            _ if self.is_socket_full => Wait::Socket,
+            _ if self.output.needs_decoding() => Wait::Nothing,
+            Pause::Blocked(Blocked::Load) if self.client.loads.is_waiting() => Wait::Load,
+            Pause::Blocked(Blocked::Room) => Wait::Room,
+            Pause::Blocked(Blocked::Load | Blocked::Yield) | Pause::OutputFull | Pause::Close => {
+                Wait::Nothing
+            }
+            Pause::NeedsInput if self.lacks_upload_memory => Wait::Upload,
+            Pause::NeedsInput if self.stream.is_readable() => Wait::Nothing,
+            Pause::NeedsInput if self.output.watch.is_some() => Wait::Log,
+            Pause::NeedsInput => Wait::Socket,
+        }
     }
 
     #[inline]
     fn update_budget(&mut self, waker: &Waker) {
-        let (upload, buffered, pages) =
-            match self.session.upload().map(|upload| (upload.received(), upload.loan.is_some())) {
-                None => (UploadState::None, 0, 0),
-                Some((bytes, true)) => (UploadState::OnLoan, 0, bytes / PAGE_SIZE),
-                Some((bytes, false)) => {
-                    let state = if self.is_waiting { UploadState::Waiting } else { UploadState::Buffered };
-                    (state(bytes / PAGE_SIZE * PAGE_SIZE), bytes / PAGE_SIZE * PAGE_SIZE, bytes / PAGE_SIZE)
-                }
-            };
-        let usage = BufferUsage::new(
-            self.input.memory() + self.output.bytes.capacity() + self.loads.memory() + buffered,
-            self.output.shared(),
-            upload,
-        );
+        let (pages, has_loan) = self
+            .session
+            .upload()
+            .map_or((0, false), |upload| (upload.received() / PAGE_SIZE, upload.loan.is_some()));
+        let buffered = if has_loan { 0 } else { pages * PAGE_SIZE };
+        let upload = match (has_loan, self.lacks_upload_memory) {
+            (true, _) => UploadState::OnLoan,
+            (false, true) => UploadState::Waiting(buffered),
+            (false, false) => UploadState::Buffered(buffered),
+        };
+        let own = self.input.memory() + self.output.bytes.capacity() + self.client.loads.memory() + buffered;
+        let usage = BufferUsage::new(own, self.output.shared(), upload);
         // An upload's progress counts in whole pages, so that a trickle cannot keep others waiting.
         let is_same_page = std::mem::replace(&mut self.uploaded_pages, pages) == pages && pages > 0;
-        let made_progress = std::mem::take(&mut self.made_progress) && !is_same_page;
+        let is_trickle = is_same_page && self.pause == Pause::NeedsInput;
+        let made_progress = std::mem::take(&mut self.made_progress) && !is_trickle;
         let connections = &self.permit.server.connections;
         if usage != self.usage || (made_progress && usage != BufferUsage::default()) {
             self.usage = usage;
@@ -343,6 +358,7 @@ impl Connection {
         if !self.session.upload().is_some_and(Upload::discard) && self.usage != BufferUsage::default() {
             return Err(io::Error::other("closed, to keep the buffers within buffer-limit"));
         }
+        self.lacks_upload_memory = false;
         self.update_budget(waker);
         self.permit.server.connections.budget.clear_shed(&self.permit.peer.account);
         Ok(())
@@ -359,7 +375,7 @@ impl Connection {
             return recheck.into_iter().chain([last_request.saturating_add(HANDSHAKE_TIMEOUT)]).min();
         }
         // As in memcached, a connection is not idle while it is sent a reply, or watches.
-        let is_busy = self.is_blocked || self.is_waiting || self.waits_for_flash() || self.is_watching();
+        let is_busy = self.is_socket_full || !matches!(self.wait(), Wait::Socket | Wait::Nothing);
         let since = if is_busy { self.permit.server.store.clock.now() } else { last_request };
         Some(since.saturating_add(idle_limit?).saturating_add(1))
     }
@@ -377,7 +393,7 @@ impl Connection {
         } else {
             "error"
         };
-        self.permit.log_event("conn_close", &format!("reason={reason} "));
+        self.permit.log_event("conn_close", format_args!("reason={reason} "));
         match cause.kind() {
             ErrorKind::UnexpectedEof => tracing::trace!("{address} left"),
             _ => tracing::debug!("{address}: {cause}"),

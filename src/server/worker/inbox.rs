@@ -9,10 +9,11 @@ use mio::{Registry, Token};
 use parking_lot::Mutex;
 
 use super::connection::Connection;
+use crate::server::net::Stream;
 
 pub struct Inbox {
     waker: mio::Waker,
-    new_connections: Mutex<Vec<Connection>>,
+    new_connections: Mutex<Vec<Connection<Stream>>>,
     is_closed: AtomicBool,
 }
 
@@ -24,12 +25,12 @@ impl Inbox {
         Ok(Arc::new(Self { waker, new_connections: Mutex::default(), is_closed: false.into() }))
     }
 
-    pub fn deliver(self: &Arc<Self>, connection: Connection) {
+    pub fn deliver(self: &Arc<Self>, connection: Connection<Stream>) {
         self.new_connections.lock().push(connection);
         self.wake_by_ref();
     }
 
-    pub fn take(&self) -> Vec<Connection> {
+    pub fn take(&self) -> Vec<Connection<Stream>> {
         std::mem::take(&mut self.new_connections.lock())
     }
 

@@ -1,133 +1,130 @@
-//! The worker's event loop. It serves ready connections in rounds: read from all, process all, write to all.
+//! A worker serves its ready connections in rounds: read from all, process all, write to all.
 //!
 //! Batching lets the store prefetch across connections, and keeps kernel and user code from evicting each
-//! other from the CPU caches on every request.
+//! other from the CPU caches on every request. [`EventLoop`] ties a worker to the system's sockets and files.
 
 mod budget;
 mod buffers;
 mod connection;
-mod flash;
+mod event_loop;
 mod inbox;
 mod permit;
 mod registry;
 mod table;
 
-use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::task::Waker;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use mio::{Events, Poll, Token};
+use mio::Token;
 
 pub use connection::Connection;
+pub use event_loop::EventLoop;
 pub use inbox::Inbox;
 pub use permit::ConnectionPermit;
 pub use registry::{ConnectionRegistry, Peer};
 
 use super::Server;
-use super::net::Uring;
+use super::net::{Transport, Uring};
 use crate::memory::release_freed_heap;
 use crate::store::Lookahead;
+use crate::store::flash::reader::{FlashReader, IoEngine};
+use crate::time;
 use buffers::{ReadBuffer, WriteBufferPool};
-use flash::FlashWaiters;
+use connection::Wait;
 use table::ConnectionTable;
 
 /// The most connections in one round.
 const MAX_ROUND_CONNECTIONS: usize = 32;
 
-/// Other threads do not wake this one when they free memory for an upload, or log a line for a watcher.
-const POLL_INTERVAL: Duration = Duration::from_millis(2);
+/// How often a worker looks whether the others have shed their connections.
+const SHED_INTERVAL: Duration = Duration::from_millis(1);
 
 type Round = ArrayVec<Token, MAX_ROUND_CONNECTIONS>;
 
-pub struct Worker {
+/// A token is used again after its connection closes, but an id is not.
+type Requester = (Token, u64);
+
+pub struct Worker<S> {
     server: Arc<Server>,
-    poll: Poll,
-    pub inbox: Arc<Inbox>,
-    /// Wakes this worker through its inbox.
     waker: Waker,
-    table: ConnectionTable,
+    pub table: ConnectionTable<S>,
     read_buffer: ReadBuffer,
     write_pool: WriteBufferPool,
     lookahead: Lookahead,
     ring: Uring,
-    flash: Option<FlashWaiters>,
+    reader: Option<FlashReader<Requester>>,
 }
 
-impl Worker {
-    pub fn new(server: &Arc<Server>) -> io::Result<Self> {
-        let poll = Poll::new()?;
-        let inbox = Inbox::new(poll.registry())?;
-        Ok(Self {
-            server: Arc::clone(server),
-            poll,
-            waker: Arc::clone(&inbox).into(),
-            inbox,
-            table: ConnectionTable::default(),
+impl<S: Transport> Worker<S> {
+    /// Other threads end its wait with `waker`. `engine` reads from flash, if there is any.
+    pub fn new(server: Arc<Server>, waker: Waker, ring: Uring, engine: Box<dyn IoEngine>) -> Self {
+        Self {
+            reader: server.store.flash.clone().map(|flash| FlashReader::new(flash, engine)),
+            server,
+            waker,
+            table: ConnectionTable::new(),
             read_buffer: ReadBuffer::new(),
             write_pool: WriteBufferPool::default(),
             lookahead: Lookahead::default(),
-            ring: Uring::default(),
-            flash: None,
-        })
-    }
-
-    /// Runs until the inbox is closed.
-    pub fn run(mut self) {
-        if !self.server.config.flags.no_io_uring {
-            match Uring::new(MAX_ROUND_CONNECTIONS) {
-                Ok(ring) => self.ring = ring,
-                Err(error) => tracing::debug!("no io_uring: {error}"),
-            }
-        }
-        self.flash = FlashWaiters::new(&self.server, self.poll.registry(), &self.waker);
-        let mut events = Events::with_capacity(2 * MAX_ROUND_CONNECTIONS);
-        while !self.inbox.is_closed() {
-            let next_deadline = self.table.close_timed_out(|| self.server.store.clock.now());
-            let retry = (self.table.retry_waiting() | self.table.poll_watchers()).then_some(POLL_INTERVAL);
-            let flash = self.flash.as_mut().and_then(|flash| flash.poll(&self.server, &mut self.table));
-            let timeout = if self.table.ready() > 0 {
-                Some(Duration::ZERO)
-            } else {
-                [flash, retry, next_deadline].into_iter().flatten().min()
-            };
-            match self.poll.poll(&mut events, timeout) {
-                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                polled => polled.expect("a worker's own poll is valid"),
-            }
-            for event in &events {
-                match event.token() {
-                    Inbox::TOKEN => {
-                        for connection in self.inbox.take() {
-                            self.table.add(connection, self.poll.registry());
-                        }
-                    }
-                    _ => self.table.on_event(event),
-                }
-            }
-            self.shed_buffers();
-            let mut turns = self.table.ready();
-            while turns > 0 && !self.inbox.is_closed() {
-                turns -= self.serve_round(turns);
-                self.shed_buffers();
-            }
+            ring,
         }
     }
 
-    /// Sheds this worker's marked connections, and waits until every worker has done so.
+    /// Gives each ready connection a turn. Returns how long it may then wait for an event or its waker.
+    pub fn step(&mut self) -> Option<Duration> {
+        let mut turns = self.table.ready();
+        while self.shed_buffers() && turns > 0 {
+            turns -= self.serve_round(turns);
+        }
+        let next_deadline = self.table.close_timed_out(|| self.server.store.clock.now());
+        let timeouts = [self.table.poll_waiting(), self.poll_loads(), next_deadline];
+        if self.server.connections.budget.is_shedding() {
+            Some(SHED_INTERVAL)
+        } else if self.table.ready() > 0 {
+            Some(Duration::ZERO)
+        } else {
+            timeouts.into_iter().flatten().min()
+        }
+    }
+
+    /// Sheds this worker's marked connections. Returns whether every worker has done so.
     #[inline]
-    fn shed_buffers(&mut self) {
-        while self.server.connections.budget.is_shedding() && !self.inbox.is_closed() {
-            let shed = self.table.shed();
-            for &token in &shed {
-                self.table.try_with(token, |connection| connection.shed(&self.waker));
-            }
-            if !shed.is_empty() {
-                release_freed_heap();
-            }
-            std::thread::yield_now();
+    fn shed_buffers(&mut self) -> bool {
+        if !self.server.connections.budget.is_shedding() {
+            return true;
         }
+        let shed = self.table.shed();
+        for &token in &shed {
+            if self.table.try_with(token, |connection| connection.shed(&self.waker)).is_some() {
+                self.table.mark_ready(token);
+            }
+        }
+        if !shed.is_empty() {
+            release_freed_heap();
+        }
+        !self.server.connections.budget.is_shedding()
+    }
+
+    /// Starts reads from flash, and makes ready the connections whose reads have ended. Returns how soon to call
+    /// it again.
+    #[inline]
+    fn poll_loads(&mut self) -> Option<Duration> {
+        let (reader, table) = (self.reader.as_mut()?, &mut self.table);
+        reader.poll(
+            |bytes| self.server.connections.budget.has_room_for_read(bytes),
+            |(token, id), ticket, value| {
+                let finish = |connection: &mut Connection<S>| {
+                    let loads = Some(&mut connection.client.loads).filter(|_| connection.permit.id == id);
+                    Ok(loads.is_some_and(|loads| loads.finish(ticket, value)))
+                };
+                if table.try_with(token, finish) == Some(true) {
+                    table.mark_ready(token);
+                }
+            },
+        );
+        reader.timeout()
     }
 
     /// Serves at most `turns` ready connections, and returns how many turns were used.
@@ -167,13 +164,13 @@ impl Worker {
 
     /// Executes each connection's requests. Leaves in `round` those whose replies are still unsent.
     fn process(&mut self, round: &mut Round) {
-        let (mut starts, mut clock) = (self.prefetch(round).into_iter(), Instant::now());
+        let (mut starts, mut clock) = (self.prefetch(round).into_iter(), time::now());
         round.retain(|&mut token| {
             self.lookahead.seek(starts.next());
             let has_large_buffers = self.table.try_with(token, |connection| {
                 connection.process(&self.read_buffer, &mut self.write_pool, &mut self.lookahead, &mut clock);
                 if connection.is_uploading() && connection.receive_upload()? {
-                    clock = Instant::now();
+                    clock = time::now();
                     connection.process(
                         &self.read_buffer,
                         &mut self.write_pool,
@@ -185,7 +182,7 @@ impl Worker {
             });
             if has_large_buffers == Some(true) {
                 self.finish(token);
-                clock = Instant::now();
+                clock = time::now();
             }
             has_large_buffers == Some(false)
         });
@@ -198,8 +195,9 @@ impl Worker {
         self.lookahead.clear();
         for &token in round {
             starts.push(self.lookahead.len());
-            let prefetch =
-                |connection: &mut Connection| Ok(connection.prefetch(&self.read_buffer, &mut self.lookahead));
+            let prefetch = |connection: &mut Connection<S>| {
+                Ok(connection.prefetch(&self.read_buffer, &mut self.lookahead))
+            };
             if self.table.try_with(token, prefetch) != Some(true) {
                 break;
             }
@@ -225,24 +223,19 @@ impl Worker {
 
     #[inline(always)]
     fn finish(&mut self, token: Token) {
-        if let Some(flash) = &mut self.flash
-            && self.table.get(token).is_some_and(Connection::waits_for_flash)
-        {
-            flash.add(token, &mut self.table);
-        }
-        let outcome = self.table.try_with(token, |connection| {
+        let wait = self.table.try_with(token, |connection| {
             connection.send()?;
-            Ok((
-                connection.end_round(&mut self.write_pool, &self.waker),
-                connection.is_waiting(),
-                connection.is_watching(),
-            ))
+            connection.end_round(&mut self.write_pool, &self.waker);
+            let wait = connection.wait();
+            if let (Wait::Load, Some(reader)) = (wait, &mut self.reader) {
+                for (ticket, key) in connection.client.loads.take_wanted() {
+                    reader.request((token, connection.permit.id), ticket, key);
+                }
+            }
+            Ok(wait)
         });
-        match outcome {
-            Some((true, ..)) => self.table.mark_ready(token),
-            Some((_, true, _)) => self.table.mark_waiting(token),
-            Some((.., true)) => self.table.mark_watching(token),
-            _ => {}
+        if let Some(wait) = wait {
+            self.table.set_wait(token, wait);
         }
     }
 }

@@ -23,12 +23,12 @@ impl ConnectionPermit {
         // Round-robin over the workers.
         let worker = (id % server.counters.len() as u64) as usize;
         let permit = Self { server: Arc::clone(server), id, peer, worker };
-        permit.log_event("conn_new", "");
+        permit.log_event("conn_new", format_args!(""));
         Some(permit)
     }
 
     /// For watchers. `details` are more fields, each followed by a space.
-    pub fn log_event(&self, event: &str, details: &str) {
+    pub fn log_event(&self, event: &str, details: std::fmt::Arguments) {
         let (watchers, id) = (&self.server.store.watchers, self.id);
         if watchers.want(Topics::CONNECTIONS) {
             let peer =

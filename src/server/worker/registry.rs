@@ -133,7 +133,7 @@ impl ConnectionRegistry {
 
     #[cold]
     fn shed(&self) {
-        let peers = self.open.iter().map(|peer| Arc::clone(peer.value()));
+        let peers = self.open.iter().map(|peer| (*peer.key(), Arc::clone(peer.value())));
         self.budget.shed(peers, || self.count(ConnectionEvent::Shed));
     }
 }

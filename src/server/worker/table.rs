@@ -5,45 +5,49 @@ use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use mio::event::Event;
-use mio::{Registry, Token};
+use mio::Token;
 use slab::Slab;
 
-use super::connection::Connection;
+use super::connection::{Connection, Wait};
+use crate::server::net::Transport;
 use crate::store::Seconds;
 
-struct Entry {
-    connection: Connection,
+/// Other threads do not wake this one when they free memory, or log a line for a watcher.
+const POLLED: [Wait; 3] = [Wait::Room, Wait::Upload, Wait::Log];
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
+
+struct Entry<S> {
+    connection: Connection<S>,
     is_ready: bool,
-    is_waiting: bool,
+    /// Its queue in `ConnectionTable::polled`.
+    queue: Option<usize>,
     /// Its key in `ConnectionTable::deadlines`. Later activity may have moved the real deadline.
     deadline: Option<Seconds>,
 }
 
-#[derive(Default)]
-pub struct ConnectionTable {
-    entries: Slab<Entry>,
+pub struct ConnectionTable<S> {
+    entries: Slab<Entry<S>>,
     ready: VecDeque<Token>,
-    /// Uploads that wait for memory, oldest first.
-    waiting: VecDeque<Token>,
-    watching: Vec<Token>,
+    /// Those in each of the [`POLLED`] waits, oldest first.
+    polled: [VecDeque<Token>; POLLED.len()],
     deadlines: BTreeSet<(Seconds, Token)>,
 }
 
-impl ConnectionTable {
-    pub fn add(&mut self, connection: Connection, registry: &Registry) {
-        let token = Token(self.entries.insert(Entry {
-            connection,
-            is_ready: false,
-            is_waiting: false,
-            deadline: None,
-        }));
+impl<S: Transport> ConnectionTable<S> {
+    pub fn new() -> Self {
+        let (entries, ready, polled, deadlines) = Default::default();
+        Self { entries, ready, polled, deadlines }
+    }
+
+    pub fn add(&mut self, connection: Connection<S>) -> Token {
+        let token =
+            Token(self.entries.insert(Entry { connection, is_ready: false, queue: None, deadline: None }));
         self.schedule(token);
-        self.try_with(token, |connection| connection.stream.register(registry, token));
+        token
     }
 
     #[inline]
-    pub fn get(&self, token: Token) -> Option<&Connection> {
+    pub fn get(&self, token: Token) -> Option<&Connection<S>> {
         self.entries.get(token.0).map(|entry| &entry.connection)
     }
 
@@ -53,7 +57,7 @@ impl ConnectionTable {
     pub fn try_with<T>(
         &mut self,
         token: Token,
-        step: impl FnOnce(&mut Connection) -> io::Result<T>,
+        step: impl FnOnce(&mut Connection<S>) -> io::Result<T>,
     ) -> Option<T> {
         let connection = &mut self.entries.get_mut(token.0)?.connection;
         let outcome = catch_unwind(AssertUnwindSafe(|| step(connection)));
@@ -65,11 +69,8 @@ impl ConnectionTable {
 
     #[cold]
     fn close(&mut self, token: Token, cause: &io::Error) {
-        let Entry { connection, is_ready, is_waiting, deadline } = self.entries.remove(token.0);
-        self.watching.retain(|&watching| watching != token);
-        if is_waiting {
-            self.waiting.retain(|&waiting| waiting != token);
-        }
+        self.move_to_queue(token, None);
+        let Entry { connection, is_ready, deadline, .. } = self.entries.remove(token.0);
         if is_ready {
             self.ready.retain(|&ready| ready != token);
         }
@@ -80,10 +81,10 @@ impl ConnectionTable {
     }
 
     #[inline]
-    pub fn on_event(&mut self, event: &Event) {
-        if let Some(entry) = self.entries.get_mut(event.token().0) {
-            entry.connection.stream.on_event(event);
-            self.mark_ready(event.token());
+    pub fn on_event(&mut self, token: Token, record: impl FnOnce(&mut S)) {
+        if let Some(entry) = self.entries.get_mut(token.0) {
+            record(&mut entry.connection.stream);
+            self.mark_ready(token);
         }
     }
 
@@ -95,46 +96,57 @@ impl ConnectionTable {
         }
     }
 
-    #[cold]
-    pub fn mark_waiting(&mut self, token: Token) {
-        if !std::mem::replace(&mut self.entries[token.0].is_waiting, true) {
-            self.waiting.push_back(token);
-        }
-    }
-
-    /// Makes ready the oldest and the newest waiting upload, if there is memory for them now. So none starves,
-    /// and a queue of clients that will stall does not hold up a new one. Returns whether any still wait.
+    /// Ends a connection's turn.
     #[inline]
-    pub fn retry_waiting(&mut self) -> bool {
-        for is_oldest in [false, true] {
-            let index = if is_oldest { 0 } else { self.waiting.len().saturating_sub(1) };
-            let Some(&token) = self.waiting.get(index) else { return false };
-            if self.try_with(token, |connection| Ok(connection.admit_upload())) == Some(true) {
-                self.waiting.remove(index);
-                self.entries[token.0].is_waiting = false;
-                self.mark_ready(token);
-            }
+    pub fn set_wait(&mut self, token: Token, wait: Wait) {
+        let queue = POLLED.iter().position(|&polled| polled == wait);
+        if self.entries[token.0].queue != queue {
+            self.move_to_queue(token, queue);
         }
-        !self.waiting.is_empty()
+        if wait == Wait::Nothing {
+            self.mark_ready(token);
+        }
     }
 
     #[cold]
-    pub fn mark_watching(&mut self, token: Token) {
-        if !self.watching.contains(&token) {
-            self.watching.push(token);
+    fn move_to_queue(&mut self, token: Token, queue: Option<usize>) {
+        if let Some(old) = std::mem::replace(&mut self.entries[token.0].queue, queue)
+            && let Some(position) = self.polled[old].iter().position(|&other| other == token)
+        {
+            self.polled[old].remove(position);
+        }
+        if let Some(new) = queue {
+            self.polled[new].push_back(token);
         }
     }
 
-    /// Makes ready the watchers that have new lines. Returns whether there are any watchers.
+    /// Makes ready the connections whose wait has ended without an event. Returns how soon to call it again.
     #[inline]
-    pub fn poll_watchers(&mut self) -> bool {
-        for index in 0..self.watching.len() {
-            let token = self.watching[index];
-            if self.entries[token.0].connection.take_log_lines() {
-                self.mark_ready(token);
+    pub fn poll_waiting(&mut self) -> Option<Duration> {
+        self.polled.iter().any(|queue| !queue.is_empty()).then(|| {
+            self.resume_waiting();
+            POLL_INTERVAL
+        })
+    }
+
+    #[inline(never)]
+    fn resume_waiting(&mut self) {
+        for (queue, wait) in POLLED.into_iter().enumerate() {
+            let tokens = &self.polled[queue];
+            // An upload takes no memory until it is read, so only two are admitted at a time. With the oldest none
+            // starves, and with the newest a queue of clients that will stall does not hold up a new one.
+            let candidates: Vec<_> = match wait {
+                Wait::Upload if tokens.len() > 2 => {
+                    tokens.back().into_iter().chain(tokens.front()).copied().collect()
+                }
+                _ => tokens.iter().copied().collect(),
+            };
+            for token in candidates {
+                if self.try_with(token, |connection| Ok(connection.can_resume(wait))) == Some(true) {
+                    self.set_wait(token, Wait::Nothing);
+                }
             }
         }
-        !self.watching.is_empty()
     }
 
     pub fn ready(&self) -> usize {

@@ -1,10 +1,9 @@
 //! The background task. Each step gathers a batch, trains what is due, and compresses the batch.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
-
-use foldhash::HashMap;
+use std::time::Duration;
 
 use super::codec::{Effort, Encoder};
 use super::dictionary::MAX_DICTIONARY_LEN;
@@ -15,7 +14,9 @@ use super::trainer::{Trainer, Verdict};
 use super::{Dictionary, format};
 use crate::family::{FamilyId, KeyPatterns};
 use crate::memory::{self, release_freed_heap};
+use crate::store::items::content::Content;
 use crate::store::{Seconds, Store};
+use crate::time;
 
 /// Nothing is compressed while less of the memory is in use.
 const MIN_FULLNESS: f32 = 2.0 / 3.0;
@@ -34,12 +35,14 @@ const EFFORTS: [(f32, Effort); 3] = [(0.06, Effort::Quick), (0.03, Effort::Light
 pub struct Compressor {
     excluded: KeyPatterns,
     generation: u64,
-    families: HashMap<FamilyId, Family>,
+    families: BTreeMap<FamilyId, Family>,
     hot: HotItems,
     cursors: Cursors,
     /// Of recent candidates.
     mean_len: f32,
     min_priority: f32,
+    /// Nothing is compressed, and nothing is about to be.
+    is_idle: bool,
 }
 
 impl Compressor {
@@ -47,17 +50,27 @@ impl Compressor {
         Self { excluded, ..Self::default() }
     }
 
+    /// Forgets what it has learned of the values.
+    pub fn reset(&mut self) {
+        *self = Self::new(self.excluded.clone());
+    }
+
     /// Returns how long to pause before the next step.
     pub fn step(&mut self, store: &Store, now: Seconds) -> Duration {
-        let (compression, started) = (&store.compression, Instant::now());
+        let (compression, started) = (&store.compression, time::now());
         let generation = compression.generation.load(Relaxed);
         if generation != self.generation {
-            *self = Self { generation, ..Self::new(self.excluded.clone()) };
+            self.reset();
+            self.generation = generation;
         }
         let fullness = if memory::is_short() { 1.0 } else { store.budget.fullness() };
-        let (backlog, compressed) = store.shards.each().fold((0, 0), |(backlog, compressed), shard| {
+        // An empty cache should not have its locks taken ten times a second.
+        let shards =
+            store.shards.each().take(if self.is_idle && fullness < MIN_FULLNESS { 0 } else { usize::MAX });
+        let (backlog, compressed) = shards.fold((0, 0), |(backlog, compressed), shard| {
             (backlog + shard.items.pending.count(), compressed + shard.items.dictionaries.savings.items)
         });
+        self.is_idle = compressed == 0 && fullness < MIN_FULLNESS && store.flash.is_none();
         compression.backlog.store(if fullness < MIN_FULLNESS { 0 } else { backlog }, Relaxed);
         if compressed > 0 {
             self.hot.step(store, now);
@@ -76,7 +89,7 @@ impl Compressor {
         let (mut candidates, has_more) = self.gather(store, effort, now);
         let pause = match (candidates.is_empty(), has_more) {
             (true, _) if self.families.values().all(|family| family.is_incompressible) => {
-                IDLE_PAUSE.max(started.elapsed() * BACKOFF)
+                IDLE_PAUSE.max(time::since(started) * BACKOFF)
             }
             (_, true) => Duration::ZERO,
             (_, false) => PAUSE,
@@ -189,11 +202,11 @@ impl Compressor {
             {
                 let mut shard = store.shards.lock(store.shard_of(*hash));
                 if store.compression.generation.load(Relaxed) == self.generation {
-                    shard.recode(*hash, old, encoded.value(), Some(&encoder.dictionary));
+                    shard.recode(*hash, old, Content::Compressed(encoded.value(), &encoder.dictionary));
                 }
             }
             // A worker may be waiting for this core.
-            std::thread::yield_now();
+            time::yield_now();
         }
     }
 }

@@ -11,8 +11,7 @@ use std::sync::Arc;
 use super::Dictionary;
 use super::codec::{self, Effort, Encoder};
 use crate::memory::{Blob, Segments};
-use crate::store::value::OwnedValue;
-use crate::store::{MAX_INLINE_VALUE, Value};
+use crate::store::value::{MAX_INLINE_VALUE, OwnedValue, Value};
 
 /// A large value is decoded a block at a time, as its client reads.
 const BLOCK_LEN: usize = 32 << 10;

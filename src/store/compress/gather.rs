@@ -1,8 +1,7 @@
 //! Picks the items to compress next, and copies their values out, a few at a time under a shard's lock.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-
-use foldhash::HashMap;
 
 use super::families::Family;
 use super::format::Prefix;
@@ -10,9 +9,9 @@ use super::hot::HotItems;
 use super::{Dictionary, MIN_COMPRESSED_LEN};
 use crate::family::{FamilyId, KeyPatterns};
 use crate::policy::{Residents, Slot};
+use crate::store::DetachedValue;
 use crate::store::items::header::Marks;
 use crate::store::shard::Shard;
-use crate::store::value::DetachedValue;
 use crate::store::{Seconds, Store};
 
 const VISITS_PER_LOCK: usize = 16;
@@ -51,7 +50,7 @@ pub struct Batch<'a> {
     /// The priority of each item that could have been taken, and the least that is.
     pub priorities: Vec<f32>,
     pub min_priority: f32,
-    pub families: &'a mut HashMap<FamilyId, Family>,
+    pub families: &'a mut BTreeMap<FamilyId, Family>,
     pub hot: &'a HotItems,
     pub excluded: &'a KeyPatterns,
     pub now: Seconds,
@@ -102,11 +101,10 @@ impl Batch<'_> {
         self.visits += 1;
         let (items, now) = (&shard.items, self.now);
         let found = items.at(slot);
-        let ((len, value), key, hash) =
-            (items.value(&found), items.arena.key(found.location), items.hash(slot));
+        let Some(value) = items.value(&found) else { return false };
+        let (len, key, hash) = (value.plain_len, items.arena.key(found.location), items.hash(slot));
         let seconds_left = found.expiry.seconds_left(now).unwrap_or(HORIZON).min(HORIZON);
         if len < MIN_COMPRESSED_LEN
-            || found.header.is_on_flash
             || seconds_left <= 1
             || self.hot.contains(hash)
             || self.excluded.matches(&key)

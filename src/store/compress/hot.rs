@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use foldhash::HashSet;
 
 use crate::policy::Residents;
+use crate::store::items::content::Content;
 use crate::store::{Seconds, Store};
 
 /// Hot items take up to one part in this many of the memory.
@@ -106,21 +107,16 @@ impl HotItems {
 
     fn promote(&mut self, store: &Store, hash: u64, max_bytes: usize, now: Seconds) {
         let shard = store.shards.lock(store.shard_of(hash));
-        let Some(found) = shard
-            .items
-            .find_by_hash(hash)
-            .filter(|found| found.header.is_compressed && !found.header.is_on_flash)
-        else {
-            return;
-        };
-        let (len, value) = shard.items.value(&found);
+        let value = shard.items.find_by_hash(hash).and_then(|found| shard.items.value(&found));
+        let Some(value) = value.filter(|value| value.dictionary.is_some()) else { return };
+        let len = value.plain_len;
         if self.bytes + len > max_bytes {
             return;
         }
         let old = value.detach();
         drop(shard);
         let plain = old.to_plain();
-        if store.shards.lock(store.shard_of(hash)).recode(hash, &old, plain.value(), None)
+        if store.shards.lock(store.shard_of(hash)).recode(hash, &old, Content::Plain(plain.value()))
             && self.hashes.insert(hash)
         {
             self.items.push_back(HotItem { hash, len, since: now });
@@ -132,7 +128,7 @@ impl HotItems {
         let Some(mut item) = self.items.pop_front() else { return };
         let items = &mut store.shards.lock(store.shard_of(item.hash)).items;
         self.bytes -= item.len;
-        if let Some(found) = items.find_by_hash(item.hash).filter(|found| !found.header.is_on_flash) {
+        if let Some(found) = items.find_by_hash(item.hash).filter(|found| !found.header.form.is_stub()) {
             if found.header.idle_for(items.now()) < MAX_IDLE && !(is_full && now >= item.since + MAX_STAY) {
                 item.len = items.value_len(&found);
                 self.bytes += item.len;

@@ -7,8 +7,8 @@ use foldhash::HashMap;
 use super::codec::{Effort, Encoder};
 use super::{Dictionary, format};
 use crate::family::{FamilyId, KeyPatterns};
+use crate::store::DetachedValue;
 use crate::store::Store;
-use crate::store::value::DetachedValue;
 
 /// Each takes 32 KiB, and holds a dictionary.
 const MAX_ENCODERS: usize = 16;

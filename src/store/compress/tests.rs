@@ -6,6 +6,7 @@ use super::codec::{Effort, Encoder};
 use super::format::{Decoder, encode};
 use super::*;
 use crate::family::KeyPatterns;
+use crate::store::items::content::Content;
 use crate::store::snapshot::{SavedModel, load, save};
 use crate::store::tests::{MIB, TestStore};
 use crate::store::value::OwnedValue;
@@ -58,8 +59,10 @@ impl Test {
     }
 
     fn is_compressed(&self, key: &str) -> bool {
-        let (mut handle, key) = (self.cache.handle(), self.cache.store.key(key.as_bytes()));
-        handle.locks.shard_of(key).items.find(key).unwrap().header.is_compressed
+        let key = self.cache.store.key(key.as_bytes());
+        self.cache.with_handle(|handle| {
+            handle.locks.shard_of(key).items.find(key).unwrap().header.form.is_compressed()
+        })
     }
 
     fn dictionaries(&self) -> usize {
@@ -121,7 +124,7 @@ fn after_a_drift_it_trains_again_and_the_old_dictionary_goes_with_its_items() {
     assert!(savings.plain_bytes > 5 * savings.stored_bytes && savings.items > 25_000, "{savings:?}");
     assert!(!old.is_empty() && old.iter().all(|dictionary| dictionary.strong_count() == 0));
 
-    test.cache.handle().flush(0);
+    test.cache.with_handle(|handle| handle.flush(0));
     test.run();
     assert_eq!(test.dictionaries(), 0);
 }
@@ -147,14 +150,18 @@ fn a_write_wins_over_the_compressor_and_a_counter_counts_while_compressed() {
     let (key, mut encoder) = (test.store.key(b"key"), Encoder::new(Dictionary::empty(), Effort::Quick));
     let mut compress_around = |between: &dyn Fn()| {
         test.put(b"key", Mode::Set, 0, 0, format!("{:100}", "41").as_bytes()).unwrap();
-        let old = test.handle().get(key).unwrap().value.detach();
+        let old = test.request(|handle| Ok(handle.get(key)?.unwrap().value.detach()));
         let encoded = encode(old.bytes.value(), &mut encoder).unwrap();
         between();
-        test.store.shards.lock(0).recode(key.hash, &old, encoded.value(), Some(&encoder.dictionary))
+        test.store.shards.lock(0).recode(
+            key.hash,
+            &old,
+            Content::Compressed(encoded.value(), &encoder.dictionary),
+        )
     };
     assert!(!compress_around(&|| _ = test.put(b"key", Mode::Set, 0, 0, format!("{:100}", "7").as_bytes())));
     assert!(compress_around(&|| ()));
-    assert_eq!(test.handle().incr_decr(key, IncrDecr::new(true, 1)).unwrap().number, 42);
+    assert_eq!(test.request(|handle| handle.incr_decr(key, IncrDecr::new(true, 1))).unwrap().number, 42);
     assert_eq!(test.get(b"key").unwrap().1, format!("{:100}", "42").as_bytes());
 }
 

@@ -112,7 +112,7 @@ impl<'a> Trainer<'a> {
         while self.training.bytes.len() < wanted_bytes && self.visits < max_visits {
             self.visit_shard();
             self.visits += VISITS_PER_LOCK;
-            std::thread::yield_now();
+            crate::time::yield_now();
         }
     }
 
@@ -121,9 +121,8 @@ impl<'a> Trainer<'a> {
         let items = &shard.items;
         for _ in 0..VISITS_PER_LOCK.min(items.count()) {
             let found = items.at(fastrand::usize(..items.count()));
-            let ((len, value), key) = (items.value(&found), items.arena.key(found.location));
-            if len >= MIN_COMPRESSED_LEN
-                && !found.header.is_on_flash
+            let key = items.arena.key(found.location);
+            if let Some(value) = items.value(&found).filter(|value| value.plain_len >= MIN_COMPRESSED_LEN)
                 && found.header.idle_for(items.now) <= self.max_idle
                 && shard.classifier.classify(&key) == self.family
                 && !self.excluded.matches(&key)

@@ -1,19 +1,17 @@
 //! One flash file. Its first page is a header, and all reads and writes are of whole pages.
 
-use std::fs::{File, Permissions};
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
-use nix::sys::uio::{preadv, pwritev};
+use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 
-use super::reader::ThreadPool;
-use super::{FlashFile, FlashOptions};
+use super::storage::Storage;
 use crate::memory::{Blob, PAGE_SIZE};
+use crate::time;
 
 const SIGNATURE: &[u8; 16] = b"forecached flash";
 const VERSION: u64 = 1;
@@ -35,85 +33,22 @@ pub enum Header {
 }
 
 pub struct Device {
-    pub file: File,
+    pub storage: Arc<dyn Storage>,
     path: PathBuf,
     pub is_direct: bool,
     pub header: Header,
-    pub pool: ThreadPool,
     /// While there are any, no more reads are started.
     pub overdue_reads: AtomicUsize,
     last_logged: Mutex<Option<Instant>>,
 }
 
 impl Device {
-    pub fn open(
-        FlashFile { path, size }: &FlashFile,
-        options: &FlashOptions,
-        others: &[Self],
-    ) -> Result<Self> {
-        let is_new = !path.exists();
-        let open = || {
-            ensure!(is_new || path.is_file(), "it is not a regular file");
-            let file =
-                File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
-            let identity = |file: &File| file.metadata().ok().map(|found| (found.dev(), found.ino()));
-            ensure!(others.iter().all(|other| identity(&other.file) != identity(&file)), "it is named twice");
-            // memcached takes the second kind of lock.
-            let is_locked = file.try_lock().is_ok()
-                && rustix::fs::fcntl_lock(&file, rustix::fs::FlockOperation::NonBlockingLockExclusive)
-                    .is_ok();
-            ensure!(is_locked, "another server uses it");
-            let mut device = Self {
-                file,
-                path: path.clone(),
-                is_direct: false,
-                header: Header::Unknown,
-                pool: ThreadPool::new(options.read_threads),
-                overdue_reads: 0.into(),
-                last_logged: Mutex::default(),
-            };
-            device.header = device.read_header()?;
-            device.file.set_permissions(Permissions::from_mode(0o600)).context("cannot make it private")?;
-            device.reserve(*size).inspect_err(|_| _ = is_new && std::fs::remove_file(path).is_ok())?;
-            device.is_direct = !options.is_buffered && device.bypass_page_cache();
-            Ok(device)
-        };
-        open().with_context(|| format!("flash file {}", path.display()))
-    }
-
-    /// A failure leaves the file at its old length.
-    fn reserve(&self, size: u64) -> Result<()> {
-        let old_size = self.file.metadata()?.len();
-        match rustix::fs::fallocate(&self.file, rustix::fs::FallocateFlags::empty(), 0, size) {
-            Err(rustix::io::Errno::OPNOTSUPP) => {
-                tracing::warn!(
-                    "the filesystem of {} cannot reserve space, so it may fill up",
-                    self.path.display()
-                );
-            }
-            Err(error) => {
-                self.file.set_len(old_size).ok();
-                bail!("cannot reserve {} MiB: {error}", size >> 20);
-            }
-            Ok(()) => {}
-        }
-        Ok(self.file.set_len(size)?)
-    }
-
-    /// Some filesystems refuse the flag, and others only the reads.
-    #[cfg(target_os = "linux")]
-    fn bypass_page_cache(&self) -> bool {
-        use rustix::fs::{OFlags, fcntl_setfl};
-        let is_direct = fcntl_setfl(&self.file, OFlags::DIRECT).is_ok() && self.read(0, PAGE_SIZE).is_ok();
-        if !is_direct {
-            fcntl_setfl(&self.file, OFlags::empty()).ok();
-        }
-        is_direct
-    }
-
-    #[cfg(not(target_os = "linux"))]
-    fn bypass_page_cache(&self) -> bool {
-        false
+    /// `path` names it in messages.
+    pub fn new(storage: Arc<dyn Storage>, path: PathBuf) -> Result<Self> {
+        let (overdue_reads, last_logged) = Default::default();
+        let device =
+            Self { storage, path, is_direct: false, header: Header::Unknown, overdue_reads, last_logged };
+        Ok(Self { header: device.read_header()?, ..device })
     }
 
     fn read_header(&self) -> Result<Header> {
@@ -142,7 +77,7 @@ impl Device {
         page.extend([VERSION, segment_size, token].map(u64::to_le_bytes).as_flattened());
         page.pad_to_page();
         let written =
-            self.file.sync_data().and_then(|()| self.write(0, &page)).and_then(|()| self.file.sync_data());
+            self.storage.sync().and_then(|()| self.write(0, &page)).and_then(|()| self.storage.sync());
         written.with_context(|| format!("cannot write to the flash file {}", self.path.display()))
     }
 
@@ -153,7 +88,7 @@ impl Device {
     pub fn write(&self, offset: u64, pages: &Blob) -> io::Result<()> {
         transfer(pages.len(), |done| {
             let slices: Vec<_> = pages.runs_from(done).take(MAX_IO_SLICES).map(IoSlice::new).collect();
-            pwritev(&self.file, &slices, (offset + done as u64) as _)
+            self.storage.write_at(&slices, offset + done as u64)
         })
     }
 
@@ -167,7 +102,7 @@ impl Device {
         transfer(pages.len(), |done| {
             let mut slices: Vec<_> =
                 pages.pages_from_mut(done).take(MAX_IO_SLICES).map(IoSliceMut::new).collect();
-            preadv(&self.file, &mut slices, (offset + done as u64) as _)
+            self.storage.read_at(&mut slices, offset + done as u64)
         })
     }
 
@@ -178,8 +113,8 @@ impl Device {
     /// A failing device must not flood the log.
     pub fn warn(&self, message: impl std::fmt::Display) {
         let mut last_logged = self.last_logged.lock();
-        if last_logged.is_none_or(|time| time.elapsed() >= MIN_LOG_INTERVAL) {
-            *last_logged = Some(Instant::now());
+        if last_logged.is_none_or(|logged| time::since(logged) >= MIN_LOG_INTERVAL) {
+            *last_logged = Some(time::now());
             tracing::warn!("flash file {}: {message}", self.path.display());
         }
     }
@@ -190,12 +125,12 @@ pub fn cut_off() -> io::Error {
 }
 
 /// Repeats `call`, which is told how many bytes are done, until `len` are.
-fn transfer(len: usize, mut call: impl FnMut(usize) -> nix::Result<usize>) -> io::Result<()> {
+fn transfer(len: usize, mut call: impl FnMut(usize) -> io::Result<usize>) -> io::Result<()> {
     let mut done = 0;
     while done < len {
         done += match call(done) {
             Ok(0) => return Err(cut_off()),
-            Err(nix::Error::EINTR) => 0,
+            Err(error) if error.kind() == ErrorKind::Interrupted => 0,
             outcome => outcome?,
         };
     }

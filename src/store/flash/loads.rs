@@ -1,21 +1,32 @@
-//! The values that one connection's next requests need from flash.
+//! The values that one client's next requests need from flash.
 
-use std::borrow::Cow;
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::{LoadedValue, Ticket};
+use crate::store::StoredValue;
+use crate::store::compress::Dictionary;
 
-/// Limits on the reads that one connection has ahead of its requests.
+/// Limits on the reads that one client has ahead of its requests.
 const MAX_READS: usize = 64;
 const MAX_BYTES: usize = 1 << 20;
 
-/// What must be at hand before a request runs.
-pub struct Needs<'a> {
-    pub key: Cow<'a, [u8]>,
-    /// It uses the item's value.
-    pub value: bool,
-    /// It may take memory.
-    pub room: bool,
+/// A value from flash, with what its stub says of it.
+pub struct Loaded {
+    pub ticket: Ticket,
+    pub value: LoadedValue,
+    pub dictionary: Option<Arc<Dictionary>>,
+    pub plain_len: usize,
+}
+
+impl Loaded {
+    pub fn stored(&self) -> StoredValue<'_> {
+        StoredValue {
+            bytes: self.value.bytes(),
+            dictionary: self.dictionary.as_ref(),
+            plain_len: self.plain_len,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -25,22 +36,19 @@ pub struct Loads {
     in_flight: usize,
     /// `None` is a read that failed.
     done: VecDeque<(Ticket, Option<LoadedValue>)>,
+    /// The value that a blocked operation has begun to copy.
+    pub(in crate::store) in_use: Option<Box<Loaded>>,
     /// Nothing is read ahead while the buffer budget is short.
     pub reads_ahead: bool,
 }
 
 impl Loads {
     #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.done.is_empty() && !self.is_waiting()
-    }
-
-    #[inline]
     pub fn is_waiting(&self) -> bool {
         self.in_flight > 0 || !self.wanted.is_empty()
     }
 
-    pub fn wants_more(&self) -> bool {
+    pub(in crate::store) fn wants_more(&self) -> bool {
         let bytes = self.wanted.iter().map(|(ticket, _)| ticket.buffer_len()).sum::<usize>() + self.memory();
         self.reads_ahead
             && (1..MAX_READS.saturating_sub(self.done.len())).contains(&self.wanted.len())
@@ -66,19 +74,27 @@ impl Loads {
         std::mem::take(&mut self.wanted)
     }
 
-    pub fn finish(&mut self, ticket: Ticket, value: Option<LoadedValue>) {
+    /// Returns whether it was the last.
+    pub fn finish(&mut self, ticket: Ticket, value: Option<LoadedValue>) -> bool {
         self.in_flight -= 1;
         self.done.push_back((ticket, value));
+        !self.is_waiting()
     }
 
-    /// The outcome of a read, if there has been one.
-    pub(in crate::store) fn take(&mut self, ticket: Ticket) -> Option<Option<LoadedValue>> {
-        let position = self.done.iter().position(|(done, _)| *done == ticket)?;
+    /// The outcome of a read. If there has been none, it asks for one.
+    pub(in crate::store) fn take(&mut self, ticket: Ticket, key: &[u8]) -> Option<Option<LoadedValue>> {
+        let Some(position) = self.done.iter().position(|(done, _)| *done == ticket) else {
+            self.want(ticket, key);
+            return None;
+        };
         self.done.remove(position).map(|(_, value)| value)
     }
 
-    /// Drops the values that were read and not used.
+    /// Drops the values that were read ahead and not used.
+    #[inline]
     pub fn clear(&mut self) {
-        self.done = VecDeque::new();
+        if self.done.capacity() > 0 {
+            (self.done, self.in_use) = Default::default();
+        }
     }
 }

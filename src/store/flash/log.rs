@@ -1,7 +1,6 @@
 //! Appends records, a batch at a time. Rewritten ones have a segment of their own: among new ones they would die
 //! early, and have those rewritten in turn.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -12,6 +11,7 @@ use super::{Extent, Fault, Flash};
 use crate::memory::PAGE_SIZE;
 use crate::policy::tiering::SegmentQueue;
 use crate::store::{Seconds, Value};
+use crate::time;
 
 /// How long a segment is left alone after a write to it failed.
 const QUARANTINE: Duration = Duration::from_secs(10);
@@ -23,14 +23,15 @@ pub struct Log {
     /// The open segments, for new records and for rewrites, and where their next batches start.
     open: [Option<(usize, u64)>; 2],
     last_generation: u64,
-    quarantined: VecDeque<(Instant, usize)>,
+    /// Segments that are out of the queue, and until when.
+    quarantined: Vec<(Instant, usize)>,
     /// Writes that have failed in a row.
     pub failures: usize,
 }
 
 impl Log {
     /// Segments that have a generation were restored.
-    pub fn new(flash: Arc<Flash>, now: Seconds) -> Self {
+    pub fn new(flash: Arc<Flash>, limit: WriteLimit) -> Self {
         let segments = &flash.segments;
         let (mut free, mut sealed): (Vec<_>, Vec<_>) =
             (0..segments.all.len()).partition(|&number| segments.all[number].generation() == 0);
@@ -45,10 +46,10 @@ impl Log {
             sealed.last().map_or(fastrand::u64(1..1 << 62), |&newest| segments.all[newest].generation());
         Self {
             queue: SegmentQueue::new(segments.size, free.into(), sealed.into()),
-            limit: WriteLimit::new(flash.write_limit, now),
+            limit,
             open: [None; 2],
             last_generation,
-            quarantined: VecDeque::new(),
+            quarantined: Vec::new(),
             failures: 0,
             flash,
         }
@@ -56,11 +57,13 @@ impl Log {
 
     pub fn advance_to(&mut self, now: Seconds) {
         self.limit.refill(now);
-        while let Some((_, segment)) =
-            self.quarantined.pop_front_if(|(since, _)| since.elapsed() > QUARANTINE)
-        {
+        for (_, segment) in self.quarantined.extract_if(.., |&mut (until, _)| until <= time::now()) {
             self.queue.seal(segment);
         }
+    }
+
+    pub fn quarantine(&mut self, segment: usize, duration: Duration) {
+        self.quarantined.push((time::now() + duration, segment));
     }
 
     /// Writes the first of `records`, as many as there is room and budget for, and returns where they lie.
@@ -131,7 +134,7 @@ impl Log {
             self.flash.counters.count(Fault::Write);
             device
                 .warn(format_args!("a write failed, so values may be evicted from memory instead: {error}"));
-            self.quarantined.push_back((Instant::now(), segment));
+            self.quarantine(segment, QUARANTINE);
             self.failures += 1;
             return false;
         }

@@ -4,11 +4,13 @@
 //! ```text
 //! shard: coldest values ─▶ Writer ─▶ Log ─▶ Device     once written, a stub replaces each unchanged value
 //!                          Reclaimer ◀──── Device      rewrites or evicts what is live in one segment
-//! request ─▶ stub ─▶ Ticket ─▶ Read ─▶ LoadedValue ─▶ the request runs, as if the value were in memory
+//! operation ─▶ stub ─▶ Blocked::Load ─▶ FlashReader ─▶ Loads ─▶ the operation runs again
 //! ```
 
 mod counters;
+mod decompress;
 mod device;
+mod file;
 mod loads;
 mod log;
 mod options;
@@ -18,21 +20,22 @@ mod reclaim;
 mod record;
 mod restart;
 mod segments;
+pub mod storage;
+mod sweep;
 #[cfg(test)]
 pub mod tests;
 mod write_limit;
 mod writer;
 
 use std::sync::Arc;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 pub use counters::{Fault, FlashCounters};
-pub use loads::{Loads, Needs};
+pub use device::Device;
+pub use loads::{Loaded, Loads};
 pub use options::{FlashFile, FlashOptions, Tunables};
 pub use read::{LoadedValue, Read, Ticket};
 pub use record::Extent;
@@ -43,13 +46,14 @@ pub use segments::{Segment, Segments};
 pub use writer::Writer;
 
 use crate::memory::PAGE_SIZE;
-use device::Device;
+use crate::store::Wakeup;
+use crate::time;
 
 /// A read or a write that takes longer has stalled.
 pub const IO_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Clients' writes wait for a write to flash that takes up to this long. Beyond it they evict.
-const MAX_WRITE_WAIT: Duration = Duration::from_millis(500);
+/// A client's write waits this long at most for the writer to free memory. Beyond it, all writes evict.
+pub const MAX_WRITE_WAIT: Duration = Duration::from_millis(500);
 
 /// Values that could move keep one part in this many of the memory, so that hot ones are not all on flash.
 const MIN_MOVABLE_SHARE: usize = 32;
@@ -74,8 +78,7 @@ pub struct Flash {
 }
 
 struct WriterStatus {
-    thread: OnceLock<Thread>,
-    is_asleep: AtomicBool,
+    wakeup: Arc<Wakeup>,
     /// It has space, and budget, and a device that keeps up.
     can_write: AtomicBool,
     epoch: Instant,
@@ -88,7 +91,7 @@ const NOT_BUSY: u64 = u64::MAX;
 
 impl WriterStatus {
     fn now(&self) -> u64 {
-        self.epoch.elapsed().as_millis() as u64
+        time::since(self.epoch).as_millis() as u64
     }
 
     fn busy_for(&self) -> Duration {
@@ -99,10 +102,16 @@ impl WriterStatus {
 impl Flash {
     /// Locks the files, and reserves their space. What they hold is not touched yet.
     pub fn open(options: &FlashOptions, memory_limit: usize, max_item_size: usize) -> Result<Arc<Self>> {
-        let mut devices = Vec::new();
-        for file in &options.files {
-            devices.push(Device::open(file, options, &devices)?);
-        }
+        Self::new(file::open_all(options)?, options, memory_limit, max_item_size)
+    }
+
+    /// There is a device for each file in `options`.
+    pub fn new(
+        devices: Vec<Device>,
+        options: &FlashOptions,
+        memory_limit: usize,
+        max_item_size: usize,
+    ) -> Result<Arc<Self>> {
         let segment_size =
             options.segment_size(devices.iter().find_map(Device::saved_segment_size), max_item_size)?;
         let batch_size =
@@ -119,10 +128,9 @@ impl Flash {
             reads: 0.into(),
             read_bytes: 0.into(),
             writer: WriterStatus {
-                thread: OnceLock::new(),
-                is_asleep: false.into(),
+                wakeup: Arc::default(),
                 can_write: false.into(),
-                epoch: Instant::now(),
+                epoch: time::now(),
                 busy_since: NOT_BUSY.into(),
                 is_stalled: false.into(),
             },
@@ -190,12 +198,14 @@ impl Flash {
     }
 
     pub(super) fn wake_writer(&self) {
-        if self.writer.is_asleep.load(Relaxed)
-            && self.writer.is_asleep.swap(false, Relaxed)
-            && let Some(thread) = self.writer.thread.get()
-        {
-            thread.unpark();
+        if self.writer.can_write.load(Relaxed) {
+            self.writer.wakeup.wake();
         }
+    }
+
+    /// Writes evict, instead of waiting, until the writer has made a step in good time.
+    pub(super) fn report_slow_writer(&self) {
+        self.writer.can_write.store(false, Relaxed);
     }
 
     /// Runs one of the writer's calls to a device, where others can see how long it takes.
@@ -203,7 +213,7 @@ impl Flash {
         self.writer.busy_since.store(self.writer.now(), Relaxed);
         let outcome = call();
         if self.writer.busy_for() >= MAX_WRITE_WAIT {
-            self.writer.can_write.store(false, Relaxed);
+            self.report_slow_writer();
         }
         self.writer.busy_since.store(NOT_BUSY, Relaxed);
         outcome

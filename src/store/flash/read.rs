@@ -11,6 +11,7 @@ use super::record::{Origin, Window};
 use super::{Extent, Fault, Flash};
 use crate::memory::Blob;
 use crate::store::{MAX_INLINE_VALUE, StoredBytes};
+use crate::time;
 
 /// Names one record for all time: an address is used again, but never in the same generation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +62,7 @@ pub struct Read {
     charge: Charge,
     ticket: Ticket,
     key: Box<[u8]>,
-    pub(super) pages: Blob,
+    pages: Blob,
     started: Instant,
 }
 
@@ -71,18 +72,24 @@ impl Read {
         pages.resize(ticket.buffer_len());
         flash.reads.fetch_add(1, Relaxed);
         flash.read_bytes.fetch_add(pages.len(), Relaxed);
-        Self { charge: Charge(Arc::clone(flash), pages.len()), ticket, key, pages, started: Instant::now() }
+        Self { charge: Charge(Arc::clone(flash), pages.len()), ticket, key, pages, started: time::now() }
     }
 
-    /// Its device, and the offset of its first page.
-    pub(super) fn source(&self) -> (&Device, u64) {
-        self.charge.0.locate(self.ticket.extent.pages().start)
+    /// Its device, the offset of its first page, and where the pages go.
+    pub(super) fn transfer(&mut self) -> (&Device, u64, &mut Blob) {
+        let (device, offset) = self.charge.0.locate(self.ticket.extent.pages().start);
+        (device, offset, &mut self.pages)
+    }
+
+    /// The number of its file.
+    pub(super) fn file(&self) -> usize {
+        self.charge.0.segments.locate(self.ticket.extent.address).0
     }
 
     /// Blocks.
     pub fn run(mut self) -> Option<LoadedValue> {
-        let (device, offset) = self.charge.0.locate(self.ticket.extent.pages().start);
-        let outcome = device.read_into(offset, &mut self.pages);
+        let (device, offset, pages) = self.transfer();
+        let outcome = device.read_into(offset, pages);
         self.finish(outcome)
     }
 
@@ -91,7 +98,7 @@ impl Read {
         let (flash, Ticket { extent, generation }) = (&self.charge.0, self.ticket);
         let (device, window) =
             (flash.locate(extent.address).0, Window { start: extent.pages().start, pages: self.pages });
-        flash.counters.read_seconds.observe(self.started.elapsed().as_secs_f64());
+        flash.counters.read_seconds.observe(time::since(self.started).as_secs_f64());
         if let Err(error) = outcome {
             flash.counters.count(Fault::Read);
             device.warn(format_args!("a read failed, and is a miss: {error}"));

@@ -2,18 +2,24 @@
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::log::Log;
 use super::record::Window;
+use super::sweep::Sweep;
 use super::{Extent, Fault, Flash};
 use crate::memory::PAGE_SIZE;
 use crate::policy::Residents;
 use crate::policy::tiering::{Reclaim, Transfer};
 use crate::store::Store;
+use crate::store::items::stub::Stub;
 use crate::store::value::OwnedValue;
 
-/// Work under a shard's lock is done this many items at a time.
-const ITEMS_PER_LOCK: usize = 256;
+/// A step evicts this many items at most.
+const ITEMS_PER_STEP: usize = 2048;
+
+/// How long a segment is set aside when items that no shard holds keep it live. A flush frees those in a moment.
+const UNFREED_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Pass {
@@ -29,6 +35,8 @@ struct Scan {
     pass: Pass,
     /// The write budget that the next record waits for.
     wanted_budget: u64,
+    /// For the items whose records could not be read.
+    sweep: Sweep,
 }
 
 struct Survivor {
@@ -71,11 +79,14 @@ impl Reclaimer {
             self.scan = is_compacted.then(|| Scan::new(flash, scan.segment, Pass::RewriteFiltered));
             return true;
         }
-        drop_unreachable(scan.segment, store, flash);
         if segment.live_bytes() > 0 {
-            // A flush has taken these items out of their shard, and has yet to free them.
-            self.scan = Some(scan);
-            return false;
+            let is_unreachable = |stub: Stub| flash.segments.number_at(stub.extent.address) == scan.segment;
+            if scan.sweep.step(store, is_unreachable, |shard, slot| shard.remove_lost(slot)) {
+                self.scan = Some(scan);
+            } else {
+                log.quarantine(scan.segment, UNFREED_PAUSE);
+            }
+            return true;
         }
         segment.generation.store(0, Relaxed);
         log.queue.release(scan.segment);
@@ -111,7 +122,10 @@ impl Reclaimer {
     /// The shards take turns. Returns whether any had a victim.
     fn evict_victims(&mut self, store: &Store, bytes: u64) -> bool {
         let (mut evicted, mut empty_shards) = (0, 0);
-        while evicted < bytes && empty_shards < store.shards() {
+        for _ in 0..ITEMS_PER_STEP.max(store.shards()) {
+            if evicted >= bytes || empty_shards == store.shards() {
+                break;
+            }
             self.next_shard = (self.next_shard + 1) % store.shards();
             let size = store.shards.lock(self.next_shard).evict_for_flash();
             (evicted, empty_shards) =
@@ -123,7 +137,13 @@ impl Reclaimer {
 
 impl Scan {
     fn new(flash: &Flash, segment: usize, pass: Pass) -> Self {
-        Self { segment, unread: flash.segments.addresses(segment), pass, wanted_budget: 0 }
+        Self {
+            segment,
+            unread: flash.segments.addresses(segment),
+            pass,
+            wanted_budget: 0,
+            sweep: Sweep::default(),
+        }
     }
 
     /// After a failed write the segment goes back in the queue, and the scan ends.
@@ -199,23 +219,4 @@ fn read(flash: &Flash, pages: Range<u64>) -> Option<Window> {
         device.warn(format_args!("a read failed, so a segment's items may be dropped: {error}"));
     });
     Some(Window { start: pages.start, pages: read.ok()? })
-}
-
-/// Finds a damaged segment's items from the other end, by a scan of every shard.
-fn drop_unreachable(segment: usize, store: &Store, flash: &Flash) {
-    for number in 0..store.shards() {
-        let mut unvisited = usize::MAX;
-        while unvisited > 0 && flash.segments.all[segment].live_bytes() > 0 {
-            let mut shard = store.shards.lock(number);
-            let end = unvisited.min(shard.items.count());
-            unvisited = end.saturating_sub(ITEMS_PER_LOCK);
-            // Downward, since a removal moves the last item.
-            for slot in (unvisited..end).rev() {
-                let stub = shard.items.stub(&shard.items.at(slot));
-                if stub.is_some_and(|stub| flash.segments.number_at(stub.extent.address) == segment) {
-                    shard.remove_lost(slot);
-                }
-            }
-        }
-    }
 }

@@ -128,7 +128,10 @@ fn sessions_stay_as_long_as_in_lru_while_a_scan_is_refused() {
             test.put(&session(step), Mode::Set, 0, 0, &noise(step + 1, 1)).unwrap();
             // About 24 MiB of other keys have been used since.
             assert!(
-                step < 6000 || test.handle().inspect(test.store.key(&session(step - 6000))).is_some(),
+                step < 6000
+                    || test
+                        .with_handle(|handle| handle.inspect(test.store.key(&session(step - 6000))))
+                        .is_some(),
                 "{step}"
             );
         }

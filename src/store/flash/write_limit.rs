@@ -7,6 +7,7 @@ const DAY: f64 = 86_400.0;
 /// This share of a day's bytes may be written at once. The rest comes evenly.
 const BURST: f64 = 0.125;
 
+#[derive(Clone)]
 pub struct WriteLimit {
     per_day: f64,
     tokens: f64,

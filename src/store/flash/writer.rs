@@ -1,5 +1,9 @@
 //! The background task that moves values to flash. A value leaves memory only after its write has succeeded, so
 //! no request reads a write buffer, and a failed write loses nothing.
+//!
+//! The simulator takes the same decisions, from [`crate::policy::tiering`], in a loop of its own. That one runs
+//! within the request, on one shard, and knows each segment's keys. This one releases every lock around each
+//! transfer, learns the keys from the device, and must check afterwards that each item is unchanged.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,13 +11,15 @@ use std::time::{Duration, Instant};
 
 use super::log::Log;
 use super::reclaim::Reclaimer;
-use super::{Flash, IO_TIMEOUT, MAX_WRITE_WAIT};
+use super::write_limit::WriteLimit;
+use super::{Flash, MAX_WRITE_WAIT, NOT_BUSY};
 use crate::family::KeyPatterns;
 use crate::memory::PAGE_SIZE;
 use crate::policy::tiering::Transfer;
 use crate::store::compress::QuickEncoder;
 use crate::store::shard::{Demotion, Outgoing};
-use crate::store::{Seconds, Store};
+use crate::store::{Seconds, Store, Wakeup};
+use crate::time;
 
 const IDLE_PAUSE: Duration = Duration::from_millis(100);
 
@@ -50,33 +56,39 @@ impl Writer {
         flash.writer.can_write.store(true, Relaxed);
         Ok(Self {
             flash: Arc::clone(flash),
-            log: Log::new(Arc::clone(flash), now),
+            log: Log::new(Arc::clone(flash), WriteLimit::new(flash.write_limit, now)),
             reclaimer: Reclaimer::default(),
             encoder: QuickEncoder::new(plain_keys),
             next_shard: 0,
-            paused_until: Instant::now(),
-            last_unblocked: Instant::now(),
+            paused_until: time::now(),
+            last_unblocked: time::now(),
         })
     }
 
-    /// Sleeps until memory runs short, or for a while.
-    pub fn wait(&self) {
-        let status = &self.flash.writer;
-        status.thread.get_or_init(std::thread::current);
-        status.is_asleep.store(status.can_write.load(Relaxed), Relaxed);
-        std::thread::park_timeout(IDLE_PAUSE);
+    /// Set when memory runs short.
+    pub fn wakeup(&self) -> Arc<Wakeup> {
+        Arc::clone(&self.flash.writer.wakeup)
     }
 
-    /// Reclaims a part of a segment, and writes one batch, as far as each is due. Returns whether it did any.
-    pub fn step(&mut self, store: &Store, now: Seconds) -> bool {
-        let (flash, started) = (&*self.flash.clone(), Instant::now());
+    /// After a panic, it takes the segments up again as it does after a restore.
+    pub fn recover(&mut self) {
+        self.flash.report_slow_writer();
+        self.flash.writer.busy_since.store(NOT_BUSY, Relaxed);
+        self.log = Log::new(Arc::clone(&self.flash), self.log.limit.clone());
+        self.reclaimer = Reclaimer::default();
+    }
+
+    /// Reclaims a part of a segment, and writes one batch, as far as each is due. Returns how long to pause, which
+    /// is zero if it did any.
+    pub fn step(&mut self, store: &Store, now: Seconds) -> Duration {
+        let (flash, started) = (&*self.flash.clone(), time::now());
         self.log.advance_to(now);
         let budget = self.log.limit.left();
         // A part of a batch would be a small write, unless the limit itself is that small.
         let min_budget = (flash.batch_size as u64).min(flash.write_limit.unwrap_or(u64::MAX) / 32);
         if started < self.paused_until || budget < min_budget.max(2 * PAGE_SIZE as u64) {
             flash.writer.can_write.store(false, Relaxed);
-            return false;
+            return IDLE_PAUSE;
         }
         let has_reclaimed = self.reclaimer.step(store, &mut self.log);
         let batch = if self.log.has_room() { self.gather(store, budget) } else { None };
@@ -86,18 +98,15 @@ impl Writer {
             self.last_unblocked = started;
         }
         if self.log.failures > 2 * flash.devices.len() {
-            (self.paused_until, self.log.failures) =
-                (Instant::now() + FAILURE_PAUSE, 2 * flash.devices.len());
+            (self.paused_until, self.log.failures) = (time::now() + FAILURE_PAUSE, 2 * flash.devices.len());
         }
         let is_retried = self.log.failures > 0 && self.paused_until <= started;
         let has_worked = has_reclaimed || written == Some(true) || (is_retried && written.is_some());
         if has_worked || is_blocked {
-            let keeps_up = started.elapsed() < MAX_WRITE_WAIT
-                && self.last_unblocked.elapsed() < IO_TIMEOUT
-                && self.paused_until <= started;
+            let keeps_up = time::since(self.last_unblocked) < MAX_WRITE_WAIT && self.paused_until <= started;
             flash.writer.can_write.store(has_worked && keeps_up, Relaxed);
         }
-        has_worked
+        if has_worked { Duration::ZERO } else { IDLE_PAUSE }
     }
 
     /// The values that should leave memory now, or `None` if none should. It may have rejected all that it saw.

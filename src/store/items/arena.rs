@@ -45,27 +45,18 @@ fn chunk_size(class: usize) -> usize {
     CHUNK_SIZES[class].into()
 }
 
-/// The class of an item, and the bytes it will take.
+/// The class of an item whose value has `len` bytes, and the memory that it takes.
 #[inline]
-pub fn measure(header: &Header, value: Value) -> (usize, usize) {
-    match value {
-        Value::Inline(bytes) => {
-            let class = class_for(header.len() + usize::from(header.key_len) + bytes.len());
-            (class, chunk_size(class))
-        }
-        Value::Large(blob) => (LARGE, large_size(blob)),
+pub fn measure(header: &Header, len: usize) -> (usize, usize) {
+    if len > MAX_INLINE_VALUE {
+        return (LARGE, large_size(len));
     }
+    let class = class_for(header.len() + usize::from(header.key_len) + len);
+    (class, chunk_size(class))
 }
 
-pub fn plain_size(header: &Header, value_len: usize) -> usize {
-    match value_len {
-        ..=MAX_INLINE_VALUE => chunk_size(class_for(header.len() + usize::from(header.key_len) + value_len)),
-        _ => chunk_size(LARGE) + Blob::memory_for(value_len),
-    }
-}
-
-fn large_size(blob: &Blob) -> usize {
-    chunk_size(LARGE) + Blob::memory_for(blob.len())
+fn large_size(len: usize) -> usize {
+    chunk_size(LARGE) + Blob::memory_for(len)
 }
 
 /// A connection may still be sending the value. From now on it counts against the buffer budget.
@@ -127,7 +118,7 @@ impl Arena {
         let inline = (0..LARGE).map(move |class| {
             (class, chunk_size(class), self.classes[class].len() / chunk_size(class) - holes(class))
         });
-        let large = self.large_values.iter().map(|blob| (LARGE, large_size(blob), 1));
+        let large = self.large_values.iter().map(|blob| (LARGE, large_size(blob.len()), 1));
         inline.chain(large).filter(|&(_, _, count)| count > 0)
     }
 
@@ -143,7 +134,7 @@ impl Arena {
     #[inline(always)]
     pub fn size(&self, location: Location) -> usize {
         match location.class() {
-            LARGE => large_size(&self.large_values[location.chunk()]),
+            LARGE => large_size(self.large_values[location.chunk()].len()),
             class => chunk_size(class),
         }
     }
@@ -182,7 +173,7 @@ impl Arena {
             Value::Inline(bytes) => chunks.write(start + header.len() + key.len(), bytes),
             Value::Large(blob) => {
                 let old = std::mem::replace(&mut self.large_values[location.chunk()], Arc::clone(blob));
-                self.used = self.used + large_size(blob) - large_size(&old);
+                self.used = self.used + large_size(blob.len()) - large_size(old.len());
                 release(old);
                 blob.set_orphaned(false);
             }

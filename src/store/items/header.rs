@@ -14,8 +14,7 @@ use crate::store::Seconds;
 pub const MIN_HEADER_LEN: usize = 12;
 pub const MAX_HEADER_LEN: usize = 20;
 
-const IS_COMPRESSED: u32 = 1 << 4;
-const IS_ON_FLASH: u32 = 1 << 5;
+const FORM_SHIFT: u32 = 4;
 const HAS_FLAGS: u32 = 1 << 6;
 const HAS_WIDE_CAS: u32 = 1 << 7;
 const ACCESS_MASK: u32 = (1 << 24) - 1;
@@ -59,12 +58,48 @@ impl Marks {
     }
 }
 
+/// What the bytes after an item's key are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Plain,
+    Compressed,
+    /// The stub of a value on flash.
+    PlainStub,
+    CompressedStub,
+}
+
+impl Form {
+    /// Reads the two bits above the marks. Snapshots have them there too.
+    #[inline(always)]
+    pub fn from_bits(bits: u8) -> Self {
+        match bits >> FORM_SHIFT & 3 {
+            0 => Self::Plain,
+            1 => Self::Compressed,
+            2 => Self::PlainStub,
+            _ => Self::CompressedStub,
+        }
+    }
+
+    #[inline(always)]
+    pub fn bits(self) -> u8 {
+        (self as u8) << FORM_SHIFT
+    }
+
+    #[inline(always)]
+    pub fn is_compressed(self) -> bool {
+        matches!(self, Self::Compressed | Self::CompressedStub)
+    }
+
+    #[inline(always)]
+    pub fn is_stub(self) -> bool {
+        matches!(self, Self::PlainStub | Self::CompressedStub)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub marks: Marks,
-    pub is_compressed: bool,
-    /// The value is a stub.
-    pub is_on_flash: bool,
+    pub form: Form,
     /// Only the low 24 bits are kept: 194 days.
     pub accessed: Seconds,
     pub key_len: u8,
@@ -89,11 +124,7 @@ impl Header {
     pub fn first_word(&self) -> u32 {
         let optional =
             (u32::from(self.flags != 0) * HAS_FLAGS) | (u32::from(self.cas >> 40 != 0) * HAS_WIDE_CAS);
-        u32::from(self.marks.0)
-            | (u32::from(self.is_compressed) * IS_COMPRESSED)
-            | (u32::from(self.is_on_flash) * IS_ON_FLASH)
-            | optional
-            | self.accessed << 8
+        u32::from(self.marks.0 | self.form.bits()) | optional | self.accessed << 8
     }
 
     #[inline(always)]
@@ -131,8 +162,7 @@ impl Header {
         let wide_cas = if first & HAS_WIDE_CAS != 0 { word(3 + usize::from(has_flags)) } else { 0 };
         Self {
             marks: Marks::from_bits(first as u8),
-            is_compressed: first & IS_COMPRESSED != 0,
-            is_on_flash: first & IS_ON_FLASH != 0,
+            form: Form::from_bits(first as u8),
             accessed: first >> 8 & ACCESS_MASK,
             key_len: lengths as u8,
             inline_len: (lengths >> 8) as u16,
@@ -149,11 +179,11 @@ mod tests {
     #[test]
     fn every_field_survives_and_only_rare_ones_cost_bytes() {
         let cases = [(0, (1 << 40) - 1, 12), (u32::MAX, 5, 16), (0, 1 << 40, 16), (7, u64::MAX, 20)];
-        for (flags, cas, len) in cases {
+        let forms = [Form::Plain, Form::Compressed, Form::PlainStub, Form::CompressedStub];
+        for ((flags, cas, len), form) in cases.into_iter().zip(forms) {
             let header = Header {
                 marks: Marks::FETCHED,
-                is_compressed: flags == 0,
-                is_on_flash: cas == 5,
+                form,
                 accessed: ACCESS_MASK,
                 key_len: 250,
                 inline_len: 16_000,

@@ -2,6 +2,7 @@
 
 pub mod arena;
 pub mod classes;
+pub mod content;
 mod expiries;
 pub mod header;
 pub mod index;
@@ -13,8 +14,9 @@ use std::sync::Arc;
 
 use self::arena::{Arena, Location};
 use self::classes::LARGE;
+use self::content::{Content, DetachedContent};
 use self::expiries::Expiries;
-use self::header::Header;
+use self::header::{Form, Header};
 use self::index::Index;
 use self::slot_set::SlotSet;
 use self::stub::{Stub, Stubs};
@@ -23,11 +25,16 @@ use crate::policy::{Residents, Slot};
 use crate::store::compress::format::Prefix;
 use crate::store::compress::{Dictionary, DictionaryUses, MIN_COMPRESSED_LEN};
 use crate::store::flash::Flash;
-use crate::store::stats::tap::ShardStatus;
-use crate::store::{Expiry, Hasher, Key, Seconds, StoredBytes, StoredValue, Value};
+use crate::store::{Expiry, Hasher, Key, Seconds, StoredValue};
 
 /// An item's typical share of the index and the slot table. Policies see it as part of the item's size.
 pub const INDEX_SHARE: usize = 12;
+
+#[cfg(test)]
+thread_local! {
+    /// The items that this thread has looked at. The simulation bounds a step's work by it.
+    pub static VISITS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
 
 /// The result of a lookup. It is valid until the next write or removal in the shard.
 #[derive(Clone, Copy)]
@@ -38,13 +45,28 @@ pub struct Found {
     pub expiry: Expiry,
 }
 
+/// An item whose value is in memory.
+#[derive(Clone, Copy)]
+pub struct InMemory<'a>(&'a Found);
+
+/// Where an item's value is.
+pub enum Place<'a> {
+    Memory(InMemory<'a>),
+    Flash(Stub),
+}
+
+impl Found {
+    #[inline(always)]
+    pub fn in_memory(&self) -> Option<InMemory<'_>> {
+        (!self.header.form.is_stub()).then_some(InMemory(self))
+    }
+}
+
 /// An item about to be written, with the class that `arena::measure` gave it.
 pub struct NewItem<'a> {
     pub key: Key<'a>,
     pub header: Header,
-    pub value: Value<'a>,
-    /// That of a compressed value.
-    pub dictionary: Option<&'a Arc<Dictionary>>,
+    pub content: Content<'a>,
     pub expiry: Expiry,
     pub class: usize,
 }
@@ -86,11 +108,6 @@ impl Items {
         }
     }
 
-    #[inline(always)]
-    pub fn status(&self) -> ShardStatus {
-        ShardStatus { now: self.now, capacity: self.capacity }
-    }
-
     pub fn item_memory(&self) -> usize {
         self.arena.used() + self.arena.overhead()
     }
@@ -125,6 +142,8 @@ impl Items {
 
     #[inline(always)]
     pub fn at(&self, slot: Slot) -> Found {
+        #[cfg(test)]
+        VISITS.set(VISITS.get() + 1);
         let location = self.locations[slot];
         Found { slot, location, header: self.arena.header(location), expiry: self.expiries.get(slot) }
     }
@@ -133,36 +152,50 @@ impl Items {
         self.index.find(hash, |slot| (self.hash(slot) == hash).then(|| self.at(slot)))
     }
 
-    /// With its plain length.
     #[inline(always)]
-    pub fn value(&self, found: &Found) -> (usize, StoredValue<'_>) {
-        let (len, bytes) = self.arena.value(found.location, &found.header);
-        if found.header.is_on_flash {
-            return self.absent_value(found);
-        }
-        if !found.header.is_compressed {
-            return (len, StoredValue { bytes, dictionary: None });
-        }
-        let prefix = self.prefix(found.location, &found.header);
-        (prefix.plain_len, StoredValue { bytes, dictionary: Some(self.dictionaries.get(prefix.dictionary)) })
+    pub fn place<'a>(&self, found: &'a Found) -> Place<'a> {
+        found
+            .in_memory()
+            .map_or_else(|| Place::Flash(self.stub_at(found.location, &found.header)), Place::Memory)
     }
 
-    #[inline(never)]
-    fn absent_value(&self, found: &Found) -> (usize, StoredValue<'_>) {
-        let stub = self.stub_at(found.location, &found.header);
-        let dictionary = stub.prefix.map(|prefix| self.dictionaries.get(prefix.dictionary));
-        (stub.plain_len(), StoredValue { bytes: StoredBytes::OnFlash, dictionary })
+    #[inline(always)]
+    pub fn read(&self, InMemory(found): InMemory) -> StoredValue<'_> {
+        let (len, bytes) = self.arena.value(found.location, &found.header);
+        if found.header.form == Form::Plain {
+            return StoredValue { bytes, dictionary: None, plain_len: len };
+        }
+        let Prefix { dictionary, plain_len, .. } = self.prefix(found.location, &found.header);
+        StoredValue { bytes, dictionary: Some(self.dictionaries.get(dictionary)), plain_len }
+    }
+
+    /// `None` if it is on flash.
+    pub fn value(&self, found: &Found) -> Option<StoredValue<'_>> {
+        found.in_memory().map(|item| self.read(item))
     }
 
     /// `None` if the value is in memory.
     #[inline]
     pub fn stub(&self, found: &Found) -> Option<Stub> {
-        found.header.is_on_flash.then(|| self.stub_at(found.location, &found.header))
+        found.header.form.is_stub().then(|| self.stub_at(found.location, &found.header))
     }
 
+    #[inline(never)]
     fn stub_at(&self, location: Location, header: &Header) -> Stub {
-        Stub::decode(self.arena.value(location, header).1.segments(), header.key_len, header.is_compressed)
-            .expect("a stub is whole")
+        let bytes = self.arena.value(location, header).1.segments();
+        Stub::decode(bytes, header.key_len, header.form.is_compressed()).expect("a stub is whole")
+    }
+
+    /// That of a value on flash, if it is compressed.
+    pub fn dictionary_of(&self, stub: Stub) -> Option<&Arc<Dictionary>> {
+        stub.prefix.map(|prefix| self.dictionaries.get(prefix.dictionary))
+    }
+
+    pub fn detach(&self, found: &Found) -> DetachedContent {
+        match self.place(found) {
+            Place::Memory(item) => DetachedContent::Value(self.read(item).detach()),
+            Place::Flash(stub) => DetachedContent::Stub(stub.detach(self.dictionary_of(stub))),
+        }
     }
 
     /// The value's length in memory or on flash.
@@ -171,8 +204,12 @@ impl Items {
             .map_or(self.arena.value(found.location, &found.header).0, |stub| stub.extent.value_len as usize)
     }
 
+    /// The length that clients see.
     pub fn value_len(&self, found: &Found) -> usize {
-        self.value(found).0
+        match self.place(found) {
+            Place::Memory(item) => self.read(item).plain_len,
+            Place::Flash(stub) => stub.plain_len(),
+        }
     }
 
     #[inline(never)]
@@ -184,10 +221,11 @@ impl Items {
     /// Must follow the arrival of a value in a slot.
     #[inline(always)]
     fn track_value(&mut self, slot: Slot, item: &NewItem) {
-        self.pending.set(slot, item.dictionary.is_none() && item.value.len() >= MIN_COMPRESSED_LEN);
-        if item.header.is_compressed || item.header.is_on_flash {
+        let is_plain = item.header.form == Form::Plain;
+        self.pending.set(slot, is_plain && item.content.bytes().len() >= MIN_COMPRESSED_LEN);
+        if !is_plain {
             let found = self.at(slot);
-            if let Some(dictionary) = item.dictionary {
+            if let Some(dictionary) = item.content.dictionary() {
                 self.dictionaries.add(
                     dictionary,
                     self.prefix(found.location, &found.header),
@@ -205,7 +243,7 @@ impl Items {
     fn untrack_value(&mut self, slot: Slot) {
         if self.dictionaries.savings.items + self.stubs.count > 0 {
             let found = self.at(slot);
-            if found.header.is_compressed {
+            if found.header.form.is_compressed() {
                 self.dictionaries.remove(self.prefix(found.location, &found.header), self.stored_len(&found));
             }
             if let Some(stub) = self.stub(&found) {
@@ -244,7 +282,7 @@ impl Items {
     #[inline(never)]
     fn flash_bytes_at(&self, location: Location) -> u32 {
         let header = self.arena.header(location);
-        if header.is_on_flash { self.stub_at(location, &header).extent.value_len } else { 0 }
+        if header.form.is_stub() { self.stub_at(location, &header).extent.value_len } else { 0 }
     }
 
     #[inline(always)]
@@ -254,7 +292,7 @@ impl Items {
 
     pub fn insert(&mut self, item: &NewItem) {
         let slot = self.locations.len();
-        self.locations.push(self.arena.push(item.class, &item.header, item.key.bytes, item.value));
+        self.locations.push(self.arena.push(item.class, &item.header, item.key.bytes, item.content.bytes()));
         self.expiries.set(slot, item.expiry);
         self.track_value(slot, item);
         self.index
@@ -264,10 +302,10 @@ impl Items {
     pub fn overwrite(&mut self, slot: Slot, item: &NewItem) {
         self.untrack_value(slot);
         if self.class_at(slot) == item.class {
-            self.arena.write(self.locations[slot], &item.header, item.key.bytes, item.value);
+            self.arena.write(self.locations[slot], &item.header, item.key.bytes, item.content.bytes());
         } else {
             self.close_hole();
-            let new = self.arena.push(item.class, &item.header, item.key.bytes, item.value);
+            let new = self.arena.push(item.class, &item.header, item.key.bytes, item.content.bytes());
             let old = std::mem::replace(&mut self.locations[slot], new);
             self.vacate(old);
         }
@@ -385,7 +423,7 @@ impl Residents for Items {
     }
 
     fn is_on_flash(&self, slot: Slot) -> bool {
-        self.arena.header(self.locations[slot]).is_on_flash
+        self.arena.header(self.locations[slot]).form.is_stub()
     }
 
     fn now(&self) -> u32 {

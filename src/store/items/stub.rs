@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
+use crate::store::compress::Dictionary;
 use crate::store::compress::format::Prefix;
 use crate::store::flash::{Extent, Flash};
 
@@ -21,19 +22,27 @@ pub struct Stub {
     pub extent: Extent,
 }
 
+/// An encoded stub, which keeps its value's dictionary alive.
+pub struct DetachedStub {
+    pub(super) bytes: Vec<u8>,
+    pub(super) value_len: u32,
+    pub(super) dictionary: Option<Arc<Dictionary>>,
+}
+
 impl Stub {
     pub fn plain_len(self) -> usize {
         self.prefix.map_or(self.extent.value_len as usize, |prefix| prefix.plain_len)
     }
 
-    pub fn encode(self) -> Vec<u8> {
+    /// `dictionary` is the one that its prefix names.
+    pub fn detach(self, dictionary: Option<&Arc<Dictionary>>) -> DetachedStub {
         let (mut bytes, Extent { address, value_len, .. }) = (Vec::with_capacity(MAX_LEN), self.extent);
         if let Some(prefix) = self.prefix {
             prefix.write(&mut bytes);
         }
         bytes.extend(&address.to_le_bytes()[..6]);
         bytes.extend(&value_len.to_le_bytes()[..if value_len >> 16 == 0 { 2 } else { 4 }]);
-        bytes
+        DetachedStub { bytes, value_len, dictionary: dictionary.cloned() }
     }
 
     pub fn decode<'a>(

@@ -1,7 +1,9 @@
 //! `incr` and `decr`.
 
-use super::{Item, StoreError};
-use crate::store::shard::Form;
+use super::lookup::Source;
+use super::{Blocked, StoreError};
+use crate::store::items::Found;
+use crate::store::items::content::Content;
 use crate::store::{Event, Expiry, Key, MAX_INLINE_VALUE, SlabEvent, StoreHandle, StoredValue, Value};
 
 /// An increment or a decrement.
@@ -31,16 +33,31 @@ pub struct Counter {
 
 impl StoreHandle<'_> {
     /// A counter wraps going up, and stops at zero going down.
-    pub fn incr_decr(&mut self, key: Key, incr_decr: IncrDecr) -> Result<Counter, StoreError> {
+    pub fn incr_decr(
+        &mut self,
+        key: Key,
+        incr_decr: IncrDecr,
+    ) -> Result<Result<Counter, StoreError>, Blocked> {
+        self.require_room()?;
         let shard = self.locks.shard_of(key);
-        self.events.lookup(key, &shard.items);
-        let old = shard.find(key);
-        let (number, width, flags, expiry) = if let Some(old) = &old {
-            let item = shard.item(old);
-            if item.len > 0 && old.cas_differs(incr_decr.if_cas) {
+        let found = shard.peek(key);
+        let old = self.lookups.with_value(shard, key, &found)?;
+        Ok(self.count(key, old, incr_decr))
+    }
+
+    fn count(
+        &mut self,
+        key: Key,
+        old: Option<(&Found, Source)>,
+        incr_decr: IncrDecr,
+    ) -> Result<Counter, StoreError> {
+        let shard = self.locks.shard_of(key);
+        let (number, width, flags, expiry) = if let Some((old, source)) = &old {
+            let value = source.value(&shard.items);
+            if value.plain_len > 0 && old.cas_differs(incr_decr.if_cas) {
                 return Err(StoreError::Exists);
             }
-            let (width, number) = (item.len, read_counter(&item).ok_or(StoreError::NotANumber)?);
+            let (width, number) = (value.plain_len, read_counter(value).ok_or(StoreError::NotANumber)?);
             shard.record_hit(key, old, false);
             self.counters
                 .count_in(old.slab(), if incr_decr.up { SlabEvent::IncrHit } else { SlabEvent::DecrHit });
@@ -59,6 +76,7 @@ impl StoreHandle<'_> {
             self.counters.count(Event::Stored);
             (number, 0, 0, expiry)
         };
+        let old = old.map(|(old, _)| old);
         let mut attributes = shard.fresh_attributes(flags, expiry, incr_decr.new_cas);
         // As in memcached, a number that gets shorter is padded, and one that gets longer is a new item.
         let mut digits = itoa::Buffer::new();
@@ -67,17 +85,17 @@ impl StoreHandle<'_> {
             old.filter(|_| digits.len() <= width).map_or(attributes.marks, |old| old.header.marks);
         let padded = (digits.len() < width).then(|| format!("{digits:width$}"));
         let value = Value::Inline(padded.as_deref().unwrap_or(digits).as_bytes());
-        self.write(key, old.map(|old| old.slot), attributes, value, Form::default())?;
+        self.write(key, old.map(|old| old.slot), attributes, Content::Plain(value))?;
         Ok(Counter { number, cas: attributes.cas, expiry_before: old.map(|old| old.expiry) })
     }
 }
 
 /// A counter is decimal digits, with white space before them or anything after white space.
-fn read_counter(item: &Item) -> Option<u64> {
-    match &item.value {
-        _ if item.len > MAX_INLINE_VALUE => None,
-        StoredValue { bytes, dictionary: None } => parse_counter(bytes.clone().segments()),
-        compressed => parse_counter(compressed.clone().into_plain().value().segments()),
+fn read_counter(value: StoredValue) -> Option<u64> {
+    match value {
+        _ if value.plain_len > MAX_INLINE_VALUE => None,
+        StoredValue { bytes, dictionary: None, .. } => parse_counter(bytes.segments()),
+        compressed => parse_counter(compressed.into_plain().value().segments()),
     }
 }
 

@@ -1,12 +1,17 @@
 //! The meta protocol's leases: reads that grant one client the right to refill an item, and invalidation.
 
-use super::Item;
-use crate::policy::WriteKind;
+use super::Blocked;
+use crate::policy::{Micros, WriteKind};
+use crate::store::items::Found;
+use crate::store::items::content::Content;
 use crate::store::items::header::{Header, Marks};
-use crate::store::shard::{Attributes, Fill, Form};
-use crate::store::{Event, Expiry, Key, Seconds, SlabEvent, StoreError, StoreHandle, Value};
+use crate::store::shard::{Attributes, Shard, WriteGuard};
+use crate::store::{Event, Expiry, Key, Seconds, SlabEvent, StoreError, StoreHandle, StoredValue, Value};
+
+const EMPTY: Content = Content::Plain(Value::Inline(b""));
 
 pub struct Fetch {
+    pub with_value: bool,
     /// Whether the read counts for the policy, the fetched mark and the time of last access.
     pub is_use: bool,
     pub touch: Option<Expiry>,
@@ -20,7 +25,11 @@ pub struct Fetch {
 }
 
 pub struct Fetched<'a> {
-    pub item: Item<'a>,
+    pub flags: u32,
+    pub cas: u64,
+    pub len: usize,
+    /// `None` if it was not asked for, or the item was just created.
+    pub value: Option<StoredValue<'a>>,
     pub expiry_before: Expiry,
     pub idle: Seconds,
     pub fetched_before: bool,
@@ -43,68 +52,104 @@ pub struct Invalidate {
     pub mark_stale: bool,
 }
 
-impl StoreHandle<'_> {
+impl Shard {
+    /// Touches the item, and grants its lease if that is due.
     #[inline(always)]
-    pub fn fetch(&mut self, key: Key, fetch: &Fetch) -> Option<Fetched<'_>> {
-        let (counters, now, detail) = (self.counters, self.now(), &self.store().detail);
-
-        let shard = self.locks.shard_of(key);
-        self.events.lookup(key, &shard.items);
-        let mut found = shard.find(key);
-        let created = found.is_none();
-        detail.count_get(key, !created);
-        if created {
-            shard.record_miss(key, fetch.touch.is_some(), self.micros);
-            if let Some(expiry) = fetch.vivify {
-                let fill = shard.misses.take(key.hash).map(|_| Fill { time: None });
-                let attributes = Attributes { fill, ..shard.fresh_attributes(0, expiry, fetch.new_cas) };
-                // The client wins the lease even if the new item has already expired.
-                found = shard
-                    .write(key, None, attributes, Value::Inline(b""), Form::default())
-                    .ok()
-                    .and_then(|_| shard.items.find(key));
-            }
-        }
-        let Some(mut found) = found else {
-            counters.count(Event::GetMiss);
-            return None;
-        };
-
+    fn fetch(
+        &mut self,
+        key: Key,
+        mut found: Found,
+        fetch: &Fetch,
+        created: bool,
+        now: Micros,
+    ) -> Fetched<'static> {
         let (before, expiry_before) = (found.header, if created { Expiry::NEVER } else { found.expiry });
-        if let Some(expiry) = fetch.touch.filter(|_| !created) {
-            shard.items.expiries.set(found.slot, expiry);
+        let touch = fetch.touch.filter(|_| !created);
+        if let Some(expiry) = touch {
+            self.items.expiries.set(found.slot, expiry);
         }
         let (stale, already_won) = (before.marks.has(Marks::STALE), before.marks.has(Marks::WON));
         let compared_expiry = fetch.touch.filter(|_| fetch.recache_after_touch).unwrap_or(found.expiry);
         let is_due = fetch.recache.is_some_and(|limit| limit != Expiry::NEVER && compared_expiry < limit);
         let won = created || (!already_won && (stale || is_due));
-        found.expiry = fetch.touch.filter(|_| !created).unwrap_or(found.expiry);
+        found.expiry = touch.unwrap_or(found.expiry);
         if won {
             // The winner's write is timed from here.
-            shard.misses.record(key.hash, self.micros);
+            self.misses.record(key.hash, now);
             found.header.marks = before.marks.with(Marks::WON);
-            shard.items.arena.write_first_word(found.location, &found.header);
+            self.items.arena.write_first_word(found.location, &found.header);
         }
         if fetch.is_use {
-            shard.record_hit(key, &found, fetch.touch.is_some() && !created);
+            self.record_hit(key, &found, touch.is_some());
         }
-        let item = shard.item(&found);
-        counters.count_in(
-            found.slab(),
-            if fetch.touch.is_some() { SlabEvent::TouchHit } else { SlabEvent::GetHit },
-        );
-        counters.add(Event::BytesHit, if fetch.touch.is_some() { 0 } else { item.len as u64 });
-        Some(Fetched {
-            item,
+        Fetched {
+            flags: before.flags,
+            cas: before.cas,
+            len: 0,
+            value: None,
             expiry_before,
-            idle: before.idle_for(now),
+            idle: before.idle_for(self.items.now),
             fetched_before: before.marks.has(Marks::FETCHED),
             binary_key: before.marks.has(Marks::BINARY_KEY),
             created,
             stale,
             won,
             already_won,
-        })
+        }
+    }
+}
+
+impl Fetch {
+    #[inline(always)]
+    fn event(&self) -> SlabEvent {
+        if self.touch.is_some() { SlabEvent::TouchHit } else { SlabEvent::GetHit }
+    }
+}
+
+impl StoreHandle<'_> {
+    #[inline(always)]
+    pub fn fetch(&mut self, key: Key, fetch: &Fetch) -> Result<Option<Fetched<'_>>, Blocked> {
+        if fetch.vivify.is_some() {
+            self.require_room()?;
+        }
+        let (detail, shard) = (&self.store().detail, self.locks.shard_of(key));
+        let (counters, peeked) = (self.counters, shard.peek(key));
+        let (found, source) = if fetch.with_value {
+            self.lookups.with_value(shard, key, &peeked)?.map(|(&found, source)| (found, source)).unzip()
+        } else {
+            (self.lookups.live(shard, key, peeked), None)
+        };
+        detail.count_get(key, found.is_some());
+        let Some(found) = found else { return Ok(self.miss_or_vivify(key, fetch)) };
+
+        let shard = self.locks.shard_of(key);
+        let fetched = shard.fetch(key, found, fetch, false, self.micros);
+        let (len, value) = match source {
+            Some(source) => {
+                let value = self.lookups.read(shard, key, &found, source);
+                (value.plain_len, Some(value))
+            }
+            None => (shard.items.value_len(&found), None),
+        };
+        counters.count_in(found.slab(), fetch.event());
+        counters.add(Event::BytesHit, if fetch.touch.is_some() { 0 } else { len as u64 });
+        Ok(Some(Fetched { len, value, ..fetched }))
+    }
+
+    #[inline(never)]
+    fn miss_or_vivify(&mut self, key: Key, fetch: &Fetch) -> Option<Fetched<'static>> {
+        self.locks.shard_of(key).record_miss(key, fetch.touch.is_some(), self.micros);
+        let created = fetch.vivify.and_then(|expiry| {
+            let mut guard = WriteGuard::new(&mut self.locks, key);
+            let attributes = guard.shard().fresh_attributes(0, expiry, fetch.new_cas);
+            guard.write(None, attributes, EMPTY, None).ok()?;
+            // The client wins the lease even if the new item has already expired.
+            let found = guard.shard().items.find(key)?;
+            self.counters.count_in(found.slab(), fetch.event());
+            Some(guard.shard().fetch(key, found, fetch, true, self.micros))
+        });
+        self.counters.add(Event::GetMiss, created.is_none().into());
+        created
     }
 
     pub fn invalidate(&mut self, key: Key, invalidate: Invalidate) -> Result<(), StoreError> {
@@ -119,16 +164,8 @@ impl StoreHandle<'_> {
                 cas: invalidate.new_cas.unwrap_or(cas),
                 marks: Marks::default(),
                 kind,
-                fill: None,
             },
-            None => Attributes {
-                flags,
-                expiry: invalidate.expiry.unwrap_or(old.expiry),
-                cas,
-                marks,
-                kind,
-                fill: None,
-            },
+            None => Attributes { flags, expiry: invalidate.expiry.unwrap_or(old.expiry), cas, marks, kind },
         };
         if invalidate.mark_stale {
             attributes.cas = shard.next_cas(invalidate.new_cas);
@@ -137,21 +174,8 @@ impl StoreHandle<'_> {
             self.counters.count_in(old.slab(), SlabEvent::DeleteHit);
         }
         // A new CAS number can lengthen the header, so the item is written again.
-        if invalidate.empty.is_some() {
-            return self
-                .write(key, Some(old.slot), attributes, Value::Inline(b""), Form::default())
-                .map(drop);
-        }
-        let bytes = shard.items.arena.value(old.location, &old.header).1.into_owned();
-        let dictionary = shard.items.value(&old).1.dictionary.cloned();
-        let flash_len = shard.items.stub(&old).map(|stub| stub.extent.value_len);
-        self.write(
-            key,
-            Some(old.slot),
-            attributes,
-            bytes.value(),
-            Form { dictionary: dictionary.as_ref(), flash_len },
-        )
-        .map(drop)
+        let kept = invalidate.empty.is_none().then(|| shard.items.detach(&old));
+        self.write(key, Some(old.slot), attributes, kept.as_ref().map_or(EMPTY, |kept| kept.content()))
+            .map(drop)
     }
 }

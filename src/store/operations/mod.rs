@@ -1,30 +1,44 @@
 //! The operations that every protocol shares, with memcached's rules for each.
+//!
+//! One that has to wait finds that out in its first calls, and returns [`Blocked`].
 
+mod concatenate;
 mod incr_decr;
 mod leases;
-mod prepare;
+mod lookup;
 mod put;
 
+pub use concatenate::Concatenation;
 pub use incr_decr::IncrDecr;
 pub use leases::{Fetch, Fetched, Invalidate};
-pub use prepare::Readiness;
+pub use lookup::Lookups;
 #[cfg(test)]
 pub use put::Stored;
 pub use put::{Mode, Put};
 
-use super::Value;
 use super::items::Found;
 use super::items::classes::slab_id;
+use super::items::content::Content;
 use super::items::header::Marks;
-use super::shard::{Attributes, Fill, Form, Shard};
+use super::shard::{Attributes, Shard, WriteGuard};
 use super::stats::detail::PrefixCounts;
-use super::{Event, Expiry, Key, SlabEvent, StoreHandle, StoredValue};
-use crate::policy::{Removal, Slot, WriteKind};
+use super::{Counters, Event, Expiry, Key, SlabEvent, StoreHandle, StoredValue};
+use crate::policy::{Micros, Removal, Slot, WriteKind};
+
+/// Why an operation has not run. It has changed nothing that a client can see, and is to be called again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blocked {
+    /// For the reads that the client's [`Loads`](crate::store::flash::Loads) now ask for.
+    Load,
+    /// For memory, which writes to flash are about to free.
+    Room,
+    /// Only for other clients' turns: it has done one part of a long copy.
+    Yield,
+}
 
 pub struct Item<'a> {
     pub flags: u32,
     pub cas: u64,
-    pub len: usize,
     pub value: StoredValue<'a>,
 }
 
@@ -51,15 +65,6 @@ impl Found {
 }
 
 impl Shard {
-    #[inline(always)]
-    pub(super) fn item(&self, found: &Found) -> Item<'_> {
-        let (len, mut value) = self.items.value(found);
-        if found.header.is_on_flash {
-            value.bytes = self.loaded_bytes(found);
-        }
-        Item { flags: found.header.flags, cas: found.header.cas, len, value }
-    }
-
     #[inline]
     pub(super) fn fresh_attributes(&mut self, flags: u32, expiry: Expiry, cas: Option<u64>) -> Attributes {
         Attributes {
@@ -68,62 +73,82 @@ impl Shard {
             cas: self.next_cas(cas),
             marks: Marks::default(),
             kind: WriteKind::Update,
-            fill: None,
         }
+    }
+}
+
+impl Shard {
+    fn touch(&mut self, key: Key, found: Option<&Found>, expiry: Expiry, now: Micros, counters: &Counters) {
+        let Some(found) = found else {
+            self.record_miss(key, true, now);
+            return counters.count(Event::TouchMiss);
+        };
+        self.items.expiries.set(found.slot, expiry);
+        self.record_hit(key, &Found { expiry, ..*found }, true);
+        counters.count_in(found.slab(), SlabEvent::TouchHit);
     }
 }
 
 impl StoreHandle<'_> {
     #[inline(always)]
-    pub fn get(&mut self, key: Key) -> Option<Item<'_>> {
-        let detail = &self.store().detail;
-        let shard = self.locks.shard_of(key);
-        self.events.lookup(key, &shard.items);
-        let Some(found) = shard.find(key) else {
+    pub fn get(&mut self, key: Key) -> Result<Option<Item<'_>>, Blocked> {
+        let (detail, shard) = (&self.store().detail, self.locks.shard_of(key));
+        let found = shard.peek(key);
+        let Some((found, source)) = self.lookups.with_value(shard, key, &found)? else {
             detail.count_get(key, false);
             shard.record_miss(key, false, self.micros);
             self.counters.count(Event::GetMiss);
-            return None;
+            return Ok(None);
         };
         detail.count_get(key, true);
-        shard.record_hit(key, &found, false);
-        let item = shard.item(&found);
+        shard.record_hit(key, found, false);
+        let value = self.lookups.read(shard, key, found, source);
         self.counters.count_in(found.slab(), SlabEvent::GetHit);
-        self.counters.add(Event::BytesHit, item.len as u64);
-        Some(item)
+        self.counters.add(Event::BytesHit, value.plain_len as u64);
+        Ok(Some(Item { flags: found.header.flags, cas: found.header.cas, value }))
     }
 
-    /// As [`Shard::write`]. It then repays any overdraft, which may unlock the shard.
+    /// Gives an item a new expiry, and returns it.
+    pub fn get_and_touch(&mut self, key: Key, expiry: Expiry) -> Result<Option<Item<'_>>, Blocked> {
+        let shard = self.locks.shard_of(key);
+        let found = shard.peek(key);
+        let (found, source) = self.lookups.with_value(shard, key, &found)?.unzip();
+        shard.touch(key, found, expiry, self.micros, self.counters);
+        Ok(found.zip(source).map(|(found, source)| {
+            let value = self.lookups.read(shard, key, found, source);
+            Item { flags: found.header.flags, cas: found.header.cas, value }
+        }))
+    }
+
+    /// Gives an item a new expiry, and returns its flags and its CAS number.
+    pub fn touch(&mut self, key: Key, expiry: Expiry) -> Option<(u32, u64)> {
+        let shard = self.locks.shard_of(key);
+        let found = self.lookups.live(shard, key, shard.peek(key));
+        shard.touch(key, found.as_ref(), expiry, self.micros, self.counters);
+        found.map(|found| (found.header.flags, found.header.cas))
+    }
+
+    #[inline(always)]
+    fn require_room(&mut self) -> Result<(), Blocked> {
+        let store = self.store();
+        if store.flash.is_some() && self.writes.must_wait_for_room(store) {
+            Err(Blocked::Room)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Stores an item over `old`, and returns its class. It may unlock the shard.
     #[inline(always)]
     fn write(
         &mut self,
         key: Key,
         old: Option<Slot>,
         item: Attributes,
-        value: Value,
-        form: Form,
+        content: Content,
     ) -> Result<usize, StoreError> {
-        let shard = self.locks.shard_of(key);
-        let missed_at = shard.misses.take(key.hash);
-        let fill = missed_at.map(|missed_at| Fill { time: self.fill_timer.time(missed_at, self.micros) });
-        let class = shard.write(key, old, Attributes { fill, ..item }, value, form)?;
-        self.settle(key);
-        Ok(class)
-    }
-
-    /// Gives an item a new expiry, and returns it.
-    pub fn touch(&mut self, key: Key, expiry: Expiry) -> Option<Item<'_>> {
-        let shard = self.locks.shard_of(key);
-        self.events.lookup(key, &shard.items);
-        let Some(found) = shard.find(key) else {
-            shard.record_miss(key, true, self.micros);
-            self.counters.count(Event::TouchMiss);
-            return None;
-        };
-        shard.items.expiries.set(found.slot, expiry);
-        shard.record_hit(key, &Found { expiry, ..found }, true);
-        self.counters.count_in(found.slab(), SlabEvent::TouchHit);
-        Some(shard.item(&found))
+        let timer = (&mut self.writes.fill_timer, self.micros);
+        WriteGuard::new(&mut self.locks, key).write(old, item, content, Some(timer))
     }
 
     /// `command` names it for watchers.
@@ -131,18 +156,18 @@ impl StoreHandle<'_> {
         let found = self.find_to_delete(key, if_cas)?;
         self.counters.count_in(found.slab(), SlabEvent::DeleteHit);
         let shard = self.locks.shard_of(key);
-        self.events.deletion(key, command, &shard.items, &found);
+        self.lookups.events.deletion(key, command, &shard.items, &found);
         shard.remove(found.slot, Removal::Deleted);
         Ok(())
     }
 
     /// The shard stays locked, so the result stays valid.
-    pub(super) fn find_to_delete(&mut self, key: Key, if_cas: Option<u64>) -> Result<Found, StoreError> {
+    fn find_to_delete(&mut self, key: Key, if_cas: Option<u64>) -> Result<Found, StoreError> {
         self.store().detail.count(key, PrefixCounts { deletes: 1, ..PrefixCounts::default() });
         let shard = self.locks.shard_of(key);
-        self.events.lookup(key, &shard.items);
+        let found = self.lookups.live(shard, key, shard.peek(key));
         shard.record_delete(key);
-        let error = match shard.find(key) {
+        let error = match found {
             Some(found) if !found.cas_differs(if_cas) => return Ok(found),
             Some(_) => StoreError::Exists,
             None => {

@@ -1,14 +1,13 @@
 //! The storage commands: `set`, `add`, `replace`, `append`, `prepend` and `cas`.
 
-use super::StoreError;
-use crate::memory;
+use super::{Blocked, StoreError};
 use crate::policy::{Removal, WriteKind};
 use crate::store::items::Found;
 use crate::store::items::classes::slab_id;
+use crate::store::items::content::Content;
 use crate::store::items::header::Marks;
-use crate::store::shard::{Attributes, Form, Shard};
+use crate::store::shard::{Attributes, Shard};
 use crate::store::stats::detail::PrefixCounts;
-use crate::store::value::OwnedValue;
 use crate::store::{Counters, Event, Expiry, Key, SlabEvent, StoreHandle, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,53 +129,62 @@ fn count_cas(counters: &Counters, old: Option<&Found>, is_match: bool) {
     }
 }
 
-fn concatenate(mode: Mode, old: super::Item, value: Value) -> OwnedValue {
-    let len = old.len + value.len();
-    let old = old.value.into_plain();
-    let (first, second) = if mode == Mode::Append { (old.value(), value) } else { (value, old.value()) };
-    OwnedValue::new(len, first.segments().chain(second.segments()))
-}
-
 impl StoreHandle<'_> {
     #[inline]
-    pub fn put(&mut self, key: Key, put: Put, value: Value) -> Result<Stored, StoreError> {
-        let (store, counters, events, now) = (self.store(), self.counters, self.events, self.now());
+    pub fn put(&mut self, key: Key, put: Put, value: Value) -> Result<Result<Stored, StoreError>, Blocked> {
+        if put.mode.concatenates() {
+            return self.put_concatenated(key, put, value);
+        }
+        self.require_room()?;
         let shard = self.locks.shard_of(key);
-        events.lookup(key, &shard.items);
-        let old = shard.find(key);
-        store.detail.count(key, PrefixCounts { sets: 1, ..PrefixCounts::default() });
-        let rejected = |error: StoreError| {
-            counters.count_in(old.map_or(0, |old| old.slab()), SlabEvent::Set);
-            events.store(key, &put, value.len(), Err(error), now);
-            error
-        };
+        let old = self.lookups.live(shard, key, shard.peek(key));
+        Ok(self.put_over(key, old.as_ref(), put, value))
+    }
 
-        let precondition = put.check(old.as_ref());
+    #[inline(never)]
+    fn put_concatenated(
+        &mut self,
+        key: Key,
+        put: Put,
+        addition: Value,
+    ) -> Result<Result<Stored, StoreError>, Blocked> {
+        // A copy in progress has its memory.
+        if self.writes.concatenation.is_none() {
+            self.require_room()?;
+        }
+        let shard = self.locks.shard_of(key);
+        let found = shard.peek(key);
+        let (old, source) = self.lookups.with_value(shard, key, &found)?.unzip();
+        let earlier = self.writes.concatenation.take();
+        let Some(source) = source.filter(|_| put.check(old).is_ok()) else {
+            return Ok(self.put_over(key, old, put, addition));
+        };
+        Ok(match self.concatenate(key, put.mode, source, addition, earlier)? {
+            Ok(joined) => self.put_over(key, old, put, joined.value()),
+            Err(StoreError::NotStored) => Err(self.reject(key, old, put, addition, StoreError::NotStored)),
+            Err(error) => Err(self.refuse(key, put, error)),
+        })
+    }
+
+    #[inline(always)]
+    fn put_over(
+        &mut self,
+        key: Key,
+        old: Option<&Found>,
+        put: Put,
+        value: Value,
+    ) -> Result<Stored, StoreError> {
+        let (counters, events, now) = (self.counters, self.lookups.events, self.now());
+        let precondition = put.check(old);
         if put.compared_cas().is_some() {
-            count_cas(counters, old.as_ref(), precondition.is_ok());
+            count_cas(counters, old, precondition.is_ok());
         }
-        if let (Mode::Add, Some(old)) = (put.mode, &old) {
-            shard.record_conflict(key, old);
+        if let Err(error) = precondition {
+            return Err(self.reject(key, old, put, value, error));
         }
-        precondition.map_err(rejected)?;
-
-        let attributes = put.attributes(shard, old.as_ref());
-        let concatenated;
-        let value = match old.filter(|_| put.mode.concatenates()).map(|old| shard.item(&old)) {
-            Some(item) if !store.fits(key.bytes.len(), item.len + value.len()) => {
-                return Err(rejected(StoreError::NotStored));
-            }
-            Some(item) if !memory::has_room_for(item.len + value.len()) => {
-                return Err(self.refuse(key, put, StoreError::OutOfMemory));
-            }
-            Some(item) => {
-                concatenated = concatenate(put.mode, item, value);
-                concatenated.value()
-            }
-            None => value,
-        };
-
-        let written = self.write(key, old.map(|old| old.slot), attributes, value, Form::default());
+        self.store().detail.count(key, PrefixCounts { sets: 1, ..PrefixCounts::default() });
+        let attributes = put.attributes(self.locks.shard_of(key), old);
+        let written = self.write(key, old.map(|old| old.slot), attributes, Content::Plain(value));
         let class = written.map_err(|error| self.refuse(key, put, error))?;
 
         counters.count_in(slab_id(class), SlabEvent::Set);
@@ -185,12 +193,32 @@ impl StoreHandle<'_> {
         Ok(Stored { cas: attributes.cas, len: value.len() })
     }
 
-    /// Rejects a value that cannot be stored. A failed `set` also deletes the old value, which would be
+    /// Counts a write whose condition does not hold.
+    #[inline(never)]
+    fn reject(
+        &mut self,
+        key: Key,
+        old: Option<&Found>,
+        put: Put,
+        value: Value,
+        error: StoreError,
+    ) -> StoreError {
+        if let (Mode::Add, Some(old)) = (put.mode, old) {
+            self.locks.shard_of(key).record_conflict(key, old);
+        }
+        self.store().detail.count(key, PrefixCounts { sets: 1, ..PrefixCounts::default() });
+        self.counters.count_in(old.map_or(0, Found::slab), SlabEvent::Set);
+        self.lookups.events.store(key, &put, value.len(), Err(error), self.now());
+        error
+    }
+
+    /// Refuses a value that cannot be stored. A failed `set` also deletes the old value, which would be
     /// stale.
     #[cold]
     pub fn refuse(&mut self, key: Key, put: Put, error: StoreError) -> StoreError {
+        self.writes.concatenation = None;
         self.counters.count(if error == StoreError::TooLarge { Event::TooLarge } else { Event::NoMemory });
-        self.events.store(key, &put, 0, Err(error), self.now());
+        self.lookups.events.store(key, &put, 0, Err(error), self.now());
         let shard = self.locks.shard_of(key);
         if let Some(old) = shard.find(key).filter(|_| put.mode == Mode::Set && put.if_cas.is_none()) {
             shard.remove(old.slot, Removal::Deleted);

@@ -16,8 +16,8 @@
 
 use crate::memory::{PrefetchBatch, prefetch_to_write};
 use crate::policy::{PrefetchHint, Slot};
-use crate::store::handle::Locks;
 use crate::store::items::index::Candidates;
+use crate::store::locks::Locks;
 use crate::store::shard::Shard;
 use crate::store::{Key, Store, StoreHandle};
 
@@ -220,6 +220,7 @@ impl Lookup {
 mod tests {
     use super::*;
     use crate::store::tests::{MIB, TestStore};
+    use crate::store::{Client, Counters};
 
     #[test]
     fn nearly_every_slot_is_predicted_after_any_seek() {
@@ -229,7 +230,8 @@ mod tests {
             test.set(key, 0, 10);
             lookahead.expect(test.store.key(key.as_bytes()), false, &test.store);
         }
-        let (mut handle, mut wrong) = (test.handle(), 0);
+        let (counters, mut client, mut wrong) = (Counters::default(), Client::default(), 0);
+        let mut handle = StoreHandle::new(&test.store, &counters, &mut client, test.now);
         for (number, key) in keys.iter().enumerate().filter(|(number, _)| number % 51 < 30) {
             lookahead.seek(Some(number));
             lookahead.advance(&mut handle);
@@ -248,10 +250,11 @@ mod tests {
         for is_write in [false, false, true, false, true] {
             lookahead.expect(test.store.key(b"hot"), is_write, &test.store);
         }
-        let mut handle = test.handle();
-        let slots = [(); 5].map(|()| {
-            lookahead.advance(&mut handle);
-            handle.locks.predicted_slot
+        let slots = test.with_handle(|handle| {
+            [(); 5].map(|()| {
+                lookahead.advance(handle);
+                handle.locks.predicted_slot
+            })
         });
         assert_eq!(slots.map(|slot| slot == 0), [true, false, true, false, false]);
     }

@@ -117,17 +117,16 @@ impl Shard {
         }
     }
 
-    /// Removes up to `steps` expired items, or migrates as many to the next policy. Returns whether more are left.
-    pub fn maintain(&mut self, steps: usize) -> bool {
-        let has_work = (0..steps).all(|_| self.reclaim_expired() || self.migrate_one());
+    /// Removes up to `limit` expired items, or migrates as many to the next policy. Returns how many.
+    pub fn maintain(&mut self, limit: usize) -> usize {
+        let done = (0..limit).take_while(|_| self.reclaim_expired() || self.migrate_one()).count();
         // A policy's memory can grow without a write.
         let memory = self.memory();
         if memory > self.allowance.bytes() {
             self.allowance.set(memory);
         }
         self.allowance.trim_to(memory);
-        self.allowance.overdrawn = 0;
-        has_work
+        done
     }
 
     #[inline]

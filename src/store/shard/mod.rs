@@ -10,15 +10,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tiering::Tier;
 pub use tiering::{Demotion, Outgoing};
-pub use write::{Attributes, Fill, Form};
+pub use write::{Attributes, WriteGuard};
 
 use super::budget::{Allowance, Budget};
 use super::compress::{Compression, ReadSampler};
 use super::flash::Flash;
 use super::items::classes::{SLAB_IDS, slab_id};
+use super::items::header::Form;
 use super::items::{Found, Items};
 use super::maintenance::DeferredDrop;
-use super::stats::tap::{Action, Tap};
+use super::stats::tap::{Action, ShardStatus, Tap};
 use super::stats::usage::{Removals, Usage};
 use super::watch::Watchers;
 use super::{Expiry, Hasher, Key, Limits, Seconds};
@@ -107,13 +108,18 @@ impl Shard {
         self.flush_at = Expiry::NEVER;
         self.config.compression.generation.fetch_add(1, Relaxed);
         if self.items.count() > 0 {
-            let (memory, contents) = (self.memory(), self.take_contents());
-            self.config.deferred_drop.discard(contents, memory);
-            self.tap.record_flush(self.items.status());
+            self.clear();
+            self.tap.record_flush(ShardStatus::of(&self.items));
         }
     }
 
-    /// The new policy takes over once [`Shard::maintain_one`] has migrated every item.
+    /// Relies on no agreement between the items and the policy, so it also serves after a panic.
+    pub fn clear(&mut self) {
+        let (memory, contents) = (self.allowance.bytes(), self.take_contents());
+        self.config.deferred_drop.discard(contents, memory);
+    }
+
+    /// The new policy takes over once [`Shard::maintain`] has migrated every item.
     pub fn change_policy(&mut self, factory: Arc<Factory>) {
         self.successor = Some(Successor::new(factory(self.config.number)));
         self.config.policy = factory;
@@ -161,7 +167,17 @@ impl Shard {
     /// Finds a live item.
     #[inline(always)]
     pub fn find(&mut self, key: Key) -> Option<Found> {
-        let found = self.items.find_first_at(self.predicted_slot, key)?;
+        self.unless_expired(self.peek(key)?)
+    }
+
+    /// Finds an item, live or not, and changes nothing.
+    #[inline(always)]
+    pub fn peek(&self, key: Key) -> Option<Found> {
+        self.items.find_first_at(self.predicted_slot, key)
+    }
+
+    #[inline(always)]
+    pub fn unless_expired(&mut self, found: Found) -> Option<Found> {
         if found.expiry.has_passed(self.items.now) {
             self.remove_expired(found.slot);
             return None;
@@ -179,9 +195,11 @@ impl Shard {
     #[inline(always)]
     pub fn record_hit(&mut self, key: Key, found: &Found, is_touch: bool) {
         let size = self.items.size_at(found.location);
-        self.tap.record(key, Action::Hit, size, found.expiry, self.items.status(), &mut self.classifier);
+        self.tap.record(key, Action::Hit, size, found.expiry, ShardStatus::of(&self.items), || {
+            self.classifier.classify(key.bytes)
+        });
         self.items.arena.mark_read(found.location, self.items.now);
-        if found.header.is_compressed && !found.header.is_on_flash {
+        if found.header.form == Form::Compressed {
             self.read_sampler.record(key.hash, size as usize);
         }
         if let Some(tier) = &mut self.tier {
@@ -205,11 +223,15 @@ impl Shard {
         } else {
             self.misses.record(key.hash, now);
         }
-        self.tap.record(key, Action::Miss, 0, Expiry::NEVER, self.items.status(), &mut self.classifier);
+        self.tap.record(key, Action::Miss, 0, Expiry::NEVER, ShardStatus::of(&self.items), || {
+            self.classifier.classify(key.bytes)
+        });
     }
 
     pub fn record_delete(&mut self, key: Key) {
-        self.tap.record(key, Action::Delete, 0, Expiry::NEVER, self.items.status(), &mut self.classifier);
+        self.tap.record(key, Action::Delete, 0, Expiry::NEVER, ShardStatus::of(&self.items), || {
+            self.classifier.classify(key.bytes)
+        });
     }
 
     pub fn record_absent_delete(&mut self, key: Key) {

@@ -1,66 +1,56 @@
 //! Changes how a value is stored, and nothing that a client can see.
 
-use std::sync::Arc;
-
-use super::{Form, Shard};
-
-use crate::store::compress::Dictionary;
+use super::Shard;
+use crate::policy::Slot;
 use crate::store::items::arena::measure;
-use crate::store::items::header::Header;
+use crate::store::items::content::Content;
+use crate::store::items::header::{Form, Header};
 use crate::store::items::{Found, INDEX_SHARE, NewItem};
-use crate::store::value::DetachedValue;
-use crate::store::{Key, Value};
+use crate::store::stats::tap::ShardStatus;
+use crate::store::{DetachedValue, Key};
 
 impl Shard {
-    /// Replaces `old` by `new`, unless a write has come between. CAS numbers cannot tell that: clients may choose
-    /// them, or turn them off. Growth is repaid by the next round of maintenance. Returns whether it did.
-    pub fn recode(
-        &mut self,
-        hash: u64,
-        old: &DetachedValue,
-        new: Value,
-        dictionary: Option<&Arc<Dictionary>>,
-    ) -> bool {
-        let Some(found) =
-            self.items.find_by_hash(hash).filter(|found| self.items.value(found).1.matches(old))
-        else {
+    /// Replaces `old` by `new`, unless a write has come between. Growth is repaid by maintenance. Returns whether
+    /// it did.
+    pub fn recode(&mut self, hash: u64, old: &DetachedValue, new: Content) -> bool {
+        let Some(found) = self.items.find_by_hash(hash).filter(|found| self.holds(found, old)) else {
             return false;
         };
-        let (bytes, form) =
-            (self.items.arena.key(found.location).into_owned(), Form { dictionary, flash_len: None });
-        let (_, size) = measure(&recoded(found.header, new, form), new);
-        let is_futile = dictionary.is_some()
-            && !found.header.is_compressed
+        let (_, size) = measure(&found.header, new.bytes().len());
+        let is_futile = (found.header.form, new.form()) == (Form::Plain, Form::Compressed)
             && size >= self.items.arena.size(found.location);
         if !is_futile {
-            self.replace_value(Key { bytes: &bytes, hash }, &found, new, form);
+            let bytes = self.items.arena.key(found.location).into_owned();
+            self.replace_content(Key { bytes: &bytes, hash }, &found, new);
             self.items.pending.set(found.slot, false);
         }
         !is_futile
     }
 
-    pub(super) fn replace_value(&mut self, key: Key, found: &Found, value: Value, form: Form) {
-        let (header, old_memory) = (recoded(found.header, value, form), self.items.memory_at(found.location));
-        let (class, memory) = measure(&header, value);
-        let memory = (memory + INDEX_SHARE) as u32;
-        let size = memory + form.flash_len.unwrap_or(0);
+    /// Brings a value back from flash. Growth is repaid by maintenance.
+    pub fn promote(&mut self, key: Key, slot: Slot, value: Content) {
+        self.replace_content(key, &self.items.at(slot), value);
+        self.allowance.set(self.memory().max(self.allowance.bytes()));
+    }
+
+    /// CAS numbers cannot tell whether a value has changed: clients may choose them, or turn them off.
+    pub(super) fn holds(&self, found: &Found, value: &DetachedValue) -> bool {
+        self.items.value(found).is_some_and(|stored| stored.matches(value))
+    }
+
+    pub(super) fn replace_content(&mut self, key: Key, found: &Found, content: Content) {
+        let header =
+            Header { form: content.form(), inline_len: content.bytes().inline_len(), ..found.header };
+        let (class, memory) = measure(&header, content.bytes().len());
+        let (old_memory, memory) = (self.items.memory_at(found.location), (memory + INDEX_SHARE) as u32);
+        let size = memory + content.flash_len();
         self.policy.resize(found.slot, size, &self.items);
         if let Some(successor) = &mut self.successor {
             successor.resize(found.slot, size, &self.items);
         }
-        self.tap.record_resize(key, size, self.items.status());
-        let new = NewItem { key, header, value, dictionary: form.dictionary, expiry: found.expiry, class };
-        self.items.overwrite(found.slot, &new);
+        self.tap.record_resize(key, size, ShardStatus::of(&self.items));
+        self.items.overwrite(found.slot, &NewItem { key, header, content, expiry: found.expiry, class });
         self.track_movable(found.slot, true);
         self.record_resize(old_memory, memory);
-    }
-}
-
-fn recoded(header: Header, value: Value, form: Form) -> Header {
-    Header {
-        is_compressed: form.dictionary.is_some(),
-        is_on_flash: form.flash_len.is_some(),
-        inline_len: value.inline_len(),
-        ..header
     }
 }

@@ -4,16 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Shard;
-use super::write::Form;
 use crate::family::FamilyId;
 use crate::policy::tiering::{Placement, Transfer};
 use crate::policy::{Removal, Residents, Slot};
 use crate::store::compress::format::Prefix;
-use crate::store::flash::{Extent, Flash, LoadedValue};
+use crate::store::flash::{Extent, Flash};
 use crate::store::items::Found;
+use crate::store::items::content::Content;
+use crate::store::items::header::Form;
 use crate::store::items::stub::Stub;
-use crate::store::value::DetachedValue;
-use crate::store::{ITEM_SIZE_OVERHEAD, Key, Seconds, StoredBytes, Value};
+use crate::store::{DetachedValue, ITEM_SIZE_OVERHEAD, Key, Seconds};
 
 /// A shorter stored value would leave too little memory free.
 const MIN_MOVED_LEN: usize = 64;
@@ -28,8 +28,6 @@ const ALTERNATIVE_VICTIMS: usize = 8;
 pub struct Tier {
     pub flash: Arc<Flash>,
     placement: Placement,
-    /// The value that the current request uses, and its record.
-    pub loaded: Option<(Extent, LoadedValue)>,
 }
 
 /// A value on its way to flash.
@@ -48,7 +46,7 @@ pub enum Demotion {
 
 impl Tier {
     pub fn new(flash: Arc<Flash>) -> Box<Self> {
-        Box::new(Self { flash, placement: Placement::default(), loaded: None })
+        Box::new(Self { flash, placement: Placement::default() })
     }
 
     pub fn memory(&self) -> usize {
@@ -85,7 +83,7 @@ impl Shard {
         let Some(tier) = &mut self.tier else { return };
         let (found, flash) = (self.items.at(slot), &tier.flash);
         let item_size = usize::from(found.header.key_len) + self.items.value_len(&found) + ITEM_SIZE_OVERHEAD;
-        let is_movable = !found.header.is_on_flash
+        let is_movable = !found.header.form.is_stub()
             && item_size > flash.tunables.item_size.get() as usize
             && (MIN_MOVED_LEN..=flash.segments.max_value_len()).contains(&self.items.stored_len(&found));
         let size = self.items.memory_at(found.location);
@@ -190,9 +188,9 @@ impl Shard {
         }
         tier.update(|placement| placement.movable.remove(slot));
         let key = self.items.arena.key(found.location).into_owned();
-        let is_unseen = self.items.pending.set(slot, false) && !found.header.is_compressed;
+        let is_unseen = self.items.pending.set(slot, false) && found.header.form == Form::Plain;
         let unseen_family = is_unseen.then(|| self.classifier.classify(&key));
-        Some(Demotion::Write(Outgoing { key, value: self.items.value(&found).1.detach(), unseen_family }))
+        Some(Demotion::Write(Outgoing { key, value: self.items.value(&found)?.detach(), unseen_family }))
     }
 
     /// Replaces `old` by a stub for its `record`, unless a write has come between. Without a record, the value
@@ -203,19 +201,14 @@ impl Shard {
         old: &DetachedValue,
         record: Option<(Extent, &DetachedValue)>,
     ) {
-        let Some(found) = self.items.find(key).filter(|found| self.items.value(found).1.matches(old)) else {
+        let Some(found) = self.items.find(key).filter(|found| self.holds(found, old)) else {
             return;
         };
         let Some((extent, stored)) = record else { return self.track_movable(found.slot, true) };
         let dictionary = stored.dictionary.as_ref();
         let stub =
             Stub { prefix: dictionary.and_then(|_| Prefix::read(stored.bytes.value().segments())), extent };
-        self.replace_value(
-            key,
-            &found,
-            Value::Inline(&stub.encode()),
-            Form { dictionary, flash_len: Some(extent.value_len) },
-        );
+        self.replace_content(key, &found, Content::Stub(&stub.detach(dictionary)));
     }
 
     fn find_record(&self, key: Key, extent: Extent) -> Option<(Found, Stub)> {
@@ -240,9 +233,8 @@ impl Shard {
     pub fn relocate(&mut self, key: Key, from: Extent, to: Option<Extent>) {
         let Some((found, stub)) = self.find_record(key, from) else { return };
         let Some(extent) = to else { return self.remove_lost(found.slot) };
-        let dictionary = self.items.value(&found).1.dictionary.cloned();
-        let form = Form { dictionary: dictionary.as_ref(), flash_len: Some(extent.value_len) };
-        self.replace_value(key, &found, Value::Inline(&Stub { extent, ..stub }.encode()), form);
+        let moved = Stub { extent, ..stub }.detach(self.items.dictionary_of(stub));
+        self.replace_content(key, &found, Content::Stub(&moved));
     }
 
     pub fn remove_lost(&mut self, slot: Slot) {
@@ -252,42 +244,11 @@ impl Shard {
         self.remove(slot, Removal::Evicted);
     }
 
-    /// The bytes of an item on flash, if they were read for the current request.
-    #[inline(never)]
-    pub fn loaded_bytes(&self, found: &Found) -> StoredBytes<'_> {
-        let loaded = self.tier.as_ref().and_then(|tier| tier.loaded.as_ref());
-        let is_its_own = |extent: Extent| self.items.stub(found).is_some_and(|stub| stub.extent == extent);
-        loaded
-            .filter(|(extent, _)| is_its_own(*extent))
-            .map_or(StoredBytes::OnFlash, |(_, value)| value.bytes())
-    }
-
-    /// Ends the use of a loaded value, and keeps it in memory if it is hot or `has_room`. Returns whether it did.
-    pub fn release_loaded(&mut self, key: Key, may_promote: bool, has_room: bool) -> bool {
-        let Some((extent, value)) = self.tier.as_mut().and_then(|tier| tier.loaded.take()) else {
-            return false;
-        };
-        if let LoadedValue::Large(blob) = &value {
-            blob.set_orphaned(true);
-        }
-        let (Some((found, _)), Some(tier)) = (self.find_record(key, extent), &mut self.tier) else {
-            return false;
-        };
-        let rate = tier.flash.tunables.recache_rate.get();
-        let mut is_hot =
-            || fastrand::u32(..rate) == 0 || tier.placement.promotes(found.slot, &mut *self.policy);
-        if !(may_promote && rate > 0 && (has_room || is_hot())) {
-            return false;
-        }
-        let dictionary = self.items.value(&found).1.dictionary.cloned();
-        self.replace_value(
-            key,
-            &found,
-            value.bytes().into_owned().value(),
-            Form { dictionary: dictionary.as_ref(), flash_len: None },
-        );
-        self.allowance.overdrawn += self.allowance.set(self.memory().max(self.allowance.bytes()));
-        true
+    /// Whether an item whose value was just read from flash is worth its memory again.
+    pub fn is_hot(&mut self, slot: Slot) -> bool {
+        let Some(tier) = &mut self.tier else { return false };
+        fastrand::u32(..tier.flash.tunables.recache_rate.get().max(1)) == 0
+            || tier.placement.promotes(slot, &mut *self.policy)
     }
 
     /// Panics unless the line for flash holds items in memory, at their sizes.

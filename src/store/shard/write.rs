@@ -1,21 +1,20 @@
 //! Stores one item.
 
-use std::sync::Arc;
-
 use super::Shard;
 use crate::policy::{Micros, Policy, Residents, Slot, Write, WriteKind};
-use crate::store::compress::Dictionary;
 use crate::store::items::arena::measure;
 use crate::store::items::classes::slab_id;
+use crate::store::items::content::Content;
 use crate::store::items::header::{Header, Marks};
 use crate::store::items::{INDEX_SHARE, Items, NewItem, stable_hash};
-use crate::store::stats::tap::Action;
-use crate::store::{Expiry, Key, StoreError, Value};
+use crate::store::locks::Locks;
+use crate::store::stats::tap::{Action, ShardStatus};
+use crate::store::{Expiry, FillTimer, Key, StoreError};
 
 /// A write's key has just missed.
 #[derive(Clone, Copy)]
-pub struct Fill {
-    pub time: Option<Micros>,
+struct Fill {
+    time: Option<Micros>,
 }
 
 /// An item's fields, apart from its key and value.
@@ -26,74 +25,110 @@ pub struct Attributes {
     pub cas: u64,
     pub marks: Marks,
     pub kind: WriteKind,
-    pub fill: Option<Fill>,
 }
 
-/// What the bytes that an item holds stand for.
-#[derive(Clone, Copy, Default)]
-pub struct Form<'a> {
-    /// That of a compressed value.
-    pub dictionary: Option<&'a Arc<Dictionary>>,
-    /// The stored length of a value on flash. The bytes are then its stub.
-    pub flash_len: Option<u32>,
+/// The only way to store an item. The shard may overdraw the budget instead of evicting its own
+/// items. The guard repays that from older shards when it is dropped, which may unlock this one.
+pub struct WriteGuard<'a, 's, 'k> {
+    locks: &'a mut Locks<'s>,
+    key: Key<'k>,
+    overdraft: usize,
 }
 
-impl Shard {
-    /// Stores an item over `old`, which [`Shard::find`] just gave for the key. Returns its class.
-    #[inline]
+impl<'a, 's, 'k> WriteGuard<'a, 's, 'k> {
+    #[inline(always)]
+    pub fn new(locks: &'a mut Locks<'s>, key: Key<'k>) -> Self {
+        Self { locks, key, overdraft: 0 }
+    }
+
+    #[inline(always)]
+    pub fn shard(&mut self) -> &mut Shard {
+        self.locks.shard_of(self.key)
+    }
+
+    /// Stores an item over `old`, which was just found for the key. Returns its class. If the key has just
+    /// missed, the write is a fill, and `timer` tells how long that took until `now`.
+    #[inline(always)]
     pub fn write(
         &mut self,
-        key: Key,
         old: Option<Slot>,
         item: Attributes,
-        value: Value,
-        form: Form,
+        content: Content,
+        timer: Option<(&mut FillTimer, Micros)>,
     ) -> Result<usize, StoreError> {
-        self.place(key, old, item, value, form, |policy, write, items| policy.insert(write, items))
+        let time = |missed_at| timer.and_then(|(timer, now)| timer.time(missed_at, now));
+        self.place(
+            #[inline(always)]
+            |shard, key| {
+                let fill = shard.misses.take(key.hash).map(|missed_at| Fill { time: time(missed_at) });
+                shard.place(key, old, item, fill, content, |policy, write, items| policy.insert(write, items))
+            },
+        )
     }
 
     /// Stores an item from a snapshot.
     pub fn restore(
         &mut self,
-        key: Key,
         item: Attributes,
-        value: Value,
-        form: Form,
+        content: Content,
         saved_state: Option<u64>,
     ) -> Result<usize, StoreError> {
-        let (old, cas) = (self.items.slot_of(key), if self.cas { item.cas } else { 0 });
-        self.place(key, old, Attributes { cas, ..item }, value, form, |policy, write, items| {
-            policy.adopt(write, saved_state, items)
+        self.place(|shard, key| {
+            let (old, cas) = (shard.items.slot_of(key), if shard.cas { item.cas } else { 0 });
+            shard.place(key, old, Attributes { cas, ..item }, None, content, |policy, write, items| {
+                policy.adopt(write, saved_state, items)
+            })
         })
     }
 
+    #[inline(always)]
+    fn place(
+        &mut self,
+        place: impl FnOnce(&mut Shard, Key) -> Result<usize, StoreError>,
+    ) -> Result<usize, StoreError> {
+        let shard = self.locks.shard_of(self.key);
+        let class = place(shard, self.key);
+        self.overdraft += std::mem::take(&mut shard.allowance.overdrawn);
+        class
+    }
+}
+
+impl Drop for WriteGuard<'_, '_, '_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.overdraft > 0 && !std::thread::panicking() {
+            self.locks.repay(self.overdraft, Some(self.key));
+        }
+    }
+}
+
+impl Shard {
     fn place(
         &mut self,
         key: Key,
         old: Option<Slot>,
         item: Attributes,
-        value: Value,
-        Form { dictionary, flash_len }: Form,
+        fill: Option<Fill>,
+        content: Content,
         admit: impl FnOnce(&mut dyn Policy, &Write, &Items),
     ) -> Result<usize, StoreError> {
         let header = Header {
             marks: item.marks,
-            is_compressed: dictionary.is_some(),
-            is_on_flash: flash_len.is_some(),
+            form: content.form(),
             accessed: self.items.now,
             key_len: key.bytes.len() as u8,
-            inline_len: value.inline_len(),
+            inline_len: content.bytes().inline_len(),
             flags: item.flags,
             cas: item.cas,
         };
-        let (class, size) = measure(&header, value);
+        let (class, size) = measure(&header, content.bytes().len());
         let size = size + INDEX_SHARE;
         let old = self
             .make_room(key, old, size)
             .inspect_err(|_| self.removals[slab_id(class)].out_of_memory += 1)?;
 
-        let write = self.describe_write(key, item, size as u32 + flash_len.unwrap_or(0));
-        let new = NewItem { key, header, value, dictionary, expiry: item.expiry, class };
+        let write = self.describe_write(key, item, fill, size as u32 + content.flash_len());
+        let new = NewItem { key, header, content, expiry: item.expiry, class };
         if let Some(slot) = old {
             self.overwrite(slot, &write, &new);
         } else {
@@ -109,17 +144,18 @@ impl Shard {
 
     /// Also reports the write to the samplers.
     #[inline(always)]
-    fn describe_write(&mut self, key: Key, item: Attributes, size: u32) -> Write {
+    fn describe_write(&mut self, key: Key, item: Attributes, fill: Option<Fill>, size: u32) -> Write {
         // The miss that won a lease was counted when it made the empty item.
-        let fills_miss = item.fill.is_some() && item.kind != WriteKind::Fill;
-        let fill_time = item.fill.and_then(|fill| fill.time);
+        let fills_miss = fill.is_some() && item.kind != WriteKind::Fill;
+        let fill_time = fill.and_then(|fill| fill.time);
         let action = if fills_miss { Action::Fill(fill_time) } else { Action::Write };
-        self.tap.record(key, action, size, item.expiry, self.items.status(), &mut self.classifier);
+        let family = self.classifier.classify_and_sample(key.bytes);
+        self.tap.record(key, action, size, item.expiry, ShardStatus::of(&self.items), || family);
         Write {
             hash: key.hash,
             stable_hash: if self.policy.uses_stable_hash() { stable_hash(key.bytes) } else { 0 },
             size,
-            family: self.classifier.classify_and_sample(key.bytes),
+            family,
             ttl: item.expiry.seconds_left(self.items.now),
             fills_miss,
             kind: item.kind.after_miss(fills_miss),

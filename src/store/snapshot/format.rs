@@ -13,9 +13,6 @@ pub const SIGNATURE: &[u8; 12] = b"forecached\0\n";
 /// Version 4 has `forecast`'s families in place of its groups. Version 3 has nothing on flash, and version 2 no
 /// dictionaries. Version 1 has no templates either, and `forecast` saved no item's origin.
 const VERSION: u32 = 5;
-/// Beside an item's marks.
-pub const IS_COMPRESSED: u8 = 16;
-pub const IS_ON_FLASH: u8 = 32;
 pub const NEVER: u32 = u32::MAX;
 
 pub fn is_snapshot(start: &[u8]) -> bool {

@@ -6,19 +6,20 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 
 use super::SavedModel;
-use super::format::{Blocks, IS_COMPRESSED, IS_ON_FLASH, ItemHeader, NEVER, Summary, take_dictionary};
+use super::format::{Blocks, ItemHeader, NEVER, Summary, take_dictionary};
 use crate::family::KeyPatterns;
 use crate::policy::WriteKind;
 use crate::store::compress::Dictionary;
 use crate::store::compress::format::{Decoder, Prefix};
 use crate::store::flash::Relocation;
-use crate::store::items::header::Marks;
+use crate::store::items::content::Content;
+use crate::store::items::header::{Form, Marks};
 use crate::store::items::stub::Stub;
-use crate::store::shard::{Attributes, Form};
+use crate::store::shard::{Attributes, WriteGuard};
 use crate::store::value::OwnedValue;
 use crate::store::{
-    Clock, Counters, Expiry, Key, Lookahead, MAX_INLINE_VALUE, MAX_KEY_LEN, Seconds, Store, StoreHandle,
-    Value,
+    Client, Clock, Counters, Expiry, Key, Lookahead, MAX_INLINE_VALUE, MAX_KEY_LEN, Seconds, Store,
+    StoreHandle, Value,
 };
 
 /// The minimum per-item overhead of header, slot and policy state.
@@ -70,8 +71,8 @@ pub fn load(
     plain_keys: &KeyPatterns,
     file: impl Read,
 ) -> anyhow::Result<Loaded> {
-    let counters = Counters::default();
-    let mut handle = StoreHandle::new(store, &counters, now);
+    let (counters, mut client) = (Counters::default(), Client::default());
+    let mut handle = StoreHandle::new(store, &counters, &mut client, now);
     read(&mut handle, policy, plain_keys, file).inspect_err(|_| handle.flush(0))
 }
 
@@ -197,18 +198,18 @@ impl Loader {
                 self.has_saved_states.then_some(head.saved_state),
             );
             let store = handle.store();
-            let mut place = |value: Value, form: Form| {
-                handle.locks.shard_of(key).restore(key, attributes, value, form, saved_state).ok();
-                handle.settle(key);
+            let mut place = |content: Content| {
+                WriteGuard::new(&mut handle.locks, key).restore(attributes, content, saved_state).ok();
             };
-            if head.marks & IS_ON_FLASH != 0 {
-                self.restore_stub(head, key, value, store, place)?;
-            } else if head.marks & IS_COMPRESSED != 0 {
-                self.restore_compressed(key, value, store, place)?;
-            } else if value.len() > MAX_INLINE_VALUE {
-                place(OwnedValue::new(value.len(), [value].into_iter()).value(), Form::default());
-            } else {
-                place(Value::Inline(value), Form::default());
+            match Form::from_bits(head.marks) {
+                Form::PlainStub | Form::CompressedStub => {
+                    self.restore_stub(head, key, value, store, place)?
+                }
+                Form::Compressed => self.restore_compressed(key, value, store, place)?,
+                Form::Plain if value.len() > MAX_INLINE_VALUE => {
+                    place(Content::Plain(OwnedValue::new(value.len(), [value].into_iter()).value()));
+                }
+                Form::Plain => place(Content::Plain(Value::Inline(value))),
             }
         }
         Some(())
@@ -223,7 +224,7 @@ impl Loader {
         key: Key,
         value: &[u8],
         store: &Store,
-        place: impl FnOnce(Value, Form),
+        place: impl FnOnce(Content),
     ) -> Option<()> {
         let prefix = Prefix::read([value].into_iter()).filter(|prefix| prefix.plain_len > value.len())?;
         let (dictionary, stored) =
@@ -232,9 +233,9 @@ impl Loader {
             // Decoding it now means that a read cannot fail.
             let plain = Decoder::new(stored.clone(), Arc::clone(dictionary))?.into_value()?;
             if self.plain_keys.matches(key.bytes) {
-                place(plain.value(), Form::default());
+                place(Content::Plain(plain.value()));
             } else {
-                place(stored.value(), Form { dictionary: Some(dictionary), flash_len: None });
+                place(Content::Compressed(stored.value(), dictionary));
             }
         }
         Some(())
@@ -246,18 +247,16 @@ impl Loader {
         key: Key,
         bytes: &[u8],
         store: &Store,
-        place: impl FnOnce(Value, Form),
+        place: impl FnOnce(Content),
     ) -> Option<()> {
-        let stub = Stub::decode([bytes].into_iter(), head.key_len, head.marks & IS_COMPRESSED != 0)?;
+        let stub =
+            Stub::decode([bytes].into_iter(), head.key_len, Form::from_bits(head.marks).is_compressed())?;
         let extent = self.relocation.apply(stub.extent);
         self.lost_on_flash += u64::from(extent.is_none());
         if let Some(extent) = extent.filter(|_| store.fits(key.bytes.len(), stub.plain_len())) {
             let dictionary =
                 if let Some(prefix) = stub.prefix { Some(self.dictionary(prefix)?) } else { None };
-            place(
-                Value::Inline(&Stub { extent, ..stub }.encode()),
-                Form { dictionary, flash_len: Some(extent.value_len) },
-            );
+            place(Content::Stub(&Stub { extent, ..stub }.detach(dictionary)));
         }
         Some(())
     }
@@ -274,6 +273,5 @@ fn attributes(head: &ItemHeader, downtime: u64, now: Seconds) -> Attributes {
         cas: head.cas,
         marks: Marks::from_bits(head.marks),
         kind: WriteKind::Update,
-        fill: None,
     }
 }

@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 use std::io::Write;
 
 use super::SavedModel;
-use super::format::{Blocks, IS_COMPRESSED, IS_ON_FLASH, ItemHeader, NEVER, Summary, append_dictionary};
+use super::format::{Blocks, ItemHeader, NEVER, Summary, append_dictionary};
 use crate::memory::{PagedVec, PrefetchBatch, release_idle_pages};
 use crate::policy::{Residents, eviction_order};
 use crate::store::flash::SavedFlash;
 use crate::store::items::Items;
-
 use crate::store::shard::Shard;
 use crate::store::{Clock, Expiry, Seconds, Store};
 
@@ -86,9 +85,7 @@ impl Ranked {
         let seconds_left = found.expiry.min(self.flush_at).seconds_left(self.items.now).unwrap_or(NEVER);
         ItemHeader {
             key_len: header.key_len,
-            marks: header.marks.bits()
-                | (u8::from(header.is_compressed) * IS_COMPRESSED)
-                | (u8::from(header.is_on_flash) * IS_ON_FLASH),
+            marks: header.marks.bits() | header.form.bits(),
             value_len: len as u32,
             flags: header.flags,
             seconds_left,

@@ -32,7 +32,7 @@ fn a_version_1_file_opens_whole() {
     assert_eq!(test.get(b"empty"), Some((7, b"".into())));
     assert_eq!(test.get(b"large"), Some((u32::MAX, b"0123456789".repeat(1700))));
     assert_eq!(test.get(b"expired"), None);
-    let item = test.handle().inspect(test.store.key(b"until-2090")).unwrap();
+    let item = test.with_handle(|handle| handle.inspect(test.store.key(b"until-2090"))).unwrap();
     let until = crate::store::Clock::unix_now() + u64::from(item.expiry.seconds_left(test.now).unwrap());
     assert!(item.cas == 1234 && until.abs_diff(3_786_912_000) <= 2);
 }
@@ -79,11 +79,11 @@ fn the_same_memory_holds_all_that_it_held() {
 fn no_cas_number_is_given_out_again_and_a_pending_flush_still_comes() {
     let test = TestStore::new("lru", 64 * MIB, 3);
     let set = |test: &TestStore, key: &[u8]| {
-        let put = Put::new(Mode::Set, 0, test.handle().expiry(0));
-        test.handle().put(test.store.key(key), put, Value::Inline(b"v")).unwrap().cas
+        let put = Put::new(Mode::Set, 0, crate::store::Expiry::NEVER);
+        test.request(|handle| handle.put(test.store.key(key), put, Value::Inline(b"v"))).unwrap().cas
     };
     let highest = (0..100).map(|number| set(&test, &[number + 1])).max().unwrap();
-    test.handle().flush(60);
+    test.with_handle(|handle| handle.flush(60));
     let mut next = TestStore::new("lru", 64 * MIB, 2);
     assert_eq!(
         load(&next.store, next.now, "lru", &KeyPatterns::default(), &saved(&test, "lru")[..])

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::policy::Residents;
-use crate::store::items::arena::plain_size;
+use crate::store::items::arena::measure;
 use crate::store::items::classes::{CHUNK_SIZES, LARGE, SLAB_IDS, slab_id};
 use crate::store::items::header::Marks;
 use crate::store::items::{Found, Items};
@@ -37,7 +37,7 @@ impl Items {
             binary_key: header.marks.has(Marks::BINARY_KEY),
             slab: found.slab(),
             value_len,
-            size: plain_size(&header, value_len),
+            size: measure(&header, value_len).1,
         }
     }
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::family::{Classifier, FamilyId, Outline};
+use crate::family::{FamilyId, Outline};
 use crate::learn::{LearnerHandle, SampleBuffer};
 use crate::policy::Micros;
 use crate::sketch::KeySample;
@@ -99,6 +99,13 @@ pub struct ShardStatus {
     pub capacity: usize,
 }
 
+impl ShardStatus {
+    #[inline(always)]
+    pub fn of(items: &Items) -> Self {
+        Self { now: items.now, capacity: items.capacity }
+    }
+}
+
 /// Spaces random draws out as a second goes on.
 #[derive(Default)]
 struct Pace {
@@ -146,13 +153,13 @@ impl Tap {
         size: u32,
         expiry: Expiry,
         status: ShardStatus,
-        classifier: &mut Classifier,
+        mut family: impl FnMut() -> FamilyId,
     ) {
         self.reads += u64::from(matches!(action, Action::Hit | Action::Miss));
         self.misses += u64::from(action == Action::Miss);
         self.until_drawn -= 1;
         if self.until_drawn == 0 || self.sample.contains_remixed(key.hash) {
-            self.report(key, action, size, expiry, status, classifier);
+            self.report(key, action, size, expiry, status, &mut family);
         }
     }
 
@@ -164,7 +171,7 @@ impl Tap {
         size: u32,
         expiry: Expiry,
         status: ShardStatus,
-        classifier: &mut Classifier,
+        family: &mut dyn FnMut() -> FamilyId,
     ) {
         let (Some((sample_buffer, _)), now) = (&mut self.sink, status.now) else { return };
         if self.sample.contains_remixed(key.hash) {
@@ -173,7 +180,7 @@ impl Tap {
                 action,
                 size,
                 ttl: expiry.seconds_left(now),
-                family: classifier.classify(key.bytes),
+                family: family(),
                 outline: Outline::of(key.bytes),
                 now,
             }));

@@ -7,8 +7,7 @@ use super::errors::refusal_message;
 use super::tokens::Tokens;
 use crate::protocol::base64_key::{decode_key, encode_key};
 use crate::protocol::{Context, Payload};
-use crate::store::flash::Needs;
-use crate::store::{Expiry, Fetch, IncrDecr, Invalidate, Key, Mode, Put};
+use crate::store::{Blocked, Expiry, Fetch, IncrDecr, Invalidate, Key, Mode, Put};
 use flags::Flags;
 use reply::Reply;
 
@@ -27,26 +26,40 @@ struct Meta<'a> {
     flags: &'a Flags<'a>,
 }
 
-type Outcome = Result<(), &'static str>;
+/// Why a command has no ordinary reply.
+pub enum Failure {
+    Error(&'static str),
+    Blocked(Blocked),
+}
 
-#[inline]
-pub fn execute(verb: Verb, key: Key, tokens: &[u8], payload: Payload, context: &mut Context) {
-    if let Err(error) = run(verb, key, Tokens::resume(tokens), payload, context) {
-        context.output.put(error.as_bytes()).put(b"\r\n");
+impl From<&'static str> for Failure {
+    fn from(error: &'static str) -> Self {
+        Self::Error(error)
     }
 }
 
-/// `None` also if the flags are not valid.
-pub fn needs<'a>(verb: Verb, key: &'a [u8], tokens: &[u8]) -> Option<Needs<'a>> {
-    let mut flags = Flags::new(Tokens::resume(tokens));
-    flags.parse().ok()?;
-    let (value, room) = match verb {
-        Verb::Get => (flags.has(b'v'), flags.has(b'N')),
-        Verb::Set => (matches!(flags.mode, Some(b'A' | b'P')), true),
-        Verb::Arithmetic => (true, true),
-        Verb::Delete | Verb::Debug => return None,
-    };
-    Some(Needs { key: if flags.has(b'b') { decode_key(key)?.into() } else { key.into() }, value, room })
+impl From<Blocked> for Failure {
+    fn from(blocked: Blocked) -> Self {
+        Self::Blocked(blocked)
+    }
+}
+
+type Outcome = Result<(), Failure>;
+
+#[inline]
+pub fn execute(
+    verb: Verb,
+    key: Key,
+    tokens: &[u8],
+    payload: Payload,
+    context: &mut Context,
+) -> Result<(), Blocked> {
+    match run(verb, key, Tokens::resume(tokens), payload, context) {
+        Ok(()) => {}
+        Err(Failure::Error(error)) => _ = context.output.put(error.as_bytes()).put(b"\r\n"),
+        Err(Failure::Blocked(blocked)) => return Err(blocked),
+    }
+    Ok(())
 }
 
 #[inline(always)]
@@ -78,6 +91,7 @@ impl Meta<'_> {
         let expiry = |flag| flags.exptime(flag).map(|exptime| handle.expiry(exptime));
         let (touch, vivify, recache) = (expiry(b'T'), expiry(b'N'), expiry(b'R'));
         let fetch = Fetch {
+            with_value: flags.has(b'v'),
             is_use: !flags.has(b'u'),
             touch,
             vivify: vivify.map(|vivify| touch.filter(|_| flags.precedes(b'N', b'T')).unwrap_or(vivify)),
@@ -85,14 +99,14 @@ impl Meta<'_> {
             recache_after_touch: recache.is_some() && flags.precedes(b'T', b'R'),
             new_cas: flags.new_cas(),
         };
-        let Some(found) = handle.fetch(self.key, &fetch) else {
+        let Some(found) = handle.fetch(self.key, &fetch)? else {
             if !flags.has(b'q') {
                 Reply::new(self, now).send(b"EN", output);
             }
             return Ok(());
         };
         // The value is omitted if the client's CAS number shows that it already has it.
-        let with_value = flags.has(b'v') && flags.if_cas() != Some(found.item.cas);
+        let with_value = flags.has(b'v') && flags.if_cas() != Some(found.cas);
         let reply =
             Reply { expiry: Some(found.expiry_before), created: found.created, ..Reply::new(self, now) };
         reply.send_item(found, with_value, output);
@@ -108,7 +122,7 @@ impl Meta<'_> {
             Some(b'A') => Mode::Append,
             Some(b'P') => Mode::Prepend,
             Some(b'R') => Mode::Replace,
-            Some(_) => return Err("CLIENT_ERROR invalid mode for ms M token"),
+            Some(_) => return Err("CLIENT_ERROR invalid mode for ms M token".into()),
         };
         let vivify = flags.exptime(b'N').filter(|_| mode.concatenates());
         let put = Put {
@@ -127,11 +141,12 @@ impl Meta<'_> {
                     self.key,
                     Put::new(Mode::Set, 0, put.expiry),
                     refusal,
-                )));
+                ))
+                .into());
             }
-            Payload::BadTerminator | Payload::None => return Err("CLIENT_ERROR bad data chunk"),
+            Payload::BadTerminator | Payload::None => return Err("CLIENT_ERROR bad data chunk".into()),
         };
-        let stored = handle.put(self.key, put, value);
+        let stored = handle.put(self.key, put, value)?;
         let (cas, len) = stored.map_or((0, value.len()), |stored| (stored.cas, stored.len));
         Reply { cas: Some(cas), len: Some(len), ..Reply::new(self, 0) }.send_outcome(stored.map(drop), output)
     }
@@ -160,7 +175,7 @@ impl Meta<'_> {
         let up = match flags.mode {
             None | Some(b'I' | b'+') => true,
             Some(b'D' | b'-') => false,
-            Some(_) => return Err("CLIENT_ERROR invalid mode for ma M token"),
+            Some(_) => return Err("CLIENT_ERROR invalid mode for ma M token".into()),
         };
         let expiry = |flag| flags.exptime(flag).map(|exptime| handle.expiry(exptime));
         let touch = expiry(b'T');
@@ -172,7 +187,7 @@ impl Meta<'_> {
             new_cas: flags.new_cas(),
             ..IncrDecr::new(up, flags.delta)
         };
-        let counter = match handle.incr_decr(self.key, incr_decr) {
+        let counter = match handle.incr_decr(self.key, incr_decr)? {
             Ok(counter) => counter,
             Err(refusal) => return Reply::new(self, now).send_outcome(Err(refusal), output),
         };
@@ -195,7 +210,7 @@ impl Meta<'_> {
     #[cold]
     fn debug(&self, Context { handle, output, .. }: &mut Context) -> Outcome {
         let now = handle.now();
-        let Some(item) = handle.inspect(self.key) else { return Err("EN") };
+        let Some(item) = handle.inspect(self.key) else { return Err("EN".into()) };
         let (ttl, fetched) =
             (item.expiry.seconds_left(now).map_or(-1, i64::from), if item.fetched { "yes" } else { "no" });
         output.put(b"ME ").put(&if item.binary_key || self.flags.has(b'b') {

@@ -38,7 +38,7 @@ impl<'a> Reply<'a> {
             Err(StoreError::NotStored) => self.send(b"NS", output),
             Err(StoreError::Exists) => self.send(b"EX", output),
             Err(StoreError::NotFound) => self.send(b"NF", output),
-            Err(refusal) => return Err(refusal_message(refusal)),
+            Err(refusal) => return Err(refusal_message(refusal).into()),
         }
         Ok(())
     }
@@ -46,12 +46,11 @@ impl<'a> Reply<'a> {
     #[inline(always)]
     pub fn send_item(self, found: Fetched, with_value: bool, output: &mut Output) {
         if with_value {
-            output.put(b"VA ").number(found.item.len);
+            output.put(b"VA ").number(found.len);
         } else {
             output.put(b"HD");
         }
-        Self { cas: Some(found.item.cas), len: Some(found.item.len), ..self }
-            .put_returns(Some(&found), output);
+        Self { cas: Some(found.cas), len: Some(found.len), ..self }.put_returns(Some(&found), output);
         for (applies, flag) in [(found.already_won, b" Z"), (found.stale, b" X"), (found.won, b" W")] {
             if applies {
                 output.put(flag);
@@ -59,7 +58,10 @@ impl<'a> Reply<'a> {
         }
         output.put(b"\r\n");
         if with_value {
-            output.value(found.item.len, found.item.value).put(b"\r\n");
+            if let Some(value) = found.value {
+                output.value(value);
+            }
+            output.put(b"\r\n");
         }
     }
 
@@ -79,7 +81,7 @@ impl<'a> Reply<'a> {
             let number = match token[0] {
                 b'c' => self.cas,
                 b's' => self.len.map(|len| len as u64),
-                b'f' => found.map(|found| found.item.flags.into()),
+                b'f' => found.map(|found| found.flags.into()),
                 b'l' => found.map(|found| found.idle.into()),
                 b'h' => found.map(|found| found.fetched_before.into()),
                 b't' if expiry == Some(Expiry::NEVER) => {

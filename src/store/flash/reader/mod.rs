@@ -1,5 +1,6 @@
-//! One worker's reads from flash. None blocks it: they go through io_uring, or else a pool of threads.
+//! One worker's reads from flash: their queue, their limits and their timeout.
 
+mod engine;
 mod pool;
 #[cfg_attr(
     not(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64"))),
@@ -8,22 +9,33 @@ mod pool;
 mod uring;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::Waker;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Fault, Flash, IO_TIMEOUT, LoadedValue, Read, Ticket};
-use pool::Mailbox;
-pub(super) use pool::ThreadPool;
-use uring::Ring;
+use crate::time;
+pub use engine::SystemEngine;
+pub use pool::ThreadPool;
 
 /// For one worker.
 const MAX_IN_FLIGHT: usize = 128;
 
 /// A read's number, and its value unless it failed.
-type Completion = (u64, Option<LoadedValue>);
+pub type Completion = (u64, Option<LoadedValue>);
+
+/// Other threads do not wake this one when they free buffers.
+const RETRY_INTERVAL: Duration = Duration::from_millis(1);
+
+/// How often reads in flight are checked for a stall.
+const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Neither call blocks. It wakes its worker when a read has ended.
+pub trait IoEngine {
+    fn start(&mut self, number: u64, read: Read);
+    /// The reads that have ended since the last call.
+    fn poll(&mut self) -> Vec<Completion>;
+}
 
 struct InFlight<R> {
     requester: R,
@@ -34,8 +46,7 @@ struct InFlight<R> {
 /// `R` tells who wants a value.
 pub struct FlashReader<R> {
     flash: Arc<Flash>,
-    ring: Option<Ring>,
-    mailbox: Arc<Mailbox>,
+    engine: Box<dyn IoEngine>,
     queued: VecDeque<(R, Ticket, Box<[u8]>)>,
     /// By number, and so by age.
     in_flight: BTreeMap<u64, InFlight<R>>,
@@ -46,41 +57,19 @@ pub struct FlashReader<R> {
 }
 
 impl<R> FlashReader<R> {
-    /// `waker` is called when a thread of the pool has finished a read.
-    pub fn new(flash: Arc<Flash>, may_use_uring: bool, waker: Waker) -> Self {
-        let ring = may_use_uring.then(|| {
-            Ring::new(MAX_IN_FLIGHT)
-                .inspect_err(|error| tracing::debug!("no io_uring for flash: {error}"))
-                .ok()
-        });
+    pub fn new(flash: Arc<Flash>, engine: Box<dyn IoEngine>) -> Self {
         let (queued, in_flight, overdue) = Default::default();
-        Self {
-            flash,
-            ring: ring.flatten(),
-            mailbox: Mailbox::new(waker),
-            queued,
-            in_flight,
-            overdue,
-            next_number: 0,
-            last_poll: Instant::now(),
-        }
-    }
-
-    /// It is readable when io_uring has finished a read.
-    pub fn ring_fd(&self) -> Option<RawFd> {
-        self.ring.as_ref().map(Ring::fd)
+        Self { flash, engine, queued, in_flight, overdue, next_number: 0, last_poll: time::now() }
     }
 
     pub fn request(&mut self, requester: R, ticket: Ticket, key: Box<[u8]>) {
         self.queued.push_back((requester, ticket, key));
     }
 
-    pub fn has_queued(&self) -> bool {
-        !self.queued.is_empty()
-    }
-
-    pub fn has_in_flight(&self) -> bool {
-        !self.in_flight.is_empty()
+    /// How soon to poll again, if no read ends before.
+    pub fn timeout(&self) -> Option<Duration> {
+        let retry = (!self.queued.is_empty()).then_some(RETRY_INTERVAL);
+        retry.or((!self.in_flight.is_empty()).then_some(STALL_CHECK_INTERVAL))
     }
 
     /// Starts queued reads for as long as `has_room` grants their bytes, and passes on those that have ended.
@@ -89,6 +78,9 @@ impl<R> FlashReader<R> {
         has_room: impl Fn(usize) -> bool,
         mut finish: impl FnMut(R, Ticket, Option<LoadedValue>),
     ) {
+        if self.queued.is_empty() && self.in_flight.is_empty() && self.overdue.is_empty() {
+            return;
+        }
         while let Some((_, ticket, _)) = self.queued.front() {
             let is_stalled = self.flash.locate(ticket.extent.address).0.has_overdue_reads();
             // A worker's first read always starts, so that none starves.
@@ -100,16 +92,12 @@ impl<R> FlashReader<R> {
                 None => break,
             }
         }
-        let now = Instant::now();
+        let now = time::now();
         if now - std::mem::replace(&mut self.last_poll, now) > IO_TIMEOUT / 4 {
             // The whole process was stopped, which says nothing of the device.
             self.in_flight.values_mut().for_each(|read| read.started = now);
         }
-        let mut completions = self.mailbox.take();
-        if let Some(ring) = &mut self.ring {
-            ring.poll(&mut completions);
-        }
-        for (number, value) in completions {
+        for (number, value) in self.engine.poll() {
             if let Some(InFlight { requester, ticket, .. }) = self.in_flight.remove(&number) {
                 finish(requester, ticket, value);
             } else if let Some(ticket) = self.overdue.remove(&number) {
@@ -132,13 +120,7 @@ impl<R> FlashReader<R> {
     fn start(&mut self, requester: R, ticket: Ticket, key: Box<[u8]>) {
         let (number, read) = (self.next_number, Read::new(&self.flash, ticket, key));
         self.next_number += 1;
-        self.in_flight.insert(number, InFlight { requester, ticket, started: Instant::now() });
-        let refused = match &mut self.ring {
-            Some(ring) => ring.start(number, read),
-            None => Some(read),
-        };
-        if let Some(read) = refused {
-            self.flash.locate(ticket.extent.address).0.pool.start(number, read, Arc::clone(&self.mailbox));
-        }
+        self.in_flight.insert(number, InFlight { requester, ticket, started: time::now() });
+        self.engine.start(number, read);
     }
 }

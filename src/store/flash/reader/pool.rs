@@ -1,5 +1,6 @@
 //! Threads that make blocking reads. Each file has its own, so that one that hangs holds up no other.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{Sender, channel};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
@@ -7,7 +8,7 @@ use std::task::Waker;
 use parking_lot::Mutex;
 
 use super::Completion;
-use crate::store::flash::Read;
+use crate::store::flash::{FlashOptions, LoadedValue, Read};
 
 const DEFAULT_THREADS: usize = 8;
 
@@ -37,6 +38,11 @@ impl Mailbox {
     }
 }
 
+/// A read that never ended would make its whole file count as stalled.
+fn run_or_miss(read: Read) -> Option<LoadedValue> {
+    catch_unwind(AssertUnwindSafe(|| read.run())).unwrap_or_default()
+}
+
 type Job = (u64, Read, Arc<Mailbox>);
 
 /// Its threads start at the first read, and end when it is dropped.
@@ -46,8 +52,9 @@ pub struct ThreadPool {
 }
 
 impl ThreadPool {
-    pub fn new(threads: Option<usize>) -> Self {
-        Self { threads: threads.unwrap_or(DEFAULT_THREADS), jobs: OnceLock::new() }
+    pub fn for_each_file(options: &FlashOptions) -> Arc<[Self]> {
+        let threads = options.read_threads.unwrap_or(DEFAULT_THREADS);
+        options.files.iter().map(|_| Self { threads, jobs: OnceLock::new() }).collect()
     }
 
     pub(super) fn start(&self, number: u64, read: Read, mailbox: Arc<Mailbox>) {
@@ -68,7 +75,7 @@ impl ThreadPool {
             let next_job = move || jobs.lock().recv().ok();
             let run = || {
                 std::iter::from_fn(next_job)
-                    .for_each(|(number, read, mailbox)| mailbox.deliver((number, read.run())))
+                    .for_each(|(number, read, mailbox)| mailbox.deliver((number, run_or_miss(read))))
             };
             if std::thread::Builder::new().name("flash-reader".into()).spawn(run).is_err() {
                 break;

@@ -40,15 +40,17 @@ impl Ring {
     /// Queues a read, or returns it if the ring is full or the read too long for one call.
     pub fn start(&mut self, number: u64, mut read: Read) -> Option<Read> {
         let mut buffers: Vec<libc::iovec> = Vec::new();
-        for page in read.pages.pages_from_mut(0) {
+        let (device, offset, pages) = read.transfer();
+        let Some(file) = device.storage.fd().map(|file| file.as_raw_fd()) else { return Some(read) };
+        for page in pages.pages_from_mut(0) {
             let start = page.as_mut_ptr().cast();
             match buffers.last_mut().filter(|last| last.iov_base.wrapping_byte_add(last.iov_len) == start) {
                 Some(last) => last.iov_len += PAGE_SIZE,
                 None => buffers.push(libc::iovec { iov_base: start, iov_len: PAGE_SIZE }),
             }
         }
-        let ((device, offset), entry) = (read.source(), self.submitted.vacant_entry());
-        let request = opcode::Readv::new(Fd(device.file.as_raw_fd()), buffers.as_ptr(), buffers.len() as u32);
+        let entry = self.submitted.vacant_entry();
+        let request = opcode::Readv::new(Fd(file), buffers.as_ptr(), buffers.len() as u32);
         let request = request.offset(offset).build().user_data(entry.key() as u64);
         // SAFETY: the file, the pages and their list belong to `submitted`, unmoved and unused, until the read
         // completes. If it never does, they are leaked.
@@ -69,9 +71,9 @@ impl Ring {
             self.ring.submit().ok();
         }
         for done in self.ring.completion() {
-            let Submitted { number, read, .. } = self.submitted.remove(done.user_data() as usize);
+            let Submitted { number, mut read, .. } = self.submitted.remove(done.user_data() as usize);
             let outcome = match usize::try_from(done.result()) {
-                Ok(len) if len == read.pages.len() => Ok(()),
+                Ok(len) if len == read.transfer().2.len() => Ok(()),
                 Ok(_) => Err(cut_off()),
                 Err(_) => Err(io::Error::from_raw_os_error(-done.result())),
             };

@@ -1,0 +1,9 @@
+//! Background work. Each task is a series of bounded steps, which a [`Supervisor`] runs and watches.
+
+mod health;
+mod supervisor;
+mod tasks;
+
+pub use health::{ExitOnPanic, Health, HealthReport};
+pub use supervisor::Supervisor;
+pub use tasks::supervisors;

@@ -1,0 +1,19 @@
+//! A whole server on one thread, with a simulated clock, sockets and device. Everything follows from one seed.
+//!
+//! ```text
+//! Client ─ Pipe ─▶ Worker ─▶ Store ◀─ maintenance, compressor, flash writer ─▶ Drive
+//!    └─ Model: what each reply may be
+//! ```
+//!
+//! The workers, sessions and background tasks are the real ones. [`world`] steps them in a random order.
+//! [`random`] drives them with random traffic and faults, and [`scenarios`] with cases that need an exact setup.
+
+mod client;
+mod drive;
+mod model;
+mod random;
+mod scenarios;
+mod socket;
+mod traffic;
+mod wire;
+mod world;

@@ -1,0 +1,56 @@
+//! What the store keeps for one connection, from one batch of requests to the next.
+
+use std::time::Instant;
+
+use super::flash::{Loads, MAX_WRITE_WAIT};
+use super::operations::Concatenation;
+use super::{FillTimer, Store};
+use crate::time;
+
+#[derive(Default)]
+pub struct Client {
+    /// Its number in `stats conns`, and in the lines that `watch` logs.
+    pub(super) id: u64,
+    pub loads: Loads,
+    pub writes: Writes,
+}
+
+#[derive(Default)]
+pub struct Writes {
+    pub(super) fill_timer: FillTimer,
+    pub(super) concatenation: Option<Box<Concatenation>>,
+    /// When its blocked write stops waiting for memory.
+    room_deadline: Option<Instant>,
+}
+
+impl Client {
+    pub fn new(id: u64) -> Self {
+        Self { id, ..Self::default() }
+    }
+}
+
+impl Writes {
+    /// A write that has waited too long ends the wait for all clients, and they evict.
+    #[inline(never)]
+    pub(super) fn must_wait_for_room(&mut self, store: &Store) -> bool {
+        if store.must_wait_for_room() {
+            let now = time::now();
+            if now < *self.room_deadline.get_or_insert(now + MAX_WRITE_WAIT) {
+                return true;
+            }
+            store.flash.iter().for_each(|flash| flash.report_slow_writer());
+        }
+        self.room_deadline = None;
+        false
+    }
+
+    /// Whether a write that was blocked for memory should run again.
+    pub fn may_retry(&self, store: &Store) -> bool {
+        !store.must_wait_for_room() || self.room_deadline.is_none_or(|deadline| deadline <= time::now())
+    }
+
+    /// The time that it takes to read its replies is no wait for memory.
+    pub fn restart_wait(&mut self) {
+        self.room_deadline = None;
+    }
+}

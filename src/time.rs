@@ -1,0 +1,82 @@
+//! The clock of the store and the server. A test can replace it on its own thread, with [`simulated`].
+
+use std::time::{Duration, Instant, SystemTime};
+
+#[inline(always)]
+pub fn now() -> Instant {
+    #[cfg(test)]
+    if let Some(now) = simulated::now() {
+        return now;
+    }
+    Instant::now()
+}
+
+#[inline]
+pub fn since(earlier: Instant) -> Duration {
+    now().saturating_duration_since(earlier)
+}
+
+/// The time since 1970.
+pub fn unix() -> Duration {
+    #[cfg(test)]
+    if let Some(now) = simulated::unix() {
+        return now;
+    }
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// Lets other threads run. The caller must hold no lock.
+pub fn yield_now() {
+    #[cfg(test)]
+    if simulated::sleep(Duration::ZERO) {
+        return;
+    }
+    std::thread::yield_now();
+}
+
+/// Time that passes only when the test says so.
+#[cfg(test)]
+pub mod simulated {
+    use std::cell::{Cell, RefCell};
+    use std::rc::Rc;
+
+    use super::*;
+
+    /// Runs everything else for this long, while its caller is blocked.
+    pub type Scheduler = Rc<dyn Fn(Duration)>;
+
+    thread_local! {
+        /// The start, and the time since.
+        static CLOCK: Cell<Option<(Instant, Duration)>> = const { Cell::new(None) };
+        static SCHEDULER: RefCell<Option<Scheduler>> = const { RefCell::new(None) };
+    }
+
+    pub fn start() {
+        CLOCK.set(Some((Instant::now(), Duration::ZERO)));
+    }
+
+    pub fn set_scheduler(scheduler: Option<Scheduler>) {
+        SCHEDULER.set(scheduler);
+    }
+
+    pub fn elapsed() -> Duration {
+        CLOCK.get().map_or(Duration::ZERO, |(_, elapsed)| elapsed)
+    }
+
+    pub fn advance(by: Duration) {
+        CLOCK.set(CLOCK.get().map(|(start, elapsed)| (start, elapsed + by)));
+    }
+
+    /// Returns whether there is a scheduler.
+    pub fn sleep(duration: Duration) -> bool {
+        SCHEDULER.with_borrow(Clone::clone).map(|scheduler| scheduler(duration)).is_some()
+    }
+
+    pub(super) fn now() -> Option<Instant> {
+        CLOCK.get().map(|(start, elapsed)| start + elapsed)
+    }
+
+    pub(super) fn unix() -> Option<Duration> {
+        CLOCK.get().map(|(_, elapsed)| Duration::from_secs(1_800_000_000) + elapsed)
+    }
+}

@@ -1,5 +1,5 @@
 //! HR-Cache (Torabi, Khazaei and Litoiu): boosted trees learn which requests the hazard-rate rule
-//! would keep, and the others are evicted first. `docs/hr-cache.md` has the method.
+//! would keep, and the others are evicted first. `docs/policies/hr-cache.md` has the method.
 //!
 //! A shard keeps only the two queues. It reports each request to the learner, which owns the histories and
 //! the model, and sends back predictions.

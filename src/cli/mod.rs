@@ -9,9 +9,11 @@ mod simulate;
 #[cfg(feature = "train")]
 mod train;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::process::ExitCode;
 
+use anyhow::ensure;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::{CommandLine, Flags};
@@ -32,10 +34,16 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    #[command(hide = true)]
-    BenchStore(bench_store::Args),
     /// Serve memcached clients; the same as giving no command
     Serve(Box<Flags>),
+    #[command(flatten)]
+    Tool(Tool),
+}
+
+#[derive(Subcommand)]
+enum Tool {
+    #[command(hide = true)]
+    BenchStore(bench_store::Args),
     /// Compare eviction policies on traces
     Simulate(simulate::Args),
     /// Train a policy's model on traces
@@ -46,23 +54,41 @@ enum Command {
     Replay(replay::Args),
 }
 
+impl Tool {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::BenchStore(args) => bench_store::run(&args),
+            Self::Simulate(args) => simulate::run(args),
+            #[cfg(feature = "train")]
+            Self::Train(command) => train::run(command),
+            Self::Replay(args) => replay::run(args),
+        }
+    }
+}
+
+/// Unlike a tool's, the server's `flags` are read as leniently as memcached reads them.
+fn run_server(flags: &[OsString], subcommands: &[&str]) -> anyhow::Result<()> {
+    let line = CommandLine::repair(flags, subcommands)?;
+    let cli = Cli::parse_from(["forecached".into()].iter().chain(&line.arguments));
+    ensure!(cli.command.is_none(), "a command must be the first argument, and there can be only one");
+    if cli.license {
+        return Ok(std::io::stdout().write_all(include_bytes!("../../LICENSE"))?);
+    }
+    serve::run(&line)
+}
+
 fn dispatch() -> anyhow::Result<()> {
     let (words, parser): (Vec<_>, _) = (std::env::args_os().skip(1).collect(), Cli::command());
     let subcommands: Vec<_> = parser.get_subcommands().map(clap::Command::get_name).chain(["help"]).collect();
-    let line = match words.first().and_then(|word| word.to_str()) {
-        Some("serve") => CommandLine::repair(&words[1..], &subcommands)?,
-        Some(word) if subcommands.contains(&word) => CommandLine { arguments: words, ignored: Vec::new() },
-        _ => CommandLine::repair(&words, &subcommands)?,
-    };
-    let cli = Cli::parse_from(["forecached".into()].iter().chain(&line.arguments));
-    match cli.command {
-        None if cli.license => Ok(std::io::stdout().write_all(include_bytes!("../../LICENSE"))?),
-        None | Some(Command::Serve(_)) => serve::run(&line),
-        Some(Command::BenchStore(args)) => bench_store::run(&args),
-        Some(Command::Simulate(args)) => simulate::run(args),
-        #[cfg(feature = "train")]
-        Some(Command::Train(command)) => train::run(command),
-        Some(Command::Replay(args)) => replay::run(args),
+    match words.first().and_then(|word| word.to_str()) {
+        Some("serve") => run_server(&words[1..], &subcommands),
+        Some(word)
+            if subcommands.contains(&word)
+                && let Some(Command::Tool(tool)) = Cli::parse().command =>
+        {
+            tool.run()
+        }
+        _ => run_server(&words, &subcommands),
     }
 }
 

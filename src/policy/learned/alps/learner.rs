@@ -9,9 +9,7 @@ use super::frame::Features;
 use super::model::{self, Model};
 use super::observer::Observer;
 use super::sampler::Sample;
-#[cfg(feature = "train")]
-use super::train::FineTuner;
-use super::{AlpsParams, experts};
+use super::{AlpsParams, FineTuner, experts};
 use crate::learn::{Learner, Progress, Published};
 use crate::policy::Setup;
 
@@ -20,7 +18,6 @@ pub struct AlpsLearner {
     model: Model,
     /// Of the last frame.
     features: Option<Features>,
-    #[cfg(feature = "train")]
     tuner: Option<FineTuner>,
     chosen: usize,
     choice: Arc<Published<usize>>,
@@ -30,14 +27,12 @@ pub struct AlpsLearner {
 
 impl AlpsLearner {
     pub fn new(setup: &Setup, params: AlpsParams, choice: Arc<Published<usize>>) -> anyhow::Result<Self> {
-        #[cfg_attr(not(feature = "train"), allow(unused_variables))]
         let (file, model) = model::load(setup.settings.model.as_deref())?;
         let name = Opts::new("forecached_alps_expert", "1 for the expert that evicts now, 0 for the others.");
         let mut learner = Self {
             observer: Observer::new(setup.shards, params.frame_length.into()),
             model,
             features: None,
-            #[cfg(feature = "train")]
             tuner: params.online.then(|| FineTuner::new(&file, setup.shards, setup.settings.seed)).and_then(
                 |tuner| tuner.inspect_err(|error| tracing::info!("alps does not fine-tune: {error:#}")).ok(),
             ),
@@ -77,7 +72,6 @@ impl Learner for AlpsLearner {
         let latest = samples.iter().fold(None, |due, &sample| self.observer.record(shard, sample).or(due));
         self.features = latest.or(self.features);
         let progress = if latest.is_some() { self.predict()? } else { Progress::Collected };
-        #[cfg(feature = "train")]
         if let Some(tuner) = &mut self.tuner {
             tuner.record(samples, latest, self.chosen)?;
         }
@@ -85,19 +79,15 @@ impl Learner for AlpsLearner {
     }
 
     fn memory(&self) -> usize {
-        let memory = self.observer.memory() + self.model.memory();
         // The network again, its gradients and the optimiser's two moments.
-        #[cfg(feature = "train")]
-        let memory = memory + self.tuner.as_ref().map_or(0, |tuner| tuner.memory() + 4 * self.model.memory());
-        memory
+        let tuning = self.tuner.as_ref().map_or(0, |tuner| tuner.memory() + 4 * self.model.memory());
+        self.observer.memory() + self.model.memory() + tuning
     }
 
-    #[cfg(feature = "train")]
     fn is_training(&self) -> bool {
         self.tuner.as_ref().is_some_and(FineTuner::is_training)
     }
 
-    #[cfg(feature = "train")]
     fn train_step(&mut self) -> anyhow::Result<Progress> {
         let Some(file) = self.tuner.as_mut().map(FineTuner::train_step).transpose()?.flatten() else {
             return Ok(Progress::Collected);
@@ -107,12 +97,10 @@ impl Learner for AlpsLearner {
         self.predict()
     }
 
-    #[cfg(feature = "train")]
     fn export_model(&self) -> anyhow::Result<Vec<u8>> {
         self.tuner.as_ref().map_or(Ok(Vec::new()), FineTuner::export)
     }
 
-    #[cfg(feature = "train")]
     fn import_model(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
         if let Some(tuner) = &mut self.tuner {
             self.model = tuner.import(bytes)?;

@@ -13,6 +13,8 @@ mod frame;
 mod hit_sampler;
 mod learner;
 mod model;
+#[cfg(not(feature = "train"))]
+mod no_fine_tuner;
 mod observer;
 mod params;
 mod sampler;
@@ -24,8 +26,12 @@ pub mod train;
 use self::experts::Experts;
 use self::hit_sampler::HitSampler;
 use self::learner::AlpsLearner;
+#[cfg(not(feature = "train"))]
+use self::no_fine_tuner::FineTuner;
 pub use self::params::AlpsParams;
 use self::sampler::{Sample, Sampler};
+#[cfg(feature = "train")]
+use self::train::FineTuner;
 use crate::learn::{Published, SampleBuffer, Subscription};
 use crate::policy::{
     Factory, Hit, NextVictims, Policy, Prefetch, PrefetchHint, Removal, Residents, Setup, Slot, Spec, Write,

@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::policy_args::PolicyArgs;
 use super::report::{Cell, Output, Row, cost_cells};
 use crate::family::RetentionRules;
-use crate::policy::DEFAULT_POLICY;
+use crate::policy::{DEFAULT_POLICY, model_readers};
 use crate::simulate::{self, Amount, Outcome, Plan, SimPolicy};
 use crate::trace::{Format, SizeRange, Source};
 
@@ -86,7 +86,8 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         |contender: &SimPolicy| matches!(contender, SimPolicy::Policy(spec) if spec.reads_model);
     if settings.model.is_some() && !args.policy.iter().any(reads_model) {
         eprintln!(
-            "forecached: warning: --model has no effect with these policies: only alps, raven and caris read one"
+            "forecached: warning: --model has no effect with these policies: it is read by {}",
+            model_readers()
         );
     }
     let sources = args.traces.iter().map(|trace| Source::parse(trace, args.format, settings.seed));

@@ -19,7 +19,7 @@ pub use collections::recent_misses::{RecentMisses, fill_time};
 pub use handover::{Successor, eviction_order};
 pub use params::{Params, Range, Tuning};
 pub use prefetch::{NextVictims, Prefetch, PrefetchHint, VictimBatch};
-pub use registry::{DEFAULT_POLICY, POLICIES, find, resolve_tuning};
+pub use registry::{DEFAULT_POLICY, POLICIES, find, model_readers, resolve_tuning};
 pub use sim_cache::{FlashTraffic, SimCache, SimValue};
 pub use spec::{Factory, Objective, Settings, Setup, Spec};
 
@@ -191,6 +191,12 @@ pub trait Policy: Prefetch + Send {
 
     /// The bytes that this state uses. Called at every write, so it must be cheap.
     fn memory(&self) -> usize;
+}
+
+/// A key's hash that is the same in every process, so that a model trained on a trace fits the server.
+#[inline]
+pub fn stable_hash(key: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(key)
 }
 
 /// How many later inserts a new item survives, in a shard of `items`. Clients expect to read back what they

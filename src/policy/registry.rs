@@ -44,6 +44,12 @@ pub fn find(name: &str) -> anyhow::Result<&'static Spec> {
     })
 }
 
+/// The policies that take a model file, as words for a message.
+pub fn model_readers() -> String {
+    let names: Vec<_> = POLICIES.iter().filter(|spec| spec.reads_model).map(|spec| spec.name).collect();
+    if names.is_empty() { "no policy of this build".into() } else { names.join(", ") }
+}
+
 /// Parses a config file's sections, with `POLICY.KEY=VALUE` assignments applied over them.
 pub fn resolve_tuning(sections: toml::Table, assignments: &[String]) -> anyhow::Result<Tuning> {
     let mut tuning = Tuning::merge(sections, assignments)?;

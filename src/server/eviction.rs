@@ -48,8 +48,9 @@ impl ActivePolicy {
         }
         if config.flags.model.is_some() && !policy.reads_model {
             tracing::warn!(
-                "--model has no effect with the policy {}: only alps, raven and caris read one",
-                policy.name
+                "--model has no effect with the policy {}: it is read by {}",
+                policy.name,
+                policy::model_readers()
             );
         }
         let factory =
@@ -78,5 +79,27 @@ impl ActivePolicy {
             tracing::warn!("what was learned is lost: {error:#}");
             Vec::new()
         })
+    }
+}
+
+#[cfg(all(test, feature = "train"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_model_file_takes_precedence_over_a_saved_model() {
+        let saved = include_bytes!("../../tests/files/version-1.onnx");
+        // alps exports only a network that it has fine-tuned or restored.
+        let is_restored = |flags: &[&str]| {
+            let config = Config::load(&flags.iter().map(Into::into).collect::<Vec<_>>(), &[]).unwrap();
+            let (active, _factory) = ActivePolicy::start(&config, 1).unwrap();
+            active.import_model("alps", saved);
+            !active.learner.export_model().unwrap().is_empty()
+        };
+        assert!(is_restored(&["--policy=alps"]));
+        assert!(!is_restored(&[
+            "--policy=alps",
+            concat!("--model=", env!("CARGO_MANIFEST_DIR"), "/models/alps.onnx")
+        ]));
     }
 }

@@ -19,7 +19,7 @@ use std::num::NonZeroU32;
 use anyhow::anyhow;
 
 use crate::family::{Classifier, Families, FamilyId, RetentionRules};
-use crate::policy::{SimCache, SimValue};
+use crate::policy::{SimCache, SimValue, stable_hash};
 
 pub use costs::Cost;
 pub use hit_counts::HitCounts;
@@ -201,7 +201,7 @@ impl Trace {
         self.seconds = record.seconds - *self.origin.get_or_insert(record.seconds);
         let classified = &record.key[..record.key.len().min(MAX_CLASSIFIED_LEN)];
         Ok(Some(Request {
-            hash: xxhash_rust::xxh3::xxh3_64(record.key),
+            hash: stable_hash(record.key),
             size: record.size.max(1),
             operation: record.operation,
             seconds: self.seconds as u32,

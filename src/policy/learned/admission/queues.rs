@@ -51,30 +51,28 @@ impl Queues {
         }
     }
 
+    /// Describes a write to `slot`, and issues its ticket.
+    fn access_of(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) -> Access {
+        let is_new = slot == residents.count();
+        Access {
+            hash: write.hash,
+            stable_hash: write.stable_hash,
+            size: write.size,
+            ticket: self.tickets.issue(slot),
+            is_read: write.fills_miss,
+            is_write: is_new || !write.fills_miss,
+        }
+    }
+
     /// Requests a prediction for an item in the main queue, and applies those that have arrived.
-    fn submit(
-        &mut self,
-        slot: Slot,
-        [hash, stable_hash]: [u64; 2],
-        size: u32,
-        is_read: bool,
-        residents: &dyn Residents,
-    ) {
+    fn submit(&mut self, access: Access, residents: &dyn Residents) {
         if self.sample_buffer.waiting() == 0 {
             self.mailbox.report(residents);
         }
-        let is_new = slot == residents.count();
-        if is_read {
-            self.stuck.record(hash, size, is_new, residents);
+        if access.is_read {
+            // A read that also writes is the fill of a miss.
+            self.stuck.record(access.hash, access.size, access.is_write, residents);
         }
-        let access = Access {
-            hash,
-            stable_hash,
-            size,
-            ticket: self.tickets.issue(slot),
-            is_read,
-            is_write: is_new || !is_read,
-        };
         if let Some(decisions) = self.decisions.as_ref().filter(|_| access.is_write) {
             decisions.count();
         }
@@ -97,27 +95,30 @@ impl Queues {
 impl Policy for Queues {
     fn hit(&mut self, slot: Slot, hit: Hit, residents: &dyn Residents) {
         self.order.move_to(slot, MAIN, 0);
-        let stable_hash = if self.uses_stable_hash { residents.stable_hash(slot) } else { 0 };
-        self.submit(slot, [hit.hash, stable_hash], hit.size, true, residents);
+        let access = Access {
+            hash: hit.hash,
+            stable_hash: if self.uses_stable_hash { residents.stable_hash(slot) } else { 0 },
+            size: hit.size,
+            ticket: self.tickets.issue(slot),
+            is_read: true,
+            is_write: false,
+        };
+        self.submit(access, residents);
     }
 
     fn insert(&mut self, write: &Write, residents: &dyn Residents) {
         self.inserts = self.inserts.wrapping_add(1);
         self.order.push(MAIN, 0);
         self.written.push(self.inserts);
-        self.submit(
-            self.written.len() - 1,
-            [write.hash, write.stable_hash],
-            write.size,
-            write.fills_miss,
-            residents,
-        );
+        let access = self.access_of(self.written.len() - 1, write, residents);
+        self.submit(access, residents);
     }
 
     fn overwrite(&mut self, slot: Slot, write: &Write, residents: &dyn Residents) {
         self.order.move_to(slot, MAIN, 0);
         self.written[slot] = self.inserts;
-        self.submit(slot, [write.hash, write.stable_hash], write.size, write.fills_miss, residents);
+        let access = self.access_of(slot, write, residents);
+        self.submit(access, residents);
     }
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {

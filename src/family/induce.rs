@@ -4,12 +4,10 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::label::label;
-use super::learner::Shape;
+use super::shape::{MIN_KEYS, Shape};
 use super::templates::{MAX_NODES, Node, Templates};
 use super::words::{Word, combine, words};
 
-/// The distinct keys that a word needs, to be literal.
-pub const MIN_KEYS: usize = 16;
 /// A position with more recurring words than this holds names or free text.
 const MAX_RECURRING: usize = 64;
 /// More siblings than this are identifiers if they are very short, or if the same word follows them all.

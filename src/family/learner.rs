@@ -1,37 +1,21 @@
-//! Groups sampled keys by shape (their sequence of words), and rebuilds the templates as shapes appear.
+//! Groups sampled keys by shape, and rebuilds the templates as shapes appear.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::induce::{MIN_KEYS, induce};
+use super::induce::induce;
+use super::shape::{MIN_KEYS, Shape};
 use super::templates::Templates;
 use super::words::{combine, words};
 use crate::learn::{Learner, Progress, Published};
 
-const EXAMPLES: usize = 4;
 const MAX_SHAPES: usize = 1536;
 const MAX_SHAPES_PER_TEMPLATE: usize = 192;
 /// A shape is forgotten when this many samples have passed without it.
 const MAX_IDLE: u64 = 1 << 18;
-
-#[derive(Default, Deserialize, Serialize)]
-pub(super) struct Shape {
-    /// At least one. They are the earliest, but for the last, which is the latest.
-    pub examples: Vec<Box<[u8]>>,
-    /// Fingerprints of up to [`MIN_KEYS`] distinct keys.
-    keys: Vec<u16>,
-    last_seen: u64,
-}
-
-impl Shape {
-    pub fn distinct_keys(&self) -> usize {
-        self.keys.len()
-    }
-}
 
 /// What a snapshot holds, as JSON.
 #[derive(Default, Deserialize, Serialize)]
@@ -62,15 +46,9 @@ impl TemplateLearner {
         let hash = words(key, 0).fold(0, |hash, (word, _)| combine(hash, word.hash));
         let shape = self.state.shapes.entry(hash).or_default();
         shape.last_seen = self.state.samples;
-        let fingerprint = xxh3_64(key) as u16;
-        if shape.keys.len() >= MIN_KEYS || shape.keys.contains(&fingerprint) {
-            return false;
-        }
-        shape.keys.push(fingerprint);
-        shape.examples.truncate(EXAMPLES - 1);
-        shape.examples.push(key.into());
-        self.changes += 1;
-        shape.keys.len() == MIN_KEYS
+        let is_new = shape.add(key);
+        self.changes += usize::from(is_new);
+        is_new && shape.distinct_keys() == MIN_KEYS
     }
 
     fn rebuild(&mut self) {

@@ -13,6 +13,7 @@ mod label;
 mod learner;
 mod patterns;
 mod retention;
+mod shape;
 mod templates;
 #[cfg(test)]
 mod tests;

@@ -132,6 +132,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         timeout: args.timeout,
         warmup: args.warmup,
         max_value_size: args.max_value_size,
+        measures_lag: args.speed.is_some(),
     };
     let style = ProgressStyle::with_template("{spinner} {human_pos} requests in {elapsed}")?;
     let report = replay::run(
@@ -139,7 +140,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         &options,
         &ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear),
     )?;
-    if args.speed.is_some() && report.lag > MAX_LAG {
+    if report.lag > MAX_LAG {
         eprintln!(
             "forecached: warning: requests were up to {:.1?} behind the trace's times, so items may have expired early",
             report.lag

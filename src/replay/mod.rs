@@ -39,6 +39,8 @@ pub struct Options {
     pub warmup: u64,
     /// A larger value is not sent.
     pub max_value_size: u32,
+    /// Whether to measure how far requests fall behind their due times.
+    pub measures_lag: bool,
 }
 
 impl Options {

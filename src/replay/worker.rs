@@ -48,7 +48,9 @@ impl<'a> Worker<'a> {
                 let connection = &mut self.connections[number];
                 connection.receive(&mut report, options).with_context(server)?;
                 let now = started.elapsed();
-                if let Some(next) = connection.queue.front() {
+                if options.measures_lag
+                    && let Some(next) = connection.queue.front()
+                {
                     report.lag = report.lag.max(now.saturating_sub(next.due));
                 }
                 has_sent |= connection.send(started, now, options).with_context(server)?;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
 use prometheus::{Counter, GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
 
-use crate::insight::{FamilyReport, Insight, MEMORY_FACTORS, PrefixReport};
+use crate::insight::{Breakdown, FamilyReport, Insight, MEMORY_FACTORS, PrefixReport};
 use crate::server::{ConnectionEvent, LATENCY_BUCKETS, Server, StatsSnapshot, latency_bound};
 use crate::store::flash::Flash;
 use crate::store::{Event, SlabEvent};
@@ -194,11 +194,11 @@ fn add_connections(scrape: &Scrape, stats: &StatsSnapshot, server: &Server) -> R
 fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()> {
     let mut report = insight.report();
     report.hot_keys.age(server.store.clock.now());
-    let families = report.families.counts();
-    let (counts, prefixes) = (report.counts, report.prefixes.reports(&server.store));
+    let (counts, breakdown) = (report.counts, report.breakdown());
     let hottest = report.hot_keys.hottest(1).first().map_or(0.0, |&(_, share)| share);
     drop(report);
-    add_families(scrape, &families.with_memory(&server.store))?;
+    let Breakdown { families, prefixes } = breakdown.with_memory(&server.store);
+    add_families(scrape, &families)?;
     scrape.counter(
         "simulated_reads_total",
         "Reads that the simulated misses are out of.",

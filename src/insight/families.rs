@@ -1,17 +1,15 @@
 //! Hits, misses, memory and eviction age by key family.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use crate::family::{Families, Templates};
 use crate::learn::{Published, Subscription};
 use crate::store::tap::Action;
-use crate::store::{Seconds, Store};
+use crate::store::{Polled, Seconds};
 
 /// Bounds the series of each metric. Further families are counted under the root's label.
 const MAX_FAMILIES: usize = 100;
 const OTHERS: &str = "*";
-const POLLED_ITEMS: usize = 16_384;
 /// The eviction age is a moving average over about this many draws.
 const EVICTIONS_AVERAGED: u32 = 32;
 
@@ -84,28 +82,17 @@ impl FamilyStats {
         *mean += (f64::from(idle) - *mean) / f64::from(report.evictions);
     }
 
-    pub fn counts(&self) -> FamilyCounts {
-        FamilyCounts(self.reports.clone())
+    pub fn counts(&self) -> BTreeMap<String, FamilyReport> {
+        self.reports.clone()
     }
 }
 
-/// A copy of the counts, so that the store can be polled without the insight's lock.
-pub struct FamilyCounts(BTreeMap<String, FamilyReport>);
-
-impl FamilyCounts {
-    /// Memory comes from a poll of the store's items.
-    pub fn with_memory(mut self, store: &Store) -> BTreeMap<String, FamilyReport> {
-        let templates: Arc<Templates> = store.families.templates().get().unwrap_or_default();
-        self.0.retain(|label, _| templates.has_label(label));
-        store.poll(POLLED_ITEMS, |item| {
-            let report = entry(&mut self.0, templates.label(item.key));
-            report.memory += item.memory;
-            report.state_memory += if item.is_state { item.memory } else { 0.0 };
-            report.plain_bytes += item.plain_bytes;
-            report.stored_bytes += item.stored_bytes;
-        });
-        self.0
-    }
+pub fn add_item(reports: &mut BTreeMap<String, FamilyReport>, templates: &Templates, item: &Polled) {
+    let report = entry(reports, templates.label(item.key));
+    report.memory += item.memory;
+    report.state_memory += if item.is_state { item.memory } else { 0.0 };
+    report.plain_bytes += item.plain_bytes;
+    report.stored_bytes += item.stored_bytes;
 }
 
 fn entry<'a>(reports: &'a mut BTreeMap<String, FamilyReport>, label: &str) -> &'a mut FamilyReport {

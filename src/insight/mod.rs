@@ -1,6 +1,7 @@
 //! Live analysis for operators: the miss-ratio curve, the LRU comparison, hot keys and memory by prefix. A
 //! background thread computes them from the shards' samples.
 
+mod breakdown;
 mod curve;
 mod families;
 mod hot_keys;
@@ -20,6 +21,7 @@ use crate::policy::{Settings, Spec};
 use crate::sketch::KeySample;
 use crate::store::Seconds;
 use crate::store::tap::{Listener, Observation};
+pub use breakdown::Breakdown;
 pub use curve::{Curve, MEMORY_FACTORS};
 pub use families::FamilyReport;
 use families::FamilyStats;
@@ -48,13 +50,17 @@ pub struct Report {
     pub history: VecDeque<(Seconds, Counts)>,
     pub curve: Curve,
     pub hot_keys: HotKeys,
-    pub prefixes: Prefixes,
+    prefixes: Prefixes,
     pub families: FamilyStats,
     recorder: Option<Recorder>,
     threshold: Arc<AtomicU64>,
 }
 
 impl Report {
+    pub fn breakdown(&self) -> Breakdown {
+        Breakdown { families: self.families.counts(), prefixes: self.prefixes.counts() }
+    }
+
     fn observe(&mut self, observation: &Observation) {
         match *observation {
             Observation::Sampled(request) => {

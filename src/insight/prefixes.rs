@@ -5,14 +5,13 @@ use std::collections::BTreeMap;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::sketch::SpaceSaving;
+use crate::store::Polled;
 use crate::store::tap::Action;
-use crate::store::{Polled, Store};
 
 pub const MAX_PREFIXES: usize = 64;
 /// Draws needed before a prefix gets a permanent entry, so that rare ones do not fill the table.
 const MIN_DRAWS: u32 = 8;
 const OTHERS: &str = "(other)";
-const POLLED_ITEMS: usize = 4096;
 
 /// All are estimates.
 #[derive(Clone, Copy, Default)]
@@ -72,14 +71,13 @@ impl Prefixes {
         }
     }
 
-    /// Memory comes from a poll of the store's items.
-    pub fn reports(&self, store: &Store) -> BTreeMap<String, PrefixReport> {
-        let mut reports = self.known.clone();
-        store.poll(POLLED_ITEMS, |Polled { key, memory: bytes, .. }| {
-            report_of(&mut reports, key).memory += bytes
-        });
-        reports
+    pub fn counts(&self) -> BTreeMap<String, PrefixReport> {
+        self.known.clone()
     }
+}
+
+pub fn add_item(reports: &mut BTreeMap<String, PrefixReport>, item: &Polled) {
+    report_of(reports, item.key).memory += item.memory;
 }
 
 #[cfg(test)]

@@ -63,10 +63,12 @@ pub fn render(server: &Server, shows_keys: bool) -> String {
                 ],
             );
             sections.push(section("Hot keys", &hot_keys(&report, shows_keys)));
-            let counts = report.families.counts();
+            let breakdown = report.breakdown();
             drop(report);
-            let table =
-                families(counts.with_memory(&server.store), server.eviction.load().policy.keeps_state);
+            let table = families(
+                breakdown.with_memory(&server.store).families,
+                server.eviction.load().policy.keeps_state,
+            );
             sections.push(section("Key families", &table).replacen(
                 "<section",
                 r#"<section class="wide""#,

@@ -45,7 +45,7 @@ impl Default for SrLru {
 impl SrLru {
     /// The oldest of the reused items, if they are most of the cache.
     pub fn oldest_reused(&self) -> Option<Slot> {
-        self.lists.oldest(REUSED).filter(|_| self.lists.size(REUSED) > self.lists.size(SCAN_RESISTANT))
+        self.lists.oldest_if_larger(REUSED, SCAN_RESISTANT)
     }
 
     /// Moves the target by `max(1, other / own)` items.

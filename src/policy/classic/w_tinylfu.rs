@@ -115,8 +115,7 @@ impl Policy for WTinyLfu {
         };
         if self.stuck.is_stuck() {
             // The counts are those of the old working set, which is most of the larger segment.
-            let is_protected = self.lists.size(PROTECTED) > self.lists.size(PROBATION);
-            return self.lists.oldest(PROTECTED).filter(|_| is_protected).unwrap_or(incumbent);
+            return self.lists.oldest_if_larger(PROTECTED, PROBATION).unwrap_or(incumbent);
         }
         let frequency = |slot| self.frequencies.estimate(residents.hash(slot));
         self.candidate(residents)

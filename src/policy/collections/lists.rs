@@ -85,6 +85,11 @@ impl<const N: usize> Lists<N> {
             .expect("there is an item to evict")
     }
 
+    /// The oldest of `list`, if its items are larger in total than those of `other`.
+    pub fn oldest_if_larger(&self, list: usize, other: usize) -> Option<Slot> {
+        self.oldest(list).filter(|_| self.size(list) > self.size(other))
+    }
+
     /// The slots after the oldest of `list`. Prefetches the last one's node for the next call.
     #[inline]
     pub fn next_victims(&self, list: usize) -> Option<NextVictims> {

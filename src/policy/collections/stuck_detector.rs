@@ -47,16 +47,17 @@ impl StuckDetector {
         if ((draw * u128::from(residents.capacity())) >> 64)
             < u128::from(u64::from(size) * SAMPLES_PER_CAPACITY)
         {
-            self.record_sampled(hash, is_miss, capacity_for(size, residents));
+            self.record_sampled(hash, size, is_miss, residents);
         }
     }
 
     #[cold]
-    fn record_sampled(&mut self, hash: u64, is_miss: bool, capacity: u64) {
+    fn record_sampled(&mut self, hash: u64, size: u32, is_miss: bool, residents: &dyn Residents) {
         self.regrets <<= 1;
         if !is_miss {
             return;
         }
+        let capacity = capacity_for(size, residents);
         self.inserts.resize(ENTRIES, 0);
         let new = (hash >> CLOCK_BITS << CLOCK_BITS) | (self.clock % (1 << CLOCK_BITS));
         // With another fingerprint, the difference is larger than any capacity.
@@ -69,7 +70,6 @@ impl StuckDetector {
 }
 
 /// The capacity once the cache holds items of `size`. Small items that make way also free their metadata.
-#[cold]
 fn capacity_for(size: u32, residents: &dyn Residents) -> u64 {
     let memory = residents.capacity() as f64 + residents.count() as f64 * METADATA_PER_ITEM;
     residents.capacity().max((memory * f64::from(size) / (f64::from(size) + METADATA_PER_ITEM)) as u64)

@@ -5,6 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::affordable_histories;
 use crate::policy::collections::ghosts::{Ghost, Ghosts};
 
 pub const GAPS: usize = 8;
@@ -84,17 +85,16 @@ impl History {
 pub struct HistoryCache(Ghosts<1, History>);
 
 impl HistoryCache {
-    const BYTES_EACH: f64 = 40.0;
-    /// The maximum fraction of the cache's bytes.
-    const MAX_SHARE: f64 = 0.125;
+    /// In bytes. A history takes about 40, so together they take at most an eighth of the cache.
+    const CAPACITY_PER_HISTORY: u64 = 8 * 40;
 
     /// How many keys to keep, given `wanted` for each of the `items` in a cache of `capacity`.
     pub fn capacity_for(wanted: f64, items: usize, capacity: u64) -> u64 {
-        // No real item is this small, so the capacity counts items.
-        let is_unsized = capacity < 16 * items as u64;
-        let affordable =
-            if is_unsized { f64::MAX } else { capacity as f64 * Self::MAX_SHARE / Self::BYTES_EACH };
-        (wanted * items as f64).min(affordable) as u64
+        ((wanted * items as f64) as u64).min(affordable_histories(
+            Self::CAPACITY_PER_HISTORY,
+            items,
+            capacity,
+        ))
     }
 
     pub fn memory(&self) -> usize {

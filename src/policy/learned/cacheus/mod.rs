@@ -178,6 +178,7 @@ impl<R: Recency> Policy for Experts<R> {
     }
 
     fn victim(&mut self, residents: &dyn Residents) -> Slot {
+        // The highest weight alone is too slow in a large cache, and this alone fails after some shifts.
         if self.stuck.is_stuck()
             && let Some(stale) = self.recency.stale_item()
         {

@@ -9,6 +9,7 @@ use super::window::Window;
 use super::{Access, labels};
 use crate::learn::{Learner, Progress};
 use crate::policy::learned::admission::{CacheSize, Mailbox, Prediction};
+use crate::policy::learned::affordable_histories;
 
 /// Keys prefetched together.
 const PREFETCH_BATCH: usize = 16;
@@ -83,10 +84,8 @@ impl Learner for HrCacheLearner {
 
     fn learn(&mut self, shard: usize, accesses: &[Access]) -> anyhow::Result<Progress> {
         let cache = Mailbox::total_size(self.mailboxes.iter().map(Arc::as_ref));
-        // No real item is this small, so the capacity counts items.
-        let is_unsized = cache.capacity < 16 * cache.items_when_full as u64;
         let affordable =
-            if is_unsized { usize::MAX } else { (cache.capacity / CAPACITY_PER_HISTORY) as usize };
+            affordable_histories(CAPACITY_PER_HISTORY, cache.items_when_full, cache.capacity) as usize;
         let keys = ((cache.items as f64 * self.params.history) as usize).min(affordable.max(cache.items));
         self.history.fit(keys, (cache.items_when_full as f64 / -self.params.decay.log2()) as usize, self.now);
         let mut upcoming = accesses.chunks(PREFETCH_BATCH);

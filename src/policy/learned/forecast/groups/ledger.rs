@@ -92,10 +92,16 @@ impl Ledger {
     }
 
     #[inline]
+    fn add(&mut self, group: Group, write: &Write) -> &mut Account {
+        let account = self.account(group);
+        account.family = write.family;
+        account.bytes += u64::from(write.size);
+        account
+    }
+
+    #[inline]
     pub fn add_written(&mut self, group: Group, write: &Write) {
-        let Account { family, bytes, cost, evidence, .. } = self.account(group);
-        *family = write.family;
-        *bytes += u64::from(write.size);
+        let Account { cost, evidence, .. } = self.add(group, write);
         evidence.writes += 1.0;
         evidence.written_bytes += write.size as f32;
         if let Some(time) = write.fill_time {
@@ -105,10 +111,7 @@ impl Ledger {
 
     /// Adds an item that was written `age` ago.
     pub fn add_older(&mut self, group: Group, write: &Write, age: Ticks) {
-        let account = self.account(group);
-        account.family = write.family;
-        account.bytes += u64::from(write.size);
-        account.stay.cover(age);
+        self.add(group, write).stay.cover(age);
     }
 
     pub fn resize(&mut self, group: Group, old_size: u32, size: u32) {

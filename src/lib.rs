@@ -1,7 +1,10 @@
 //! A drop-in replacement for memcached that learns what to keep.
 //!
 //! The product is the `forecached` binary. This library implements it, and exports only [`run`].
-//! `docs/architecture.md` lists the modules; each depends only on those below it in that list.
+//! `docs/internals/architecture.md` lists the modules; each depends only on those below it in that list.
+
+// The tests and the binary use only some of the dependencies.
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 mod cli;
 mod config;

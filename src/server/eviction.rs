@@ -91,7 +91,7 @@ mod tests {
         // alps exports only a network that it has fine-tuned or restored.
         let is_restored = |flags: &[&str]| {
             let config = Config::load(&flags.iter().map(Into::into).collect::<Vec<_>>(), &[]).unwrap();
-            let (active, _factory) = ActivePolicy::start(&config, 1).unwrap();
+            let (active, _factory) = ActivePolicy::start(&config, 1, Runtime::inline()).unwrap();
             active.import_model("alps", saved);
             !active.learner.export_model().unwrap().is_empty()
         };

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::client::{Client, History, check_shed};
 use super::drive::Condition;
+use super::socket::Pipe;
 use super::traffic::{CLIENTS, Traffic};
 use super::wire::Dialect;
 use super::world::{Machine, World};
@@ -27,6 +28,8 @@ struct Run {
     world: Rc<World>,
     clients: Vec<Rc<RefCell<Client>>>,
     history: Rc<RefCell<History>>,
+    /// Connections that never read, and never finish a request.
+    stalled: Vec<Rc<RefCell<Pipe>>>,
     /// Otherwise nothing may be lost.
     has_faults: bool,
     /// How often each thing has happened.
@@ -51,12 +54,13 @@ impl Run {
             (Machine::new(seed, &arguments, random.usize(2..=4)).boot(None), Rc::default());
         let client = |client| {
             let dialect = [Dialect::Text, Dialect::Meta, Dialect::Binary][client % 3];
-            Rc::new(RefCell::new(Client::new(Traffic { client, dialect, keys: 400 }, Rc::clone(&history))))
+            Rc::new(RefCell::new(Client::new(Traffic { client, dialect, keys: 1200 }, Rc::clone(&history))))
         };
         let run = Self {
             clients: (0..CLIENTS).map(client).collect(),
             world,
             history,
+            stalled: Vec::new(),
             has_faults,
             seen: BTreeMap::new(),
         };
@@ -86,13 +90,13 @@ impl Run {
             0 => Condition::Short,
             1 => Condition::Slow(seconds(if self.has_faults { 1.0 } else { 0.02 })),
             _ if !self.has_faults => Condition::Healthy,
-            2 => Condition::Hung(elapsed() + seconds(4.0)),
+            2 | 7 => Condition::Hung(elapsed() + seconds(5.0)),
             3 => Condition::FailingReads(fastrand::f64()),
             4 => Condition::FailingWrites(fastrand::f64() * 1.5),
             5 => Condition::Corrupting(fastrand::f64() / 4.0),
             _ => Condition::FailingScans,
         };
-        world.set_drive(if fastrand::bool() { fault } else { Condition::Healthy });
+        world.set_drive(if fastrand::u8(..3) > 0 { fault } else { Condition::Healthy });
         match fastrand::u8(..40) {
             0..6 => {
                 self.some_clients().for_each(|mut client| client.stalled_until = elapsed() + seconds(2.0))
@@ -117,9 +121,28 @@ impl Run {
             15 if fastrand::bool() => self.flush(),
             16 if fastrand::bool() => return self.restart(false),
             17..19 => return self.restart(true),
+            19..22 if self.has_faults => self.stall_connections(),
+            22..25 => self.close_stalled(),
             _ => {}
         }
         self
+    }
+
+    fn stall_connections(&mut self) {
+        for _ in 0..fastrand::usize(..60) {
+            let keys: String = (0..200)
+                .map(|_| format!(" {}:{}", fastrand::usize(..CLIENTS), fastrand::u16(..500)))
+                .collect();
+            let upload = format!("set stalled 0 0 900000\r\n{}", "x".repeat(fastrand::usize(..100_000)));
+            let pipe = self.world.connect(64 << 10);
+            pipe.borrow_mut()
+                .write(if fastrand::u8(..8) == 0 { upload } else { format!("get{keys}\r\n") }.as_bytes());
+            self.stalled.push(pipe);
+        }
+    }
+
+    fn close_stalled(&mut self) {
+        self.stalled.drain(..).for_each(|pipe| pipe.borrow_mut().reset());
     }
 
     /// Lets every request end.
@@ -196,7 +219,8 @@ impl Run {
     fn check_rest(&mut self) {
         self.world.set_drive(Condition::Healthy);
         self.drain();
-        self.world.run_for(Duration::from_secs(3));
+        self.close_stalled();
+        self.world.run_for(Duration::from_secs(6));
         let (world, store) = (&self.world, &self.world.server.store);
         world.busy_steps.set(0);
         world.worker_steps.set(0);

@@ -222,14 +222,14 @@ fn no_write_waits_over_the_limit_whatever_the_device_does() {
         );
         world.set_drive(condition);
         for _ in 0..6000 {
-            let key = fastrand::usize(..1500);
+            let key = fastrand::usize(..2400);
             let (reply, took) = world.time(&set(&format!("k{key}"), &noise(15_000)(key)));
             assert!(
                 reply == "STORED\r\n" && took < MAX_WRITE_WAIT + MAX_WRITE_WAIT / 50,
                 "{condition:?}: {took:?}"
             );
         }
-        assert!(world.count_hits(0..1500, noise(15_000)) > 500);
+        assert!(world.count_hits(0..2400, noise(15_000)) > 500);
         assert_eq!(world.faults(Fault::Read) > 0, condition == Condition::FailingScans);
     }
 }
@@ -319,21 +319,23 @@ fn uploads_that_hold_the_excess_get_no_small_request_closed() {
     let world = boot("-m 64 --buffer-limit 2", 1);
     let upload = |number| {
         let pipe = world.connect(1 << 20);
-        pipe.borrow_mut().write(format!("set u{number} 0 0 1000000\r\n{}", "x".repeat(900_000)).as_bytes());
+        pipe.borrow_mut().write(format!("set u{number} 0 0 1000000\r\n{}", "x".repeat(30_000)).as_bytes());
         pipe
     };
-    let uploads: Vec<_> = (0..300).map(upload).collect();
+    let uploads: Vec<_> = (0..100).map(upload).collect();
     world.run_for(SECOND / 10);
-    assert!(world.server.connections.budget.used() > 2 << 20);
+    assert!(world.server.connections.budget.used() > 2_500_000);
     let (pipe, request, mut reply) = (world.connect(1 << 20), set("small", &"x".repeat(10_000)), Vec::new());
     world.worker_steps.set(0);
-    for half in request.as_bytes().chunks(request.len() - 100) {
-        pipe.borrow_mut().write(half);
+    for part in request.as_bytes().chunks(request.len() - 100) {
+        pipe.borrow_mut().write(part);
         world.run_for(2 * SECOND);
     }
     pipe.borrow_mut().read(usize::MAX, &mut reply);
-    assert!(reply == b"STORED\r\n" && uploads.iter().all(|pipe| !pipe.borrow().is_closed));
-    assert!(world.shed() > 0 && world.worker_steps.get() < 6000, "{}", world.worker_steps.get());
+    assert_eq!((&reply[..], world.shed(), world.worker_steps.get()), (&b"STORED\r\n"[..], 0, 2));
+    world.run_for(7 * SECOND);
+    assert!(world.shed() == 100 && uploads.iter().all(|pipe| !pipe.borrow().is_closed));
+    assert_eq!(world.server.connections.budget.used(), 0);
 }
 
 #[test]
@@ -357,9 +359,9 @@ fn a_restore_decompresses_the_values_on_flash_that_may_not_be_compressed() {
     for (flag, is_any_left) in [("--no-compress k1*", true), ("--compress off", false)] {
         let (world, value) = (boot("-m 8 --flash-file flash:128m", 2), words(8000));
         world.store_all(0..5000, value);
-        world.run_for(SECOND);
+        world.move_all_to_flash();
         let (usage, mut machine) = (world.server.store.usage(), world.machine.clone());
-        assert!(usage.flash_items > 1000 && usage.savings.items > 4000);
+        assert!(usage.flash_items == 5000 && usage.savings.items > 4000);
         machine.arguments += &format!(" {flag}");
         let world = machine.boot(Some(&world.save()));
         let (store, excluded) = (&world.server.store, world.server.config.uncompressed_keys().unwrap());

@@ -19,8 +19,9 @@ pub fn owner(key: &str) -> usize {
 
 /// Text that compresses, noise that does not, or a counter that is wide enough to move to flash.
 fn value(is_counter: bool) -> Bytes {
+    let limits = [10, 600, 600, 3000, 3000, 3000, 15_000, 15_000, 40_000];
     let len = fastrand::usize(
-        ..[10, 600, 3000, 3000, 15_000, 40_000, 150_000][fastrand::usize(..49).isqrt().abs_diff(6)],
+        ..if fastrand::u8(..20) == 0 { 150_000 } else { limits[fastrand::usize(..limits.len())] },
     );
     let bytes = match fastrand::u8(..3) {
         _ if is_counter => {

@@ -1,5 +1,5 @@
-//! The flash tier: values in a log of large segments, whose items stay in their shards. docs/flash.md has the
-//! design and the format.
+//! The flash tier: values in a log of large segments, whose items stay in their shards. docs/internals has
+//! the design and the format.
 //!
 //! ```text
 //! shard: coldest values ─▶ Writer ─▶ Log ─▶ Device     once written, a stub replaces each unchanged value

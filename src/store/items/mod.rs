@@ -21,7 +21,7 @@ use self::index::Index;
 use self::slot_set::SlotSet;
 use self::stub::{Stub, Stubs};
 use crate::memory::{PagedVec, PrefetchBatch};
-use crate::policy::{Residents, Slot};
+use crate::policy::{Residents, Slot, stable_hash};
 use crate::store::compress::format::Prefix;
 use crate::store::compress::{Dictionary, DictionaryUses, MIN_COMPRESSED_LEN};
 use crate::store::flash::Flash;
@@ -386,11 +386,6 @@ impl Items {
 #[inline(always)]
 fn hash_at(hasher: &Hasher, arena: &Arena, location: Location) -> u64 {
     hasher.hash(&arena.key(location))
-}
-
-/// The hash that a trace's keys have, so that a model trained on one knows them in the server.
-pub fn stable_hash(key: &[u8]) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(key)
 }
 
 impl Drop for Items {

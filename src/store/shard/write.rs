@@ -1,12 +1,12 @@
 //! Stores one item.
 
 use super::Shard;
-use crate::policy::{Micros, Policy, Residents, Slot, Write, WriteKind};
+use crate::policy::{Micros, Policy, Residents, Slot, Write, WriteKind, stable_hash};
 use crate::store::items::arena::measure;
 use crate::store::items::classes::slab_id;
 use crate::store::items::content::Content;
 use crate::store::items::header::{Header, Marks};
-use crate::store::items::{INDEX_SHARE, Items, NewItem, stable_hash};
+use crate::store::items::{INDEX_SHARE, Items, NewItem};
 use crate::store::locks::Locks;
 use crate::store::stats::tap::{Action, ShardStatus};
 use crate::store::{Expiry, FillTimer, Key, StoreError};

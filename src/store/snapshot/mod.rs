@@ -1,4 +1,4 @@
-//! The cache in a file, for a warm restart. docs/operations.md has the format.
+//! The cache in a file, for a warm restart. docs/internals/formats.md has the format.
 
 mod file;
 mod format;

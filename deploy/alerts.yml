@@ -51,6 +51,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The learner of {{ $labels.instance }} fails, so its model is getting old. Its log has the cause."
+      - alert: ForecachedThreadFailing
+        expr: |-
+          forecached_thread_up == 0
+          or increase(forecached_thread_panics_total[15m]) > 0
+          or increase(forecached_shard_resets_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A thread of {{ $labels.instance }} has panicked, or is stuck. Its log and /healthz say more."
       - alert: ForecachedFlashFailing
         expr: sum without (cause) (increase(forecached_flash_errors_total[10m])) > 0 or forecached_flash_stalled == 1
         labels: {severity: warning}

@@ -102,6 +102,22 @@ tests:
               summary: "The learner of ill fails, so its model is getting old. Its log has the cause."
   - interval: 1m
     input_series:
+      - {series: 'forecached_thread_up{instance="stuck",thread="worker-0"}', values: 0x40}
+      - {series: 'forecached_thread_up{instance="well",thread="worker-0"}', values: 1x40}
+      - {series: 'forecached_thread_panics_total{instance="ill",thread="compressor"}', values: 0+1x40}
+      - {series: 'forecached_shard_resets_total{instance="well"}', values: 2x40}
+    alert_rule_test:
+      - eval_time: 35m
+        alertname: ForecachedThreadFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: stuck, thread: worker-0}
+            exp_annotations:
+              summary: "A thread of stuck has panicked, or is stuck. Its log and /healthz say more."
+          - exp_labels: {severity: warning, instance: ill, thread: compressor}
+            exp_annotations:
+              summary: "A thread of ill has panicked, or is stuck. Its log and /healthz say more."
+  - interval: 1m
+    input_series:
       - {series: 'forecached_flash_errors_total{instance="ill",cause="write"}', values: 0+1x40}
       - {series: 'forecached_flash_errors_total{instance="well",cause="write"}', values: 2x40}
       - {series: 'forecached_flash_stalled{instance="hung"}', values: 1x40}

@@ -1,4 +1,4 @@
-//! The clock of the store and the server. A test can replace it on its own thread, with [`simulated`].
+//! The clock of the store and the server. A test can replace it on its own thread, with `simulated`.
 
 use std::time::{Duration, Instant, SystemTime};
 

@@ -14,7 +14,7 @@ use crate::common::{flash_file, median, print_header};
 
 use crate::load::{Generator, Load};
 
-use crate::speed::{Running, STANDARD};
+use crate::speed::{Case, Running, STANDARD, compare};
 
 const MEBIBYTES: usize = 64;
 const FLASH_MEBIBYTES: usize = 2048;
@@ -159,5 +159,23 @@ fn print_rows(
 ) -> Result<()> {
     let (theirs, ours) = (theirs?, ours?);
     names.iter().enumerate().for_each(|(row, name)| print(name, [theirs[row], ours[row]]));
+    Ok(())
+}
+
+/// The usual loads, whose values are too short to move, and two with values that could but need not.
+pub fn overhead(options: &Options) -> Result<()> {
+    let ([_, ours], (_file, option)) = (options.pair(), flash_file(FLASH_MEBIBYTES)?);
+    let flags = Vec::leak(vec!["-o", option.leak()]);
+    let movable =
+        |name, case: Case| Case { name, load: Load { keys: 300_000, value_len: 1000, ..case.load }, ..case };
+    let movable = [
+        movable("pipelines of 16, 1 KB values", STANDARD[1]),
+        movable("gets of 32 keys, 1 KB values", STANDARD[2]),
+    ];
+    print_header(&["load", "rate with flash, relative to without"]);
+    for &case in STANDARD[..3].iter().chain(&movable).filter(|case| case.name.contains(&options.only)) {
+        let rates = compare(&[case, Case { flags, ..case }].map(|case| (ours.clone(), case)), options)?;
+        println!("| {} | {:.3} |", case.name, rates[1] / rates[0]);
+    }
     Ok(())
 }

@@ -82,6 +82,8 @@ enum Table {
     Incompressible,
     /// The flash tier, against extstore
     Flash,
+    /// What a flash tier costs the hits in memory
+    FlashOverhead,
     /// Misses and memory when value sizes change
     Shifts,
     /// What the sampling of traffic costs
@@ -129,6 +131,7 @@ fn main() -> anyhow::Result<()> {
             Table::CompressedReads => compression::reads(&options)?,
             Table::Incompressible => compression::random_values(&options)?,
             Table::Flash => flash::against_extstore(&options)?,
+            Table::FlashOverhead => flash::overhead(&options)?,
             Table::Shifts => memory::shifts(&options)?,
             Table::Memory => memory::items_per_mebibyte(&options)?,
         }

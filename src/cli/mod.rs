@@ -37,7 +37,7 @@ enum Command {
     /// Serve memcached clients; the same as giving no command
     Serve(Box<Flags>),
     #[command(flatten)]
-    Tool(Tool),
+    Tool(Box<Tool>),
 }
 
 #[derive(Subcommand)]

@@ -43,7 +43,7 @@ fn seconds(limit: f64) -> Duration {
 impl Run {
     fn new(seed: u64) -> Self {
         // The seed's last digits choose the kind of server, so that any few in a row cover all.
-        let (has_faults, flash) = [(true, 16), (false, 256), (true, 0), (true, 32)][seed as usize % 4];
+        let (has_faults, flash) = [(true, 16), (false, 256), (true, 0), (true, 8)][seed as usize % 4];
         let policy = ["forecast", "lru", "forecast", "s3-fifo", "cacheus"][seed as usize % 5];
         let mut random = fastrand::Rng::with_seed(seed);
         let (memory, threads) = (if flash == 16 { 8 } else { 12 }, random.usize(1..=3));

@@ -6,7 +6,7 @@ from pathlib import Path
 import bmemcached
 import meta_memcache as meta
 import pytest
-from harness.server import Server
+from harness.server import PATIENCE, Server
 from pymemcache import serde
 from pymemcache.client.base import Client
 from pymemcache.exceptions import MemcacheClientError, MemcacheServerError
@@ -15,7 +15,7 @@ SCRIPTS = Path(__file__).with_name("clients")
 
 
 def output(*command, **options):
-    run = subprocess.run(command, capture_output=True, text=True, timeout=60, **options)
+    run = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
     assert run.returncode == 0, run.stdout + run.stderr
     return run.stdout
 

@@ -9,8 +9,10 @@ import urllib.parse
 from contextlib import ExitStack
 
 import yaml
-from harness.server import FORECACHED, ROOT, Server, free_port, http_get, running, wait_until
+from harness.server import FORECACHED, PATIENCE, ROOT, Server, http_get, wait_until
 from harness.wire import Wire
+
+from benches.applications.processes import free_port, serving
 
 DEPLOY = ROOT / "deploy"
 
@@ -35,7 +37,7 @@ def test_every_panel_and_alert_finds_its_data_in_prometheus(tmp_path):
         config = config.replace("forecached:9151", f"127.0.0.1:{server.http_port}")
         (tmp_path / "prometheus.yml").write_text(config.replace("alerts.yml", str(DEPLOY / "alerts.yml")))
         flags = [f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/data"]
-        with running(port, "prometheus", *flags, f"--web.listen-address=127.0.0.1:{port}"):
+        with serving(["prometheus", *flags, f"--web.listen-address=127.0.0.1:{port}"], port):
             wait_until(lambda: server.replay("kv:requests=50k") and has_data(queries[0]), 60)
             assert [query for query in queries if not has_data(query)] == []
 
@@ -104,8 +106,8 @@ def test_behind_twemproxy_a_lost_node_loses_only_its_own_keys(tmp_path):
 
         nodes = [start(node) for node in range(3)]
         flags = ["-a", "127.0.0.1", "-s", str(free_port()), "-o", tmp_path / "proxy.log"]
-        stack.enter_context(running(proxy, "nutcracker", "-c", tmp_path / "proxy.yml", *flags))
-        wire = stack.enter_context(Wire(socket.create_connection(("127.0.0.1", proxy), timeout=20)))
+        stack.enter_context(serving(["nutcracker", "-c", tmp_path / "proxy.yml", *flags], proxy))
+        wire = stack.enter_context(Wire(socket.create_connection(("127.0.0.1", proxy), timeout=PATIENCE)))
         write_all(b"-first")
         with nodes[0].connect() as direct:
             its_own = {key for key, _ in direct.get(*keys)}

@@ -9,8 +9,10 @@ import time
 from pathlib import Path
 
 import pytest
-from harness.server import FORECACHED, Server, failed_start, free_port, wait_until
+from harness.server import FORECACHED, PATIENCE, Server, failed_start, wait_until
 from harness.wire import Packet, Wire, numbered
+
+from benches.applications.processes import free_port
 
 COMMAND_LINES = {
     "the Docker image": ["--memory-limit=64", "--conn-limit=1024", "--threads=4"],
@@ -33,14 +35,16 @@ def test_only_root_looks_up_the_user():
     with open(FORECACHED, "rb") as program:
         # Run it by descriptor, since the user `nobody` may have no access to its directory.
         options = {"executable": f"/proc/self/fd/{program.fileno()}", "pass_fds": [program.fileno()]}
-        run = subprocess.run(command, capture_output=True, text=True, timeout=20, **options, **as_nobody)
+        run = subprocess.run(
+            command, capture_output=True, text=True, timeout=PATIENCE, **options, **as_nobody
+        )
     assert "cannot listen on /nonexistent/socket" in run.stderr
 
 
 def test_debians_command_line_runs_in_the_background(tmp_path):
     port, pid_file = free_port(), tmp_path / "pid"
     command = [FORECACHED, "-d", "-m", "64", "-p", str(port), "-u", "root", "-l", "127.0.0.1", "-P", pid_file]
-    subprocess.run([*command, "--http", "off"], capture_output=True, timeout=20, check=True)
+    subprocess.run([*command, "--http", "off"], capture_output=True, timeout=PATIENCE, check=True)
     pid = int(pid_file.read_text())
     try:
         with Wire(socket.create_connection(("127.0.0.1", port))) as wire:
@@ -112,7 +116,7 @@ def test_a_unix_socket(tmp_path):
         assert stat.S_IMODE(path.stat().st_mode) == 0o660
         pytest.raises(ConnectionRefusedError, server.connect)
         server.process.terminate()
-        assert server.process.wait(10) == 0 and not path.exists()
+        assert server.process.wait(PATIENCE) == 0 and not path.exists()
     path.write_text("mine")
     assert "no socket" in failed_start("-s", path) and path.read_text() == "mine"
 
@@ -146,7 +150,7 @@ def test_shutdown(command):
     with Server("-A") as server, server.connect() as wire:
         assert wire.ask(b"shutdown now") == b"CLIENT_ERROR invalid shutdown mode"
         wire.send(command + b"\r\n")
-        assert wire.is_closed() and server.process.wait(10) == 0
+        assert wire.is_closed() and server.process.wait(PATIENCE) == 0
 
 
 def test_a_prefix_delimiter_turns_detail_on():

@@ -7,7 +7,9 @@ import subprocess
 import time
 
 import pytest
-from harness.server import FORECACHED, Server, free_port, http_get, run, wait_until
+from harness.server import FORECACHED, Server, http_get, run, wait_until
+
+from benches.applications.processes import free_port
 
 HOSTILE = b"<script>document.title='x'</script>\"\\\x1b[31m\xff=1+1"
 

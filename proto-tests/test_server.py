@@ -7,7 +7,7 @@ import threading
 from pathlib import Path
 
 import pytest
-from harness.server import Server, failed_start, wait_until
+from harness.server import PATIENCE, Server, failed_start, wait_until
 from harness.wire import Packet, numbered
 
 pytestmark = pytest.mark.usefixtures("no_compression")
@@ -23,7 +23,7 @@ def test_without_an_address_it_serves_loopback_and_says_so(server):
 def test_a_signal_stops_it_cleanly(server, wire, stop):
     assert wire.set(b"a", b"1") == b"STORED"
     server.process.send_signal(stop)
-    assert server.process.wait(10) == 0
+    assert server.process.wait(PATIENCE) == 0
     assert wire.is_closed()
 
 

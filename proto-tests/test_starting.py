@@ -8,8 +8,10 @@ import time
 from pathlib import Path
 
 import pytest
-from harness.server import FORECACHED, MEMCACHED, Server, free_port, is_listening
+from harness.server import FORECACHED, MEMCACHED, PATIENCE, Server
 from harness.wire import Wire
+
+from benches.applications.processes import free_port, is_listening
 
 SLOPPY = [
     ["-m", "128", ">>", "/var/log/memcached.log", "2>&1"],
@@ -58,7 +60,7 @@ def test_what_is_ignored_is_logged():
 
 @pytest.mark.parametrize("words", [["simulat"], ["-v", "replay"]])
 def test_a_misspelt_or_misplaced_subcommand_is_an_error(words):
-    assert subprocess.run([FORECACHED, *words], capture_output=True, timeout=20).returncode == 2
+    assert subprocess.run([FORECACHED, *words], capture_output=True, timeout=PATIENCE).returncode == 2
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root changes its user")
@@ -99,7 +101,7 @@ def test_systemd_is_told_when_the_server_is_ready_and_when_it_stops(is_abstract,
     name = str(tmp_path / "notify")
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind("\0" * is_abstract + name)
-        systemd.settimeout(20)
+        systemd.settimeout(PATIENCE)
         monkeypatch.setenv("NOTIFY_SOCKET", "@" * is_abstract + name)
         with Server() as server:
             assert systemd.recv(100) == b"READY=1" and is_listening(server.port)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
-from harness.server import MEMCACHED, Server, wait_until
+from harness.server import MEMCACHED, PATIENCE, Server, wait_until
 from harness.wire import numbered
 from pymemcache.client.base import Client
 
@@ -179,7 +179,7 @@ def test_slow_writers_are_all_stored_and_a_quick_one_does_not_wait_for_them():
 
 def test_many_threads_that_write_large_values_are_never_refused():
     def write(thread):
-        client = Client(("127.0.0.1", server.port), default_noreply=False, timeout=30)
+        client = Client(("127.0.0.1", server.port), default_noreply=False, timeout=PATIENCE)
         stored = [client.set(f"{thread}:{number}", NOISE[:1_500_000]) for number in range(10)]
         client.close()
         return stored

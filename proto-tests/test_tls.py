@@ -7,9 +7,11 @@ import time
 
 import bmemcached
 import pytest
-from harness.server import Server, failed_start, free_port, wait_until
+from harness.server import Server, failed_start, wait_until
 from harness.wire import Wire
 from pymemcache.client.base import Client
+
+from benches.applications.processes import free_port
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Servers that last for one `with` block, and what Linux says that they used."""
+"""Servers that last for one `with` block, and what Linux says that they used. The wire tests share these."""
 
 import os
 import socket
@@ -16,7 +16,7 @@ START_SECONDS = 120
 Command = Sequence[str | Path]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Process:
     pid: int
     port: int
@@ -25,12 +25,20 @@ class Process:
         user, system = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
+    def resident_bytes(self) -> int:
+        return self._memory_bytes("VmRSS:")
+
     def peak_resident_bytes(self) -> int:
-        return int(Path(f"/proc/{self.pid}/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
+        return self._memory_bytes("VmHWM:")
+
+    def _memory_bytes(self, field: str) -> int:
+        return int(Path(f"/proc/{self.pid}/status").read_text().split(field)[1].split()[0]) * 1024
 
 
 def free_port() -> int:
-    with socket.create_server((HOST, 0)) as listener:
+    """Leaves the port in TIME_WAIT. For a minute Linux then gives it to nobody else who asks for any port."""
+    with socket.create_server((HOST, 0)) as listener, socket.create_connection(listener.getsockname()):
+        listener.accept()[0].close()
         return int(listener.getsockname()[1])
 
 

@@ -8,29 +8,29 @@ import subprocess
 import tempfile
 import time
 import urllib.request
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Self
+
+from benches.applications.processes import Process, free_port, is_listening
 
 from .wire import Wire
 
 ROOT = Path(__file__).parents[2]
 FORECACHED = str(ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release" / "forecached")
 MEMCACHED = os.environ.get("MEMCACHED", "memcached")
+# Only a broken server reaches this deadline, however busy the machine.
+PATIENCE = 60
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
-
-
-def wait_until(condition: Callable[[], object], seconds: float = 20) -> None:
-    deadline = time.monotonic() + seconds
+def wait_until(condition: Callable[[], object], seconds: float = PATIENCE) -> None:
+    started = time.monotonic()
     while not condition():
-        if time.monotonic() > deadline:
+        waited = time.monotonic() - started
+        if waited > seconds:
             raise TimeoutError(f"the condition did not come true in {seconds} s")
-        time.sleep(0.01)
+        # A long wait leaves the processor to others.
+        time.sleep(min(0.002 + waited / 4, 0.1))
 
 
 def run(*arguments: str | Path) -> Any:
@@ -46,35 +46,19 @@ def policies() -> list[str]:
 def http_get(port: int, path: str, host: str = "127.0.0.1") -> str:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", headers={"Host": host})
-    with direct.open(request, timeout=20) as reply:
+    with direct.open(request, timeout=PATIENCE) as reply:
         return str(reply.read().decode())
-
-
-def is_listening(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
-@contextmanager
-def running(port: int, *command: str | Path) -> Iterator[None]:
-    """Runs another server for the block, which starts once it listens."""
-    with subprocess.Popen(command) as process:
-        try:
-            wait_until(lambda: is_listening(port))
-            yield
-        finally:
-            process.kill()
 
 
 def failed_start(*flags: str | Path) -> str:
     """The error output of a start that must fail."""
     command: list[str | Path] = [FORECACHED, "-p", str(free_port()), "--http", "off", *flags]
-    ended = subprocess.run(command, capture_output=True, text=True, timeout=20)
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
     assert ended.returncode != 0 and "panicked" not in ended.stderr, ended.stderr
     return ended.stderr
 
 
-class Server:
+class Server(Process):
     def __init__(
         self,
         *flags: str | Path,
@@ -93,6 +77,7 @@ class Server:
             command += ["--http", f"127.0.0.1:{self.http_port}"]
         self._log = tempfile.NamedTemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen([*command, *flags], stderr=self._log)
+        self.pid = self.process.pid
 
     def __enter__(self) -> Self:
         try:
@@ -116,7 +101,7 @@ class Server:
 
     def stop(self, cause: int = signal.SIGTERM) -> int:
         self.process.send_signal(cause)
-        return self.process.wait(60)
+        return self.process.wait(PATIENCE)
 
     def signal_and_await(self, cause: int, message: str) -> None:
         before = self.log().count(message)
@@ -127,7 +112,7 @@ class Server:
         return run("replay", trace, "--server", self.address, *flags)
 
     def connect(self, port: int | None = None) -> Wire:
-        connection = socket.create_connection(("127.0.0.1", port or self.port), timeout=20)
+        connection = socket.create_connection(("127.0.0.1", port or self.port), timeout=PATIENCE)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return Wire(connection)
 
@@ -142,12 +127,13 @@ class Server:
         rows = (line.rsplit(" ", 1) for line in self.http("/metrics").splitlines() if line[0] != "#")
         return {name.removeprefix("forecached_"): float(value) for name, value in rows}
 
-    def _memory_bytes(self, field: str) -> int:
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(status.split(field)[1].split()[0]) * 1024
+    def cpu_share(self) -> float:
+        """The cores that it uses over the next second. A busy machine can only lower this."""
+        before, started = self.cpu_seconds(), time.monotonic()
+        time.sleep(1)
+        return (self.cpu_seconds() - before) / (time.monotonic() - started)
 
-    def peak_resident_bytes(self) -> int:
-        return self._memory_bytes("VmHWM:")
-
-    def resident_bytes(self) -> int:
-        return self._memory_bytes("VmRSS:")
+    def is_idle(self) -> bool:
+        """Whether no thread runs, or waits for a core."""
+        threads = Path(f"/proc/{self.pid}/task").iterdir()
+        return all(") R " not in (thread / "stat").read_text() for thread in threads)

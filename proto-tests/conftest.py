@@ -1,4 +1,5 @@
 import pytest
+from harness.faults import Faults, compile_library
 from harness.server import Server
 
 
@@ -12,6 +13,16 @@ def server():
 def wire(server):
     with server.connect() as wire:
         yield wire
+
+
+@pytest.fixture(scope="session")
+def fault_library(tmp_path_factory):
+    return compile_library(tmp_path_factory.mktemp("faults"))
+
+
+@pytest.fixture
+def faults(fault_library, tmp_path):
+    return Faults(fault_library, tmp_path / "faults")
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """No client can tell that a value is compressed."""
 
+import os
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -93,6 +94,28 @@ def test_many_slow_readers_of_a_compressed_value_hold_no_buffers():
         wait_until(lambda: list(wire.stats("conns").values()).count("conn_mwrite") == 20)
         assert server.metrics()["buffer_bytes"] < 200_000
         assert all(reader.line() and reader.line() == value for reader in readers)
+
+
+def test_others_are_served_during_an_append_to_a_huge_compressed_value():
+    value, keys = text(1, 1, 1000) * 100_000, [b"small:%d" % number for number in range(200)]
+    with Server("-m", "256", "-I", "128m", "-t", "2") as server, ExitStack() as stack:
+        # One of the others shares the appender's worker, and their keys are in every shard.
+        wire, *others = (stack.enter_context(server.connect()) for _ in range(3))
+        assert all(wire.set(key, b"v") == b"STORED" for key in keys)
+        assert wire.set(b"huge", value) == b"STORED"
+        # Nothing is compressed until memory is short.
+        wire.fill(b"noise:", 90, os.urandom(1_000_000))
+        wait_until(lambda: int(wire.stats()["compress_bytes_saved"]) > 80_000_000)
+
+        cpu_before, rounds = server.cpu_seconds(), 0
+        wire.send(b"append huge 0 0 1\r\n>\r\n")
+        while not wire.has_input():
+            assert all(len(other.get(*keys)) == len(keys) for other in others)
+            rounds += 1
+        # An append that takes no time to speak of holds up nobody either.
+        assert rounds >= 5 or server.cpu_seconds() - cpu_before < 0.05
+        assert wire.line() == b"STORED"
+        assert wire.get(b"huge") == [(b"huge", value + b">")]
 
 
 @pytest.mark.parametrize("flags", [["--compress", "off"], ["--no-compress", "page:*"], ["-M"]])

@@ -1,8 +1,6 @@
 """Many clients at once: no lost update, no second winner, no wrong or torn value."""
 
-import ctypes
 import os
-import platform
 import signal
 import socket
 import struct
@@ -12,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from harness.faults import allows_io_uring
 from harness.server import Server, policies
 from harness.soak import Soaker
 
@@ -82,22 +81,14 @@ def test_requests_that_arrive_together_each_get_their_own_replies(flags):
         assert quitter.reader.read() == b"MN\r\n"
 
 
-def allows_io_uring():
-    setup, single_issuer_and_deferred_tasks = 425, 1 << 12 | 1 << 13
-    parameters = (ctypes.c_uint32 * 30)(0, 0, single_issuer_and_deferred_tasks)
-    ring = ctypes.CDLL(None).syscall(setup, 1, parameters)
-    if ring >= 0:
-        os.close(ring)
-    return ring >= 0 and platform.machine() in ["x86_64", "aarch64"]
-
-
 @pytest.mark.parametrize("flags", [[], ["--no-io-uring"]])
 def test_a_worker_uses_io_uring_unless_the_system_or_the_flag_forbids_it(flags):
     with Server("-t", "1", *flags) as server, server.connect() as wire:
         assert wire.ask(b"mn") == b"MN"
         files = Path(f"/proc/{server.process.pid}/fd").iterdir()
         rings = sum("io_uring" in os.path.realpath(file) for file in files)
-        assert rings == (allows_io_uring() and not flags)
+        single_issuer_and_deferred_tasks = 1 << 12 | 1 << 13
+        assert rings == (allows_io_uring(single_issuer_and_deferred_tasks) and not flags)
 
 
 @pytest.mark.parametrize("policy", policies())

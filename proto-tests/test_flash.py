@@ -141,6 +141,21 @@ def test_clients_that_do_not_read_hold_no_more_than_the_buffer_limit(flash):
         assert server.peak_resident_bytes() < (8 + 12 + 20) << 20
 
 
+@pytest.mark.parametrize(("clients", "count", "length"), [(1, 1000, 600), (30, 40, 200_000)])
+def test_clients_that_do_not_read_cost_no_cpu(flash, clients, count, length):
+    keys = [b"key:%d" % number for number in range(count)]
+    with Server(*flash, "-o", "ext_item_age=0") as server, server.connect() as wire, ExitStack() as stack:
+        write(wire, range(count), length=length)
+        wait_until(lambda: stat(wire, "extstore_objects_used") == count)
+        for _ in range(clients):
+            stalled = stack.enter_context(server.connect(receive_buffer=4096))
+            # More than the kernel's send buffer can take.
+            stalled.send(b"get %b\r\n" % b" ".join(keys * (1 + 6_000_000 // (count * length))))
+        wait_until(lambda: stat(wire, "get_extstore") > 0)
+        wait_until(lambda: server.cpu_share() < 0.03, 5)
+        assert stat(wire, "curr_connections") > 1 and hits(wire, range(count), length=length) == count
+
+
 @pytest.mark.parametrize(
     "line",
     [

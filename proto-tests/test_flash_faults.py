@@ -1,18 +1,19 @@
 """A failing device, a crash or a stale snapshot costs hits, and never gives a wrong value."""
 
+import os
 import random
 import shutil
-import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
+from harness.faults import allows_io_uring
 from harness.flash import hits, write
 from harness.server import Server, wait_until
 from harness.soak import Soaker
 
 KEYS = range(5000)
+PAGE = 4096
 
 
 @pytest.fixture
@@ -21,15 +22,14 @@ def flags(tmp_path):
 
 
 @pytest.fixture
-def faulty(tmp_path, flags):
+def faulty(flags, faults):
     """A server, a connection, and a function that sets the device's faults."""
-    library, faults = tmp_path / "faults.so", tmp_path / "faults"
-    source = Path(__file__).parent / "harness" / "faults.c"
-    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source, "-ldl"], check=True)
-    wrapper = ["env", f"LD_PRELOAD={library}", f"FAULTS={faults}"]
-    with Server(*flags, "-t", "1", "--no-io-uring", wrapper=wrapper) as server, server.connect() as wire:
+    with (
+        Server(*flags, "-t", "1", "--no-io-uring", wrapper=faults.wrapper) as server,
+        server.connect() as wire,
+    ):
         write(wire, KEYS)
-        yield server, wire, faults.write_text
+        yield server, wire, faults.set
 
 
 def errors(server, cause):
@@ -92,13 +92,50 @@ def test_the_reads_of_a_multi_get_overlap(faulty):
     assert b"DELETED\r\n" in iter(wire.reader.readline, b"") and wire.line() == b"END"
 
 
-def test_a_file_that_is_cut_off_costs_its_items(tmp_path, flags):
-    with Server(*flags) as server, server.connect() as wire:
-        write(wire, KEYS)
-        (tmp_path / "flash").write_bytes(b"")
-        assert hits(wire, KEYS) < 2500 and "is a miss" in server.log()
-        write(wire, KEYS, version=1)
-        assert hits(wire, KEYS, version=1) == len(KEYS)
+# The damaged file, from its bytes now and before the last round of writes, and the error to expect.
+DAMAGE = {
+    "emptied": (lambda now, earlier: b"", "read"),
+    "cut within a record": (lambda now, earlier: now[: PAGE + 2000], "read"),
+    "zeroed": (lambda now, earlier: bytes(len(now)), "checksum"),
+    "overwritten": (lambda now, earlier: os.urandom(PAGE) * (len(now) // PAGE), "checksum"),
+    "shifted by a page": (lambda now, earlier: now[PAGE:] + now[:PAGE], "checksum"),
+    "rolled back": (lambda now, earlier: earlier, "checksum"),
+}
+WITH_IO_URING = pytest.mark.skipif(not allows_io_uring(), reason="this system forbids io_uring, or has none")
+
+
+@pytest.mark.parametrize(
+    ("reader", "damage"),
+    [
+        *(pytest.param("io_uring", damage, marks=WITH_IO_URING) for damage in DAMAGE),
+        ("threads", "emptied"),
+        ("threads", "cut within a record"),
+    ],
+)
+def test_a_damaged_file_costs_the_items_in_it_and_no_others(tmp_path, flags, faults, reader, damage):
+    def move_to_flash(version):
+        write(wire, keys, version)
+        assert wire.ask(b"extstore item_age 0") == b"OK"
+        wait_until(lambda: server.metrics()["flash_items"] == len(keys))
+        assert wire.ask(b"extstore item_age 1000") == b"OK"
+        return file.read_bytes()
+
+    (damaged, cause), file, keys = DAMAGE[damage], tmp_path / "flash", range(500)
+    flags += ["-o", "ext_recache_rate=0", *["--no-io-uring"] * (reader == "threads")]
+    with Server(*flags, wrapper=faults.wrapper) as server, server.connect() as wire:
+        earlier, now = move_to_flash(0), move_to_flash(1)
+        # With preadv failing, a hit proves that the read went through io_uring.
+        faults.set("fail-read" if reader == "io_uring" else "")
+        assert hits(wire, keys, version=1) == server.metrics()["flash_hits_total"] == len(keys)
+        faults.set()
+
+        write(wire, range(500, 600))
+        file.write_bytes(damaged(now, earlier))
+        assert hits(wire, keys, version=1) == 0 and hits(wire, range(500, 600)) == 100
+        assert errors(server, cause) == server.metrics()["flash_lost_items_total"] == len(keys)
+        assert "is a miss" in server.log()
+        write(wire, KEYS, version=2)
+        assert hits(wire, KEYS, version=2) == len(KEYS)
 
 
 def test_a_restart_keeps_the_flash_and_an_old_snapshot_brings_nothing_back(tmp_path, flags):
@@ -115,16 +152,35 @@ def test_a_restart_keeps_the_flash_and_an_old_snapshot_brings_nothing_back(tmp_p
         assert hits(wire, KEYS) == 0 and "have been used since" in server.log()
 
 
-def test_no_old_value_returns_after_a_kill_at_any_moment(flags):
-    draw = random.Random(1)
-    for version in range(1, 9):
-        with Server(*flags) as server, server.connect() as wire:
-            assert hits(wire, KEYS, version - 1) in (0, len(KEYS))
-            write(wire, KEYS, version)
-            # During the writer's last batches, or during the save.
-            if version % 2:
-                server.process.terminate()
-            time.sleep(draw.random() * 0.05)
+@pytest.mark.parametrize("moment", ["while serving", "before the seal", "during the save", "at random"])
+def test_a_stop_keeps_every_value_and_after_a_kill_no_old_one_returns(tmp_path, flags, faults, moment):
+    def start():
+        return Server(*flags, wrapper=faults.wrapper)
+
+    with start() as server, server.connect() as wire:
+        write(wire, KEYS)
+        assert server.stop() == 0
+    with start() as server, server.connect() as wire:
+        assert hits(wire, KEYS) == len(KEYS) and server.metrics()["flash_hits_total"] > 2000
+        write(wire, KEYS, version=1)
+        if moment == "before the seal":
+            faults.set("hang-write")
+            server.process.terminate()
+            assert wire.is_closed()
+        elif moment == "during the save":
+            faults.kill_during_the_save(server, tmp_path / "snapshot")
+        elif moment == "at random":
+            server.process.terminate()
+            time.sleep(random.random() * 0.05)
+    faults.set()
+    is_saved = (tmp_path / "snapshot").exists()
+    assert not is_saved or moment == "at random"
+    with start() as server, server.connect() as wire:
+        assert hits(wire, KEYS, version=1) == len(KEYS) * is_saved
+        write(wire, KEYS, version=2)
+        assert server.stop() == 0
+    with start() as server, server.connect() as wire:
+        assert hits(wire, KEYS, version=2) == len(KEYS)
 
 
 def test_a_soak_through_a_full_flash_sees_no_wrong_value(tmp_path):

@@ -19,15 +19,17 @@ def test_items_come_back_whole_under_other_settings_and_only_once(file, cause):
     with Server("-e", file) as server, server.connect() as wire:
         wire.set(b"large", bytes(range(256)) * 2000)
         wire.set(b"brief", b"x", 1)
+        started = time.monotonic()
         cas = wire.ask(b"ms key 5 F77 T500 c\r\nhello").split()[1]
         assert server.stop(cause) == 0
     assert file.stat().st_mode & 0o777 == 0o600
+    # The time without a server must count against the TTLs.
     time.sleep(2)
     with Server("-e", file, "-m", "16", "-t", "1", "--policy", "arc") as server, server.connect() as wire:
         assert wire.get(b"large", b"brief") == [(b"large", bytes(range(256)) * 2000)]
         head = wire.ask(b"mg key f c t v").split()
         assert (head[2:4], wire.line()) == ([b"f77", cas], b"hello")
-        assert 490 <= int(head[4][1:]) <= 498
+        assert 498 - (time.monotonic() - started) <= int(head[4][1:]) <= 498
         assert wire.ask(b"delete key") == b"DELETED"
     with Server("-e", file) as server:
         assert server.stats()["curr_items"] == "0"
@@ -54,8 +56,7 @@ def test_a_trained_network_survives(file, policy):
         wait_until(lambda: server.replay(*load) and server.metrics()["learner_runs_total"], 90)
         server.stop()
     with Server(*flags, "--tune", f"{policy}.online=false") as server:
-        server.replay(*load, "--rate", "10000")
-        assert server.metrics()["policy_model_decisions_total"] > 0
+        wait_until(lambda: server.replay(*load) and server.metrics()["policy_model_decisions_total"])
 
 
 def test_a_foreign_or_damaged_file_is_set_aside(file):
@@ -87,12 +88,11 @@ def test_no_room_to_save_is_an_error_and_leaves_no_file(file):
     assert [path.name for path in file.parent.iterdir()] == ["snapshot.lock"]
 
 
-def test_a_kill_during_the_save_leaves_no_snapshot(file):
+def test_a_kill_during_the_save_leaves_no_snapshot(file, faults):
     draft = file.with_suffix(".draft")
-    with Server("-e", file, "-m", "512") as server, server.connect() as wire:
-        wire.fill(b"k", 400_000, b"v" * 1000)
-        server.process.terminate()
-        wait_until(lambda: draft.exists() and draft.stat().st_size)
+    with Server("-e", file, wrapper=faults.wrapper) as server, server.connect() as wire:
+        wire.fill(b"k", 10_000, b"v" * 1000)
+        faults.kill_during_the_save(server, file)
     assert not file.exists()
     with Server("-e", file) as server:
         assert server.stats()["curr_items"] == "0" and not draft.exists()

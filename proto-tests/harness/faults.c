@@ -1,5 +1,6 @@
-/* Preloaded into a server, to make its reads and writes of flash fail or hang. The file that FAULTS names holds
- * the words "fail-read", "hang-read", "fail-write", "hang-write", "slow-write" or "lose-write". */
+/* Preloaded into a server, to make its reads and writes of flash fail or hang, or its snapshot hang. The file
+ * that FAULTS names holds the words "fail-read", "hang-read", "fail-write", "hang-write", "slow-write",
+ * "lose-write" or "hang-save". Reads through io_uring do not pass here. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -33,4 +34,10 @@ ssize_t pwritev(int fd, const struct iovec *buffers, int count, off_t offset) {
     if (is_on("fail-write")) return errno = ENOSPC, -1;
     if (is_on("lose-write")) return buffers[0].iov_len;
     return ((transfer)dlsym(RTLD_NEXT, "pwritev"))(fd, buffers, count, offset);
+}
+
+/* A socket has no position and the log is short, so only a snapshot gets this far. */
+ssize_t write(int fd, const void *bytes, size_t length) {
+    while (lseek(fd, 0, SEEK_CUR) > 1 << 20 && is_on("hang-save")) usleep(10000);
+    return ((ssize_t (*)(int, const void *, size_t))dlsym(RTLD_NEXT, "write"))(fd, bytes, length);
 }

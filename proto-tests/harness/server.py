@@ -83,13 +83,12 @@ class Server(Process):
         try:
             wait_until(self._is_ready)
         except BaseException:
-            self.process.kill()
+            self.kill()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.process.kill()
-        self.process.wait()
+        self.kill()
         assert "panicked" not in self.log(), self.log()
 
     def _is_ready(self) -> bool:
@@ -98,6 +97,10 @@ class Server(Process):
 
     def log(self) -> str:
         return Path(self._log.name).read_text()
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
 
     def stop(self, cause: int = signal.SIGTERM) -> int:
         self.process.send_signal(cause)
@@ -111,8 +114,10 @@ class Server(Process):
     def replay(self, trace: str, *flags: str) -> Any:
         return run("replay", trace, "--server", self.address, *flags)
 
-    def connect(self, port: int | None = None) -> Wire:
+    def connect(self, port: int | None = None, receive_buffer: int = 0) -> Wire:
         connection = socket.create_connection(("127.0.0.1", port or self.port), timeout=PATIENCE)
+        if receive_buffer:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, receive_buffer)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return Wire(connection)
 

@@ -1,5 +1,6 @@
 """One connection, with no client library in between."""
 
+import select
 import socket
 import struct
 from dataclasses import dataclass
@@ -87,6 +88,10 @@ class Wire:
     def exchange(self, request: Packet) -> Packet:
         self.send(request.encode())
         return self.packet()
+
+    def has_input(self) -> bool:
+        """Does not see what an earlier read has buffered."""
+        return bool(select.select([self.socket], [], [], 0)[0])
 
     def is_closed(self) -> bool:
         try:

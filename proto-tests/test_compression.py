@@ -1,33 +1,55 @@
 """No client can tell that a value is compressed."""
 
+import itertools
 import os
 import re
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
-from harness.server import Server, wait_until
+from harness.server import PATIENCE, Server, wait_until
 from harness.values import text
 from harness.wire import Packet
 
 SIZES = {b"page:small": 500, b"page:inline": 16_000, b"page:large": 900_000}
 
 
+def numbers(wire):
+    return {name: int(value) for name, value in wire.stats().items() if value.isdigit()}
+
+
+def write_pages(wire, pages):
+    """They are large and few, because on a busy machine the compressor gives up its core after each."""
+    wire.send(b"".join(b"set page:%d 0 0 10000 noreply\r\n%b\r\n" % (n, text(1, n, 10_000)) for n in pages))
+
+
+def await_compressor(wire):
+    """It has nothing to do while a third of the memory is free."""
+
+    def has_caught_up():
+        stats = numbers(wire)
+        plain_items = stats["curr_items"] - stats["compressed_items"]
+        return stats["bytes"] < 0.7 * stats["limit_maxbytes"] or plain_items < 20
+
+    wait_until(has_caught_up)
+
+
 def press(wire, until):
-    """Writes pages, slowly enough for the compressor, until its stats say so."""
-    for start in range(0, 200_000, 200):
-        requests = (
-            b"set page:%d 0 0 1000 noreply\r\n%b\r\n" % (n, text(1, n, 1000))
-            for n in range(start, start + 200)
-        )
-        wire.send(b"".join(requests))
-        time.sleep(0.02)
-        stats = wire.stats()
-        if until({name: int(value) for name, value in stats.items() if value.isdigit()}):
+    """Writes pages, no faster than they are compressed, until the stats say so."""
+    for start in range(0, 20_000, 20):
+        write_pages(wire, range(start, start + 20))
+        await_compressor(wire)
+        if until(stats := numbers(wire)):
             return
-        wait_until(lambda: int(wire.stats()["compress_backlog"]) < 1000)
     raise AssertionError(stats)
+
+
+def press_until_compressed(wire, value):
+    """The pages account for no more of the savings than their own length."""
+    press(
+        wire,
+        lambda stats: stats["compress_bytes_saved"] > 10_000 * stats["compressed_items"] + len(value) / 2,
+    )
 
 
 def replies(server, wire):
@@ -42,7 +64,7 @@ def replies(server, wire):
 
 
 def test_every_reply_is_as_for_a_plain_value_also_after_a_restart(tmp_path):
-    flags = ["-m", "16", "-e", tmp_path / "snapshot"]
+    flags = ["-m", "8", "-e", tmp_path / "snapshot"]
     with Server(*flags) as server, server.connect() as wire:
         for key, size in SIZES.items():
             wire.ask(b"set %b 5 1000 %d\r\n%b" % (key, size, text(1, size, size)))
@@ -50,10 +72,10 @@ def test_every_reply_is_as_for_a_plain_value_also_after_a_restart(tmp_path):
         press(
             wire,
             lambda stats: (
-                stats["curr_items"] > 40_000 and stats["compressed_items"] > 0.98 * stats["curr_items"]
+                stats["curr_items"] > 2000 and stats["compressed_items"] > 0.98 * stats["curr_items"]
             ),
         )
-        assert server.metrics()['family_compression_ratio{family="page:*"}'] > 4
+        wait_until(lambda: server.metrics().get('family_compression_ratio{family="page:*"}', 0) > 4)
         assert replies(server, wire) == plain
         items = wire.stats()["curr_items"]
         assert server.stop() == 0
@@ -75,10 +97,9 @@ def test_a_large_value_is_whole_for_a_slow_reader_that_pipelines_and_quits():
     value = text(1, 1, 7_000_000)
     with Server("-m", "16", "-I", "8m") as server, server.connect() as wire:
         wire.set(b"large", value)
-        press(wire, lambda stats: stats["curr_items"] > 4500)
-        wait_until(lambda: int(wire.stats()["compress_bytes_saved"]) > 5_000_000)
+        press_until_compressed(wire, value)
         wire.send(b"get large large\r\nmn\r\nquit\r\n")
-        time.sleep(0.2)
+        wait_until(lambda: "conn_mwrite" in server.stats("conns").values())
         assert wire.reader.read() == b"VALUE large 0 7000000\r\n%b\r\n" % value * 2 + b"END\r\nMN\r\n"
 
 
@@ -86,13 +107,13 @@ def test_many_slow_readers_of_a_compressed_value_hold_no_buffers():
     value = text(1, 1, 6_000_000)
     with Server("-m", "16", "-I", "6m") as server, server.connect() as wire, ExitStack() as stack:
         wire.set(b"large", value)
-        press(wire, lambda stats: stats["curr_items"] > 5500)
-        wait_until(lambda: int(wire.stats()["compress_bytes_saved"]) > 4_500_000)
+        press_until_compressed(wire, value)
         readers = [stack.enter_context(server.connect()) for _ in range(20)]
         for reader in readers:
             reader.send(b"get large\r\n")
         wait_until(lambda: list(wire.stats("conns").values()).count("conn_mwrite") == 20)
-        assert server.metrics()["buffer_bytes"] < 200_000
+        # The plain value counts too, until the compressor has finished its batch.
+        wait_until(lambda: server.metrics()["buffer_bytes"] < 200_000)
         assert all(reader.line() and reader.line() == value for reader in readers)
 
 
@@ -120,9 +141,24 @@ def test_others_are_served_during_an_append_to_a_huge_compressed_value():
 
 @pytest.mark.parametrize("flags", [["--compress", "off"], ["--no-compress", "page:*"], ["-M"]])
 def test_it_can_be_turned_off(flags):
-    with Server("-m", "8", *flags) as server, server.connect() as wire:
-        press(wire, lambda stats: stats["evictions"] + stats["store_no_memory"] > 5000)
-        assert wire.stats()["compressed_items"] == wire.stats()["compress_dictionaries"] == "0"
+    def has_control_compressed():
+        start = next(starts)
+        for wire in (tested, control):
+            write_pages(wire, range(start, start + 100))
+        stats = numbers(tested)
+        return (
+            stats["evictions"] + stats["store_no_memory"] > 500 and numbers(control)["compressed_items"] > 100
+        )
+
+    starts = itertools.count(0, 100)
+    with (
+        Server("-m", "8", *flags) as server,
+        Server("-m", "8") as other,
+        server.connect() as tested,
+        other.connect() as control,
+    ):
+        wait_until(has_control_compressed)
+        assert tested.stats()["compressed_items"] == tested.stats()["compress_dictionaries"] == "0"
 
 
 def test_no_write_is_lost_to_the_compressor_without_cas_numbers():
@@ -142,13 +178,16 @@ def test_no_write_is_lost_to_the_compressor_without_cas_numbers():
 
 
 def test_replay_plays_a_users_records(tmp_path):
+    def has_compressed_both_kinds():
+        trace = f"zipf:keys=50k,requests=100,alpha=0.1,seed={next(seeds)}"
+        server.replay(trace, "--values", *map(str, tmp_path.iterdir()))
+        await_compressor(wire)
+        metrics = server.metrics()
+        ratios = [ratio for name, ratio in metrics.items() if 'compression_ratio{family="app:kind' in name]
+        return len(ratios) == 2 and min(ratios) > 2
+
     for kind in (1, 2):
-        (tmp_path / f"kind{kind}.jsonl").write_bytes(b"\n".join(text(kind, n, 800) for n in range(5000)))
-    with Server("-m", "8") as server:
-        server.replay(
-            "zipf:keys=50k,requests=60k", "--rate", "20000", "--values", *map(str, tmp_path.iterdir())
-        )
-        ratios = [
-            ratio for name, ratio in server.metrics().items() if 'compression_ratio{family="app:kind' in name
-        ]
-        assert len(ratios) == 2 and min(ratios) > 2
+        (tmp_path / f"kind{kind}.jsonl").write_bytes(b"\n".join(text(kind, n, 5000) for n in range(500)))
+    seeds = itertools.count()
+    with Server("-m", "8") as server, server.connect() as wire:
+        wait_until(has_compressed_both_kinds, 2 * PATIENCE)

@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from statistics import mean
 
 import pytest
 from harness.faults import allows_io_uring
@@ -15,7 +16,7 @@ from harness.server import Server, policies
 from harness.soak import Soaker
 
 CLIENTS = 6
-SOAK_SECONDS = float(os.environ.get("SOAK_SECONDS", 24))
+SOAK_SECONDS = float(os.environ.get("SOAK_SECONDS", 0))
 
 
 def run_concurrently(server, work):
@@ -103,20 +104,21 @@ def test_a_value_that_is_evicted_while_it_is_sent_arrives_whole(policy):
             writer.fill(b"other", 400, b"x" * 100_000)
             assert server.metrics()["evictions_total"] > 0
             assert start + slow.reader.read(len(value) - 1000) == value
-        assert min(run_concurrently(server, lambda _, number: Soaker(server, number).run(1))) > 0
+        assert min(run_concurrently(server, lambda _, number: Soaker(server, number).run(150))) > 0
 
 
-@pytest.mark.timeout(SOAK_SECONDS + 120)
+@pytest.mark.timeout(SOAK_SECONDS + 400)
 def test_a_soak_reads_only_right_values_in_flat_memory():
+    """It is 24 rounds long, and goes on until SOAK_SECONDS have passed."""
     with Server("-m", "16") as server, ThreadPoolExecutor(CLIENTS) as pool:
-        clients = [pool.submit(Soaker(server, number).run, SOAK_SECONDS) for number in range(CLIENTS)]
-        resident, insight = [], []
-        for _ in range(24):
-            time.sleep(SOAK_SECONDS / 24)
+        clients, resident, insight = [Soaker(server, number) for number in range(CLIENTS)], [], []
+        deadline = time.monotonic() + SOAK_SECONDS
+        while len(resident) < 24 or time.monotonic() < deadline:
+            hits, metrics = sum(pool.map(lambda client: client.run(250), clients)), server.metrics()
             resident.append(server.resident_bytes() / (1 << 20))
-            insight.append(server.metrics()["insight_memory_bytes"] / (1 << 20))
-        hits, metrics = sum(client.result() for client in clients), server.metrics()
-    middle, last = (sum(resident[start : start + 8]) / 8 for start in [8, 16])
+            insight.append(metrics["insight_memory_bytes"] / (1 << 20))
+    third = len(resident) // 3
+    middle, last = mean(resident[third:-third]), mean(resident[-third:])
     print(f"{hits} hits checked; {middle:.1f} MiB resident, then {last:.1f}; at most {max(resident):.1f}")
     assert hits > 0 and metrics["evictions_total"] > 0 and metrics["expirations_total"] > 0
     assert metrics["compressed_items"] > 0 and metrics["compress_dictionaries"] > 0

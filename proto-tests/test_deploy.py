@@ -79,6 +79,8 @@ def test_behind_twemproxy_a_lost_node_loses_only_its_own_keys(tmp_path):
         free_port(),
     )
     config = (DEPLOY / "twemproxy.yml").read_text().replace(":22121", f":{proxy}")
+    # On a busy machine a slow node must not pass for a lost one.
+    config = re.sub(r"timeout: \d+", f"timeout: {PATIENCE * 1000}", config)
     (tmp_path / "proxy.yml").write_text(
         re.sub(r":1121([123]):", lambda found: f":{ports[int(found[1]) - 1]}:", config)
     )

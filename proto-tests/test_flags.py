@@ -5,7 +5,6 @@ import signal
 import socket
 import stat
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
@@ -160,11 +159,12 @@ def test_a_prefix_delimiter_turns_detail_on():
 
 
 def test_only_an_idle_connection_times_out():
-    with Server("-o", "idle_timeout=2") as server, server.connect() as idle, server.connect() as busy:
-        wait_until(lambda: busy.stats()["idle_kicks"] == "1")
-        assert idle.is_closed()
-        time.sleep(0.5)
-        assert busy.stats()["idle_kicks"] == "1"
+    # The busy one is the older, so its first deadline passes no later than the idle one's.
+    with Server("-t", "1", "-o", "idle_timeout=3") as server, server.connect() as busy:
+        assert busy.ask(b"mn") == b"MN"
+        with server.connect() as idle:
+            wait_until(lambda: busy.stats()["idle_kicks"] == "1")
+            assert idle.is_closed() and busy.stats()["idle_kicks"] == "1"
 
 
 def test_a_connection_over_the_limit_can_wait():

@@ -45,8 +45,8 @@ def test_while_writes_fail_memory_evicts_and_flash_still_serves(faulty, fault, c
     assert (
         "WARN" in server.log() and hits(wire, range(2000)) == 2000 and hits(wire, range(9900, 10_000)) == 100
     )
-    set_faults("")
     written = server.metrics()["flash_written_items_total"]
+    set_faults("")
     wait_until(lambda: server.metrics()["flash_written_items_total"] > written)
     wait_until(lambda: write(wire, range(10_000, 13_000)) or hits(wire, range(10_000, 13_000)) == 3000)
 
@@ -186,7 +186,7 @@ def test_a_stop_keeps_every_value_and_after_a_kill_no_old_one_returns(tmp_path, 
 def test_a_soak_through_a_full_flash_sees_no_wrong_value(tmp_path):
     files = [f"--flash-file={tmp_path}/{name}:4m" for name in "ab"]
     with Server("-m", "8", *files) as server, ThreadPoolExecutor(4) as pool:
-        assert sum(pool.map(lambda number: Soaker(server, number).run(10), range(4))) > 1000
+        assert sum(pool.map(lambda number: Soaker(server, number).run(3000), range(4))) > 1000
         metrics = server.metrics()
         assert metrics["flash_hits_total"] > 500 and metrics["flash_rewritten_items_total"] > 0
         assert metrics["flash_lost_items_total"] == 0 and server.peak_resident_bytes() < (8 + 12 + 20) << 20

@@ -1,5 +1,6 @@
 """The learned policies under live traffic, beside the simulator."""
 
+import random
 import subprocess
 
 import pytest
@@ -42,19 +43,37 @@ def test_a_wrong_model_file_stops_the_start(tmp_path):
     assert "notes.onnx" in message and "ONNX" in message
 
 
+def miss_ratio_in_lockstep(server, keys, value):
+    """A policy asks its learner only a few evictions ahead, and decides alone if the answer is late."""
+    misses = 0
+    with server.connect() as wire:
+        for key in keys:
+            if not wire.get(key):
+                assert wire.set(key, value) == b"STORED"
+                misses += 1
+                if misses % 4 == 0:
+                    wait_until(lambda: server.is_blocked("learner"))
+    return misses / len(keys)
+
+
 @pytest.mark.parametrize("policy", ["raven", "caris"])
 def test_a_model_trained_ahead_decides_in_the_server_as_in_the_simulator(policy, tmp_path):
-    model, trace = tmp_path / "model", "zipf:keys=10k,requests=16k"
-    command = [FORECACHED, "train", policy, f"{trace},seed=1", "--size", "500", "--out", model]
-    assert b"Wrote" in subprocess.check_output(command)
+    model, trace = tmp_path / "model", tmp_path / "trace"
+    command = [FORECACHED, "train", policy, "zipf:keys=10k,requests=16k,seed=1", "--size", "500"]
+    assert b"Wrote" in subprocess.check_output([*command, "--out", model])
+    ranks = range(1, 10_001)
+    keys = [
+        b"key:%d" % rank for rank in random.Random(1).choices(ranks, [rank**-0.9 for rank in ranks], k=16_000)
+    ]
+    trace.write_bytes(b"\n".join(keys))
     flags = ["--policy", policy, "--model", model, "--tune", f"{policy}.online=false"]
     with Server(*flags, "-m", "8", "--learner-cpu", "1") as server:
-        live = server.replay(trace, "--value-size", "15000", "--rate", "3000")
+        live = miss_ratio_in_lockstep(server, keys, random.randbytes(15_000))
         metrics = server.metrics()
     size = ["--size", str(int(metrics["items"]))]
     simulated = run("simulate", trace, *flags, *size)["miss_ratio"]
     assert simulated < 0.97 * run("simulate", trace, "--policy", "lru", *size)["miss_ratio"]
-    assert 1 - live["hit_ratio"] == pytest.approx(simulated, rel=0.05)
+    assert live == pytest.approx(simulated, rel=0.05)
     assert metrics["policy_model_decisions_total"] > 0.7 * metrics["policy_decisions_total"] > 0
 
 

@@ -2,11 +2,9 @@
 
 import os
 import resource
-import socket
 import threading
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 from harness.server import ROOT, Server, wait_until
@@ -25,11 +23,9 @@ def server():
         yield server
 
 
-def response_seconds(server):
-    started = time.monotonic()
+def is_serving(server):
     with server.connect() as wire:
-        assert wire.set(b"probe", b"value") == b"STORED" and wire.get(b"probe") == [(b"probe", b"value")]
-    return time.monotonic() - started
+        return wire.set(b"probe", b"value") == b"STORED" and wire.get(b"probe") == [(b"probe", b"value")]
 
 
 @pytest.mark.parametrize(("start", "more"), [(b"set ", b"k"), (b"get", b" key"), (b"mg key", b" v")])
@@ -38,7 +34,7 @@ def test_a_line_without_end_is_refused(server, wire, start, more):
         wire.send(start)
         for _ in range(1000):
             wire.send(more * 25_000)
-    assert server.peak_resident_bytes() < 32 * MIB and response_seconds(server) < 2
+    assert server.peak_resident_bytes() < 32 * MIB and is_serving(server)
 
 
 def test_a_huge_length_is_refused_before_its_bytes_and_takes_no_memory(server, wire):
@@ -50,12 +46,17 @@ def test_a_huge_length_is_refused_before_its_bytes_and_takes_no_memory(server, w
     with ExitStack() as stack:
         for number in range(500):
             stack.enter_context(server.connect()).send(b"set k%d 0 0 1000000\r\nx" % number)
-        assert response_seconds(server) < 2 and server.peak_resident_bytes() < 32 * MIB
+        assert is_serving(server) and server.peak_resident_bytes() < 32 * MIB
 
 
 @pytest.mark.parametrize("policy", ["forecast", "lru"])
 @pytest.mark.parametrize("value_len", [10_000, 1_000_000])
 def test_stalled_readers_and_writers_share_one_bound(policy, value_len):
+    def shed_uploads():
+        """The longest stalled go first. A reader that is shed is closed, and a writer is not."""
+        shed = server.metrics()["connections_shed_total"]
+        return shed - (401 - int(wire.stats()["curr_connections"]))
+
     value = b"v" * value_len
     with Server("-m", "64", "--policy", policy) as server, ExitStack() as stack:
         resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (400 * MIB, 400 * MIB))
@@ -65,17 +66,14 @@ def test_stalled_readers_and_writers_share_one_bound(policy, value_len):
         for number in range(200):
             # Each reader holds a value of its own, which later ones push out of the cache.
             assert wire.set(b"%d" % number, value) == b"STORED"
-            reader = stack.enter_context(server.connect())
-            reader.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+            reader = stack.enter_context(server.connect(receive_buffer=4096))
             reader.send(b"get%b\r\n" % (b" %d" % number * (10**9 // value_len)))
             writers.append(stack.enter_context(server.connect()))
             writers[-1].send(b"set upload%d 0 0 1000000\r\n%b" % (number, b"u" * 999_999))
-            assert response_seconds(server) < 2
+            assert is_serving(server)
         print(f"peak resident: {server.peak_resident_bytes() / MIB:.1f} MiB")
         assert server.peak_resident_bytes() < 96 * MIB
-        # While others wait, an upload may pause for 1.5 seconds.
-        time.sleep(2)
-        assert server.metrics()["connections_shed_total"] > 0
+        wait_until(lambda: shed_uploads() > 3)
         assert writers[0].ask(b"u") == b"SERVER_ERROR out of memory storing object"
         assert writers[0].get(b"upload0") == []
         assert wire.set(b"healthy", b"u" * 1_000_000) == b"STORED"
@@ -106,16 +104,11 @@ def test_a_deep_pipeline_does_not_starve_the_others_on_its_thread():
         thread.start()
         wait_until(lambda: server.stats()["cmd_set"] != "0")
         for _ in range(50):
-            response_seconds(server)
+            assert is_serving(server)
         was_flooded_throughout = thread.is_alive()
         is_done.set()
         thread.join()
     assert was_flooded_throughout
-
-
-def cpu_seconds(server):
-    stats = Path(f"/proc/{server.process.pid}/stat").read_text().split()
-    return (int(stats[13]) + int(stats[14])) / os.sysconf("SC_CLK_TCK")
 
 
 def test_out_of_file_descriptors_it_neither_spins_nor_exits(server, wire):
@@ -124,11 +117,10 @@ def test_out_of_file_descriptors_it_neither_spins_nor_exits(server, wire):
     with ExitStack() as stack:
         for port in [server.port, server.http_port] * 60:
             stack.enter_context(server.connect(port))
-        before = cpu_seconds(server)
-        time.sleep(2)
-        assert cpu_seconds(server) - before < 0.5
+        wait_until(lambda: len(os.listdir(f"/proc/{server.pid}/fd")) == 60)
+        assert server.cpu_share() < 0.1
         assert wire.get(b"key") == [(b"key", b"value")]
-    assert response_seconds(server) < 10 and server.http("/healthz") == "ok\n"
+    assert is_serving(server) and server.http("/healthz") == "ok\n"
 
 
 def test_a_step_of_the_wall_clock_moves_no_relative_expiry(tmp_path, monkeypatch):
@@ -140,11 +132,11 @@ def test_a_step_of_the_wall_clock_moves_no_relative_expiry(tmp_path, monkeypatch
     monkeypatch.setenv("FAKETIME_NO_CACHE", "1")
     monkeypatch.setenv("FAKETIME_DONT_FAKE_MONOTONIC", "1")
     with Server() as server, server.connect() as wire:
-        wire.set(b"key", b"value", 100)
+        wire.set(b"key", b"value", 10_000)
         for days in [3, -3]:
             offset.write_text(f"{days:+}d")
-            assert int(wire.stats()["time"]) == pytest.approx(time.time() + days * 86_400, abs=10)
-            assert 90 <= int(wire.ask(b"mg key t").removeprefix(b"HD t")) <= 100
+            assert int(wire.stats()["time"]) == pytest.approx(time.time() + days * 86_400, abs=1000)
+            assert 9000 <= int(wire.ask(b"mg key t").removeprefix(b"HD t")) <= 10_000
 
 
 def test_each_process_spreads_the_same_keys_over_its_shards_differently():

@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -30,8 +31,10 @@ def test_a_signal_stops_it_cleanly(server, wire, stop):
 def test_a_taken_default_http_port_is_a_warning():
     with socket.socket() as squatter:
         squatter.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        squatter.bind(("127.0.0.1", 9151))
-        squatter.listen()
+        # Another program may have it already.
+        with suppress(OSError):
+            squatter.bind(("127.0.0.1", 9151))
+            squatter.listen()
         with Server(http=False) as server:
             assert "127.0.0.1:9151" in server.log() and server.stats()["curr_items"] == "0"
 

@@ -155,7 +155,7 @@ def test_writers_that_pause_halfway_are_all_stored(is_full):
         writers = [stack.enter_context(server.connect()) for _ in range(30)]
         for number, writer in enumerate(writers):
             writer.send(b"set %d 0 0 900000\r\n%b" % (number, NOISE[:450_000]))
-        time.sleep(0.01)
+        wait_until(lambda: list(wire.stats("conns").values()).count("conn_nread") == 30)
         for writer in writers:
             writer.send(NOISE[450_000:900_000] + b"\r\n")
         assert [writer.line() for writer in writers] == [b"STORED"] * 30
@@ -167,11 +167,12 @@ def test_slow_writers_are_all_stored_and_a_quick_one_does_not_wait_for_them():
     with Server("-m", "64") as server, server.connect() as wire, ExitStack() as stack:
         wire.fill(b"filler", 100_000, NOISE[:1000])
         writers = [stack.enter_context(server.connect()) for _ in range(150)]
-        for step in range(5):
+        for step in range(10):
             for number, writer in enumerate(writers):
-                writer.send(b"set %d 0 0 100000\r\n" % number * (step == 0) + NOISE[:20_000])
+                writer.send(b"set %d 0 0 100000\r\n" % number * (step == 0) + NOISE[:10_000])
             assert wire.set(b"quick", NOISE[:900_000]) == b"STORED"
-            time.sleep(0.4)
+            # Each pause is far within the 1.5 s that an upload is allowed, and all together are beyond it.
+            time.sleep(0.2)
         for writer in writers:
             writer.send(b"\r\n")
         assert [writer.line() for writer in writers] == [b"STORED"] * 150

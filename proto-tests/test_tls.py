@@ -3,7 +3,6 @@
 import shutil
 import ssl
 import subprocess
-import time
 
 import bmemcached
 import pytest
@@ -123,8 +122,9 @@ def test_what_is_missing_is_named(files):
 
 
 def test_the_idle_limit_waits_for_the_handshake(files):
-    with Server(*tls_flags(files, "idle_timeout=1")) as server, server.connect() as plain:
-        time.sleep(2.5)
+    with Server(*tls_flags(files, "idle_timeout=2"), "-t", "1") as server, server.connect() as plain:
+        with connect(server, context(files)) as later:
+            assert later.is_closed()
         plain.reader.close()
         with Wire(context(files).wrap_socket(plain.socket, server_hostname="127.0.0.1")) as wire:
             assert wire.ask(b"mn") == b"MN"

@@ -1,7 +1,7 @@
 """The `watch` command."""
 
+import itertools
 import re
-import time
 
 import pytest
 from harness.server import FORECACHED, MEMCACHED, Server, wait_until
@@ -22,11 +22,14 @@ def test_the_lines_are_memcacheds():
         with Server(program=program) as server, server.connect() as wire:
             watching = watcher(server, b"fetchers mutations")
             # memcached's workers learn of a watcher a little later.
-            time.sleep(0.3)
+            wait_until(lambda: wire.ask(b"mg early") and watching.has_input())
             for request in REQUESTS:
                 wire.ask(request)
+            heard = (line for line in iter(watching.line, None) if b"key=early" not in line)
             # Slab ids differ, and memcached gives an append the item's TTL.
-            return [re.sub(rb"(ts|gid|clsid|cfd|ttl)=[\d.]+", rb"\1", watching.line()) for _ in range(8)]
+            return [
+                re.sub(rb"(ts|gid|clsid|cfd|ttl)=[\d.]+", rb"\1", line) for line in itertools.islice(heard, 8)
+            ]
 
     assert lines(FORECACHED) == lines(MEMCACHED)
 
@@ -40,7 +43,7 @@ def test_evictions_deletions_and_connections():
         for pattern in [
             rb"conn_new rip=127.0.0.1 rport=\d+ transport=tcp cfd=\d+",
             rb"deleted key=a cmd=md clsid=\d+ size=5",
-            rb"eviction key=k\d+ fetch=no ttl=\d+ la=\d clsid=\d+ size=1000",
+            rb"eviction key=k\d+ fetch=no ttl=\d+ la=\d+ clsid=\d+ size=1000",
         ]:
             assert re.fullmatch(rb"ts=\d+\.\d+ gid=\d+ type=" + pattern, watching.line())
         assert b"reason=normal" in next(line for line in iter(watching.line, None) if b"conn_close" in line)

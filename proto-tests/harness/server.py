@@ -138,7 +138,8 @@ class Server(Process):
         time.sleep(1)
         return (self.cpu_seconds() - before) / (time.monotonic() - started)
 
-    def is_idle(self) -> bool:
-        """Whether no thread runs, or waits for a core."""
+    def is_blocked(self, thread_name: str) -> bool:
+        """Whether the thread waits for work, rather than for a core or a timer."""
         threads = Path(f"/proc/{self.pid}/task").iterdir()
-        return all(") R " not in (thread / "stat").read_text() for thread in threads)
+        [thread] = [thread for thread in threads if (thread / "comm").read_text().strip() == thread_name]
+        return "futex" in (thread / "wchan").read_text()

@@ -29,13 +29,14 @@ class Soaker:
     def __init__(self, server: Server, number: int) -> None:
         self.server, self.number, self.random = server, number, random.Random(number)
         self.written: dict[bytes, Written] = {}
-        self.hits = 0
+        self.hits = self.steps = 0
 
-    def run(self, seconds: float) -> int:
-        deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
+    def run(self, steps: int) -> int:
+        """Goes on from where it stopped, and returns its hits so far."""
+        last = self.steps + steps
+        while self.steps < last:
             with self.server.connect() as wire:
-                for _ in range(self.random.randrange(200)):
+                for _ in range(min(self.random.randrange(200), last - self.steps)):
                     self._step(wire)
                 # Some leave in the middle of a write, which must then have no effect.
                 if self.random.random() < 0.3:
@@ -46,6 +47,7 @@ class Soaker:
         return b"soak:%d:%d" % (self.number, 20_000 ** self.random.random())
 
     def _step(self, wire: Wire) -> None:
+        self.steps += 1
         sent_at = time.monotonic()
         for key, value in wire.get(*(self._key() for _ in range(8))):
             assert value == self.written[key].value() and sent_at < self.written[key].expires_at, key
@@ -58,7 +60,7 @@ class Soaker:
         max_length = self.random.choices([100, 2000, 30_000, 1_000_000], [45, 35, 19, 1])[0]
         ttl = self.random.choice([0, 0, 1, 5, 60])
         # The values drift, so that dictionaries change.
-        length, dialect = self.random.randrange(max_length), int(sent_at / 6)
+        length, dialect = self.random.randrange(max_length), self.steps // 1500
         written = Written(self.random.getrandbits(64), length, float("inf"), dialect)
         assert wire.set(key, written.value(), ttl) == b"STORED"
         if ttl:

@@ -5,7 +5,7 @@ r"""Plays a transcript of requests and replies.
     < line            is expected; `*` stands for any text
     >> opcode k=v     a binary request; `extras` is in hexadecimal
     << opcode k=v     the expected reply; a field left out is empty, but `cas` and an error's value are free
-    sleep N           waits N seconds
+    gone key          waits until a get of the key misses
     closed            the server has closed the connection
 
 Text takes Python's escapes, and `{x*250}` repeats. In a reply `{name}` remembers a number; in a
@@ -13,10 +13,10 @@ request it is that number.
 """
 
 import re
-import time
 from dataclasses import replace
 from pathlib import Path
 
+from .server import wait_until
 from .wire import Packet, Wire
 
 OPCODE_NAMES = (
@@ -48,13 +48,16 @@ class Player:
                 self.wire.send(self._packet(text).encode())
             elif kind == "<<":
                 self._expect_packet(text)
-            elif kind == "sleep":
-                time.sleep(float(text))
+            elif kind == "gone":
+                self._await_miss(self._bytes(text))
             else:
                 assert step == "closed" and self.wire.is_closed(), step
         if steps[-1] != "closed":
             is_binary = any(step.startswith(">>") for step in steps)
             self._expect_nothing_more(is_binary)
+
+    def _await_miss(self, key: bytes) -> None:
+        wait_until(lambda: not self.wire.get(key))
 
     def _expect_nothing_more(self, is_binary: bool) -> None:
         if is_binary:

@@ -4,7 +4,6 @@ import base64
 import re
 import signal
 import subprocess
-import time
 
 import pytest
 from harness.server import FORECACHED, Server, http_get, run, wait_until
@@ -15,14 +14,15 @@ HOSTILE = b"<script>document.title='x'</script>\"\\\x1b[31m\xff=1+1"
 
 
 def settled(server):
-    """The metrics, once the simulated read count is stable. A busy machine drops some samples."""
+    """The metrics, once every read has been analysed. A busy machine may drop samples, and their counts."""
 
-    def is_still():
-        before = server.metrics()["simulated_reads_total"]
-        time.sleep(0.5)
-        return server.metrics()["simulated_reads_total"] == before > 0
+    def has_caught_up():
+        metrics = server.metrics()
+        if metrics["insight_dropped_samples_total"] > 0:
+            return server.is_blocked("insight")
+        return metrics["simulated_reads_total"] == metrics["get_hits_total"] + metrics["get_misses_total"]
 
-    wait_until(is_still)
+    wait_until(has_caught_up)
     return server.metrics()
 
 
@@ -54,7 +54,6 @@ def test_prefixes_are_counted_and_capped(server, wire):
     with Server("-t", "1") as other, other.connect() as wire:
         for number in range(100):
             wire.get(*[bytes([103 + number // 10, 103 + number % 10]) + b":1"] * 8000, *[b"wholekey"] * 1000)
-            time.sleep(0.02)
         labels = [name for name in settled(other) if name.startswith("prefix_hits")]
     assert len(labels) == 65 and not any("wholekey" in label for label in labels)
 

@@ -43,13 +43,13 @@ def test_a_wrong_model_file_stops_the_start(tmp_path):
     assert "notes.onnx" in message and "ONNX" in message
 
 
-def miss_ratio_in_lockstep(server, keys, value):
+def miss_ratio_in_lockstep(server, keys, value_len):
     """A policy asks its learner only a few evictions ahead, and decides alone if the answer is late."""
     misses = 0
     with server.connect() as wire:
         for key in keys:
             if not wire.get(key):
-                assert wire.set(key, value) == b"STORED"
+                assert wire.set(key, random.randbytes(value_len)) == b"STORED"
                 misses += 1
                 if misses % 4 == 0:
                     wait_until(lambda: server.is_blocked("learner"))
@@ -68,7 +68,7 @@ def test_a_model_trained_ahead_decides_in_the_server_as_in_the_simulator(policy,
     trace.write_bytes(b"\n".join(keys))
     flags = ["--policy", policy, "--model", model, "--tune", f"{policy}.online=false"]
     with Server(*flags, "-m", "8", "--learner-cpu", "1") as server:
-        live = miss_ratio_in_lockstep(server, keys, random.randbytes(15_000))
+        live = miss_ratio_in_lockstep(server, keys, 15_000)
         metrics = server.metrics()
     size = ["--size", str(int(metrics["items"]))]
     simulated = run("simulate", trace, *flags, *size)["miss_ratio"]

@@ -44,6 +44,26 @@ jobs:
           key: test-1.95-${{ hashFiles('Cargo.lock', 'Cargo.toml') }}
       - run: .ci/run
 
+  # The unit tests that reach `unsafe` code. Left out: the two uring.rs, because valgrind does not see what the
+  # kernel writes through a ring, and main.rs and daemon.rs, which only the wire tests run. The pool maps its own
+  # pages, so valgrind sees an access outside the pool, but not one that strays from page to page.
+  valgrind:
+    if: github.event_name != 'schedule'
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    container: rust:1.95-bookworm
+    steps:
+      - uses: actions/checkout@v6
+        with:
+          persist-credentials: false
+      - run: apt-get update -qq && apt-get install -qq --no-install-recommends valgrind
+      - run: >-
+          cargo test --release --locked --lib
+          --config 'profile.release.package.forecached.strip="none"'
+          --config 'target."cfg(unix)".runner="valgrind --quiet --error-exitcode=1"'
+          -- memory:: simd:: learn::tests::
+          store::compress::tests::any_length store::compress::tests::a_hot_item
+
   audit:
     runs-on: ubuntu-24.04
     timeout-minutes: 20
@@ -88,7 +108,7 @@ jobs:
           if-no-files-found: error
 
   release:
-    needs: [test, audit, package]
+    needs: [test, valgrind, audit, package]
     runs-on: ubuntu-24.04
     timeout-minutes: 10
     permissions:

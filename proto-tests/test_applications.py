@@ -45,7 +45,8 @@ def logged_out(server, command):
 def test_nobody_is_logged_out_who_stays_logged_in_on_memcached(name):
     command, families = CASES[name]
     with Server("-m", "8", program=MEMCACHED) as memcached, Server("-m", "8") as ours:
-        assert logged_out(ours, command) <= logged_out(memcached, command)
+        users = logged_out(ours, command)
+        assert not users or users <= logged_out(memcached, command)
         rows = ours.http("/").split("Key families")[1].split("<tr>")
         for family in families:
             assert any(f"<code>{family}" in row for row in rows), rows

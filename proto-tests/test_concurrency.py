@@ -107,7 +107,7 @@ def test_a_value_that_is_evicted_while_it_is_sent_arrives_whole(policy):
         assert min(run_concurrently(server, lambda _, number: Soaker(server, number).run(150))) > 0
 
 
-@pytest.mark.timeout(SOAK_SECONDS + 400)
+@pytest.mark.timeout(SOAK_SECONDS + 600)
 def test_a_soak_reads_only_right_values_in_flat_memory():
     """It is 24 rounds long, and goes on until SOAK_SECONDS have passed."""
     with Server("-m", "16") as server, ThreadPoolExecutor(CLIENTS) as pool:

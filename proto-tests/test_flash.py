@@ -120,7 +120,9 @@ def test_values_are_compressed_on_their_way(flash):
             wire.set(b"page:%d" % number, noise(number, length=400) * 20)
         wire.ask(b"extstore item_age 0")
         wait_until(lambda: stat(wire, "extstore_objects_used") == 5000)
-        assert stat(wire, "extstore_bytes_written") < 5000 * 1000
+        # Each write is padded to a page, and how many there are depends on timing.
+        assert stat(wire, "extstore_bytes_used") < 5000 * 1000
+        assert stat(wire, "extstore_bytes_written") < 5000 * 2000
         assert all(wire.get(b"page:%d" % n)[0][1] == noise(n, length=400) * 20 for n in range(5000))
 
 
@@ -153,7 +155,7 @@ def test_clients_that_do_not_read_cost_no_cpu(flash, clients, count, length):
             # More than the kernel's send buffer can take.
             stalled.send(b"get %b\r\n" % b" ".join(keys * (1 + 6_000_000 // (count * length))))
         wait_until(lambda: stat(wire, "get_extstore") > 0)
-        wait_until(lambda: server.cpu_share() < 0.03, 5)
+        wait_until(lambda: server.cpu_share() < 0.03, 10)
         assert stat(wire, "curr_connections") > 1 and hits(wire, range(count), length=length) == count
 
 

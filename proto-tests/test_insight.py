@@ -40,7 +40,7 @@ def test_the_curve_and_lru_agree_with_the_simulator():
         ), name
 
 
-def test_prefixes_are_counted_and_capped(server, wire):
+def test_prefixes_are_counted(server, wire):
     wire.fill(b"small:", 20_000, b"v" * 60)
     wire.fill(b"large:", 20_000, b"v" * 1000)
     for _ in range(20):
@@ -51,10 +51,19 @@ def test_prefixes_are_counted_and_capped(server, wire):
     assert large["prefix_written_bytes_total"] == pytest.approx(20_000 * 1040, rel=0.3)
     assert large["prefix_hits_total"] == pytest.approx(18_000, rel=0.3) and large["prefix_misses_total"] == 0
     assert metrics["hottest_key_ratio"] > 0.2
-    with Server("-t", "1") as other, other.connect() as wire:
-        for number in range(100):
-            wire.get(*[bytes([103 + number // 10, 103 + number % 10]) + b":1"] * 8000, *[b"wholekey"] * 1000)
-        labels = [name for name in settled(other) if name.startswith("prefix_hits")]
+
+
+def test_prefixes_are_capped_and_never_a_whole_key():
+    def labels_after_a_round():
+        for number in range(200):
+            wire.get(*[bytes([103 + number // 20, 103 + number % 20]) + b":1"] * 200, *[b"wholekey"] * 25)
+        return [name for name in settled(server) if name.startswith("prefix_hits")]
+
+    with Server("-t", "1") as server, server.connect() as wire:
+        # A prefix is listed once it has been drawn a few times, and a fast client has fewer draws.
+        wait_until(lambda: len(labels_after_a_round()) >= 65)
+        for _ in range(10):
+            labels = labels_after_a_round()
     assert len(labels) == 65 and not any("wholekey" in label for label in labels)
 
 

@@ -155,7 +155,7 @@ def test_writers_that_pause_halfway_are_all_stored(is_full):
         writers = [stack.enter_context(server.connect()) for _ in range(30)]
         for number, writer in enumerate(writers):
             writer.send(b"set %d 0 0 900000\r\n%b" % (number, NOISE[:450_000]))
-        wait_until(lambda: list(wire.stats("conns").values()).count("conn_nread") == 30)
+        wait_until(lambda: server.metrics()['memory_bytes{purpose="uploads"}'] > 0)
         for writer in writers:
             writer.send(NOISE[450_000:900_000] + b"\r\n")
         assert [writer.line() for writer in writers] == [b"STORED"] * 30

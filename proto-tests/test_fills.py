@@ -1,5 +1,6 @@
 """However clients fill misses, the backend does less than behind memcached. `-rP` shows the ratios."""
 
+import functools
 import itertools
 import random
 from collections import deque
@@ -23,6 +24,7 @@ CLIENTS = {
 
 
 def misses(server, command=b"set", delay=0, updates=0, families=1):
+    @functools.cache
     def key(number):
         # Each application's words differ, or they would pass for tenants of one.
         application, kind = divmod(number % families, 20)

@@ -114,12 +114,15 @@ def test_a_hot_value_returns_to_memory_unless_that_is_turned_off(flash):
 
 
 def test_values_are_compressed_on_their_way(flash):
-    with Server("-m", "4", *flash) as server, server.connect() as wire:
+    # A value that the compressor has taken up, and has yet to finish, goes to flash as it is.
+    with Server("-m", "4", *flash, "--compress-cpu", "0.01") as server, server.connect() as wire:
         for number in range(5000):
             wire.set(b"page:%d" % number, noise(number, length=400) * 20)
         wire.ask(b"extstore item_age 0")
         wait_until(lambda: stat(wire, "extstore_objects_used") == 5000)
-        assert stat(wire, "extstore_bytes_written") < 5000 * 1000
+        # Each write is padded to a page, and how many there are depends on timing.
+        assert stat(wire, "extstore_bytes_used") < 5000 * 1000
+        assert stat(wire, "extstore_bytes_written") < 5000 * 2000
         assert all(wire.get(b"page:%d" % n)[0][1] == noise(n, length=400) * 20 for n in range(5000))
 
 
@@ -139,6 +142,21 @@ def test_clients_that_do_not_read_hold_no_more_than_the_buffer_limit(flash):
         with server.connect() as other:
             assert hits(other, range(60), length=900_000) == 60
         assert server.peak_resident_bytes() < (8 + 12 + 20) << 20
+
+
+@pytest.mark.parametrize(("clients", "count", "length"), [(1, 1000, 600), (30, 40, 200_000)])
+def test_clients_that_do_not_read_cost_no_cpu(flash, clients, count, length):
+    keys = [b"key:%d" % number for number in range(count)]
+    with Server(*flash, "-o", "ext_item_age=0") as server, server.connect() as wire, ExitStack() as stack:
+        write(wire, range(count), length=length)
+        wait_until(lambda: stat(wire, "extstore_objects_used") == count)
+        for _ in range(clients):
+            stalled = stack.enter_context(server.connect(receive_buffer=4096))
+            # More than the kernel's send buffer can take.
+            stalled.send(b"get %b\r\n" % b" ".join(keys * (1 + 6_000_000 // (count * length))))
+        wait_until(lambda: stat(wire, "get_extstore") > 0)
+        wait_until(lambda: server.cpu_share() < 0.03, 10)
+        assert stat(wire, "curr_connections") > 1 and hits(wire, range(count), length=length) == count
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,11 @@ import signal
 import socket
 import subprocess
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from harness.server import Server, failed_start, wait_until
+from harness.server import PATIENCE, Server, failed_start, wait_until
 from harness.wire import Packet, numbered
 
 pytestmark = pytest.mark.usefixtures("no_compression")
@@ -23,15 +24,17 @@ def test_without_an_address_it_serves_loopback_and_says_so(server):
 def test_a_signal_stops_it_cleanly(server, wire, stop):
     assert wire.set(b"a", b"1") == b"STORED"
     server.process.send_signal(stop)
-    assert server.process.wait(10) == 0
+    assert server.process.wait(PATIENCE) == 0
     assert wire.is_closed()
 
 
 def test_a_taken_default_http_port_is_a_warning():
     with socket.socket() as squatter:
         squatter.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        squatter.bind(("127.0.0.1", 9151))
-        squatter.listen()
+        # Another program may have it already.
+        with suppress(OSError):
+            squatter.bind(("127.0.0.1", 9151))
+            squatter.listen()
         with Server(http=False) as server:
             assert "127.0.0.1:9151" in server.log() and server.stats()["curr_items"] == "0"
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
-from harness.server import MEMCACHED, Server, wait_until
+from harness.server import MEMCACHED, PATIENCE, Server, wait_until
 from harness.wire import numbered
 from pymemcache.client.base import Client
 
@@ -155,7 +155,7 @@ def test_writers_that_pause_halfway_are_all_stored(is_full):
         writers = [stack.enter_context(server.connect()) for _ in range(30)]
         for number, writer in enumerate(writers):
             writer.send(b"set %d 0 0 900000\r\n%b" % (number, NOISE[:450_000]))
-        time.sleep(0.01)
+        wait_until(lambda: server.metrics()['memory_bytes{purpose="uploads"}'] > 0)
         for writer in writers:
             writer.send(NOISE[450_000:900_000] + b"\r\n")
         assert [writer.line() for writer in writers] == [b"STORED"] * 30
@@ -167,11 +167,12 @@ def test_slow_writers_are_all_stored_and_a_quick_one_does_not_wait_for_them():
     with Server("-m", "64") as server, server.connect() as wire, ExitStack() as stack:
         wire.fill(b"filler", 100_000, NOISE[:1000])
         writers = [stack.enter_context(server.connect()) for _ in range(150)]
-        for step in range(5):
+        for step in range(10):
             for number, writer in enumerate(writers):
-                writer.send(b"set %d 0 0 100000\r\n" % number * (step == 0) + NOISE[:20_000])
+                writer.send(b"set %d 0 0 100000\r\n" % number * (step == 0) + NOISE[:10_000])
             assert wire.set(b"quick", NOISE[:900_000]) == b"STORED"
-            time.sleep(0.4)
+            # Each pause is far within the 1.5 s that an upload is allowed, and all together are beyond it.
+            time.sleep(0.2)
         for writer in writers:
             writer.send(b"\r\n")
         assert [writer.line() for writer in writers] == [b"STORED"] * 150
@@ -179,7 +180,7 @@ def test_slow_writers_are_all_stored_and_a_quick_one_does_not_wait_for_them():
 
 def test_many_threads_that_write_large_values_are_never_refused():
     def write(thread):
-        client = Client(("127.0.0.1", server.port), default_noreply=False, timeout=30)
+        client = Client(("127.0.0.1", server.port), default_noreply=False, timeout=PATIENCE)
         stored = [client.set(f"{thread}:{number}", NOISE[:1_500_000]) for number in range(10)]
         client.close()
         return stored

@@ -114,8 +114,7 @@ def test_a_hot_value_returns_to_memory_unless_that_is_turned_off(flash):
 
 
 def test_values_are_compressed_on_their_way(flash):
-    # A value that the compressor has taken up, and has yet to finish, goes to flash as it is.
-    with Server("-m", "4", *flash, "--compress-cpu", "0.01") as server, server.connect() as wire:
+    with Server("-m", "4", *flash) as server, server.connect() as wire:
         for number in range(5000):
             wire.set(b"page:%d" % number, noise(number, length=400) * 20)
         wire.ask(b"extstore item_age 0")

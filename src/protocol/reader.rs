@@ -192,14 +192,8 @@ impl<D: Codec> Reader<D> {
             Body::Value(len) => {
                 let body = input.get(..len + D::VALUE_END.len()).ok_or(Pause::NeedsInput)?;
                 let (value, end) = body.split_at(len);
-                (
-                    if end == D::VALUE_END {
-                        Payload::Value(Value::Inline(value))
-                    } else {
-                        Payload::BadTerminator
-                    },
-                    body.len(),
-                )
+                let payload = Payload::Value(Value::Inline(value));
+                (if end == D::VALUE_END { payload } else { Payload::BadTerminator }, body.len())
             }
         };
         let flow = D::execute(frame.request, payload, context).map_err(Pause::Blocked)?;

@@ -102,7 +102,7 @@ impl TestStore {
         let whole = |item: operations::Item| {
             (item.flags, item.value.into_plain().value().segments().collect::<Vec<_>>().concat())
         };
-        self.request(|handle| Ok(handle.get(self.store.key(key))?.map(whole)))
+        self.request(|handle| Ok(handle.get(self.store.key(key), None)?.map(whole)))
     }
 
     pub fn maintain(&self) {

@@ -99,11 +99,7 @@ fn retrieve(
     touch: bool,
     Context { handle, output, .. }: &mut Context,
 ) -> Result<Flow, Blocked> {
-    let item = if touch {
-        handle.get_and_touch(request.key, handle.expiry(request.extra_u32(0).into()))?
-    } else {
-        handle.get(request.key)?
-    };
+    let item = handle.get(request.key, touch.then(|| handle.expiry(request.extra_u32(0).into())))?;
     let key = if with_key { request.key.bytes } else { &[] };
     match item {
         Some(item) => {

@@ -59,11 +59,8 @@ fn retrieve(
     retrieval: Retrieval,
     Context { handle, output, .. }: &mut Context,
 ) -> Result<(), Blocked> {
-    let item = match retrieval.touch {
-        None => handle.get(key)?,
-        Some(exptime) => handle.get_and_touch(key, handle.expiry(exptime))?,
-    };
-    let Some(item) = item else { return Ok(()) };
+    let touch = retrieval.touch.map(|exptime| handle.expiry(exptime));
+    let Some(item) = handle.get(key, touch)? else { return Ok(()) };
     output.line(
         #[inline(always)]
         |line| {

@@ -1,4 +1,4 @@
-//! Compresses the values that go to flash before the compressor has seen them.
+//! Compresses the values that are still plain when they go to flash.
 
 use std::sync::Arc;
 

@@ -150,7 +150,7 @@ fn a_write_wins_over_the_compressor_and_a_counter_counts_while_compressed() {
     let (key, mut encoder) = (test.store.key(b"key"), Encoder::new(Dictionary::empty(), Effort::Quick));
     let mut compress_around = |between: &dyn Fn()| {
         test.put(b"key", Mode::Set, 0, 0, format!("{:100}", "41").as_bytes()).unwrap();
-        let old = test.request(|handle| Ok(handle.get(key)?.unwrap().value.detach()));
+        let old = test.request(|handle| Ok(handle.get(key, None)?.unwrap().value.detach()));
         let encoded = encode(old.bytes.value(), &mut encoder).unwrap();
         between();
         test.store.shards.lock(0).recode(

@@ -4,7 +4,7 @@ use super::sweep::Sweep;
 use super::{Read, Ticket, Writer};
 use crate::family::KeyPatterns;
 use crate::store::items::content::Content;
-use crate::store::{Seconds, Store, StoredValue};
+use crate::store::{Seconds, Store};
 
 impl Writer {
     /// Brings each such value back to memory, plain, and writes it out again as memory runs short. No client may
@@ -34,9 +34,7 @@ impl Writer {
                     shard.remove_lost(found.slot);
                     continue;
                 };
-                let dictionary = shard.items.dictionary_of(stub);
-                let plain = StoredValue { bytes: loaded.bytes(), dictionary, plain_len: stub.plain_len() }
-                    .into_plain();
+                let plain = shard.items.loaded(stub, &loaded).into_plain();
                 shard.promote(key, found.slot, Content::Plain(plain.value()));
                 if store.evicts_for_overdraft() {
                     shard.release(store.budget.overdraft());

@@ -1,33 +1,12 @@
 //! The values that one client's next requests need from flash.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use super::{LoadedValue, Ticket};
-use crate::store::StoredValue;
-use crate::store::compress::Dictionary;
 
 /// Limits on the reads that one client has ahead of its requests.
 const MAX_READS: usize = 64;
 const MAX_BYTES: usize = 1 << 20;
-
-/// A value from flash, with what its stub says of it.
-pub struct Loaded {
-    pub ticket: Ticket,
-    pub value: LoadedValue,
-    pub dictionary: Option<Arc<Dictionary>>,
-    pub plain_len: usize,
-}
-
-impl Loaded {
-    pub fn stored(&self) -> StoredValue<'_> {
-        StoredValue {
-            bytes: self.value.bytes(),
-            dictionary: self.dictionary.as_ref(),
-            plain_len: self.plain_len,
-        }
-    }
-}
 
 #[derive(Default)]
 pub struct Loads {
@@ -36,8 +15,6 @@ pub struct Loads {
     in_flight: usize,
     /// `None` is a read that failed.
     done: VecDeque<(Ticket, Option<LoadedValue>)>,
-    /// The value that a blocked operation has begun to copy.
-    pub(in crate::store) in_use: Option<Box<Loaded>>,
     /// Nothing is read ahead while the buffer budget is short.
     pub reads_ahead: bool,
 }
@@ -90,11 +67,16 @@ impl Loads {
         self.done.remove(position).map(|(_, value)| value)
     }
 
+    /// Keeps a value that an operation took, for when it runs again.
+    pub(in crate::store) fn put_back(&mut self, ticket: Ticket, value: LoadedValue) {
+        self.done.push_front((ticket, Some(value)));
+    }
+
     /// Drops the values that were read ahead and not used.
     #[inline]
     pub fn clear(&mut self) {
         if self.done.capacity() > 0 {
-            (self.done, self.in_use) = Default::default();
+            self.done = VecDeque::new();
         }
     }
 }

@@ -35,7 +35,7 @@ use anyhow::Result;
 
 pub use counters::{Fault, FlashCounters};
 pub use device::Device;
-pub use loads::{Loaded, Loads};
+pub use loads::Loads;
 pub use options::{FlashFile, FlashOptions, Tunables};
 pub use read::{LoadedValue, Read, Ticket};
 pub use record::Extent;

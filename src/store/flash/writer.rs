@@ -150,8 +150,7 @@ impl Writer {
 
     /// Returns false if none of the values could be written.
     fn write(&mut self, store: &Store, batch: &[Outgoing]) -> bool {
-        let values =
-            batch.iter().map(|outgoing| (&outgoing.key[..], outgoing.unseen_family, &outgoing.value));
+        let values = batch.iter().map(|outgoing| (&outgoing.key[..], outgoing.plain_family, &outgoing.value));
         let encoded = self.encoder.encode_all(store, values);
         let stored = || {
             batch

@@ -24,7 +24,7 @@ use crate::memory::{PagedVec, PrefetchBatch};
 use crate::policy::{Residents, Slot, stable_hash};
 use crate::store::compress::format::Prefix;
 use crate::store::compress::{Dictionary, DictionaryUses, MIN_COMPRESSED_LEN};
-use crate::store::flash::Flash;
+use crate::store::flash::{Flash, LoadedValue};
 use crate::store::{Expiry, Hasher, Key, Seconds, StoredValue};
 
 /// An item's typical share of the index and the slot table. Policies see it as part of the item's size.
@@ -45,21 +45,20 @@ pub struct Found {
     pub expiry: Expiry,
 }
 
-/// An item whose value is in memory.
 #[derive(Clone, Copy)]
-pub struct InMemory<'a>(&'a Found);
-
-/// Where an item's value is.
-pub enum Place<'a> {
-    Memory(InMemory<'a>),
-    Flash(Stub),
+pub enum Absent {
+    NotFound,
+    Expired,
 }
 
-impl Found {
-    #[inline(always)]
-    pub fn in_memory(&self) -> Option<InMemory<'_>> {
-        (!self.header.form.is_stub()).then_some(InMemory(self))
-    }
+/// An item whose value is in memory.
+#[derive(Clone, Copy)]
+pub struct InMemory(Location, Header);
+
+/// Where an item's value is.
+pub enum Place {
+    Memory(InMemory),
+    Flash(Stub),
 }
 
 /// An item about to be written, with the class that `arena::measure` gave it.
@@ -153,25 +152,32 @@ impl Items {
     }
 
     #[inline(always)]
-    pub fn place<'a>(&self, found: &'a Found) -> Place<'a> {
-        found
-            .in_memory()
-            .map_or_else(|| Place::Flash(self.stub_at(found.location, &found.header)), Place::Memory)
+    pub fn place(&self, found: &Found) -> Place {
+        self.stub(found).map_or(Place::Memory(InMemory(found.location, found.header)), Place::Flash)
     }
 
     #[inline(always)]
-    pub fn read(&self, InMemory(found): InMemory) -> StoredValue<'_> {
-        let (len, bytes) = self.arena.value(found.location, &found.header);
-        if found.header.form == Form::Plain {
+    pub fn read(&self, InMemory(location, header): InMemory) -> StoredValue<'_> {
+        let (len, bytes) = self.arena.value(location, &header);
+        if header.form == Form::Plain {
             return StoredValue { bytes, dictionary: None, plain_len: len };
         }
-        let Prefix { dictionary, plain_len, .. } = self.prefix(found.location, &found.header);
+        let Prefix { dictionary, plain_len, .. } = self.prefix(location, &header);
         StoredValue { bytes, dictionary: Some(self.dictionaries.get(dictionary)), plain_len }
     }
 
     /// `None` if it is on flash.
     pub fn value(&self, found: &Found) -> Option<StoredValue<'_>> {
-        found.in_memory().map(|item| self.read(item))
+        if let Place::Memory(item) = self.place(found) { Some(self.read(item)) } else { None }
+    }
+
+    /// The value that was read for a stub.
+    pub fn loaded<'a>(&'a self, stub: Stub, value: &'a LoadedValue) -> StoredValue<'a> {
+        StoredValue {
+            bytes: value.bytes(),
+            dictionary: self.dictionary_of(stub),
+            plain_len: stub.plain_len(),
+        }
     }
 
     /// `None` if the value is in memory.

@@ -1,14 +1,13 @@
-//! Joins the two parts of an `append` or a `prepend`. A long value is copied a part at a time, without its
+//! `append` and `prepend`. A long value is copied a part at a time, without its
 //! shard's lock and between other clients' requests.
 
-use std::sync::Arc;
-
 use super::lookup::Source;
-use super::{Blocked, Mode, StoreError};
+use super::put::Stored;
+use super::{Blocked, Mode, Put, StoreError};
 use crate::memory::{self, Blob};
 use crate::store::compress::format::Decoder;
 use crate::store::value::OwnedValue;
-use crate::store::{DetachedValue, Key, Loan, StoreHandle, Value};
+use crate::store::{DetachedValue, Event, Key, Loan, StoreHandle, Value};
 
 /// The default `-I`. Such a value is decoded and copied in about a millisecond.
 const MAX_AT_ONCE: usize = 1 << 20;
@@ -24,7 +23,8 @@ pub struct Concatenation {
     copied: usize,
     joined: Blob,
     attempt: usize,
-    _loan: Loan,
+    /// Without one, it is copied at once.
+    loan: Option<Loan>,
 }
 
 impl Concatenation {
@@ -45,55 +45,59 @@ impl Concatenation {
 }
 
 impl StoreHandle<'_> {
-    /// The new value of an `append` or a `prepend`. Unless it is blocked, the shard stays locked.
     #[inline(never)]
     pub(super) fn concatenate(
         &mut self,
         key: Key,
-        mode: Mode,
-        source: Source,
+        put: Put,
         addition: Value,
-        earlier: Option<Box<Concatenation>>,
-    ) -> Result<Result<OwnedValue, StoreError>, Blocked> {
+    ) -> Result<Result<Stored, StoreError>, Blocked> {
         let (store, shard) = (self.store(), self.locks.shard_of(key));
-        let old = source.value(&shard.items);
-        let (old_len, len) = (old.plain_len, old.plain_len + addition.len());
+        let (old, source) = self.lookups.find_with_value(shard, key)?.unzip();
+        let (old, earlier) = (old.as_ref(), self.writes.concatenation.take());
+        let value = source.as_ref().map(|source| source.value(&shard.items));
+        let (old_len, sent_len) = (value.as_ref().map_or(0, |value| value.plain_len), addition.len());
+        let fits =
+            store.fits(key.bytes.len(), old_len + sent_len).then_some(addition).ok_or(StoreError::NotStored);
+        let checked = put.check(old).and(fits);
+        let (Some(value), Ok(_)) = (value, checked) else {
+            return Ok(self.put_over(key, old, put, checked, sent_len));
+        };
+        let extend = |blob: &mut Blob, mode| {
+            addition.segments().filter(|_| put.mode == mode).for_each(|piece| blob.extend(piece))
+        };
+
         let attempt = earlier.as_ref().map_or(0, |copy| copy.attempt + 1);
-        let current = earlier.filter(|copy| old.clone().matches(&copy.old));
-        let (before, after) =
-            if mode == Mode::Append { (None, Some(addition)) } else { (Some(addition), None) };
-        Ok(match current {
-            _ if !store.fits(key.bytes.len(), len) => Err(StoreError::NotStored),
-            Some(mut copy) if copy.copied == old_len => {
-                after.into_iter().flat_map(Value::segments).for_each(|piece| copy.joined.extend(piece));
-                Ok(OwnedValue::Large(Arc::new(copy.joined)))
+        let mut copy = match earlier.filter(|copy| value.clone().matches(&copy.old)) {
+            Some(copy) => copy,
+            None if !memory::has_room_for(old_len + sent_len) => {
+                return Ok(Err(self.refuse(key, put, StoreError::OutOfMemory)));
             }
-            Some(copy) => return Err(self.continue_copy(copy, source)),
-            None if !memory::has_room_for(len) => Err(StoreError::OutOfMemory),
             None => {
                 let may_yield = old_len > MAX_AT_ONCE && attempt < MAX_ATTEMPTS;
-                let old = old.detach();
-                if let Some(loan) = may_yield.then(|| store.budget.lend(len)).flatten() {
-                    let (decoder, mut joined) = (old.decoder(), Blob::default());
-                    before.into_iter().flat_map(Value::segments).for_each(|piece| joined.extend(piece));
-                    let copy = Concatenation { old, decoder, copied: 0, joined, attempt, _loan: loan };
-                    return Err(self.continue_copy(Box::new(copy), source));
-                }
-                let plain = old.to_plain();
-                let parts = before.into_iter().chain([plain.value()]).chain(after);
-                Ok(OwnedValue::new(len, parts.flat_map(Value::segments)))
+                let loan = may_yield.then(|| store.budget.lend(old_len + sent_len)).flatten();
+                let (old, mut joined) = (value.detach(), Blob::default());
+                extend(&mut joined, Mode::Prepend);
+                Box::new(Concatenation { decoder: old.decoder(), old, copied: 0, joined, attempt, loan })
             }
-        })
-    }
-
-    fn continue_copy(&mut self, mut copy: Box<Concatenation>, source: Source) -> Blocked {
-        if let Source::Flash(loaded) = source {
-            self.lookups.loads.in_use = Some(loaded);
+        };
+        while copy.copied < old_len && copy.loan.is_none() {
+            copy.step();
         }
-        self.locks.repay(BYTES_PER_STEP, None);
-        self.unlock();
-        copy.step();
-        self.writes.concatenation = Some(copy);
-        Blocked::Yield
+        if copy.copied < old_len {
+            if let Some(Source::Flash(loaded)) = source {
+                self.lookups.loads.put_back(loaded.1, loaded.2);
+            }
+            self.locks.repay(BYTES_PER_STEP, None);
+            self.unlock();
+            self.writes.concatenation.insert(copy).step();
+            return Err(Blocked::Yield);
+        }
+        extend(&mut copy.joined, Mode::Append);
+        let joined = OwnedValue::from(std::mem::take(&mut copy.joined));
+        // The item takes over the loan's memory.
+        drop(copy);
+        self.counters.add(Event::FlashHit, matches!(source, Some(Source::Flash(_))).into());
+        Ok(self.put_over(key, old, put, Ok(joined.value()), sent_len))
     }
 }

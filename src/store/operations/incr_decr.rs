@@ -39,20 +39,19 @@ impl StoreHandle<'_> {
         incr_decr: IncrDecr,
     ) -> Result<Result<Counter, StoreError>, Blocked> {
         self.require_room()?;
-        let shard = self.locks.shard_of(key);
-        let found = shard.peek(key);
-        let old = self.lookups.with_value(shard, key, &found)?;
+        let old = self.lookups.find_with_value(self.locks.shard_of(key), key)?;
         Ok(self.count(key, old, incr_decr))
     }
 
     fn count(
         &mut self,
         key: Key,
-        old: Option<(&Found, Source)>,
+        old: Option<(Found, Source)>,
         incr_decr: IncrDecr,
     ) -> Result<Counter, StoreError> {
         let shard = self.locks.shard_of(key);
         let (number, width, flags, expiry) = if let Some((old, source)) = &old {
+            self.counters.add(Event::FlashHit, old.header.form.is_stub().into());
             let value = source.value(&shard.items);
             if value.plain_len > 0 && old.cas_differs(incr_decr.if_cas) {
                 return Err(StoreError::Exists);

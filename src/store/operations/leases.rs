@@ -113,11 +113,11 @@ impl StoreHandle<'_> {
             self.require_room()?;
         }
         let (detail, shard) = (&self.store().detail, self.locks.shard_of(key));
-        let (counters, peeked) = (self.counters, shard.peek(key));
+        let counters = self.counters;
         let (found, source) = if fetch.with_value {
-            self.lookups.with_value(shard, key, &peeked)?.map(|(&found, source)| (found, source)).unzip()
+            self.lookups.find_with_value(shard, key)?.unzip()
         } else {
-            (self.lookups.live(shard, key, peeked), None)
+            (self.lookups.find(shard, key), None)
         };
         detail.count_get(key, found.is_some());
         let Some(found) = found else { return Ok(self.miss_or_vivify(key, fetch)) };
@@ -126,7 +126,7 @@ impl StoreHandle<'_> {
         let fetched = shard.fetch(key, found, fetch, false, self.micros);
         let (len, value) = match source {
             Some(source) => {
-                let value = self.lookups.read(shard, key, &found, source);
+                let value = self.lookups.read(shard, key, found.slot, source);
                 (value.plain_len, Some(value))
             }
             None => (shard.items.value_len(&found), None),

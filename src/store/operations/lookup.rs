@@ -2,26 +2,26 @@
 
 use super::Blocked;
 use crate::policy::Slot;
-use crate::store::flash::{Loaded, LoadedValue, Loads, Ticket};
+use crate::store::flash::{LoadedValue, Loads, Ticket};
 use crate::store::items::content::Content;
 use crate::store::items::stub::Stub;
-use crate::store::items::{Found, InMemory, Items, Place};
+use crate::store::items::{Absent, Found, InMemory, Items, Place};
 use crate::store::shard::Shard;
 use crate::store::stats::events::Events;
 use crate::store::{Counters, Event, Key, Store, StoreHandle, StoredValue};
 
 /// A value that can be read without waiting.
-pub enum Source<'a> {
-    Memory(InMemory<'a>),
-    Flash(Box<Loaded>),
+pub enum Source {
+    Memory(InMemory),
+    Flash(Box<(Stub, Ticket, LoadedValue)>),
 }
 
-impl Source<'_> {
+impl Source {
     /// For an operation that goes on to replace the value.
     pub fn value<'a>(&'a self, items: &'a Items) -> StoredValue<'a> {
         match self {
             Self::Memory(item) => items.read(*item),
-            Self::Flash(loaded) => loaded.stored(),
+            Self::Flash(loaded) => items.loaded(loaded.0, &loaded.2),
         }
     }
 }
@@ -32,61 +32,45 @@ pub struct Lookups<'s> {
     pub events: Events<'s>,
     pub loads: &'s mut Loads,
     /// The value from flash that the last operation returned.
-    pub last_loaded: Option<Box<Loaded>>,
+    pub last_loaded: Option<LoadedValue>,
 }
 
 impl Lookups<'_> {
-    /// The live item among what [`Shard::peek`] found, for an operation that does not need its value.
+    /// For an operation that does not need the value.
     #[inline(always)]
-    pub fn live(&self, shard: &mut Shard, key: Key, found: Option<Found>) -> Option<Found> {
-        self.events.lookup(key, &shard.items);
-        shard.unless_expired(found?)
+    pub fn find(&self, shard: &mut Shard, key: Key) -> Option<Found> {
+        let found = shard.find(key);
+        self.events.lookup(key, found, &shard.items);
+        found.ok()
     }
 
-    /// The same with its value. An item whose record could not be read is removed, so that every command agrees
-    /// that the key is absent.
     #[inline(always)]
-    pub fn with_value<'a>(
+    pub fn find_with_value(
         &mut self,
         shard: &mut Shard,
         key: Key,
-        found: &'a Option<Found>,
-    ) -> Result<Option<(&'a Found, Source<'a>)>, Blocked> {
-        let Some(live) = found.as_ref().filter(|found| !found.expiry.has_passed(shard.items.now)) else {
-            self.live(shard, key, *found);
-            return Ok(None);
+    ) -> Result<Option<(Found, Source)>, Blocked> {
+        let mut found = shard.find(key);
+        let source = match found.as_ref().map(|found| shard.items.place(found)) {
+            Ok(Place::Memory(item)) => Some(Source::Memory(item)),
+            Ok(Place::Flash(stub)) => self.take_loaded(shard, key, stub)?,
+            Err(_) => None,
         };
-        let source = match shard.items.place(live) {
-            Place::Memory(item) => Some(Source::Memory(item)),
-            Place::Flash(stub) => self.take_loaded(shard, key, stub)?.map(Source::Flash),
-        };
-        self.events.lookup(key, &shard.items);
-        Ok(source.map(|source| (live, source)))
+        found = found.and_then(|found| source.as_ref().map(|_| found).ok_or(Absent::NotFound));
+        self.events.lookup(key, found, &shard.items);
+        Ok(found.ok().zip(source))
     }
 
+    /// An item whose record could not be read is removed, so that every command agrees that the key is absent.
     #[inline(never)]
-    fn take_loaded(
-        &mut self,
-        shard: &mut Shard,
-        key: Key,
-        stub: Stub,
-    ) -> Result<Option<Box<Loaded>>, Blocked> {
+    fn take_loaded(&mut self, shard: &mut Shard, key: Key, stub: Stub) -> Result<Option<Source>, Blocked> {
         let Some(ticket) = self.ticket(stub) else { return Ok(None) };
-        if let Some(loaded) = self.loads.in_use.take().filter(|loaded| loaded.ticket == ticket) {
-            return Ok(Some(loaded));
-        }
-        let Some(value) = self.loads.take(ticket, key.bytes).ok_or(Blocked::Load)? else {
+        let value = self.loads.take(ticket, key.bytes).ok_or(Blocked::Load)?;
+        if value.is_none() {
             self.counters.count(Event::FlashMiss);
             shard.relocate(key, stub.extent, None);
-            return Ok(None);
-        };
-        self.counters.count(Event::FlashHit);
-        if let LoadedValue::Large(blob) = &value {
-            // It counts against the buffer limit for as long as a reply holds it.
-            blob.set_orphaned(true);
         }
-        let dictionary = shard.items.dictionary_of(stub).cloned();
-        Ok(Some(Box::new(Loaded { ticket, value, dictionary, plain_len: stub.plain_len() })))
+        Ok(value.map(|value| Source::Flash(Box::new((stub, ticket, value)))))
     }
 
     fn ticket(&self, stub: Stub) -> Option<Ticket> {
@@ -99,23 +83,24 @@ impl Lookups<'_> {
         &'a mut self,
         shard: &'a mut Shard,
         key: Key,
-        found: &Found,
+        slot: Slot,
         source: Source,
     ) -> StoredValue<'a> {
-        match source {
-            Source::Memory(item) => shard.items.read(item),
-            Source::Flash(loaded) => self.read_loaded(shard, key, found.slot, loaded),
-        }
+        let (stub, _, value) = match source {
+            Source::Memory(item) => return shard.items.read(item),
+            Source::Flash(loaded) => *loaded,
+        };
+        self.record_flash_hit(shard, key, slot, stub, &value);
+        shard.items.loaded(stub, self.last_loaded.insert(value))
     }
 
     #[inline(never)]
-    fn read_loaded(
-        &mut self,
-        shard: &mut Shard,
-        key: Key,
-        slot: Slot,
-        loaded: Box<Loaded>,
-    ) -> StoredValue<'_> {
+    fn record_flash_hit(&self, shard: &mut Shard, key: Key, slot: Slot, stub: Stub, value: &LoadedValue) {
+        self.counters.count(Event::FlashHit);
+        if let LoadedValue::Large(blob) = value {
+            // It counts against the buffer limit for as long as a reply holds it.
+            blob.set_orphaned(true);
+        }
         let (store, budget) = (self.store, &self.store.budget);
         let promotes = store.flash.as_ref().is_some_and(|flash| {
             // A value that was moved for its age would only be written again.
@@ -125,9 +110,9 @@ impl Lookups<'_> {
         });
         if promotes {
             self.counters.count(Event::Promotion);
-            shard.promote(key, slot, Content::from(&loaded.stored().detach()));
+            let value = shard.items.loaded(stub, value).detach();
+            shard.promote(key, slot, Content::from(&value));
         }
-        self.last_loaded.insert(loaded).stored()
     }
 }
 

@@ -90,40 +90,32 @@ impl Shard {
 }
 
 impl StoreHandle<'_> {
+    /// With `touch`, it also gives the item a new expiry.
     #[inline(always)]
-    pub fn get(&mut self, key: Key) -> Result<Option<Item<'_>>, Blocked> {
+    pub fn get(&mut self, key: Key, touch: Option<Expiry>) -> Result<Option<Item<'_>>, Blocked> {
         let (detail, shard) = (&self.store().detail, self.locks.shard_of(key));
-        let found = shard.peek(key);
-        let Some((found, source)) = self.lookups.with_value(shard, key, &found)? else {
+        let (found, source) = self.lookups.find_with_value(shard, key)?.unzip();
+        if let Some(expiry) = touch {
+            shard.touch(key, found.as_ref(), expiry, self.micros, self.counters);
+        } else if let Some(found) = &found {
+            detail.count_get(key, true);
+            shard.record_hit(key, found, false);
+            self.counters.count_in(found.slab(), SlabEvent::GetHit);
+        } else {
             detail.count_get(key, false);
             shard.record_miss(key, false, self.micros);
             self.counters.count(Event::GetMiss);
-            return Ok(None);
-        };
-        detail.count_get(key, true);
-        shard.record_hit(key, found, false);
-        let value = self.lookups.read(shard, key, found, source);
-        self.counters.count_in(found.slab(), SlabEvent::GetHit);
-        self.counters.add(Event::BytesHit, value.plain_len as u64);
+        }
+        let Some((found, source)) = found.zip(source) else { return Ok(None) };
+        let value = self.lookups.read(shard, key, found.slot, source);
+        self.counters.add(Event::BytesHit, if touch.is_some() { 0 } else { value.plain_len as u64 });
         Ok(Some(Item { flags: found.header.flags, cas: found.header.cas, value }))
-    }
-
-    /// Gives an item a new expiry, and returns it.
-    pub fn get_and_touch(&mut self, key: Key, expiry: Expiry) -> Result<Option<Item<'_>>, Blocked> {
-        let shard = self.locks.shard_of(key);
-        let found = shard.peek(key);
-        let (found, source) = self.lookups.with_value(shard, key, &found)?.unzip();
-        shard.touch(key, found, expiry, self.micros, self.counters);
-        Ok(found.zip(source).map(|(found, source)| {
-            let value = self.lookups.read(shard, key, found, source);
-            Item { flags: found.header.flags, cas: found.header.cas, value }
-        }))
     }
 
     /// Gives an item a new expiry, and returns its flags and its CAS number.
     pub fn touch(&mut self, key: Key, expiry: Expiry) -> Option<(u32, u64)> {
         let shard = self.locks.shard_of(key);
-        let found = self.lookups.live(shard, key, shard.peek(key));
+        let found = self.lookups.find(shard, key);
         shard.touch(key, found.as_ref(), expiry, self.micros, self.counters);
         found.map(|found| (found.header.flags, found.header.cas))
     }
@@ -165,7 +157,7 @@ impl StoreHandle<'_> {
     fn find_to_delete(&mut self, key: Key, if_cas: Option<u64>) -> Result<Found, StoreError> {
         self.store().detail.count(key, PrefixCounts { deletes: 1, ..PrefixCounts::default() });
         let shard = self.locks.shard_of(key);
-        let found = self.lookups.live(shard, key, shard.peek(key));
+        let found = self.lookups.find(shard, key);
         shard.record_delete(key);
         let error = match found {
             Some(found) if !found.cas_differs(if_cas) => return Ok(found),

@@ -75,7 +75,7 @@ impl Put {
 
     /// Tests the preconditions of the mode and of the CAS number.
     #[inline(always)]
-    fn check(&self, old: Option<&Found>) -> Result<(), StoreError> {
+    pub(super) fn check(&self, old: Option<&Found>) -> Result<(), StoreError> {
         // Zero never matches, not even while CAS is off and every item has it.
         let cas_differs = |old: &Found| old.cas_differs(self.if_cas) || self.compared_cas() == Some(0);
         match (self.mode, old) {
@@ -132,58 +132,41 @@ fn count_cas(counters: &Counters, old: Option<&Found>, is_match: bool) {
 impl StoreHandle<'_> {
     #[inline]
     pub fn put(&mut self, key: Key, put: Put, value: Value) -> Result<Result<Stored, StoreError>, Blocked> {
-        if put.mode.concatenates() {
-            return self.put_concatenated(key, put, value);
-        }
-        self.require_room()?;
-        let shard = self.locks.shard_of(key);
-        let old = self.lookups.live(shard, key, shard.peek(key));
-        Ok(self.put_over(key, old.as_ref(), put, value))
-    }
-
-    #[inline(never)]
-    fn put_concatenated(
-        &mut self,
-        key: Key,
-        put: Put,
-        addition: Value,
-    ) -> Result<Result<Stored, StoreError>, Blocked> {
         // A copy in progress has its memory.
         if self.writes.concatenation.is_none() {
             self.require_room()?;
         }
-        let shard = self.locks.shard_of(key);
-        let found = shard.peek(key);
-        let (old, source) = self.lookups.with_value(shard, key, &found)?.unzip();
-        let earlier = self.writes.concatenation.take();
-        let Some(source) = source.filter(|_| put.check(old).is_ok()) else {
-            return Ok(self.put_over(key, old, put, addition));
-        };
-        Ok(match self.concatenate(key, put.mode, source, addition, earlier)? {
-            Ok(joined) => self.put_over(key, old, put, joined.value()),
-            Err(StoreError::NotStored) => Err(self.reject(key, old, put, addition, StoreError::NotStored)),
-            Err(error) => Err(self.refuse(key, put, error)),
-        })
+        if put.mode.concatenates() {
+            return self.concatenate(key, put, value);
+        }
+        let old = self.lookups.find(self.locks.shard_of(key), key);
+        Ok(self.put_over(key, old.as_ref(), put, put.check(old.as_ref()).map(|()| value), value.len()))
     }
 
+    /// Stores `value`, or counts why it was rejected. `sent_len` is the length that the client sent.
     #[inline(always)]
-    fn put_over(
+    pub(super) fn put_over(
         &mut self,
         key: Key,
         old: Option<&Found>,
         put: Put,
-        value: Value,
+        value: Result<Value, StoreError>,
+        sent_len: usize,
     ) -> Result<Stored, StoreError> {
         let (counters, events, now) = (self.counters, self.lookups.events, self.now());
-        let precondition = put.check(old);
-        if put.compared_cas().is_some() {
-            count_cas(counters, old, precondition.is_ok());
-        }
-        if let Err(error) = precondition {
-            return Err(self.reject(key, old, put, value, error));
-        }
         self.store().detail.count(key, PrefixCounts { sets: 1, ..PrefixCounts::default() });
-        let attributes = put.attributes(self.locks.shard_of(key), old);
+        if put.compared_cas().is_some() {
+            count_cas(counters, old, value.is_ok());
+        }
+        let shard = self.locks.shard_of(key);
+        if let (Mode::Add, Some(old)) = (put.mode, old) {
+            shard.record_conflict(key, old);
+        }
+        let value = value.inspect_err(|&error| {
+            counters.count_in(old.map_or(0, Found::slab), SlabEvent::Set);
+            events.store(key, &put, sent_len, Err(error), now);
+        })?;
+        let attributes = put.attributes(shard, old);
         let written = self.write(key, old.map(|old| old.slot), attributes, Content::Plain(value));
         let class = written.map_err(|error| self.refuse(key, put, error))?;
 
@@ -191,25 +174,6 @@ impl StoreHandle<'_> {
         counters.count(Event::Stored);
         events.store(key, &put, value.len(), Ok(slab_id(class)), now);
         Ok(Stored { cas: attributes.cas, len: value.len() })
-    }
-
-    /// Counts a write whose condition does not hold.
-    #[inline(never)]
-    fn reject(
-        &mut self,
-        key: Key,
-        old: Option<&Found>,
-        put: Put,
-        value: Value,
-        error: StoreError,
-    ) -> StoreError {
-        if let (Mode::Add, Some(old)) = (put.mode, old) {
-            self.locks.shard_of(key).record_conflict(key, old);
-        }
-        self.store().detail.count(key, PrefixCounts { sets: 1, ..PrefixCounts::default() });
-        self.counters.count_in(old.map_or(0, Found::slab), SlabEvent::Set);
-        self.lookups.events.store(key, &put, value.len(), Err(error), self.now());
-        error
     }
 
     /// Refuses a value that cannot be stored. A failed `set` also deletes the old value, which would be
@@ -220,7 +184,7 @@ impl StoreHandle<'_> {
         self.counters.count(if error == StoreError::TooLarge { Event::TooLarge } else { Event::NoMemory });
         self.lookups.events.store(key, &put, 0, Err(error), self.now());
         let shard = self.locks.shard_of(key);
-        if let Some(old) = shard.find(key).filter(|_| put.mode == Mode::Set && put.if_cas.is_none()) {
+        if let Some(old) = shard.find(key).ok().filter(|_| put.mode == Mode::Set && put.if_cas.is_none()) {
             shard.remove(old.slot, Removal::Deleted);
         }
         error

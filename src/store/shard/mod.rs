@@ -17,7 +17,7 @@ use super::compress::{Compression, ReadSampler};
 use super::flash::Flash;
 use super::items::classes::{SLAB_IDS, slab_id};
 use super::items::header::Form;
-use super::items::{Found, Items};
+use super::items::{Absent, Found, Items};
 use super::maintenance::DeferredDrop;
 use super::stats::tap::{Action, ShardStatus, Tap};
 use super::stats::usage::{Removals, Usage};
@@ -164,25 +164,15 @@ impl Shard {
         if self.cas { chosen.unwrap_or(self.last_cas) } else { 0 }
     }
 
-    /// Finds a live item.
+    /// Finds a live item. One that has expired is removed.
     #[inline(always)]
-    pub fn find(&mut self, key: Key) -> Option<Found> {
-        self.unless_expired(self.peek(key)?)
-    }
-
-    /// Finds an item, live or not, and changes nothing.
-    #[inline(always)]
-    pub fn peek(&self, key: Key) -> Option<Found> {
-        self.items.find_first_at(self.predicted_slot, key)
-    }
-
-    #[inline(always)]
-    pub fn unless_expired(&mut self, found: Found) -> Option<Found> {
+    pub fn find(&mut self, key: Key) -> Result<Found, Absent> {
+        let found = self.items.find_first_at(self.predicted_slot, key).ok_or(Absent::NotFound)?;
         if found.expiry.has_passed(self.items.now) {
             self.remove_expired(found.slot);
-            return None;
+            return Err(Absent::Expired);
         }
-        Some(found)
+        Ok(found)
     }
 
     #[cold]

@@ -34,8 +34,8 @@ pub struct Tier {
 pub struct Outgoing {
     pub key: Vec<u8>,
     pub value: DetachedValue,
-    /// Its family, if the compressor has yet to look at it.
-    pub unseen_family: Option<FamilyId>,
+    /// Its family, unless it is compressed.
+    pub plain_family: Option<FamilyId>,
 }
 
 pub enum Demotion {
@@ -188,9 +188,9 @@ impl Shard {
         }
         tier.update(|placement| placement.movable.remove(slot));
         let key = self.items.arena.key(found.location).into_owned();
-        let is_unseen = self.items.pending.set(slot, false) && found.header.form == Form::Plain;
-        let unseen_family = is_unseen.then(|| self.classifier.classify(&key));
-        Some(Demotion::Write(Outgoing { key, value: self.items.value(&found)?.detach(), unseen_family }))
+        self.items.pending.set(slot, false);
+        let plain_family = (found.header.form == Form::Plain).then(|| self.classifier.classify(&key));
+        Some(Demotion::Write(Outgoing { key, value: self.items.value(&found)?.detach(), plain_family }))
     }
 
     /// Replaces `old` by a stub for its `record`, unless a write has come between. Without a record, the value

@@ -56,40 +56,23 @@ impl<'a, 's, 'k> WriteGuard<'a, 's, 'k> {
         content: Content,
         timer: Option<(&mut FillTimer, Micros)>,
     ) -> Result<usize, StoreError> {
+        let (key, shard) = (self.key, self.locks.shard_of(self.key));
         let time = |missed_at| timer.and_then(|(timer, now)| timer.time(missed_at, now));
-        self.place(
-            #[inline(always)]
-            |shard, key| {
-                let fill = shard.misses.take(key.hash).map(|missed_at| Fill { time: time(missed_at) });
-                shard.place(key, old, item, fill, content, |policy, write, items| policy.insert(write, items))
-            },
-        )
-    }
-
-    /// Stores an item from a snapshot.
-    pub fn restore(
-        &mut self,
-        item: Attributes,
-        content: Content,
-        saved_state: Option<u64>,
-    ) -> Result<usize, StoreError> {
-        self.place(|shard, key| {
-            let (old, cas) = (shard.items.slot_of(key), if shard.cas { item.cas } else { 0 });
-            shard.place(key, old, Attributes { cas, ..item }, None, content, |policy, write, items| {
-                policy.adopt(write, saved_state, items)
-            })
-        })
-    }
-
-    #[inline(always)]
-    fn place(
-        &mut self,
-        place: impl FnOnce(&mut Shard, Key) -> Result<usize, StoreError>,
-    ) -> Result<usize, StoreError> {
-        let shard = self.locks.shard_of(self.key);
-        let class = place(shard, self.key);
+        let fill = shard.misses.take(key.hash).map(|missed_at| Fill { time: time(missed_at) });
+        let class =
+            shard.place(key, old, item, fill, content, |policy, write, items| policy.insert(write, items));
         self.overdraft += std::mem::take(&mut shard.allowance.overdrawn);
         class
+    }
+
+    /// Stores an item from a snapshot, if there is room.
+    pub fn restore(&mut self, item: Attributes, content: Content, saved_state: Option<u64>) {
+        let (key, shard) = (self.key, self.locks.shard_of(self.key));
+        let (old, cas) = (shard.items.slot_of(key), if shard.cas { item.cas } else { 0 });
+        let adopt =
+            |policy: &mut dyn Policy, write: &Write, items: &Items| policy.adopt(write, saved_state, items);
+        shard.place(key, old, Attributes { cas, ..item }, None, content, adopt).ok();
+        self.overdraft += std::mem::take(&mut shard.allowance.overdrawn);
     }
 }
 

@@ -199,7 +199,7 @@ impl Loader {
             );
             let store = handle.store();
             let mut place = |content: Content| {
-                WriteGuard::new(&mut handle.locks, key).restore(attributes, content, saved_state).ok();
+                WriteGuard::new(&mut handle.locks, key).restore(attributes, content, saved_state);
             };
             match Form::from_bits(head.marks) {
                 Form::PlainStub | Form::CompressedStub => {

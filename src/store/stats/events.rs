@@ -2,7 +2,7 @@
 
 use super::watch::{Topics, UriEncoded, Watchers};
 use crate::store::items::header::Marks;
-use crate::store::items::{Found, Items};
+use crate::store::items::{Absent, Found, Items};
 use crate::store::{Key, Mode, Put, Seconds, StoreError};
 
 /// The events of one connection.
@@ -16,18 +16,18 @@ pub struct Events<'a> {
 impl Events<'_> {
     /// As in memcached, any command that looks a key up is a fetcher.
     #[inline(always)]
-    pub fn lookup(&self, key: Key, items: &Items) {
+    pub fn lookup(&self, key: Key, found: Result<Found, Absent>, items: &Items) {
         if self.watchers.want(Topics::FETCHERS) {
-            self.log_lookup(key, items);
+            self.log_lookup(key, found, items);
         }
     }
 
     #[cold]
-    fn log_lookup(&self, key: Key, items: &Items) {
-        let (status, slab, size) = match items.find(key) {
-            None => ("not_found", 0, 0),
-            Some(found) if found.expiry.has_passed(items.now) => ("expired", 0, 0),
-            Some(found) => ("found", found.slab(), items.value_len(&found)),
+    fn log_lookup(&self, key: Key, found: Result<Found, Absent>, items: &Items) {
+        let (status, slab, size) = match found {
+            Err(Absent::NotFound) => ("not_found", 0, 0),
+            Err(Absent::Expired) => ("expired", 0, 0),
+            Ok(found) => ("found", found.slab(), items.value_len(&found)),
         };
         let (key, client) = (UriEncoded(key.bytes), self.client);
         self.watchers.log(

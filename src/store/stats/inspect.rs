@@ -56,7 +56,7 @@ impl StoreHandle<'_> {
     pub fn inspect(&mut self, key: Key) -> Option<ItemInfo> {
         self.counters.count(Event::Inspect);
         let shard = self.locks.shard_of(key);
-        shard.find(key).map(|found| shard.items.describe(&found))
+        shard.find(key).ok().map(|found| shard.items.describe(&found))
     }
 
     /// Scans up to `steps` more slots, and describes the live items of the wanted slabs. `None` at the end.

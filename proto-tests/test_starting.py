@@ -4,7 +4,6 @@ import os
 import socket
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 import pytest
@@ -107,14 +106,3 @@ def test_systemd_is_told_when_the_server_is_ready_and_when_it_stops(is_abstract,
             assert systemd.recv(100) == b"READY=1" and is_listening(server.port)
             server.stop()
             assert systemd.recv(100) == b"STOPPING=1"
-
-
-def test_a_slow_reader_is_not_idle():
-    with Server("-I", "21m", "-o", "idle_timeout=1") as server, server.connect() as wire:
-        wire.set(b"large", b"v" * 20_000_000)
-        wire.send(b"get large\r\n")
-        wire.line()
-        for _ in range(40):
-            assert len(wire.reader.read(500_000)) == 500_000
-            time.sleep(0.1)
-        assert (wire.line(), wire.line()) == (b"", b"END") and wire.is_closed()

@@ -3,7 +3,6 @@
 import hashlib
 import random
 import signal
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -161,21 +160,6 @@ def test_writers_that_pause_halfway_are_all_stored(is_full):
         assert [writer.line() for writer in writers] == [b"STORED"] * 30
         assert all(wire.get(b"%d" % number)[0][1] == NOISE[:900_000] for number in range(30))
         wait_until(lambda: server.metrics()['memory_bytes{purpose="uploads"}'] == 0)
-
-
-def test_slow_writers_are_all_stored_and_a_quick_one_does_not_wait_for_them():
-    with Server("-m", "64") as server, server.connect() as wire, ExitStack() as stack:
-        wire.fill(b"filler", 100_000, NOISE[:1000])
-        writers = [stack.enter_context(server.connect()) for _ in range(150)]
-        for step in range(10):
-            for number, writer in enumerate(writers):
-                writer.send(b"set %d 0 0 100000\r\n" % number * (step == 0) + NOISE[:10_000])
-            assert wire.set(b"quick", NOISE[:900_000]) == b"STORED"
-            # Each pause is far within the 1.5 s that an upload is allowed, and all together are beyond it.
-            time.sleep(0.2)
-        for writer in writers:
-            writer.send(b"\r\n")
-        assert [writer.line() for writer in writers] == [b"STORED"] * 150
 
 
 def test_many_threads_that_write_large_values_are_never_refused():

@@ -13,6 +13,7 @@ mod drive;
 mod model;
 mod random;
 mod scenarios;
+mod script;
 mod socket;
 mod traffic;
 mod wire;

@@ -225,7 +225,8 @@ impl Run {
         world.busy_steps.set(0);
         world.worker_steps.set(0);
         world.run_for(Duration::from_secs(1));
-        assert!(world.worker_steps.get() == 0 && world.busy_steps.get() < 100, "it does not come to rest");
+        let steps = (world.worker_steps.get(), world.busy_steps.get());
+        assert!(matches!(steps, (0, ..100)), "it does not come to rest: {steps:?} steps");
         assert!(store.usage().memory() <= store.memory_limit());
         assert_eq!(world.server.connections.budget.used(), 0);
         self.check_server();

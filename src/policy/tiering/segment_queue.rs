@@ -68,6 +68,11 @@ impl SegmentQueue {
         self.free.len() >= SPARE_SEGMENTS
     }
 
+    /// Whether a segment can be freed with no rewrite.
+    pub fn has_dead(&self, live: impl Fn(usize) -> u64) -> bool {
+        self.sealed.iter().any(|&segment| live(segment) == 0)
+    }
+
     pub fn take_free(&mut self, is_rewrite: bool) -> Option<usize> {
         let segment = if self.is_short() && !is_rewrite { None } else { self.free.pop_front() }?;
         self.written[segment] = 0;

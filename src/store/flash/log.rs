@@ -113,9 +113,18 @@ impl Log {
         self.queue.is_short() && self.open[0].is_none_or(is_half_used)
     }
 
+    fn can_rewrite(&self) -> bool {
+        self.open[1].is_some() || self.queue.has_spare()
+    }
+
     /// Whether only evictions can make room for another rewrite.
     pub fn is_out_of_space(&self) -> bool {
-        self.open[1].is_none() && !self.queue.has_spare() && self.quarantined.is_empty()
+        !self.can_rewrite() && self.quarantined.is_empty()
+    }
+
+    /// Whether rewrites must wait for a segment that is set aside.
+    pub fn awaits_quarantine(&self) -> bool {
+        !self.can_rewrite() && !self.quarantined.is_empty()
     }
 
     fn open_next(&mut self, is_rewrite: bool) -> Option<(usize, u64)> {

@@ -102,6 +102,9 @@ impl Reclaimer {
     fn begin(&mut self, store: &Store, log: &mut Log) -> bool {
         let segments = &log.flash.segments;
         let live = |segment: usize| segments.all[segment].live_bytes();
+        if log.awaits_quarantine() && !log.queue.has_dead(live) {
+            return false;
+        }
         self.was_full = log.queue.is_full(live);
         if self.was_full && !store.evicts {
             return false;

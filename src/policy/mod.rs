@@ -16,6 +16,7 @@ pub mod tests;
 pub mod tiering;
 
 pub use collections::recent_misses::{RecentMisses, fill_time};
+pub use collections::slot_set::SlotSet;
 pub use handover::{Successor, eviction_order};
 pub use params::{Params, Range, Tuning};
 pub use prefetch::{NextVictims, Prefetch, PrefetchHint, VictimBatch};

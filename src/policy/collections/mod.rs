@@ -4,5 +4,6 @@ pub mod ghosts;
 pub mod heaps;
 pub mod lists;
 pub mod recent_misses;
-pub mod sparse_lru;
+pub mod slot_set;
+pub mod sparse_clock;
 pub mod stuck_detector;

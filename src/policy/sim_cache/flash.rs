@@ -107,7 +107,7 @@ impl SimCache {
     pub(super) fn read_from_tiers(&mut self, slot: Slot) {
         let Some(flash) = &mut self.flash else { return };
         if !self.items.is_on_flash(slot) {
-            return flash.placement.movable.renew(slot);
+            return flash.placement.movable.mark_used(slot);
         }
         flash.traffic.hits += 1;
         if flash.placement.promotes(slot, &mut *self.policy) {

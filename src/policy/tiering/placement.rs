@@ -4,12 +4,12 @@
 
 use arrayvec::ArrayVec;
 
-use crate::policy::collections::sparse_lru::SparseLru;
+use crate::policy::collections::sparse_clock::SparseClock;
 use crate::policy::{Policy, Residents, Slot};
 
 const SAMPLES: usize = 64;
 
-/// A search of the LRU list gives up after this many items.
+/// A search of the queue gives up after this many items.
 const MAX_SECOND_CHANCES: usize = 8;
 
 /// Shares of a tier's items that an item must outrank. The first two trade misses against writes.
@@ -67,7 +67,7 @@ impl Sample {
 /// One shard's state.
 pub struct Placement {
     /// The items whose values are in memory, and large enough to move.
-    pub movable: SparseLru,
+    pub movable: SparseClock,
     in_memory: Sample,
     on_flash: Sample,
     random: fastrand::Rng,
@@ -81,25 +81,25 @@ impl Default for Placement {
 }
 
 impl Placement {
-    /// The next value to leave memory: the least recently used, unless the forecast ranks it high.
+    /// The next value to leave memory: one that was not used lately, unless the forecast ranks it high.
     pub fn next_demotion(&mut self, policy: &mut dyn Policy) -> Option<Slot> {
         for _ in 0..MAX_SECOND_CHANCES {
             let slot = self.movable.oldest()?;
             if self.rank_in_memory(slot, policy).is_none_or(|rank| rank < MIN_RANK_TO_STAY) {
                 break;
             }
-            self.movable.renew(slot);
+            self.movable.mark_used(slot);
         }
         self.movable.oldest()
     }
 
     /// The value to evict when none can be written: the least promising of the oldest few, but state only in LRU order.
-    pub fn next_victim(&self, policy: &mut dyn Policy) -> Option<Slot> {
+    pub fn next_victim(&mut self, policy: &mut dyn Policy) -> Option<Slot> {
         let oldest = self.movable.oldest_first().take(MAX_SECOND_CHANCES);
         let outlooks = oldest.map_while(|slot| Some((policy.outlook(slot)?, slot)));
         let unprotected = outlooks.filter(|(outlook, _)| !outlook.is_protected);
         let lowest = unprotected.min_by(|(one, _), (other, _)| one.density.total_cmp(&other.density));
-        lowest.map(|(_, slot)| slot).or(self.movable.oldest())
+        lowest.map(|(_, slot)| slot).or_else(|| self.movable.oldest())
     }
 
     /// Whether the item's value is worth a write. A policy without a forecast picks its own victims.

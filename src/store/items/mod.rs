@@ -6,7 +6,6 @@ pub mod content;
 mod expiries;
 pub mod header;
 pub mod index;
-mod slot_set;
 pub mod stub;
 
 use std::borrow::Cow;
@@ -18,10 +17,9 @@ use self::content::{Content, DetachedContent};
 use self::expiries::Expiries;
 use self::header::{Form, Header};
 use self::index::Index;
-use self::slot_set::SlotSet;
 use self::stub::{Stub, Stubs};
 use crate::memory::{PagedVec, PrefetchBatch};
-use crate::policy::{Residents, Slot, stable_hash};
+use crate::policy::{Residents, Slot, SlotSet, stable_hash};
 use crate::store::compress::format::Prefix;
 use crate::store::compress::{Dictionary, DictionaryUses, MIN_COMPRESSED_LEN};
 use crate::store::flash::{Flash, LoadedValue};
@@ -153,7 +151,11 @@ impl Items {
 
     #[inline(always)]
     pub fn place(&self, found: &Found) -> Place {
-        self.stub(found).map_or(Place::Memory(InMemory(found.location, found.header)), Place::Flash)
+        if found.header.form.is_stub() {
+            Place::Flash(self.stub_at(found.location))
+        } else {
+            Place::Memory(InMemory(found.location, found.header))
+        }
     }
 
     #[inline(always)]
@@ -162,7 +164,7 @@ impl Items {
         if header.form == Form::Plain {
             return StoredValue { bytes, dictionary: None, plain_len: len };
         }
-        let Prefix { dictionary, plain_len, .. } = self.prefix(location, &header);
+        let Prefix { dictionary, plain_len, .. } = self.prefix(location);
         StoredValue { bytes, dictionary: Some(self.dictionaries.get(dictionary)), plain_len }
     }
 
@@ -181,14 +183,15 @@ impl Items {
     }
 
     /// `None` if the value is in memory.
-    #[inline]
+    #[inline(always)]
     pub fn stub(&self, found: &Found) -> Option<Stub> {
-        found.header.form.is_stub().then(|| self.stub_at(found.location, &found.header))
+        found.header.form.is_stub().then(|| self.stub_at(found.location))
     }
 
     #[inline(never)]
-    fn stub_at(&self, location: Location, header: &Header) -> Stub {
-        let bytes = self.arena.value(location, header).1.segments();
+    fn stub_at(&self, location: Location) -> Stub {
+        let header = self.arena.header(location);
+        let bytes = self.arena.value(location, &header).1.segments();
         Stub::decode(bytes, header.key_len, header.form.is_compressed()).expect("a stub is whole")
     }
 
@@ -219,8 +222,8 @@ impl Items {
     }
 
     #[inline(never)]
-    fn prefix(&self, location: Location, header: &Header) -> Prefix {
-        Prefix::read(self.arena.value(location, header).1.segments())
+    fn prefix(&self, location: Location) -> Prefix {
+        Prefix::read(self.arena.value(location, &self.arena.header(location)).1.segments())
             .expect("a compressed value has a prefix")
     }
 
@@ -232,11 +235,7 @@ impl Items {
         if !is_plain {
             let found = self.at(slot);
             if let Some(dictionary) = item.content.dictionary() {
-                self.dictionaries.add(
-                    dictionary,
-                    self.prefix(found.location, &found.header),
-                    self.stored_len(&found),
-                );
+                self.dictionaries.add(dictionary, self.prefix(found.location), self.stored_len(&found));
             }
             if let Some(stub) = self.stub(&found) {
                 self.stubs.add(stub.extent);
@@ -250,7 +249,7 @@ impl Items {
         if self.dictionaries.savings.items + self.stubs.count > 0 {
             let found = self.at(slot);
             if found.header.form.is_compressed() {
-                self.dictionaries.remove(self.prefix(found.location, &found.header), self.stored_len(&found));
+                self.dictionaries.remove(self.prefix(found.location), self.stored_len(&found));
             }
             if let Some(stub) = self.stub(&found) {
                 self.stubs.remove(stub.extent);
@@ -288,7 +287,7 @@ impl Items {
     #[inline(never)]
     fn flash_bytes_at(&self, location: Location) -> u32 {
         let header = self.arena.header(location);
-        if header.form.is_stub() { self.stub_at(location, &header).extent.value_len } else { 0 }
+        if header.form.is_stub() { self.stub_at(location).extent.value_len } else { 0 }
     }
 
     #[inline(always)]

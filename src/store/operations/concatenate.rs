@@ -86,7 +86,7 @@ impl StoreHandle<'_> {
         }
         if copy.copied < old_len {
             if let Some(Source::Flash(loaded)) = source {
-                self.lookups.loads.put_back(loaded.1, loaded.2);
+                self.lookups.loads.put_back(loaded.ticket, loaded.value);
             }
             self.locks.repay(BYTES_PER_STEP, None);
             self.unlock();

@@ -13,7 +13,13 @@ use crate::store::{Counters, Event, Key, Store, StoreHandle, StoredValue};
 /// A value that can be read without waiting.
 pub enum Source {
     Memory(InMemory),
-    Flash(Box<(Stub, Ticket, LoadedValue)>),
+    Flash(Box<Loaded>),
+}
+
+pub struct Loaded {
+    stub: Stub,
+    pub ticket: Ticket,
+    pub value: LoadedValue,
 }
 
 impl Source {
@@ -21,7 +27,7 @@ impl Source {
     pub fn value<'a>(&'a self, items: &'a Items) -> StoredValue<'a> {
         match self {
             Self::Memory(item) => items.read(*item),
-            Self::Flash(loaded) => items.loaded(loaded.0, &loaded.2),
+            Self::Flash(loaded) => items.loaded(loaded.stub, &loaded.value),
         }
     }
 }
@@ -32,7 +38,7 @@ pub struct Lookups<'s> {
     pub events: Events<'s>,
     pub loads: &'s mut Loads,
     /// The value from flash that the last operation returned.
-    pub last_loaded: Option<LoadedValue>,
+    pub last_loaded: Option<Box<Loaded>>,
 }
 
 impl Lookups<'_> {
@@ -40,7 +46,7 @@ impl Lookups<'_> {
     #[inline(always)]
     pub fn find(&self, shard: &mut Shard, key: Key) -> Option<Found> {
         let found = shard.find(key);
-        self.events.lookup(key, found, &shard.items);
+        self.events.lookup(key, found.map(|found| found.slot), &shard.items);
         found.ok()
     }
 
@@ -50,27 +56,39 @@ impl Lookups<'_> {
         shard: &mut Shard,
         key: Key,
     ) -> Result<Option<(Found, Source)>, Blocked> {
-        let mut found = shard.find(key);
-        let source = match found.as_ref().map(|found| shard.items.place(found)) {
-            Ok(Place::Memory(item)) => Some(Source::Memory(item)),
-            Ok(Place::Flash(stub)) => self.take_loaded(shard, key, stub)?,
-            Err(_) => None,
+        let absent = match shard.find(key) {
+            Ok(found) => {
+                let source = match shard.items.place(&found) {
+                    Place::Memory(item) => Some(Source::Memory(item)),
+                    Place::Flash(stub) => self.take_loaded(shard, key, stub)?.map(Source::Flash),
+                };
+                if let Some(source) = source {
+                    self.events.lookup(key, Ok(found.slot), &shard.items);
+                    return Ok(Some((found, source)));
+                }
+                Absent::NotFound
+            }
+            Err(absent) => absent,
         };
-        found = found.and_then(|found| source.as_ref().map(|_| found).ok_or(Absent::NotFound));
-        self.events.lookup(key, found, &shard.items);
-        Ok(found.ok().zip(source))
+        self.events.lookup(key, Err(absent), &shard.items);
+        Ok(None)
     }
 
     /// An item whose record could not be read is removed, so that every command agrees that the key is absent.
     #[inline(never)]
-    fn take_loaded(&mut self, shard: &mut Shard, key: Key, stub: Stub) -> Result<Option<Source>, Blocked> {
+    fn take_loaded(
+        &mut self,
+        shard: &mut Shard,
+        key: Key,
+        stub: Stub,
+    ) -> Result<Option<Box<Loaded>>, Blocked> {
         let Some(ticket) = self.ticket(stub) else { return Ok(None) };
         let value = self.loads.take(ticket, key.bytes).ok_or(Blocked::Load)?;
         if value.is_none() {
             self.counters.count(Event::FlashMiss);
             shard.relocate(key, stub.extent, None);
         }
-        Ok(value.map(|value| Source::Flash(Box::new((stub, ticket, value)))))
+        Ok(value.map(|value| Box::new(Loaded { stub, ticket, value })))
     }
 
     fn ticket(&self, stub: Stub) -> Option<Ticket> {
@@ -86,16 +104,21 @@ impl Lookups<'_> {
         slot: Slot,
         source: Source,
     ) -> StoredValue<'a> {
-        let (stub, _, value) = match source {
-            Source::Memory(item) => return shard.items.read(item),
-            Source::Flash(loaded) => *loaded,
-        };
-        self.record_flash_hit(shard, key, slot, stub, &value);
-        shard.items.loaded(stub, self.last_loaded.insert(value))
+        match source {
+            Source::Memory(item) => shard.items.read(item),
+            Source::Flash(loaded) => self.read_loaded(shard, key, slot, loaded),
+        }
     }
 
     #[inline(never)]
-    fn record_flash_hit(&self, shard: &mut Shard, key: Key, slot: Slot, stub: Stub, value: &LoadedValue) {
+    fn read_loaded<'a>(
+        &'a mut self,
+        shard: &'a mut Shard,
+        key: Key,
+        slot: Slot,
+        loaded: Box<Loaded>,
+    ) -> StoredValue<'a> {
+        let Loaded { stub, value, .. } = &**self.last_loaded.insert(loaded);
         self.counters.count(Event::FlashHit);
         if let LoadedValue::Large(blob) = value {
             // It counts against the buffer limit for as long as a reply holds it.
@@ -110,9 +133,10 @@ impl Lookups<'_> {
         });
         if promotes {
             self.counters.count(Event::Promotion);
-            let value = shard.items.loaded(stub, value).detach();
+            let value = shard.items.loaded(*stub, value).detach();
             shard.promote(key, slot, Content::from(&value));
         }
+        shard.items.loaded(*stub, value)
     }
 }
 

@@ -23,7 +23,7 @@ use super::items::header::Marks;
 use super::shard::{Attributes, Shard, WriteGuard};
 use super::stats::detail::PrefixCounts;
 use super::{Counters, Event, Expiry, Key, SlabEvent, StoreHandle, StoredValue};
-use crate::policy::{Micros, Removal, Slot, WriteKind};
+use crate::policy::{Removal, Slot, WriteKind};
 
 /// Why an operation has not run. It has changed nothing that a client can see, and is to be called again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,13 +78,9 @@ impl Shard {
 }
 
 impl Shard {
-    fn touch(&mut self, key: Key, found: Option<&Found>, expiry: Expiry, now: Micros, counters: &Counters) {
-        let Some(found) = found else {
-            self.record_miss(key, true, now);
-            return counters.count(Event::TouchMiss);
-        };
+    fn touch(&mut self, key: Key, found: Found, expiry: Expiry, counters: &Counters) {
         self.items.expiries.set(found.slot, expiry);
-        self.record_hit(key, &Found { expiry, ..*found }, true);
+        self.record_hit(key, &Found { expiry, ..found }, true);
         counters.count_in(found.slab(), SlabEvent::TouchHit);
     }
 }
@@ -94,19 +90,21 @@ impl StoreHandle<'_> {
     #[inline(always)]
     pub fn get(&mut self, key: Key, touch: Option<Expiry>) -> Result<Option<Item<'_>>, Blocked> {
         let (detail, shard) = (&self.store().detail, self.locks.shard_of(key));
-        let (found, source) = self.lookups.find_with_value(shard, key)?.unzip();
+        let Some((found, source)) = self.lookups.find_with_value(shard, key)? else {
+            shard.record_miss(key, touch.is_some(), self.micros);
+            self.counters.count(if touch.is_some() { Event::TouchMiss } else { Event::GetMiss });
+            if touch.is_none() {
+                detail.count_get(key, false);
+            }
+            return Ok(None);
+        };
         if let Some(expiry) = touch {
-            shard.touch(key, found.as_ref(), expiry, self.micros, self.counters);
-        } else if let Some(found) = &found {
-            detail.count_get(key, true);
-            shard.record_hit(key, found, false);
-            self.counters.count_in(found.slab(), SlabEvent::GetHit);
+            shard.touch(key, found, expiry, self.counters);
         } else {
-            detail.count_get(key, false);
-            shard.record_miss(key, false, self.micros);
-            self.counters.count(Event::GetMiss);
+            detail.count_get(key, true);
+            shard.record_hit(key, &found, false);
+            self.counters.count_in(found.slab(), SlabEvent::GetHit);
         }
-        let Some((found, source)) = found.zip(source) else { return Ok(None) };
         let value = self.lookups.read(shard, key, found.slot, source);
         self.counters.add(Event::BytesHit, if touch.is_some() { 0 } else { value.plain_len as u64 });
         Ok(Some(Item { flags: found.header.flags, cas: found.header.cas, value }))
@@ -115,9 +113,13 @@ impl StoreHandle<'_> {
     /// Gives an item a new expiry, and returns its flags and its CAS number.
     pub fn touch(&mut self, key: Key, expiry: Expiry) -> Option<(u32, u64)> {
         let shard = self.locks.shard_of(key);
-        let found = self.lookups.find(shard, key);
-        shard.touch(key, found.as_ref(), expiry, self.micros, self.counters);
-        found.map(|found| (found.header.flags, found.header.cas))
+        let Some(found) = self.lookups.find(shard, key) else {
+            shard.record_miss(key, true, self.micros);
+            self.counters.count(Event::TouchMiss);
+            return None;
+        };
+        shard.touch(key, found, expiry, self.counters);
+        Some((found.header.flags, found.header.cas))
     }
 
     #[inline(always)]

@@ -53,8 +53,9 @@ impl Tier {
         self.placement.movable.memory()
     }
 
+    #[inline]
     pub(super) fn record_hit(&mut self, slot: Slot) {
-        self.placement.movable.renew(slot);
+        self.placement.movable.mark_used(slot);
     }
 
     pub(super) fn swap_remove(&mut self, slot: Slot, last: Slot) {
@@ -88,11 +89,12 @@ impl Shard {
             && (MIN_MOVED_LEN..=flash.segments.max_value_len()).contains(&self.items.stored_len(&found));
         let size = self.items.memory_at(found.location);
         tier.update(|Placement { movable, .. }| {
-            if !(is_movable && is_same && movable.resize(slot, size)) {
+            if !is_movable {
                 movable.remove(slot);
-                if is_movable {
-                    movable.push(slot, size);
-                }
+            } else if !movable.resize(slot, size) {
+                movable.push(slot, size);
+            } else if !is_same {
+                movable.mark_used(slot);
             }
         });
     }
@@ -120,7 +122,7 @@ impl Shard {
     /// The item to evict for memory. A stub frees little of that, whatever its size.
     #[inline(never)]
     pub(super) fn victim_beside_flash(&mut self) -> Slot {
-        if let Some(tier) = &self.tier
+        if let Some(tier) = &mut self.tier
             && tier.flash.has_movable_values(self.allowance.total())
             && let Some(slot) = tier.placement.next_victim(&mut *self.policy)
         {

@@ -1,6 +1,7 @@
 //! Describes item operations to the [`Watchers`].
 
 use super::watch::{Topics, UriEncoded, Watchers};
+use crate::policy::Slot;
 use crate::store::items::header::Marks;
 use crate::store::items::{Absent, Found, Items};
 use crate::store::{Key, Mode, Put, Seconds, StoreError};
@@ -16,15 +17,15 @@ pub struct Events<'a> {
 impl Events<'_> {
     /// As in memcached, any command that looks a key up is a fetcher.
     #[inline(always)]
-    pub fn lookup(&self, key: Key, found: Result<Found, Absent>, items: &Items) {
+    pub fn lookup(&self, key: Key, found: Result<Slot, Absent>, items: &Items) {
         if self.watchers.want(Topics::FETCHERS) {
             self.log_lookup(key, found, items);
         }
     }
 
     #[cold]
-    fn log_lookup(&self, key: Key, found: Result<Found, Absent>, items: &Items) {
-        let (status, slab, size) = match found {
+    fn log_lookup(&self, key: Key, found: Result<Slot, Absent>, items: &Items) {
+        let (status, slab, size) = match found.map(|slot| items.at(slot)) {
             Err(Absent::NotFound) => ("not_found", 0, 0),
             Err(Absent::Expired) => ("expired", 0, 0),
             Ok(found) => ("found", found.slab(), items.value_len(&found)),

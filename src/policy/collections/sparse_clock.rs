@@ -1,22 +1,29 @@
-//! An LRU list of some of the slots. The others cost nothing.
+//! A CLOCK queue of some of the slots. The others cost one bit.
+//!
+//! A use only sets that bit. Moving a node in an LRU list would cost each hit four CPU cache misses.
 
 use foldhash::fast::FixedState;
 use hashbrown::HashMap;
 
 use super::lists::Lists;
+use super::slot_set::SlotSet;
 use crate::memory::PagedVec;
 use crate::policy::Slot;
 
+/// The hand passes this many used members at most, so that it holds no lock for long.
+const MAX_PASSED: usize = 256;
+
 #[derive(Default)]
-pub struct SparseLru {
+pub struct SparseClock {
     /// Of nodes, which are dense.
     order: Lists<1>,
     /// Each node's slot and size.
     members: PagedVec<[u32; 2]>,
     nodes: HashMap<u32, u32, FixedState>,
+    used: SlotSet,
 }
 
-impl SparseLru {
+impl SparseClock {
     pub fn len(&self) -> usize {
         self.members.len()
     }
@@ -27,16 +34,30 @@ impl SparseLru {
     }
 
     pub fn memory(&self) -> usize {
-        self.order.memory() + self.members.memory() + self.nodes.allocation_size()
+        self.order.memory() + self.members.memory() + self.nodes.allocation_size() + self.used.memory()
     }
 
-    pub fn oldest(&self) -> Option<Slot> {
+    #[inline]
+    pub fn mark_used(&mut self, slot: Slot) {
+        if self.len() > 0 {
+            self.used.set(slot, true);
+        }
+    }
+
+    pub fn oldest(&mut self) -> Option<Slot> {
         self.oldest_first().next()
     }
 
-    pub fn oldest_first(&self) -> impl Iterator<Item = Slot> {
-        std::iter::successors(self.order.oldest(0), |&node| self.order.newer(node))
-            .map(|node| self.member(node))
+    /// The first has not been used since its last turn, unless very many before it were.
+    pub fn oldest_first(&mut self) -> impl Iterator<Item = Slot> {
+        for _ in 0..MAX_PASSED {
+            match self.order.oldest(0) {
+                Some(node) if self.used.set(self.member(node), false) => self.order.renew(node, 0, 0),
+                _ => break,
+            }
+        }
+        let (order, members) = (&self.order, &self.members);
+        std::iter::successors(order.oldest(0), |&node| order.newer(node)).map(|node| members[node][0] as Slot)
     }
 
     /// Members are numbered from zero, in no order.
@@ -49,13 +70,7 @@ impl SparseLru {
         self.nodes.insert(slot as u32, self.len() as u32);
         self.members.push([slot as u32, size]);
         self.order.push(0, size);
-    }
-
-    /// Makes a member the newest.
-    pub fn renew(&mut self, slot: Slot) {
-        if let Some(&node) = self.nodes.get(&(slot as u32)) {
-            self.order.renew(node as usize, 0, 0);
-        }
+        self.used.set(slot, false);
     }
 
     /// Returns whether the slot is a member.
@@ -81,9 +96,25 @@ impl SparseLru {
     /// Removes `slot`, and gives its number to the `last` one.
     pub fn swap_remove(&mut self, slot: Slot, last: Slot) {
         self.remove(slot);
+        self.used.swap_remove(slot, last);
         if let Some(node) = self.nodes.remove(&(last as u32)) {
             self.nodes.insert(slot as u32, node);
             self.members[node as usize][0] = slot as u32;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_used_member_gets_a_second_chance_under_its_new_number_too() {
+        let mut clock = SparseClock::default();
+        [0, 2, 3, 5].into_iter().for_each(|slot| clock.push(slot, 10));
+        [0, 1, 5].into_iter().for_each(|slot| clock.mark_used(slot));
+        clock.swap_remove(2, 5);
+        let next = || clock.oldest().inspect(|&slot| clock.remove(slot));
+        assert_eq!(std::iter::from_fn(next).collect::<Vec<_>>(), [3, 0, 2]);
     }
 }

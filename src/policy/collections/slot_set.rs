@@ -19,6 +19,11 @@ impl SlotSet {
         size_of_val(&self.words[..])
     }
 
+    #[inline]
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.words.get(slot / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
+    }
+
     /// Returns the old bit.
     #[inline(always)]
     pub fn set(&mut self, slot: Slot, is_member: bool) -> bool {

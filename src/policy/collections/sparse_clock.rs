@@ -1,6 +1,6 @@
-//! A CLOCK queue of some of the slots. The others cost one bit.
+//! A CLOCK queue of some of the slots. The others cost two bits.
 //!
-//! A use only sets that bit. Moving a node in an LRU list would cost each hit four CPU cache misses.
+//! A use only sets one. Moving a node in an LRU list would cost each hit four CPU cache misses.
 
 use foldhash::fast::FixedState;
 use hashbrown::HashMap;
@@ -20,6 +20,8 @@ pub struct SparseClock {
     /// Each node's slot and size.
     members: PagedVec<[u32; 2]>,
     nodes: HashMap<u32, u32, FixedState>,
+    /// The keys of `nodes`. It is small enough to stay in the CPU cache.
+    slots: SlotSet,
     used: SlotSet,
 }
 
@@ -34,7 +36,11 @@ impl SparseClock {
     }
 
     pub fn memory(&self) -> usize {
-        self.order.memory() + self.members.memory() + self.nodes.allocation_size() + self.used.memory()
+        self.order.memory()
+            + self.members.memory()
+            + self.nodes.allocation_size()
+            + self.slots.memory()
+            + self.used.memory()
     }
 
     #[inline]
@@ -70,19 +76,28 @@ impl SparseClock {
         self.nodes.insert(slot as u32, self.len() as u32);
         self.members.push([slot as u32, size]);
         self.order.push(0, size);
+        self.slots.set(slot, true);
         self.used.set(slot, false);
     }
 
-    /// Returns whether the slot is a member.
-    pub fn resize(&mut self, slot: Slot, size: u32) -> bool {
-        let Some(&node) = self.nodes.get(&(slot as u32)) else { return false };
+    #[inline]
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.slots.contains(slot)
+    }
+
+    pub fn resize(&mut self, slot: Slot, size: u32) {
+        let Some(&node) = self.nodes.get(&(slot as u32)) else { return };
         let old_size = std::mem::replace(&mut self.members[node as usize][1], size);
         self.order.resize(node as usize, old_size, size);
-        true
+    }
+
+    #[inline]
+    fn take_node(&mut self, slot: Slot) -> Option<u32> {
+        self.slots.set(slot, false).then(|| self.nodes.remove(&(slot as u32)))?
     }
 
     pub fn remove(&mut self, slot: Slot) {
-        let Some(node) = self.nodes.remove(&(slot as u32)) else { return };
+        let Some(node) = self.take_node(slot) else { return };
         let [_, size] = self.members.swap_remove(node as usize);
         self.order.swap_remove(node as usize, size);
         if let Some(&[moved, _]) = self.members.get(node as usize) {
@@ -97,7 +112,8 @@ impl SparseClock {
     pub fn swap_remove(&mut self, slot: Slot, last: Slot) {
         self.remove(slot);
         self.used.swap_remove(slot, last);
-        if let Some(node) = self.nodes.remove(&(last as u32)) {
+        if let Some(node) = self.take_node(last) {
+            self.slots.set(slot, true);
             self.nodes.insert(slot as u32, node);
             self.members[node as usize][0] = slot as u32;
         }

@@ -193,7 +193,7 @@ impl Shard {
             self.read_sampler.record(key.hash, size as usize);
         }
         if let Some(tier) = &mut self.tier {
-            tier.record_hit(found.slot);
+            tier.record_use(found.slot);
         }
         self.policy.hit(found.slot, Hit { hash: key.hash, size, is_touch }, &self.items);
     }

@@ -50,7 +50,7 @@ impl Shard {
         }
         self.tap.record_resize(key, size, ShardStatus::of(&self.items));
         self.items.overwrite(found.slot, &NewItem { key, header, content, expiry: found.expiry, class });
-        self.track_movable(found.slot, true);
+        self.track_movable(found.slot, old_memory);
         self.record_resize(old_memory, memory);
     }
 }

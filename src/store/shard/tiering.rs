@@ -54,7 +54,7 @@ impl Tier {
     }
 
     #[inline]
-    pub(super) fn record_hit(&mut self, slot: Slot) {
+    pub(super) fn record_use(&mut self, slot: Slot) {
         self.placement.movable.mark_used(slot);
     }
 
@@ -78,9 +78,9 @@ impl Tier {
 }
 
 impl Shard {
-    /// Must follow the arrival of a value in a slot. One that is `is_same` in a new form keeps its place in line.
+    /// Puts a slot's new value in line for flash, or takes the slot out. Its item took `old_memory` before.
     #[inline(never)]
-    pub(super) fn track_movable(&mut self, slot: Slot, is_same: bool) {
+    pub(super) fn track_movable(&mut self, slot: Slot, old_memory: u32) {
         let Some(tier) = &mut self.tier else { return };
         let (found, flash) = (self.items.at(slot), &tier.flash);
         let item_size = usize::from(found.header.key_len) + self.items.value_len(&found) + ITEM_SIZE_OVERHEAD;
@@ -91,10 +91,10 @@ impl Shard {
         tier.update(|Placement { movable, .. }| {
             if !is_movable {
                 movable.remove(slot);
-            } else if !movable.resize(slot, size) {
+            } else if !movable.contains(slot) {
                 movable.push(slot, size);
-            } else if !is_same {
-                movable.mark_used(slot);
+            } else if size != old_memory {
+                movable.resize(slot, size);
             }
         });
     }
@@ -206,7 +206,7 @@ impl Shard {
         let Some(found) = self.items.find(key).filter(|found| self.holds(found, old)) else {
             return;
         };
-        let Some((extent, stored)) = record else { return self.track_movable(found.slot, true) };
+        let Some((extent, stored)) = record else { return self.track_movable(found.slot, 0) };
         let dictionary = stored.dictionary.as_ref();
         let stub =
             Stub { prefix: dictionary.and_then(|_| Prefix::read(stored.bytes.value().segments())), extent };

@@ -118,9 +118,9 @@ impl Shard {
             admit(&mut *self.policy, &write, &self.items);
             self.items.insert(&new);
             self.allowance.record_growth(size);
-        }
-        if self.tier.is_some() {
-            self.track_movable(old.unwrap_or(self.items.count() - 1), false);
+            if self.tier.is_some() {
+                self.track_movable(self.items.count() - 1, 0);
+            }
         }
         Ok(class)
     }
@@ -155,6 +155,10 @@ impl Shard {
         }
         self.items.overwrite(slot, new);
         self.record_resize(old_size, self.items.memory_of(slot));
+        if let Some(tier) = &mut self.tier {
+            tier.record_use(slot);
+            self.track_movable(slot, old_size);
+        }
     }
 
     #[inline]

@@ -34,8 +34,7 @@ impl<D: Codec> Reader<D> {
             return Some(Pause::OutputFull);
         }
         loop {
-            let skipped = self.to_skip.min(input.len());
-            (*input, self.to_skip) = (&input[skipped..], self.to_skip - skipped);
+            self.skip(self.to_skip, input);
             let outcome = if let Some(kept) = self.kept.take() {
                 self.resume(kept, input, context)
             } else if input.is_empty() || context.output.watch.is_some() {
@@ -57,6 +56,13 @@ impl<D: Codec> Reader<D> {
                 }
             }
         }
+    }
+
+    /// Consumes `len` bytes, now or as they arrive.
+    #[inline(always)]
+    fn skip(&mut self, len: usize, input: &mut &[u8]) {
+        let skipped = len.min(input.len());
+        (*input, self.to_skip) = (&input[skipped..], len - skipped);
     }
 
     pub fn has_kept_request(&self) -> bool {
@@ -197,7 +203,7 @@ impl<D: Codec> Reader<D> {
             }
         };
         let flow = D::execute(frame.request, payload, context).map_err(Pause::Blocked)?;
-        self.to_skip = body_len;
+        self.skip(body_len, input);
         Ok(flow)
     }
 
@@ -225,7 +231,7 @@ impl<D: Codec> Reader<D> {
             D::execute(request, payload, context)
         });
         match outcome {
-            Ok(_) => (self.upload, self.to_skip) = (None, end.len()),
+            Ok(_) => (self.upload, *input) = (None, &input[end.len()..]),
             Err(_) if had_loan => upload.loan = context.handle.borrow_memory(len),
             Err(_) => {}
         }

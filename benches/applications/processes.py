@@ -31,6 +31,9 @@ class Process:
     def peak_resident_bytes(self) -> int:
         return self._memory_bytes("VmHWM:")
 
+    def file_backed_bytes(self) -> int:
+        return self._memory_bytes("RssFile:")
+
     def _memory_bytes(self, field: str) -> int:
         return int(Path(f"/proc/{self.pid}/status").read_text().split(field)[1].split()[0]) * 1024
 

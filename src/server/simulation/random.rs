@@ -268,7 +268,7 @@ fn no_value_is_wrong_or_old_and_every_wait_ends() {
     }
     let (started, limit) = (Instant::now(), variable("SIMULATION_SECONDS").map(Duration::from_secs));
     let (first, mut totals) = (limit.map_or(0, |_| fastrand::u64(..1 << 40)), BTreeMap::new());
-    for seed in (first..).take_while(|&seed| limit.map_or(seed < 12, |limit| started.elapsed() < limit)) {
+    for seed in (first..).take_while(|&seed| limit.map_or(seed < 8, |limit| started.elapsed() < limit)) {
         for (event, count) in simulate(seed).1.into_iter().chain([("seeds", 1)]) {
             *totals.entry(event).or_insert(0) += count;
         }

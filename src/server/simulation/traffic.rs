@@ -27,7 +27,12 @@ fn value(is_counter: bool) -> Bytes {
         _ if is_counter => {
             format!("{:len$}", fastrand::u64(..1000).to_string(), len = len % 2000).into_bytes()
         }
-        0 => [&b"t"[..], &text(0, fastrand::u64(..), len)].concat(),
+        // Repeats are quick to compress.
+        0 => b"t"
+            .iter()
+            .chain(text(0, fastrand::u64(..), len / 8 + 1).iter().cycle().take(len))
+            .copied()
+            .collect(),
         _ => {
             let mut noise = vec![b'n'; len + 1];
             fastrand::fill(&mut noise[1..]);

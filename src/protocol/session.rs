@@ -50,7 +50,9 @@ impl Session {
         match &self.0 {
             State::Text(reader) => reader.has_kept_request(),
             State::Binary(reader) => reader.has_kept_request(),
-            _ => false,
+            State::TextLogin(reader) => reader.has_kept_request(),
+            State::BinaryLogin(reader) => reader.has_kept_request(),
+            State::Undecided { .. } => false,
         }
     }
 

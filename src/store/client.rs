@@ -19,6 +19,8 @@ pub struct Client {
 pub struct Writes {
     pub(super) fill_timer: FillTimer,
     pub(super) concatenation: Option<Box<Concatenation>>,
+    /// What the buffer budget can spare for that.
+    pub spare_buffer: usize,
     /// When its blocked write stops waiting for memory.
     room_deadline: Option<Instant>,
 }
@@ -49,8 +51,14 @@ impl Writes {
         !store.must_wait_for_room() || self.room_deadline.is_none_or(|deadline| deadline <= time::now())
     }
 
-    /// The time that it takes to read its replies is no wait for memory.
-    pub fn restart_wait(&mut self) {
-        self.room_deadline = None;
+    /// What a copy in progress takes.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.concatenation.as_ref().map_or(0, |copy| copy.len)
+    }
+
+    /// For a client that is not reading its replies. It holds no copy meanwhile, and its wait for memory starts anew.
+    pub fn suspend(&mut self) {
+        (self.concatenation, self.room_deadline) = (None, None);
     }
 }

@@ -21,7 +21,7 @@ impl<'s> StoreHandle<'s> {
     /// No other thread may write to `counters`.
     #[inline]
     pub fn new(store: &'s Store, counters: &'s Counters, client: &'s mut Client, now: Seconds) -> Self {
-        let events = Events { watchers: &store.watchers, client: client.id };
+        let events = Events { watchers: &store.watchers, client: client.id, is_repeat: false };
         let lookups = Lookups { store, counters, events, loads: &mut client.loads, last_loaded: None };
         Self { locks: Locks::new(store, now), counters, lookups, writes: &mut client.writes, micros: 0 }
     }

@@ -70,7 +70,7 @@ impl TestStore {
                 Err(Blocked::Room) => _ = self.step_writer(),
                 Err(Blocked::Load | Blocked::Yield) => self.store.load_now(&mut client),
             }
-            client.writes.restart_wait();
+            client.writes.suspend();
         }
     }
 

@@ -26,10 +26,8 @@ pub fn supervisors(server: &Server, maintenance: Maintenance) -> anyhow::Result<
     let plain_keys = config.uncompressed_keys()?;
     let writer = store.flash.as_ref().map(|flash| Writer::new(flash, plain_keys.clone(), store.clock.now()));
     let mut writer = writer.transpose()?;
-    if let Some(count @ 1..) =
-        writer.as_mut().map(|writer| writer.decompress_restored(store, store.clock.now(), &plain_keys))
-    {
-        tracing::info!("flash: decompressed {count} values");
+    if let Some(writer) = &mut writer {
+        writer.decompress_restored(store);
     }
     Ok(Supervisors {
         maintenance: supervisor("maintenance", true).with(maintenance).with(shed_stalled),

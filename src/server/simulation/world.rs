@@ -118,7 +118,12 @@ impl Actor for BackgroundThread {
         world
             .busy_steps
             .update(|steps| steps + u64::from(pause <= Duration::from_micros(100) && VISITS.get() == 0));
-        self.due = elapsed() + pause.min(WAKE_LATENCY);
+        // Steps take little simulated time, so one that has a CPU budget would get through far more than it can.
+        let debt = self
+            .supervisor
+            .cpu_budget
+            .map_or(Duration::ZERO, |_| Duration::from_millis(fastrand::u64(..100)));
+        self.due = elapsed() + pause.min(WAKE_LATENCY).max(debt);
     }
 }
 

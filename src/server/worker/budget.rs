@@ -174,6 +174,12 @@ impl BufferBudget {
         total <= self.limit / 2 || (total <= self.limit / 8 * 7 && time::since(started) < QUICK_UPLOAD)
     }
 
+    /// An `append` copies a long value within what a quick upload may take, and counts as one.
+    #[inline]
+    pub fn spare_for_copy(&self) -> usize {
+        (self.limit / 8 * 7).saturating_sub(self.totals.uploaded.load(Relaxed))
+    }
+
     #[inline]
     pub fn has_waiters(&self) -> bool {
         self.totals.waiters.load(Relaxed) > 0

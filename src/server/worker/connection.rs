@@ -87,7 +87,6 @@ impl<S: Transport> Connection<S> {
             self.send()?;
             // Reading a long reply is activity.
             self.permit.peer.record_request(self.permit.server.store.clock.now());
-            self.client.writes.restart_wait();
         }
         if self.is_socket_full || self.output.needs_decoding() || self.client.loads.is_waiting() {
             Ok(false)
@@ -216,6 +215,7 @@ impl<S: Transport> Connection<S> {
         }
         self.client.loads.reads_ahead =
             server.store.flash.is_some() && server.connections.budget.has_room_to_read_ahead();
+        self.client.writes.spare_buffer = server.connections.budget.spare_for_copy();
         let handle = StoreHandle::new(&server.store, &counters.operations, &mut self.client, now)
             .at_micros(server.store.clock.micros_at(started));
         let mut unprocessed = self.input.bytes(read_buffer);
@@ -247,6 +247,7 @@ impl<S: Transport> Connection<S> {
         self.is_socket_full = sent.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
         if self.is_socket_full {
             self.output.drop_decoded();
+            self.client.writes.suspend();
             Ok(())
         } else if sent.is_ok() && !self.output.is_empty() {
             Ok(())
@@ -333,7 +334,7 @@ impl<S: Transport> Connection<S> {
             .session
             .upload()
             .map_or((0, false), |upload| (upload.received() / PAGE_SIZE, upload.loan.is_some()));
-        let buffered = if has_loan { 0 } else { pages * PAGE_SIZE };
+        let buffered = self.client.writes.memory() + if has_loan { 0 } else { pages * PAGE_SIZE };
         let upload = match (has_loan, self.lacks_upload_memory) {
             (true, _) => UploadState::OnLoan,
             (false, true) => UploadState::Waiting(buffered),

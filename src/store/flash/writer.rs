@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::decompress::Decompressor;
 use super::log::Log;
 use super::reclaim::Reclaimer;
 use super::write_limit::WriteLimit;
@@ -26,6 +27,9 @@ const IDLE_PAUSE: Duration = Duration::from_millis(100);
 /// After writes to every file have failed.
 const FAILURE_PAUSE: Duration = Duration::from_secs(1);
 
+/// A longer start could outlast a supervisor's patience, and a kill then loses the cache.
+const MAX_START_DELAY: Duration = Duration::from_secs(5);
+
 const ITEMS_PER_LOCK: usize = 8;
 
 /// While it fills a batch, it may evict this many batches of items that are not worth a write.
@@ -36,6 +40,7 @@ pub struct Writer {
     log: Log,
     reclaimer: Reclaimer,
     encoder: QuickEncoder,
+    decompressor: Option<Decompressor>,
     next_shard: usize,
     paused_until: Instant,
     /// When a step last had the space for what it wanted to write.
@@ -58,6 +63,7 @@ impl Writer {
             flash: Arc::clone(flash),
             log: Log::new(Arc::clone(flash), WriteLimit::new(flash.write_limit, now)),
             reclaimer: Reclaimer::default(),
+            decompressor: Decompressor::new(plain_keys.clone()),
             encoder: QuickEncoder::new(plain_keys),
             next_shard: 0,
             paused_until: time::now(),
@@ -78,9 +84,28 @@ impl Writer {
         self.reclaimer = Reclaimer::default();
     }
 
-    /// Reclaims a part of a segment, and writes one batch, as far as each is due. Returns how long to pause, which
-    /// is zero if it did any.
+    /// Steps until no restored value is left to decompress, or for a few seconds. The rest follow as it goes on.
+    pub fn decompress_restored(&mut self, store: &Store) {
+        let started = time::now();
+        while self.decompressor.is_some() && time::since(started) < MAX_START_DELAY {
+            self.step(store, store.clock.now());
+        }
+        if self.decompressor.is_some() {
+            tracing::warn!(
+                "flash: some values that may not be compressed still are, and are rewritten from now on"
+            );
+        }
+    }
+
+    /// Returns how long to pause, which is zero if it did any work.
     pub fn step(&mut self, store: &Store, now: Seconds) -> Duration {
+        self.decompressor.take_if(|decompressor| !decompressor.step(store, &self.flash));
+        let has_worked = self.reclaim_and_write(store, now);
+        if has_worked || self.decompressor.is_some() { Duration::ZERO } else { IDLE_PAUSE }
+    }
+
+    /// Reclaims a part of a segment, and writes one batch, as far as each is due. Returns whether it did any.
+    fn reclaim_and_write(&mut self, store: &Store, now: Seconds) -> bool {
         let (flash, started) = (&*self.flash.clone(), time::now());
         self.log.advance_to(now);
         let budget = self.log.limit.left();
@@ -88,7 +113,7 @@ impl Writer {
         let min_budget = (flash.batch_size as u64).min(flash.write_limit.unwrap_or(u64::MAX) / 32);
         if started < self.paused_until || budget < min_budget.max(2 * PAGE_SIZE as u64) {
             flash.writer.can_write.store(false, Relaxed);
-            return IDLE_PAUSE;
+            return false;
         }
         let has_reclaimed = self.reclaimer.step(store, &mut self.log);
         let batch = if self.log.has_room() { self.gather(store, budget) } else { None };
@@ -106,7 +131,7 @@ impl Writer {
             let keeps_up = time::since(self.last_unblocked) < MAX_WRITE_WAIT && self.paused_until <= started;
             flash.writer.can_write.store(has_worked && keeps_up, Relaxed);
         }
-        if has_worked { Duration::ZERO } else { IDLE_PAUSE }
+        has_worked
     }
 
     /// The values that should leave memory now, or `None` if none should. It may have rejected all that it saw.

@@ -213,7 +213,8 @@ impl Shard {
         self.replace_content(key, &found, Content::Stub(&stub.detach(dictionary)));
     }
 
-    fn find_record(&self, key: Key, extent: Extent) -> Option<(Found, Stub)> {
+    /// The key's item, if its value is in this record.
+    pub fn find_record(&self, key: Key, extent: Extent) -> Option<(Found, Stub)> {
         let found = self.items.find(key)?;
         Some((found, self.items.stub(&found).filter(|stub| stub.extent == extent)?))
     }

@@ -12,13 +12,15 @@ pub struct Events<'a> {
     pub watchers: &'a Watchers,
     /// Its number in `stats conns`.
     pub client: u64,
+    /// The operation has logged its lookup in an earlier call.
+    pub is_repeat: bool,
 }
 
 impl Events<'_> {
     /// As in memcached, any command that looks a key up is a fetcher.
     #[inline(always)]
     pub fn lookup(&self, key: Key, found: Result<Slot, Absent>, items: &Items) {
-        if self.watchers.want(Topics::FETCHERS) {
+        if self.watchers.want(Topics::FETCHERS) && !self.is_repeat {
             self.log_lookup(key, found, items);
         }
     }

@@ -22,7 +22,10 @@ fn an_append_to_a_huge_value_lets_other_requests_through() {
             assert!(served > 5 && world.finish(joining).0 == "STORED\r\n", "{served}");
         }
         assert_eq!(world.count_hits(0..2, |key| [value(0) + "!", format!("!{}", value(1))][key].clone()), 2);
-        assert_eq!(world.server.store.usage().upload_memory, 0);
+        world.run_for(SECOND);
+        assert!(
+            world.server.connections.budget.used() == 0 && world.server.store.usage().memory() <= 80 << 20
+        );
     }
 }
 
@@ -132,4 +135,36 @@ fn a_slow_reader_is_not_idle() {
     assert!(reply == format!("VA 2000000\r\n{value}\r\n").as_bytes() && !pipe.borrow().is_closed);
     world.run_for(3 * SECOND);
     assert!(pipe.borrow().is_closed);
+}
+
+#[test]
+fn an_append_to_a_huge_value_in_a_full_cache_evicts_only_for_its_growth() {
+    for arguments in ["--compress off", "-M"] {
+        let (world, value) = (boot(&format!("-m 64 -I 8m --policy lru {arguments}"), 1), "v".repeat(6 << 20));
+        world.store_all(0..1, |_| value.clone());
+        world.store_all(1..3750, |_| "v".repeat(15_000));
+        let (append, watcher, mut log) =
+            (world.start("append k0 0 0 1\r\n!\r\n"), world.connect(1 << 20), Vec::new());
+        while !append.borrow().is_done() {
+            assert_eq!(world.request(&set("small", "x")), "STORED\r\n");
+        }
+        watcher.borrow_mut().write(b"watch fetchers\r\n");
+        world.run_for(SECOND);
+        assert_eq!(world.request("prepend k0 0 0 1\r\n!\r\n"), "STORED\r\n");
+        world.run_for(SECOND);
+        watcher.borrow_mut().read(usize::MAX, &mut log);
+        assert_eq!(String::from_utf8(log).unwrap().matches("key=k0").count(), 1);
+        assert_eq!(world.count_hits(0..1, |_| format!("!{value}!")), 1);
+        let usage = world.server.store.usage();
+        assert!(usage.removals.evicted == 0 && usage.memory() > 59 << 20, "{}", usage.memory());
+    }
+}
+
+#[test]
+fn a_client_that_does_not_read_holds_no_copy_of_a_huge_value() {
+    let world = boot("-m 64 -I 8m", 1);
+    world.store_all(0..2, |number| "v".repeat([6 << 20, 20_000][number]));
+    world.connect(4096).borrow_mut().write(b"get k1\r\nappend k0 0 0 1\r\n!\r\n");
+    world.run_for(SECOND);
+    assert!(world.server.connections.budget.used() < 100_000);
 }

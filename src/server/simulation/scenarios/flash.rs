@@ -118,3 +118,19 @@ fn a_write_that_others_beat_to_the_freed_memory_waits_no_longer() {
         assert!(reply == "STORED\r\n" && took < MAX_WRITE_WAIT + MAX_WRITE_WAIT / 50, "{took:?}");
     }
 }
+
+#[test]
+fn what_a_start_has_no_time_to_decompress_follows_while_it_serves() {
+    let (world, value) = (boot("-m 8 --flash-file flash:128m", 2), words(8000));
+    world.store_all(0..2000, value);
+    world.move_all_to_flash();
+    let (mut machine, file) = (world.machine.clone(), world.save());
+    machine.arguments += " --compress off";
+    crate::time::simulated::set_scheduler(Some(Rc::new(|_| crate::time::simulated::advance(SECOND / 100))));
+    let (started, world) = (elapsed(), machine.boot(Some(&file)));
+    assert!(elapsed() - started < 6 * SECOND && world.server.store.compressed_keys().len() > 1000);
+    world.store_all(0..1000, noise(100));
+    world.run_for(SECOND);
+    assert!(world.server.store.compressed_keys().is_empty());
+    assert_eq!((world.count_hits(0..1000, noise(100)), world.count_hits(1000..2000, value)), (1000, 1000));
+}

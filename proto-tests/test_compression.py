@@ -128,14 +128,12 @@ def test_others_are_served_during_an_append_to_a_huge_compressed_value():
         wire.fill(b"noise:", 90, os.urandom(1_000_000))
         wait_until(lambda: int(wire.stats()["compress_bytes_saved"]) > 80_000_000)
 
-        cpu_before, rounds = server.cpu_seconds(), 0
+        rounds = 0
         wire.send(b"append huge 0 0 1\r\n>\r\n")
         while not wire.has_input():
             assert all(len(other.get(*keys)) == len(keys) for other in others)
             rounds += 1
-        # An append that takes no time to speak of holds up nobody either.
-        assert rounds >= 5 or server.cpu_seconds() - cpu_before < 0.05
-        assert wire.line() == b"STORED"
+        assert wire.line() == b"STORED" and rounds >= 5
         assert wire.get(b"huge") == [(b"huge", value + b">")]
 
 

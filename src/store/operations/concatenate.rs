@@ -1,13 +1,14 @@
-//! `append` and `prepend`. A long value is copied a part at a time, without its
-//! shard's lock and between other clients' requests.
+//! `append` and `prepend`. A long value is copied a part at a time, without its shard's lock and between
+//! other clients' requests.
 
 use super::lookup::Source;
 use super::put::Stored;
 use super::{Blocked, Mode, Put, StoreError};
 use crate::memory::{self, Blob};
 use crate::store::compress::format::Decoder;
+use crate::store::items::Found;
 use crate::store::value::OwnedValue;
-use crate::store::{DetachedValue, Event, Key, StoreHandle, Value};
+use crate::store::{DetachedValue, Event, Key, StoreHandle, StoredValue, Value};
 
 /// A value of the default `-I` is decoded and copied in about a millisecond. The tests' values are shorter.
 const MAX_AT_ONCE: usize = if cfg!(test) { 64 << 10 } else { 1 << 20 };
@@ -27,7 +28,25 @@ pub struct Concatenation {
     pub len: usize,
 }
 
+fn join_at_once(mode: Mode, old: StoredValue, addition: Value) -> OwnedValue {
+    let (len, old) = (old.plain_len + addition.len(), old.into_plain());
+    let (first, second) =
+        if mode == Mode::Append { (old.value(), addition) } else { (addition, old.value()) };
+    OwnedValue::new(len, first.segments().chain(second.segments()))
+}
+
 impl Concatenation {
+    fn start(mode: Mode, old: StoredValue, addition: Value, attempt: usize) -> Box<Self> {
+        let (len, old, mut joined) = (old.plain_len + addition.len(), old.detach(), Blob::default());
+        addition.segments().filter(|_| mode == Mode::Prepend).for_each(|piece| joined.extend(piece));
+        Box::new(Self { decoder: old.decoder(), old, copied: 0, joined, attempt, len })
+    }
+
+    fn finish(mut self, mode: Mode, addition: Value) -> OwnedValue {
+        addition.segments().filter(|_| mode == Mode::Append).for_each(|piece| self.joined.extend(piece));
+        self.joined.into()
+    }
+
     /// Copies from the old value.
     fn step(&mut self) {
         let start = self.joined.len();
@@ -64,56 +83,55 @@ impl StoreHandle<'_> {
         let (old, earlier) = (old.as_ref(), self.writes.concatenation.take());
         let value = source.as_ref().map(|source| source.value(&shard.items));
         let (old_len, sent_len) = (value.as_ref().map_or(0, |value| value.plain_len), addition.len());
-        let fits =
-            store.fits(key.bytes.len(), old_len + sent_len).then_some(addition).ok_or(StoreError::NotStored);
-        let checked = put.check(old).and(fits);
-        let (Some(value), Ok(_)) = (value, checked) else {
+        let len = old_len + sent_len;
+        let checked = put
+            .check(old)
+            .and(store.fits(key.bytes.len(), len).then_some(addition).ok_or(StoreError::NotStored));
+        let (Some(found), Some(value), Ok(_)) = (old, value, checked) else {
             return Ok(self.put_over(key, old, put, checked, sent_len));
         };
-        let extend = |blob: &mut Blob, mode| {
-            addition.segments().filter(|_| put.mode == mode).for_each(|piece| blob.extend(piece))
-        };
-
-        let len = old_len + sent_len;
         let attempt = earlier.as_ref().map_or(0, |copy| copy.attempt + 1);
-        let mut copy = match earlier.filter(|copy| value.clone().matches(&copy.old)) {
-            Some(copy) => copy,
+        let may_yield = old_len > MAX_AT_ONCE
+            && attempt < MAX_ATTEMPTS
+            && (is_started || len <= self.writes.spare_buffer);
+        let joined = match earlier.filter(|copy| value.clone().matches(&copy.old)) {
+            Some(copy) if copy.copied == old_len => {
+                self.overdraw_for_growth(key, found, len);
+                copy.finish(put.mode, addition)
+            }
+            Some(copy) => return Err(self.copy_part(copy, source)),
             None if !memory::has_room_for(len) => {
                 return Ok(Err(self.refuse(key, put, StoreError::OutOfMemory)));
             }
-            None => {
-                let (old, mut joined) = (value.detach(), Blob::default());
-                extend(&mut joined, Mode::Prepend);
-                Box::new(Concatenation { decoder: old.decoder(), old, copied: 0, joined, attempt, len })
+            None if may_yield => {
+                let copy = Concatenation::start(put.mode, value, addition, attempt);
+                return Err(self.copy_part(copy, source));
             }
+            None => join_at_once(put.mode, value, addition),
         };
-        let has_buffer = is_started || len <= self.writes.spare_buffer;
-        let is_in_parts = old_len > MAX_AT_ONCE && copy.attempt < MAX_ATTEMPTS && has_buffer;
-        while copy.copied < old_len && !is_in_parts {
-            copy.step();
-        }
-        if copy.copied < old_len {
-            if let Some(Source::Flash(loaded)) = source {
-                self.lookups.loads.put_back(loaded.ticket, loaded.value);
-            }
-            self.unlock();
-            self.writes.concatenation.insert(copy).step();
-            return Err(Blocked::Yield);
-        }
-        extend(&mut copy.joined, Mode::Append);
-        let joined = OwnedValue::from(std::mem::take(&mut copy.joined));
-        drop(copy);
-        if let Some(old) = old.filter(|_| is_in_parts && store.evicts) {
-            // Evicting at once for a value that was compressed, or on flash, would hold the lock too long.
-            let growth = Blob::memory_for(len).saturating_sub(shard.items.memory_at(old.location) as usize);
-            shard.allowance.set(shard.allowance.bytes() + growth);
-        }
-        self.counters.add(Event::FlashHit, matches!(source, Some(Source::Flash(_))).into());
+        self.counters.add(Event::FlashHit, found.header.form.is_stub().into());
         Ok(self.put_over(key, old, put, Ok(joined.value()), sent_len))
     }
 
-    /// Maintenance repays the growth of a long value, and so does the next copy of one, a part at a time. Returns
-    /// whether it did.
+    fn copy_part(&mut self, copy: Box<Concatenation>, source: Option<Source>) -> Blocked {
+        if let Some(Source::Flash(loaded)) = source {
+            self.lookups.loads.put_back(loaded.ticket, loaded.value);
+        }
+        self.unlock();
+        self.writes.concatenation.insert(copy).step();
+        Blocked::Yield
+    }
+
+    /// Evicting at once for a long value that was compressed, or on flash, would hold the lock too long.
+    fn overdraw_for_growth(&mut self, key: Key, old: &Found, len: usize) {
+        if self.store().evicts {
+            let shard = self.locks.shard_of(key);
+            let growth = Blob::memory_for(len).saturating_sub(shard.items.memory_at(old.location) as usize);
+            shard.allowance.set(shard.allowance.bytes() + growth);
+        }
+    }
+
+    /// Maintenance repays that, and so does the next copy of a long value, a part at a time. Returns whether it did.
     fn repay_before_copy(&mut self, key: Key) -> bool {
         let (budget, items) = (&self.store().budget, &self.locks.shard_of(key).items);
         let owed = budget.overdraft();

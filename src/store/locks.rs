@@ -55,6 +55,14 @@ impl<'s> Locks<'s> {
         self.locked = None;
     }
 
+    /// Unlocks in favour of any thread that waits. Otherwise one that locks again at once starves it.
+    pub fn hand_over(&mut self) {
+        if let Some(locked) = &mut self.locked {
+            locked.bump();
+        }
+        self.unlock();
+    }
+
     /// Evicts from the oldest shards until up to `bytes` of the budget's overdraft is repaid, but not from that of
     /// the key which was `written`. It goes a chunk at a time, so that a large value's cost is spread over them.
     #[cold]

@@ -43,6 +43,11 @@ impl LockedShards<'_> {
         &mut self.group.shards[number - self.first]
     }
 
+    /// Lets a waiting thread go first.
+    pub fn bump(&mut self) {
+        MutexGuard::bump(&mut self.group);
+    }
+
     pub fn shards(&mut self) -> &mut [Shard] {
         &mut self.group.shards
     }

@@ -13,6 +13,8 @@ use crate::store::{DetachedValue, Event, Key, StoreHandle, StoredValue, Value};
 /// A value of the default `-I` is decoded and copied in about a millisecond. The tests' values are shorter.
 const MAX_AT_ONCE: usize = if cfg!(test) { 64 << 10 } else { 1 << 20 };
 const BYTES_PER_STEP: usize = MAX_AT_ONCE / 2;
+/// Evicting small items takes far longer than copying as many bytes.
+const EVICTED_PER_STEP: usize = BYTES_PER_STEP / 16;
 /// After the item has changed under this many copies, it is copied under the lock.
 const MAX_ATTEMPTS: usize = 3;
 
@@ -137,7 +139,8 @@ impl StoreHandle<'_> {
         let owed = budget.overdraft();
         if owed > BYTES_PER_STEP && items.find(key).is_some_and(|found| items.value_len(&found) > MAX_AT_ONCE)
         {
-            self.locks.repay(BYTES_PER_STEP, None);
+            self.locks.repay(EVICTED_PER_STEP, None);
+            self.locks.hand_over();
             return budget.overdraft() < owed;
         }
         false

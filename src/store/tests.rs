@@ -1,6 +1,6 @@
 //! The store against a plain map, on a clock that the test controls.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 
 use super::flash::Writer;
@@ -43,6 +43,9 @@ impl TestStore {
     }
 
     pub fn with_flash(policy: &str, limits: Limits, shards: usize, flash: Option<Arc<Flash>>) -> Self {
+        // The seed decides the hash, and so how evenly the keys fall into shards. Each store of a test has its own.
+        thread_local!(static STORES: Cell<u64> = const { Cell::new(0) });
+        fastrand::seed(STORES.replace(STORES.get() + 1));
         let (learner, factory) = start(policy, shards);
         let (store, maintenance) =
             Store::new(limits, shards, factory, Families::inline(RetentionRules::default()), None, flash);

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use super::flash::Writer;
 use super::value::OwnedValue;
@@ -9,6 +10,7 @@ use super::*;
 use crate::family::{Families, RetentionRules};
 use crate::learn::Runtime;
 use crate::policy::{self, POLICIES, Setup};
+use crate::time::simulated;
 
 pub const MIB: usize = 1 << 20;
 
@@ -45,6 +47,11 @@ impl TestStore {
     pub fn with_flash(policy: &str, limits: Limits, shards: usize, flash: Option<Arc<Flash>>) -> Self {
         // The seed decides the hash, and so how evenly the keys fall into shards. Each store of a test has its own.
         thread_local!(static STORES: Cell<u64> = const { Cell::new(0) });
+        if STORES.get() == 0 {
+            // On a busy machine the real clock would overtake `now`, and each yield would cost a time slice.
+            simulated::start();
+            simulated::set_scheduler(Some(Rc::new(|_| ())));
+        }
         fastrand::seed(STORES.replace(STORES.get() + 1));
         let (learner, factory) = start(policy, shards);
         let (store, maintenance) =

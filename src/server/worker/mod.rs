@@ -79,14 +79,12 @@ impl<S: Transport> Worker<S> {
             turns -= self.serve_round(turns);
         }
         let next_deadline = self.table.close_timed_out(|| self.server.store.clock.now());
-        let timeouts = [self.table.poll_waiting(), self.poll_loads(), next_deadline];
         if self.server.connections.budget.is_shedding() {
-            Some(SHED_INTERVAL)
-        } else if self.table.ready() > 0 {
-            Some(Duration::ZERO)
-        } else {
-            timeouts.into_iter().flatten().min()
+            // No reads start either: a value that has been read is not counted until its connection's turn.
+            return Some(SHED_INTERVAL);
         }
+        let timeouts = [self.table.poll_waiting(), self.poll_loads(), next_deadline];
+        if self.table.ready() > 0 { Some(Duration::ZERO) } else { timeouts.into_iter().flatten().min() }
     }
 
     /// Sheds this worker's marked connections. Returns whether every worker has done so.

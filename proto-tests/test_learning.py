@@ -27,13 +27,16 @@ def test_the_server_misses_as_the_simulator_does(policy, tolerance):
 def test_alps_changes_its_expert_with_the_workload():
     experts = set()
     with Server("--policy", "alps", "-m", "8", "--learner-cpu", "1") as server:
-        for trace in [
+        # The expert is seen only between traces, and may by chance be the same there.
+        for trace in 4 * [
             "zipf:keys=100k,requests=300k",
             "loop:keys=12k,requests=300k",
             "phases:keys=40k,length=300k,requests=1200k",
         ]:
             server.replay(trace, "--value-size", "1000")
             experts |= {name for name, value in server.metrics().items() if "alps_expert" in name and value}
+            if len(experts) > 1:
+                break
     assert len(experts) > 1
 
 

@@ -24,8 +24,8 @@ const SEAL_TIMEOUT: Duration = Duration::from_secs(20);
 pub struct Threads {
     pub(super) workers: Vec<Arc<Inbox>>,
     running: Vec<JoinHandle<()>>,
-    /// A stop does not wait long for it, since a device may hang.
-    flash_writer: Option<JoinHandle<()>>,
+    /// A stop does not wait long for these, since a device may hang.
+    flash: Vec<JoinHandle<()>>,
     is_stopping: Arc<AtomicBool>,
 }
 
@@ -36,11 +36,12 @@ impl Threads {
         let start = || {
             threads.start_workers(server)?;
             let maintenance = tasks.maintenance.with(|server: &Server| release_pages(&server.store));
-            for supervisor in [maintenance].into_iter().chain(tasks.compressor) {
+            for supervisor in [maintenance].into_iter().chain(tasks.compressors) {
                 threads.running.push(threads.spawn(server, supervisor)?);
             }
-            threads.flash_writer =
-                tasks.flash_writer.map(|writer| threads.spawn(server, writer)).transpose()?;
+            for supervisor in tasks.flash {
+                threads.flash.push(threads.spawn(server, supervisor)?);
+            }
             io::Result::Ok(threads)
         };
         start().context("cannot start a thread")
@@ -82,9 +83,9 @@ impl Threads {
         self.workers.iter().for_each(Inbox::close);
         self.running.into_iter().for_each(join);
         let flash = server.store.flash.clone().filter(|_| server.config.flags.memory_file.is_some())?;
-        let (writer, (sender, sealed)) = (self.flash_writer?, channel());
+        let (writers, (sender, sealed)) = (self.flash, channel());
         let seal = move || {
-            join(writer);
+            writers.into_iter().for_each(join);
             sender.send(flash.seal())
         };
         let saved = Builder::new().spawn(seal).ok().and_then(|_| sealed.recv_timeout(SEAL_TIMEOUT).ok());

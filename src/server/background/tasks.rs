@@ -8,35 +8,29 @@ use super::supervisor::{Supervisor, Task};
 use crate::learn::cpu_time;
 use crate::server::Server;
 use crate::store::compress::Compressor;
-use crate::store::flash::Writer;
 use crate::store::{Maintenance, Wakeup};
 
 const SHED_PERIOD: Duration = Duration::from_millis(100);
 
 pub struct Supervisors {
     pub maintenance: Supervisor,
-    pub compressor: Option<Supervisor>,
-    pub flash_writer: Option<Supervisor>,
+    pub compressors: Vec<Supervisor>,
+    pub flash: Vec<Supervisor>,
 }
 
 /// Must follow any restore, which brings its own dictionaries and segments.
 pub fn supervisors(server: &Server, maintenance: Maintenance) -> anyhow::Result<Supervisors> {
-    let (config, store) = (&server.config, &server.store);
+    let (config, plain_keys) = (&server.config, server.config.uncompressed_keys()?);
     let supervisor = |name, is_vital| Supervisor::new(server.health.add(name, is_vital));
-    let plain_keys = config.uncompressed_keys()?;
-    let writer = store.flash.as_ref().map(|flash| Writer::new(flash, plain_keys.clone(), store.clock.now()));
-    let mut writer = writer.transpose()?;
-    if let Some(writer) = &mut writer {
-        writer.decompress_restored(store);
-    }
+    let compressor = || {
+        let mut supervisor = supervisor("compressor", false).with(Compressor::new(plain_keys));
+        supervisor.cpu_budget = Some(config.flags.compress_cpu);
+        supervisor
+    };
     Ok(Supervisors {
         maintenance: supervisor("maintenance", true).with(maintenance).with(shed_stalled),
-        compressor: config.compresses().then(|| {
-            let mut supervisor = supervisor("compressor", false).with(Compressor::new(plain_keys));
-            supervisor.cpu_budget = Some(config.flags.compress_cpu);
-            supervisor
-        }),
-        flash_writer: writer.map(|writer| supervisor("flash-writer", false).with(writer)),
+        compressors: config.compresses().then(compressor).into_iter().collect(),
+        flash: super::flash::supervisors(server)?,
     })
 }
 
@@ -65,19 +59,5 @@ impl Task for Compressor {
 
     fn recover(&mut self) {
         self.reset();
-    }
-}
-
-impl Task for Writer {
-    fn step(&mut self, Server { store, .. }: &Server) -> Duration {
-        self.step(store, store.clock.now())
-    }
-
-    fn recover(&mut self) {
-        self.recover();
-    }
-
-    fn wakeup(&self) -> Option<Arc<Wakeup>> {
-        Some(self.wakeup())
     }
 }

@@ -166,7 +166,7 @@ impl Machine {
             .unwrap();
         }
         let tasks = supervisors(&server, maintenance).unwrap();
-        let tasks = [tasks.maintenance].into_iter().chain(tasks.compressor).chain(tasks.flash_writer);
+        let tasks = [tasks.maintenance].into_iter().chain(tasks.compressors).chain(tasks.flash);
         let workers: Vec<_> = (0..server.config.flags.threads)
             .map(|_| Rc::new(RefCell::new(WorkerThread::new(&server, &self.drive))))
             .collect();

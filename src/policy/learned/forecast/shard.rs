@@ -80,7 +80,13 @@ impl Forecast {
     fn refresh(&mut self, residents: &dyn Residents) {
         let now = self.clock.now();
         self.lru_age.refresh(now, residents.now(), residents.capacity());
-        self.ledger.refresh(self.reporter.profiles(), self.config.objective, now, residents);
+        self.ledger.refresh(
+            self.reporter.profiles(),
+            self.config.objective,
+            now,
+            self.lru_age.ticks(),
+            residents,
+        );
         self.hand.refresh();
     }
 

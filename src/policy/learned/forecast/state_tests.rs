@@ -242,6 +242,48 @@ fn a_family_that_outgrows_its_share_of_the_reserve_loses_its_oldest_and_takes_no
     assert!(held == [0, 1400], "{held:?}");
 }
 
+/// Django's sessions are added after a miss and then only read, so they pass for a cache. Those that are read again
+/// are worth keeping, which holds the family over its share.
+#[test]
+fn a_family_that_stays_over_its_share_keeps_the_protection_of_its_newest() {
+    for seed in 0..8 {
+        let (mut caches, mut random) = (Caches::new(RetentionRules::default()), Rng::with_seed(seed));
+        let mut returns = BinaryHeap::new();
+        for step in 0..10_000 {
+            let number = 1e6f64.powf(random.f64()) as u64;
+            if caches.held([name("header:", number), name("page:", number)].into_iter()) < 2 {
+                caches.both(&name("sidebar:", number), 470, None, |cache, hash, value| {
+                    cache.look_aside(hash, value);
+                });
+            }
+            for (prefix, size) in [("header:", 110), ("page:", 3800)] {
+                caches.both(&name(prefix, number), size, None, |cache, hash, value| {
+                    if !cache.get(hash) || size > 1000 && step % 8 == 0 {
+                        cache.set(hash, value);
+                    }
+                });
+            }
+            let due = std::iter::from_fn(|| {
+                returns.peek().filter(|&&Reverse((due, _))| due <= step)?;
+                returns.pop().map(|Reverse((_, user))| user)
+            });
+            for user in due.chain((step % 20 == 0).then_some(step)).collect::<Vec<_>>() {
+                let key = name("session:", user);
+                caches.check(&key);
+                caches.both(&key, 880, None, |cache, hash, value| {
+                    if !cache.get(hash) && user == step {
+                        cache.add(hash, value);
+                    }
+                });
+                if random.f64() < 0.6 {
+                    returns.push(Reverse((step + random.u64(1..700), user)));
+                }
+            }
+        }
+        assert!(caches.uses > 500 && caches.lost == 0, "seed {seed}: {} of {}", caches.lost, caches.uses);
+    }
+}
+
 #[test]
 fn kept_keys_go_last_and_then_oldest_first() {
     let (mut caches, mut random) = (Caches::new(rules("token:*", "other:*")), Rng::with_seed(1));

@@ -163,7 +163,7 @@ fn a_rare_group_gets_a_number_and_an_idle_one_loses_it_when_numbers_are_short() 
     let mut write_and_wait = |families: std::ops::Range<usize>| {
         let numbers: Vec<Group> = families.map(|family| ledger.group_of(key(family))).collect();
         numbers.iter().for_each(|&group| ledger.add_written(group, &write));
-        ledger.refresh(&[], Objective::Time, 0, cache.residents());
+        ledger.refresh(&[], Objective::Time, 0, 1 << 16, cache.residents());
         groups.update(10.0);
         numbers
     };

@@ -31,6 +31,8 @@ impl Terms {
 struct Account {
     family: FamilyId,
     bytes: u64,
+    /// Written bytes, which fade over LRU's age.
+    inflow: f32,
     stay: Stay,
     cost: Option<LogCost>,
     fill_commands: FillCommands,
@@ -101,7 +103,8 @@ impl Ledger {
 
     #[inline]
     pub fn add_written(&mut self, group: Group, write: &Write) {
-        let Account { cost, evidence, .. } = self.add(group, write);
+        let Account { cost, evidence, inflow, .. } = self.add(group, write);
+        *inflow += write.size as f32;
         evidence.writes += 1.0;
         evidence.written_bytes += write.size as f32;
         if let Some(time) = write.fill_time {
@@ -135,6 +138,7 @@ impl Ledger {
         profiles: &[Profile],
         objective: Objective,
         now: Ticks,
+        lru_age: Ticks,
         residents: &dyn Residents,
     ) {
         self.registry.submit(self.accounts.iter_mut().map(|account| &mut account.evidence));
@@ -144,13 +148,16 @@ impl Ledger {
             family: account.family,
             is_cache: profile(index).is_cache,
             bytes: account.bytes,
+            inflow: account.inflow,
         };
         let claims = reserve::divide(self.accounts.iter().enumerate().map(holding).collect(), residents);
 
         let elapsed = age_or_zero(std::mem::replace(&mut self.refreshed, now), now);
+        let inflow_kept = (-(elapsed as f32) / lru_age as f32).exp();
         for (index, (account, terms)) in self.accounts.iter_mut().zip(&mut self.terms).enumerate() {
             let Profile { table, is_cache, fill_commands, relative_cost, cost } = profile(index);
-            let reserved_until = account.stay.adjust(claims[index], elapsed);
+            let reserved_until = account.stay.adjust(claims[index], elapsed, lru_age);
+            account.inflow *= inflow_kept;
             let hit_value = if objective == Objective::Time { relative_cost } else { 0 };
             (account.cost, account.fill_commands) = (cost, fill_commands);
             *terms = Terms { reserved_until, table, hit_value, is_cache };

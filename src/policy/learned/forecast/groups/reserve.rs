@@ -18,12 +18,16 @@ pub struct Holding {
     pub family: FamilyId,
     pub is_cache: bool,
     pub bytes: u64,
+    /// What is written to it in LRU's age.
+    pub inflow: f32,
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct Claim {
     bytes: u64,
     share: u64,
+    /// The part of LRU's age in which it is written no more than its share.
+    min_stay: f32,
 }
 
 /// Returns the claim that each group is part of, by group. The reserve is divided among the families, and each
@@ -33,7 +37,7 @@ pub fn divide(mut holdings: Vec<Holding>, residents: &dyn Residents) -> Vec<Clai
     let protectable = residents.capacity() - residents.capacity() / UNPROTECTED_SHARE;
     let mut reserve = residents.memory_capacity() / RESERVE_SHARE;
     if let Some(kept) = holdings.iter().find(|holding| holding.group == Group::KEPT) {
-        claims[Group::KEPT.index()] = Claim { bytes: kept.bytes, share: protectable };
+        claims[Group::KEPT.index()] = Claim { bytes: kept.bytes, share: protectable, min_stay: 0.0 };
         reserve = reserve.min(protectable.saturating_sub(kept.bytes));
     }
     holdings.retain(|holding| holding.group != Group::KEPT && holding.bytes > 0);
@@ -41,14 +45,19 @@ pub fn divide(mut holdings: Vec<Holding>, residents: &dyn Residents) -> Vec<Clai
 
     let families = || holdings.chunk_by(|one, next| one.family == next.family);
     // A share would add nothing to the stay of a claim that is far larger, and would be withheld from the rest.
-    let demands = |family| claimants(family).map(total_bytes).filter(|&bytes| bytes <= 2 * reserve);
+    let takes_part = |bytes: &u64| *bytes <= 2 * reserve;
+    let demands = |family| claimants(family).map(total_bytes).filter(takes_part);
     let mut sizes: Vec<u64> = families().map(|family| demands(family).sum()).collect();
     let family_share = fair_share(&mut sizes, reserve);
     for family in families() {
         sizes.splice(.., demands(family));
         let share = fair_share(&mut sizes, family_share);
         for claimant in claimants(family) {
-            let claim = Claim { bytes: total_bytes(claimant), share };
+            let (bytes, inflow) =
+                (total_bytes(claimant), claimant.iter().map(|holding| holding.inflow).sum());
+            let min_stay =
+                if takes_part(&bytes) { share as f32 / f32::max(inflow, share as f32 + 1.0) } else { 0.0 };
+            let claim = Claim { bytes, share, min_stay };
             claimant.iter().for_each(|holding| claims[holding.group.index()] = claim);
         }
     }
@@ -87,12 +96,19 @@ impl Stay {
     }
 
     /// Returns the age up to which the items are protected now.
-    pub fn adjust(&mut self, Claim { bytes, share }: Claim, elapsed: Ticks) -> Ticks {
+    pub fn adjust(
+        &mut self,
+        Claim { bytes, share, min_stay }: Claim,
+        elapsed: Ticks,
+        lru_age: Ticks,
+    ) -> Ticks {
         if bytes <= share {
             self.0 = self.0.saturating_add(elapsed);
             return Ticks::MAX;
         }
-        self.0 = (f64::from(self.0) * share as f64 / bytes as f64) as Ticks;
+        // The excess may be old items that are worth keeping. It then lasts, and must not expose the new ones.
+        let shortened = (f64::from(self.0) * share as f64 / bytes as f64) as Ticks;
+        self.0 = shortened.max((lru_age as f32 * min_stay) as Ticks);
         self.0
     }
 }

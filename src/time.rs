@@ -1,5 +1,6 @@
 //! The clock of the store and the server. A test can replace it on its own thread, with `simulated`.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant, SystemTime};
 
 #[inline(always)]
@@ -25,19 +26,31 @@ pub fn unix() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-/// Lets other threads run. The caller must hold no lock.
+/// Lets a worker that waits for this core run. The caller must hold no lock.
+///
+/// On a busy host each yield costs a whole time slice, which would starve a thread that yields often. So after a
+/// yield the thread goes on for several times as long as it was away.
 pub fn yield_now() {
+    const RUN_PER_WAIT: u32 = 8;
+    const MIN_RUN: Duration = Duration::from_micros(20);
+    thread_local!(static NEXT_YIELD: Cell<Option<Instant>> = const { Cell::new(None) });
+
     #[cfg(test)]
     if simulated::sleep(Duration::ZERO) {
         return;
     }
-    std::thread::yield_now();
+    let before = Instant::now();
+    if NEXT_YIELD.get().is_none_or(|next| next <= before) {
+        std::thread::yield_now();
+        let after = Instant::now();
+        NEXT_YIELD.set(Some(after + MIN_RUN.max((after - before) * RUN_PER_WAIT)));
+    }
 }
 
 /// Time that passes only when the test says so.
 #[cfg(test)]
 pub mod simulated {
-    use std::cell::{Cell, RefCell};
+    use std::cell::RefCell;
     use std::rc::Rc;
 
     use super::*;

@@ -9,8 +9,6 @@ use nix::time::ClockId;
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// The depth of the token bucket that enforces the CPU budget.
 const MAX_BURST: Duration = Duration::from_millis(250);
-/// The thread yields after each job, until it has had a backlog for this long.
-const YIELD_WINDOW: Duration = Duration::from_millis(10);
 
 /// Consecutive jobs before a training step gets a turn.
 const MAX_CONSECUTIVE_JOBS: usize = 64;
@@ -25,7 +23,7 @@ pub struct CpuBudget {
 impl CpuBudget {
     /// Also lowers the thread's priority.
     pub fn for_this_thread(share: f64) -> Self {
-        lower_priority();
+        lower_priority(niceness(share));
         Self { share, paid_until: Instant::now(), spent: cpu_time() }
     }
 
@@ -49,35 +47,29 @@ pub fn spawn<J: Send + 'static>(
 ) -> std::io::Result<()> {
     let run = move || {
         let mut budget = CpuBudget::for_this_thread(cpu_budget);
-        let (mut is_busy, mut consecutive, mut last_idle) = (false, 0, Instant::now());
+        let (mut is_busy, mut consecutive) = (false, 0);
         loop {
             let job = match is_busy {
                 true if consecutive >= MAX_CONSECUTIVE_JOBS => None,
                 true => jobs.try_recv().ok(),
-                false => next(&jobs, &mut last_idle),
+                false => next(&jobs),
             };
             if job.is_none() && !is_busy {
                 return;
             }
             consecutive = if job.is_some() { consecutive + 1 } else { 0 };
             is_busy = work(job);
-            if let Some(debt) = budget.debt() {
-                std::thread::sleep(debt);
-            } else if last_idle.elapsed() < YIELD_WINDOW {
-                std::thread::yield_now();
-            }
+            budget.debt().map_or_else(crate::time::yield_now, std::thread::sleep);
         }
     };
     std::thread::Builder::new().name(name.into()).spawn(run).map(drop)
 }
 
-fn next<J>(jobs: &Receiver<J>, last_idle: &mut Instant) -> Option<J> {
+fn next<J>(jobs: &Receiver<J>) -> Option<J> {
     match jobs.try_recv() {
         Err(TryRecvError::Empty) => {
             std::thread::sleep(POLL_INTERVAL);
-            let job = jobs.recv().ok();
-            *last_idle = Instant::now();
-            job
+            jobs.recv().ok()
         }
         received => received.ok(),
     }
@@ -88,13 +80,20 @@ pub fn cpu_time() -> Duration {
     ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }
 
+/// The most at which a thread still gets its `share` of a core beside an ordinary busy one. Each level weighs 1.25
+/// times less. Beyond a few levels, a thread that is preempted while it holds a lock would be away too long.
+fn niceness(share: f64) -> i32 {
+    ((1.0 - share) / share).log(1.25).clamp(0.0, 5.0) as i32
+}
+
 /// Only Linux has per-thread priorities. A `SCHED_BATCH` thread does not preempt others when it wakes.
 #[allow(unsafe_code)]
-fn lower_priority() {
+#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+fn lower_priority(niceness: i32) {
     #[cfg(target_os = "linux")]
     // SAFETY: zeros are a valid `sched_param`, and the calls change only this thread's scheduling.
     unsafe {
         libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_BATCH, &std::mem::zeroed());
-        libc::nice(5);
+        libc::nice(niceness);
     }
 }

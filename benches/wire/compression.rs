@@ -1,9 +1,8 @@
 //! What compression gains on real records, and what it costs.
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::Options;
 use crate::common::server::{Program, Server};
@@ -11,7 +10,7 @@ use crate::common::{median, print_header};
 use crate::latency::quantiles;
 use crate::load::{Generator, Load};
 use crate::memory::resident_bytes_per_item;
-use crate::protocol::{FIRST_NAMESPACED_KEY, KINDS};
+use crate::records::{Kind, kinds, mixed};
 use crate::server::unpin;
 use crate::speed::{Case, Running, STANDARD, compare};
 
@@ -20,43 +19,6 @@ const WRITES_PER_SECOND: usize = 10_000;
 const BATCH: usize = 200;
 /// Files measured at once. Each server needs up to half a core.
 const LANES: usize = 4;
-
-struct Kind {
-    name: String,
-    number: usize,
-    records: Vec<Vec<u8>>,
-}
-
-impl Kind {
-    fn read(path: &Path, number: usize) -> Result<Self> {
-        let bytes = zstd::decode_all(std::fs::File::open(path)?)?;
-        let (mut rest, mut records) = (&bytes[..], Vec::new());
-        while let Some((len, after)) = rest.split_first_chunk() {
-            let record;
-            (record, rest) =
-                after.split_at_checked(u32::from_le_bytes(*len) as usize).context("a record is cut off")?;
-            records.push(record.to_vec());
-        }
-        fastrand::Rng::with_seed(1).shuffle(&mut records);
-        let name = path.file_prefix().unwrap_or_default().to_string_lossy().into();
-        Ok(Self { name, number, records })
-    }
-
-    fn item(&self, index: usize) -> (usize, &[u8]) {
-        (FIRST_NAMESPACED_KEY + index * KINDS + self.number, &self.records[index % self.records.len()])
-    }
-
-    fn bytes(&self) -> usize {
-        self.records.iter().map(Vec::len).sum()
-    }
-}
-
-fn kinds(options: &Options) -> Result<Vec<Kind>> {
-    let folder = options.values.as_deref().context("name a folder of records with --values")?;
-    let mut paths = folder.read_dir()?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
-    paths.sort();
-    paths.iter().zip(0..KINDS).map(|(path, number)| Kind::read(path, number)).collect()
-}
 
 /// Writes until `is_done`, and returns how many. The rate is limited only while the compressor is at work.
 fn write<'a>(
@@ -144,7 +106,7 @@ pub fn items_per_mebibyte(options: &Options) -> Result<()> {
 /// Both servers hold the same items: forecached when it is nearly full, and memcached with room to spare.
 pub fn reads(options: &Options) -> Result<()> {
     let (kinds, [theirs, ours]) = (kinds(options)?, options.pair());
-    let item = |index: usize| kinds[index % kinds.len()].item(index / kinds.len());
+    let item = |index: usize| mixed(&kinds, index);
     let servers = [theirs.start_pinned(1024)?, ours.start_pinned(96)?];
     let count = write(&servers[1], item, |_| {
         Ok(servers[1].stat("bytes")? > f64::from(80 << 20) && servers[1].stat("compress_backlog")? < 2000.0)

@@ -3,6 +3,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod compressed_writes;
 mod compression;
 mod flash;
 mod latency;
@@ -10,6 +11,7 @@ mod lifecycle;
 mod load;
 mod memory;
 mod protocol;
+mod records;
 mod restart;
 mod server;
 mod speed;
@@ -78,6 +80,8 @@ enum Table {
     Compressed,
     /// Gets from a full, compressed cache
     CompressedReads,
+    /// Items held, and CPU time, while real records are written fast
+    CompressedWrites,
     /// What compression costs when values are random
     Incompressible,
     /// The flash tier, against extstore
@@ -129,6 +133,7 @@ fn main() -> anyhow::Result<()> {
             Table::Restart => restart::snapshots(&options)?,
             Table::Compressed => compression::items_per_mebibyte(&options)?,
             Table::CompressedReads => compression::reads(&options)?,
+            Table::CompressedWrites => compressed_writes::at_fixed_rates(&options)?,
             Table::Incompressible => compression::random_values(&options)?,
             Table::Flash => flash::against_extstore(&options)?,
             Table::FlashOverhead => flash::overhead(&options)?,

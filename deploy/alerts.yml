@@ -46,6 +46,16 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "One key has over a quarter of the requests to {{ $labels.instance }}. Its status page names it."
+      - alert: ForecachedCompressionBehind
+        expr: |-
+          rate(forecached_compress_inline_total[10m])
+          > ignoring (command) rate(forecached_commands_total{command="set"}[10m]) / 10
+          or forecached_compress_backlog_bytes / forecached_memory_limit_bytes > 0.1
+          and rate(forecached_evictions_total[10m]) > 0
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: "The compressors of {{ $labels.instance }} are behind, so writes are slower and it holds less. Raise --compress-cpu."
       - alert: ForecachedLearnerFailing
         expr: increase(forecached_learner_failures_total[15m]) > 0
         labels: {severity: warning}

@@ -91,6 +91,28 @@ tests:
               summary: "One key has over a quarter of the requests to ill. Its status page names it."
   - interval: 1m
     input_series:
+      - {series: 'forecached_compress_inline_total{instance="ill"}', values: 0+300x40}
+      - {series: 'forecached_compress_inline_total{instance="well"}', values: 0+10x40}
+      - {series: 'forecached_commands_total{command="set",instance="ill"}', values: 0+1000x40}
+      - {series: 'forecached_commands_total{command="set",instance="well"}', values: 0+1000x40}
+      - {series: 'forecached_compress_backlog_bytes{instance="stuck"}', values: 500x40}
+      - {series: 'forecached_compress_backlog_bytes{instance="well"}', values: 15x40}
+      - {series: 'forecached_evictions_total{instance="stuck"}', values: 0+100x40}
+      - {series: 'forecached_evictions_total{instance="well"}', values: 0+100x40}
+      - {series: 'forecached_memory_limit_bytes{instance="stuck"}', values: 1000x40}
+      - {series: 'forecached_memory_limit_bytes{instance="well"}', values: 1000x40}
+    alert_rule_test:
+      - eval_time: 35m
+        alertname: ForecachedCompressionBehind
+        exp_alerts:
+          - exp_labels: {severity: info, instance: ill}
+            exp_annotations:
+              summary: "The compressors of ill are behind, so writes are slower and it holds less. Raise --compress-cpu."
+          - exp_labels: {severity: info, instance: stuck}
+            exp_annotations:
+              summary: "The compressors of stuck are behind, so writes are slower and it holds less. Raise --compress-cpu."
+  - interval: 1m
+    input_series:
       - {series: 'forecached_learner_failures_total{instance="ill"}', values: 0+1x40}
       - {series: 'forecached_learner_failures_total{instance="well"}', values: 2x40}
     alert_rule_test:

@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -10,6 +11,8 @@ import pytest
 from harness.server import PATIENCE, Server, wait_until
 from harness.values import text
 from harness.wire import Packet
+
+from benches.applications.processes import Process
 
 SIZES = {b"page:small": 500, b"page:inline": 16_000, b"page:large": 900_000}
 
@@ -19,7 +22,6 @@ def numbers(wire):
 
 
 def write_pages(wire, pages):
-    """They are large and few, because on a busy machine the compressor gives up its core after each."""
     wire.send(b"".join(b"set page:%d 0 0 10000 noreply\r\n%b\r\n" % (n, text(1, n, 10_000)) for n in pages))
 
 
@@ -173,6 +175,60 @@ def test_no_write_is_lost_to_the_compressor_without_cas_numbers():
         press(wire, lambda stats: stats["evictions"] > 0)
         list(pool.map(write, range(4)))
         assert int(wire.stats()["compressed_items"]) > 0
+
+
+@pytest.mark.parametrize("length", [1000, 100_000])
+def test_bursts_of_overwrites_and_appends_evict_nothing_with_several_compressors_at_work(length):
+    def value(client, number, version):
+        return text(1, client * 100 + (number + version) % 100, length - 20) + b"%020d" % number
+
+    def burst(client):
+        with server.connect() as wire:
+            keys = [b"page:%d:%d" % (client, number) for number in range(8_000_000 // length)]
+            for version in range(3):
+                values = [value(client, number, version) for number in range(len(keys))]
+                items = zip(keys, values, strict=True)
+                wire.send(b"".join(b"set %b 0 0 %d noreply\r\n%b\r\n" % (k, length, v) for k, v in items))
+                wire.send(b"".join(b"append %b 0 0 1 noreply\r\n>\r\n" % key for key in keys))
+                found = [item for key in keys for _, item in wire.get(key)]
+                assert found == [value + b">" for value in values]
+
+    flags = ["-m", "24", "--compress-cpu", "2.5"]
+    with Server(*flags) as server, server.connect() as wire, ThreadPoolExecutor(4) as pool:
+        press(wire, lambda stats: stats["compressed_items"] > 0 and stats["compress_dictionaries"] > 0)
+        list(pool.map(burst, range(4)))
+        metrics = server.metrics()
+        assert metrics["evictions_total"] == 0 and metrics['thread_up{thread="compressor-2"}'] == 1
+
+
+def test_writes_compress_while_the_compressor_is_behind_and_the_metrics_say_so():
+    with Server("-m", "16", "--compress-cpu", "0.01") as server, server.connect() as wire:
+        write_pages(wire, range(1300))
+        wait_until(lambda: server.metrics()["compress_dictionaries"] > 0)
+        write_pages(wire, range(1300, 5000))
+        assert wire.stats()["evictions"] == "0"
+        metrics = server.metrics()
+        assert metrics["compress_inline_total"] > 1000 and metrics["compress_backlog_bytes"] > 1 << 20
+
+
+def test_the_compressor_gets_a_fair_share_of_a_busy_core():
+    """Its CPU time is compared with that of a busy loop on the same core, so other load makes no difference."""
+    pinned = ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
+    with Server("-m", "128", wrapper=pinned) as server, server.connect() as wire:
+        wire.fill(b"page:", 80_000, text(1, 1, 1000))
+        with subprocess.Popen(
+            [*pinned, "timeout", "120", "sh", "-c", "echo $$; while :; do :; done"], stdout=-1
+        ) as job:
+            try:
+                loop = Process(int(job.stdout.readline()), 0)
+                assert wire.ask(b"cache_memlimit 96") == b"OK"
+                wait_until(lambda: wire.stats()["compressed_items"] != "0")
+                before = float(wire.stats()["compress_cpu_seconds"]), loop.cpu_seconds()
+                wait_until(lambda: int(wire.stats()["bytes"]) < 66 << 20)
+                ours = float(wire.stats()["compress_cpu_seconds"]) - before[0]
+                assert ours > (loop.cpu_seconds() - before[1] - 0.2) / 5
+            finally:
+                job.terminate()
 
 
 def test_replay_plays_a_users_records(tmp_path):

@@ -110,7 +110,7 @@ def test_a_value_that_is_evicted_while_it_is_sent_arrives_whole(policy):
 @pytest.mark.timeout(SOAK_SECONDS + 600)
 def test_a_soak_reads_only_right_values_in_flat_memory():
     """It is 24 rounds long, and goes on until SOAK_SECONDS have passed."""
-    with Server("-m", "16") as server, ThreadPoolExecutor(CLIENTS) as pool:
+    with Server("-m", "16", "--compress-cpu", "1.5") as server, ThreadPoolExecutor(CLIENTS) as pool:
         clients, resident, insight = [Soaker(server, number) for number in range(CLIENTS)], [], []
         deadline = time.monotonic() + SOAK_SECONDS
         while len(resident) < 24 or time.monotonic() < deadline:

@@ -2,7 +2,7 @@
 
 use clap::ValueEnum;
 
-use crate::family::{Families, KeyPatterns, RetentionRules};
+use crate::family::{Families, RetentionRules};
 use crate::learn::Runtime;
 use crate::policy::{POLICIES, Settings, Setup};
 use crate::protocol::harness::run_session;
@@ -74,7 +74,7 @@ pub fn snapshot(input: &[u8]) {
         start = end + 2;
     }
     for file in [bytes, &framed] {
-        match snapshot::load(&store, 1, spec.name, &KeyPatterns::default(), file) {
+        match snapshot::load(&store, 1, spec.name.into(), file) {
             Ok(loaded) => _ = runtime.import_model(&loaded.learned.model),
             Err(_) => assert_eq!(store.usage().items, 0),
         }

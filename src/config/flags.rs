@@ -138,9 +138,9 @@ pub struct Flags {
     #[arg(long, value_name = "PATTERN", value_parser = values::key_pattern, help_heading = OURS)]
     pub no_compress: Vec<String>,
 
-    /// Share of one core that the compressor may use
-    #[arg(long, value_name = "SHARE", default_value = "0.5", value_parser = values::share, help_heading = OURS)]
-    pub compress_cpu: f64,
+    /// Cores that background compression may use [default: an eighth of -t, and at least 0.5]
+    #[arg(long, value_name = "CORES", value_parser = values::cores, help_heading = OURS)]
+    pub compress_cpu: Option<f64>,
 
     /// Keep cold values in this file on an SSD, as -o ext_path does; may be repeated
     #[arg(long, value_name = "FILE:SIZE", value_parser = values::flash_file, help_heading = OURS)]

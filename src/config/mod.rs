@@ -149,6 +149,11 @@ impl Config {
         self.flags.compress == Compress::Auto && !self.flags.disable_evictions
     }
 
+    /// In cores.
+    pub fn compress_cpu(&self) -> f64 {
+        self.flags.compress_cpu.unwrap_or((self.flags.threads as f64 / 8.0).max(0.5))
+    }
+
     pub fn flash_options(&self) -> FlashOptions {
         let (flags, extended) = (&self.flags, self.extended.flash.clone());
         FlashOptions {

@@ -52,12 +52,16 @@ pub fn count<const MAX: usize>(value: &str) -> Result<usize> {
 }
 
 pub fn share(value: &str) -> Result<f64> {
-    value
-        .trim()
-        .parse()
-        .ok()
-        .filter(|share| (0.01..=1.0).contains(share))
-        .context("it must be from 0.01 to 1")
+    fraction_up_to(value, 1.0)
+}
+
+pub fn cores(value: &str) -> Result<f64> {
+    fraction_up_to(value, 1024.0)
+}
+
+fn fraction_up_to(value: &str, max: f64) -> Result<f64> {
+    let number = value.trim().parse().ok().filter(|number| (0.01..=max).contains(number));
+    number.with_context(|| format!("it must be from 0.01 to {max}"))
 }
 
 pub fn sampled_share(value: &str) -> Result<f64> {

@@ -124,7 +124,7 @@ fn add_contents(scrape: &Scrape, StatsSnapshot { usage, .. }: &StatsSnapshot, se
 
 fn add_compression(
     scrape: &Scrape,
-    StatsSnapshot { usage, .. }: &StatsSnapshot,
+    StatsSnapshot { usage, operations, .. }: &StatsSnapshot,
     server: &Server,
 ) -> Result<()> {
     let compression = &server.store.compression;
@@ -132,12 +132,15 @@ fn add_compression(
     scrape.gauge("compressed_bytes", "The stored length of those values.", usage.savings.stored_bytes)?;
     scrape.gauge("compress_saved_bytes", "Their plain length, less that.", usage.savings.bytes())?;
     scrape.gauge("compress_dictionaries", "Dictionaries in use.", compression.dictionaries.alive().len())?;
-    scrape.gauge(
-        "compress_backlog_items",
-        "Items that the compressor has yet to look at.",
-        compression.backlog.load(Relaxed),
+    let (items, bytes) = server.store.compression_backlog(usage);
+    scrape.gauge("compress_backlog_items", "Plain items that wait for a compressor.", items)?;
+    scrape.gauge("compress_backlog_bytes", "The memory of those items.", bytes)?;
+    scrape.counter(
+        "compress_inline_total",
+        "Values that writes compressed instead of evicting, because the compressors were behind.",
+        operations.get(Event::CompressedInline),
     )?;
-    let seconds = Counter::with_opts(options("compress_cpu_seconds_total", "CPU time of the compressor."))?;
+    let seconds = Counter::with_opts(options("compress_cpu_seconds_total", "CPU time of the compressors."))?;
     seconds.inc_by(compression.cpu_seconds());
     scrape.0.register(Box::new(seconds))
 }

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::compress::Assist;
 use super::flash::{Loads, MAX_WRITE_WAIT};
 use super::operations::Concatenation;
 use super::{FillTimer, Store};
@@ -19,7 +20,8 @@ pub struct Client {
 pub struct Writes {
     pub(super) fill_timer: FillTimer,
     pub(super) concatenation: Option<Box<Concatenation>>,
-    /// What the buffer budget can spare for that.
+    pub(super) assist: Assist,
+    /// What the buffer budget can spare for either of those.
     pub spare_buffer: usize,
     /// When its blocked write stops waiting for memory.
     room_deadline: Option<Instant>,
@@ -34,8 +36,8 @@ impl Client {
 impl Writes {
     /// A write that has waited too long ends the wait for all clients, and they evict.
     #[inline(never)]
-    pub(super) fn must_wait_for_room(&mut self, store: &Store) -> bool {
-        if store.must_wait_for_room() {
+    pub(super) fn must_wait_for_room(&mut self, store: &Store, size: usize) -> bool {
+        if store.must_wait_for_room() && !store.may_overdraw_for(size) {
             let now = time::now();
             if now < *self.room_deadline.get_or_insert(now + MAX_WRITE_WAIT) {
                 return true;
@@ -54,11 +56,11 @@ impl Writes {
     /// What a copy in progress takes.
     #[inline]
     pub fn memory(&self) -> usize {
-        self.concatenation.as_ref().map_or(0, |copy| copy.len)
+        self.concatenation.as_ref().map_or(0, |copy| copy.len) + self.assist.memory()
     }
 
     /// For a client that is not reading its replies. It holds no copy meanwhile, and its wait for memory starts anew.
     pub fn suspend(&mut self) {
-        (self.concatenation, self.room_deadline) = (None, None);
+        (self.concatenation, self.assist, self.room_deadline) = Default::default();
     }
 }

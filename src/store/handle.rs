@@ -15,6 +15,8 @@ pub struct StoreHandle<'s> {
     pub(super) writes: &'s mut Writes,
     /// When the batch began.
     pub(super) micros: Micros,
+    /// What its writes have compressed, to make their room.
+    pub(super) encoded_bytes: usize,
 }
 
 impl<'s> StoreHandle<'s> {
@@ -23,7 +25,14 @@ impl<'s> StoreHandle<'s> {
     pub fn new(store: &'s Store, counters: &'s Counters, client: &'s mut Client, now: Seconds) -> Self {
         let events = Events { watchers: &store.watchers, client: client.id, is_repeat: false };
         let lookups = Lookups { store, counters, events, loads: &mut client.loads, last_loaded: None };
-        Self { locks: Locks::new(store, now), counters, lookups, writes: &mut client.writes, micros: 0 }
+        Self {
+            locks: Locks::new(store, now),
+            counters,
+            lookups,
+            writes: &mut client.writes,
+            micros: 0,
+            encoded_bytes: 0,
+        }
     }
 
     /// Times the batch's misses and fills.

@@ -2,6 +2,8 @@
 
 use super::Store;
 use super::compress::Savings;
+use super::items::backlog::Queue;
+use super::items::header::Form;
 use crate::policy::{Residents, eviction_order};
 
 impl Store {
@@ -35,6 +37,15 @@ impl Store {
                 (savings, stubs),
                 (items.dictionaries.savings, (items.stubs.count, items.stubs.bytes))
             );
+            for queue in [Queue::Small, Queue::Large] {
+                let slots = (0..items.count()).filter(|&slot| items.backlog.contains(queue, slot));
+                assert!(slots.clone().all(|slot| items.at(slot).header.form == Form::Plain));
+                assert!(!slots.clone().any(|slot| items.backlog.contains(Queue::Review, slot)));
+                assert_eq!(
+                    (slots.clone().count(), slots.map(|slot| items.memory_of(slot) as usize).sum()),
+                    (items.backlog.count(queue), items.backlog.bytes(queue))
+                );
+            }
             shard.check_movable();
             let chunks = items
                 .arena

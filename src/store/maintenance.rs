@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
+use super::compress::BACKLOG_SHARE;
 use super::tap::ShardStatus;
 use super::{Seconds, Store, Wakeup};
 use crate::memory::{release_freed_heap, release_idle_pages, restore_huge_page};
@@ -37,6 +38,7 @@ impl DeferredDrop {
             has_freed: false,
             next_round: time::now(),
             unvisited: 0..0,
+            uncompressed: 0,
             next_backlog: 0,
             backlogs_left: 0,
         };
@@ -59,6 +61,8 @@ pub struct Maintenance {
     next_round: Instant,
     /// The rest of the current round.
     unvisited: Range<usize>,
+    /// The memory of the plain values that await compression, in the shards that it has visited.
+    uncompressed: usize,
     /// The shards take turns with their expired items, until as many as this have had none in a row.
     next_backlog: usize,
     backlogs_left: usize,
@@ -78,11 +82,17 @@ impl Maintenance {
         self.visit_shards(store, now);
         self.reduce_backlog(store);
         let has_garbage = self.drop_garbage();
-        if repay_overdraft(store) || self.backlogs_left > 0 {
+        if (self.may_evict(store, now) && repay_overdraft(store)) || self.backlogs_left > 0 {
             Some(PAUSE)
         } else {
             (has_garbage || !self.unvisited.is_empty()).then_some(Duration::ZERO)
         }
+    }
+
+    /// A lowered limit is met by compression first. Writes leave half this backlog, so it does not last.
+    fn may_evict(&self, store: &Store, now: Seconds) -> bool {
+        let is_behind = self.uncompressed > 2 * store.memory_limit() / BACKLOG_SHARE;
+        self.unvisited.is_empty() && !(is_behind && store.compression.expects_gain(now))
     }
 
     pub(super) fn start_round(&mut self, store: &Store, reserved: usize) {
@@ -95,6 +105,7 @@ impl Maintenance {
         if let Some(flash) = &store.flash {
             flash.check_writer();
         }
+        self.uncompressed = 0;
         (self.next_round, self.unvisited) = (time::now() + store.clock.until_next(PERIOD), 0..store.shards());
     }
 
@@ -104,6 +115,7 @@ impl Maintenance {
             shard.advance_to(now);
             shard.tap.deliver(ShardStatus::of(&shard.items));
             shard.classifier.flush();
+            self.uncompressed += shard.items.backlog.plain_bytes();
             if shard.maintain(1) > 0 {
                 self.backlogs_left = store.shards();
             }

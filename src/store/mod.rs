@@ -265,6 +265,15 @@ impl Store {
         free <= 0 && flash.will_free(total)
     }
 
+    /// An item that is too small for flash does not wait while larger ones are written, unless such items alone
+    /// outrun the writers.
+    fn may_overdraw_for(&self, size: usize) -> bool {
+        let is_small =
+            |flash: &Arc<Flash>| size + ITEM_SIZE_OVERHEAD <= flash.tunables.item_size.get() as usize;
+        self.flash.as_ref().is_some_and(is_small)
+            && self.budget.overdraft() < self.budget.total() / 64 + (1 << 20)
+    }
+
     fn evicts_for_overdraft(&self) -> bool {
         self.evicts && !self.must_wait_for_room()
     }

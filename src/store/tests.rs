@@ -143,7 +143,9 @@ struct Expected {
 pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lossless: bool) {
     let memory = test.store.memory_limit();
     let mut random = fastrand::Rng::with_seed(seed);
-    let (mut compressor, mut compressed) = (compress::Compressor::default(), 0);
+    let (mut compressor, mut compressed) =
+        (compress::Compressor::new(&test.store, Default::default(), 0, 1), 0);
+    let mut hot = compress::HotItems::new(&test.store);
     let mut map: HashMap<Vec<u8>, Expected> = HashMap::new();
     for step in 0..20_000 {
         let number = random.usize(..3000) >> random.u32(..4);
@@ -153,6 +155,7 @@ pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lo
         let value = compress::tests::text(step as u64 / 5000, step as u64, len);
         if step % 100 == 0 {
             compressor.step(&test.store, test.now);
+            hot.step(&test.store, test.now);
             compressed = compressed.max(test.store.usage().savings.items);
         }
         let (flags, ttl) = (random.u32(..2) * random.u32(..), random.u32(..2) * random.u32(..40));
@@ -182,6 +185,9 @@ pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lo
             }
             4..8 => {
                 test.store.set_memory_limit(random.usize(memory / 2..=memory)).unwrap();
+                test.maintain();
+                // Nothing is evicted until the backlog is compressed.
+                while compressor.step(&test.store, test.now).is_zero() {}
                 test.maintain();
                 assert!(
                     test.memory() <= test.store.memory_limit() + test.store.memory_limit() / 100,

@@ -56,7 +56,9 @@ pub enum OwnedValue {
 impl OwnedValue {
     pub fn new<'a>(len: usize, segments: impl Iterator<Item = &'a [u8]>) -> Self {
         if len <= MAX_INLINE_VALUE {
-            return Self::Inline(segments.collect::<Vec<_>>().concat());
+            let mut bytes = Vec::with_capacity(len);
+            segments.for_each(|piece| bytes.extend_from_slice(piece));
+            return Self::Inline(bytes);
         }
         let mut blob = Blob::default();
         segments.for_each(|piece| blob.extend(piece));

@@ -4,12 +4,12 @@ mod flash;
 mod html;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::insight::{Counts, FamilyReport, MEMORY_FACTORS, Report};
 use crate::plot::{InlineChart, Series};
 use crate::server::{Server, StatsSnapshot};
+use crate::store::Event;
 use html::{bar, bytes, count, note, percent, section, table};
 
 const ROWS: usize = 8;
@@ -176,7 +176,8 @@ fn compression(server: &Server, stats: &StatsSnapshot) -> String {
         ("their values, plain", bytes(savings.plain_bytes as f64)),
         ("as stored", bytes(savings.stored_bytes as f64)),
         ("dictionaries", count(compression.dictionaries.alive().len() as u64)),
-        ("items waiting", count(compression.backlog.load(Relaxed) as u64)),
+        ("items waiting", count(server.store.compression_backlog(&stats.usage).0 as u64)),
+        ("compressed by writes", count(stats.operations.get(Event::CompressedInline))),
         ("CPU time", format!("{:.1} s", compression.cpu_seconds())),
     ];
     table(["LZ4", ""], rows.map(|(name, value)| [name.into(), value]))

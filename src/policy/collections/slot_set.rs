@@ -44,6 +44,17 @@ impl SlotSet {
         self.set(slot, is_member && slot != last);
     }
 
+    /// Its members become all of the first `count` slots that are in none of the `others`.
+    pub fn fill_except(&mut self, count: usize, others: [&Self; 2]) {
+        let word = |index: usize| {
+            let taken =
+                others.iter().filter_map(|other| other.words.get(index)).fold(0, |all, word| all | word);
+            !taken & u64::MAX >> (64 * (index + 1)).saturating_sub(count)
+        };
+        self.words = (0..count.div_ceil(64)).map(word).collect();
+        self.count = self.words.iter().map(|word| word.count_ones() as usize).sum();
+    }
+
     /// The members in a cycle.
     pub fn next_in_turn(&mut self) -> Option<Slot> {
         let first = self.cursor / 64;

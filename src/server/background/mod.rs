@@ -1,5 +1,6 @@
 //! Background work. Each task is a series of bounded steps, which a [`Supervisor`] runs and watches.
 
+mod compression;
 mod flash;
 mod health;
 mod supervisor;

@@ -1,13 +1,10 @@
 //! The server's background tasks, and which share a thread.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::supervisor::{Supervisor, Task};
-use crate::learn::cpu_time;
 use crate::server::Server;
-use crate::store::compress::Compressor;
 use crate::store::{Maintenance, Wakeup};
 
 const SHED_PERIOD: Duration = Duration::from_millis(100);
@@ -20,16 +17,11 @@ pub struct Supervisors {
 
 /// Must follow any restore, which brings its own dictionaries and segments.
 pub fn supervisors(server: &Server, maintenance: Maintenance) -> anyhow::Result<Supervisors> {
-    let (config, plain_keys) = (&server.config, server.config.uncompressed_keys()?);
-    let supervisor = |name, is_vital| Supervisor::new(server.health.add(name, is_vital));
-    let compressor = || {
-        let mut supervisor = supervisor("compressor", false).with(Compressor::new(plain_keys));
-        supervisor.cpu_budget = Some(config.flags.compress_cpu);
-        supervisor
-    };
     Ok(Supervisors {
-        maintenance: supervisor("maintenance", true).with(maintenance).with(shed_stalled),
-        compressors: config.compresses().then(compressor).into_iter().collect(),
+        maintenance: Supervisor::new(server.health.add("maintenance", true))
+            .with(maintenance)
+            .with(shed_stalled),
+        compressors: super::compression::supervisors(server)?,
         flash: super::flash::supervisors(server)?,
     })
 }
@@ -47,17 +39,5 @@ impl Task for Maintenance {
 
     fn wakeup(&self) -> Option<Arc<Wakeup>> {
         Some(Arc::clone(&self.wakeup))
-    }
-}
-
-impl Task for Compressor {
-    fn step(&mut self, Server { store, .. }: &Server) -> Duration {
-        let pause = self.step(store, store.clock.now());
-        store.compression.cpu_nanos.store(cpu_time().as_nanos() as u64, Relaxed);
-        pause
-    }
-
-    fn recover(&mut self) {
-        self.reset();
     }
 }

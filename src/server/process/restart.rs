@@ -4,15 +4,14 @@ use std::time::Instant;
 
 use crate::server::Server;
 use crate::store::flash::SavedFlash;
-use crate::store::snapshot::{self, Loaded, MemoryFile, SavedModel};
+use crate::store::snapshot::{self, LoadOptions, Loaded, MemoryFile, SaveOptions, SavedModel};
 
 /// Must be called before any client is accepted.
 pub fn restore(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
     let (eviction, started) = (server.eviction.load(), Instant::now());
-    let plain_keys = server.config.uncompressed_keys()?;
-    let load = |opened| {
-        snapshot::load(&server.store, server.store.clock.now(), eviction.policy.name, &plain_keys, opened)
-    };
+    let (policy, threads) = (eviction.policy.name, server.config.flags.threads);
+    let options = LoadOptions { policy, plain_keys: server.config.uncompressed_keys()?, threads };
+    let load = |opened| snapshot::load(&server.store, server.store.clock.now(), options, opened);
     if let Some(Loaded { learned, saved, restored }) = file.consume(load)? {
         eviction.import_model(&learned.policy, &learned.model);
         tracing::info!(
@@ -30,9 +29,10 @@ pub fn save(server: &Server, file: &MemoryFile, flash: Option<SavedFlash>) -> an
     // Locked huge pages cannot be freed as the file grows.
     nix::sys::mman::munlockall().ok();
     let learned = SavedModel { policy: eviction.policy.name.into(), model: eviction.export_model() };
-    let items = file.write(|writer| {
-        snapshot::save(&server.store, server.store.clock.now(), learned, flash, file.is_in_ram(), writer)
-    })?;
+    let options =
+        SaveOptions { learned, flash, frees_early: file.is_in_ram(), threads: server.config.flags.threads };
+    let items =
+        file.write(|writer| snapshot::save(&server.store, server.store.clock.now(), options, writer))?;
     tracing::info!(
         "saved {items} items to {} in {:.3} s",
         file.path().display(),

@@ -24,7 +24,7 @@ use crate::server::worker::{Connection, ConnectionPermit, Worker};
 use crate::server::{Secrets, Server};
 use crate::store::VISITS;
 use crate::store::flash::{Device, Flash};
-use crate::store::snapshot::{self, SavedModel};
+use crate::store::snapshot::{self, LoadOptions, SaveOptions};
 use crate::time::simulated::{self, elapsed};
 
 /// Steps in a row in which a worker asks to go on at once, and transfers nothing.
@@ -156,14 +156,11 @@ impl Machine {
             Server::assemble(config, Secrets::default(), self.shards, flash, |_| Runtime::inline()).unwrap();
         if let Some(file) = saved {
             let (store, config) = (&server.store, &server.config);
-            snapshot::load(
-                store,
-                store.clock.now(),
-                &config.flags.policy,
-                &config.uncompressed_keys().unwrap(),
-                file,
-            )
-            .unwrap();
+            let options = LoadOptions {
+                plain_keys: config.uncompressed_keys().unwrap(),
+                ..config.flags.policy[..].into()
+            };
+            snapshot::load(store, store.clock.now(), options, file).unwrap();
         }
         let tasks = supervisors(&server, maintenance).unwrap();
         let tasks = [tasks.maintenance].into_iter().chain(tasks.compressors).chain(tasks.flash);
@@ -280,16 +277,9 @@ impl World {
         let server = Arc::clone(&self.server);
         drop(self);
         let (store, mut file) = (&server.store, Vec::new());
-        let learned = SavedModel { policy: server.config.flags.policy.clone(), model: Vec::new() };
-        snapshot::save(
-            store,
-            store.clock.now(),
-            learned,
-            store.flash.as_ref().map(|flash| flash.seal()),
-            false,
-            &mut file,
-        )
-        .unwrap();
+        let flash = store.flash.as_ref().map(|flash| flash.seal());
+        let options = SaveOptions { flash, ..server.config.flags.policy[..].into() };
+        snapshot::save(store, store.clock.now(), options, &mut file).unwrap();
         file
     }
 }

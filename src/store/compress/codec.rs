@@ -4,8 +4,9 @@
 //! fast. The safe wrappers of liblz4 either lack a reusable dictionary, or skip the reset that reuse needs.
 #![allow(unsafe_code)]
 
+use std::cell::RefCell;
 use std::ffi::{c_int, c_void};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 // The crate builds and links the library, but declares none of these.
 use lz4_sys as _;
@@ -58,6 +59,11 @@ pub enum Effort {
 }
 
 impl Effort {
+    /// Whether more would pay.
+    pub fn is_hasty(self) -> bool {
+        self < Self::Normal
+    }
+
     /// LZ4 HC's level, or `None` for the plain compressor.
     fn level(self) -> Option<c_int> {
         [None, Some(3), Some(6), Some(9)][self as usize]
@@ -88,17 +94,31 @@ impl Stream {
     }
 }
 
+thread_local! {
+    /// The streams that encode, for the plain compressor and for LZ4 HC. Each is made when it is first needed.
+    static WORKING: RefCell<[Option<Stream>; 2]> = RefCell::default();
+}
+
+/// A dictionary that is indexed for one effort. Threads may share it.
 pub struct Encoder {
     /// `loaded` points into its bytes.
     pub dictionary: Arc<Dictionary>,
     pub effort: Effort,
     loaded: Stream,
-    working: Stream,
 }
 
 impl Encoder {
     /// Two of LZ4 HC's streams.
     pub const MEMORY: usize = 512 << 10;
+    /// One of the plain compressor's.
+    pub const QUICK_MEMORY: usize = 16 << 10;
+
+    /// The quick one of the empty dictionary.
+    pub fn untrained() -> &'static Arc<Self> {
+        static UNTRAINED: LazyLock<Arc<Encoder>> =
+            LazyLock::new(|| Arc::new(Encoder::new(Dictionary::empty(), Effort::Quick)));
+        &UNTRAINED
+    }
 
     pub fn new(dictionary: Arc<Dictionary>, effort: Effort) -> Self {
         let (mut loaded, bytes) = (Stream::new(effort), dictionary.bytes());
@@ -111,17 +131,25 @@ impl Encoder {
                 LZ4_loadDictSlow(loaded.state(), bytes.as_ptr(), c_len(bytes));
             }
         }
-        Self { dictionary, effort, loaded, working: Stream::new(effort) }
+        Self { dictionary, effort, loaded }
     }
 
     /// Appends one block to `output`.
-    pub fn encode(&mut self, plain: &[u8], output: &mut Vec<u8>) {
+    pub fn encode(&self, plain: &[u8], output: &mut Vec<u8>) {
+        WORKING.with_borrow_mut(|streams| {
+            let working = &mut streams[usize::from(self.effort.level().is_some())];
+            self.encode_with(working.get_or_insert_with(|| Stream::new(self.effort)), plain, output);
+        });
+    }
+
+    fn encode_with(&self, working: &mut Stream, plain: &[u8], output: &mut Vec<u8>) {
         let start = output.len();
         output.resize(start + plain.len() + plain.len() / 255 + 16, 0);
         let (room, to) = (c_len(&output[start..]), output[start..].as_mut_ptr());
-        let (working, loaded) = (self.working.state(), self.loaded.state());
-        // SAFETY: the lengths are those of the slices. The reset makes the stream forget its last input, which
-        // may be gone. `room` is the library's bound for any input, so the call cannot fail.
+        let (working, loaded) = (working.state(), self.loaded.0.as_ptr().cast());
+        // SAFETY: both streams are of the effort's kind, and an attached one is only read. The lengths are those of
+        // the slices. The reset makes the stream forget its last input and dictionary, which may be gone. `room` is
+        // the library's bound for any input, so the call cannot fail.
         let len = unsafe {
             if let Some(level) = self.effort.level() {
                 LZ4_resetStreamHC_fast(working, level);

@@ -1,212 +1,254 @@
-//! The background task. Each step gathers a batch, trains what is due, and compresses the batch.
+//! A background task, of which there may be several. Each step takes a batch from its shards' backlogs, trains what
+//! is due, and compresses the batch.
 
-use std::collections::BTreeMap;
+use std::iter::StepBy;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use super::candidate::Visit;
+use super::codebook::Codebook;
 use super::codec::{Effort, Encoder};
-use super::dictionary::MAX_DICTIONARY_LEN;
-use super::families::Family;
-use super::gather::{Batch, Candidate, Cursors};
-use super::hot::HotItems;
-use super::trainer::{Trainer, Verdict};
-use super::{Dictionary, format};
-use crate::family::{FamilyId, KeyPatterns};
-use crate::memory::{self, release_freed_heap};
-use crate::store::items::content::Content;
+use super::{BACKLOG_SHARE, Compression, MIN_FULLNESS, WorkingMemory, format, trainer};
+use crate::family::KeyPatterns;
+use crate::store::items::backlog::Queue;
 use crate::store::{Seconds, Store};
 use crate::time;
 
-/// Nothing is compressed while less of the memory is in use.
-const MIN_FULLNESS: f32 = 2.0 / 3.0;
 const PAUSE: Duration = Duration::from_millis(25);
 const IDLE_PAUSE: Duration = Duration::from_millis(100);
 /// After a search that found nothing, the pause is this many times as long as the search.
 const BACKOFF: u32 = 200;
-/// Dictionaries take up to one part in this many of the memory.
-const DICTIONARY_SHARE: usize = 32;
-/// A family is forgotten after this long without writes. Its items keep their dictionary.
-const MAX_FAMILY_IDLE: Seconds = 600;
-/// The least effort for a backlog of over this share of the memory, beyond what free memory covers.
-const EFFORTS: [(f32, Effort); 3] = [(0.06, Effort::Quick), (0.03, Effort::Light), (0.01, Effort::Normal)];
+/// The least effort for a backlog of over this part of the one at which writes compress, beyond what free memory
+/// covers.
+const EFFORTS: [(f32, Effort); 3] = [(0.75, Effort::Quick), (0.4, Effort::Light), (0.15, Effort::Normal)];
+/// Dictionaries are trained once the memory would be full within this time, at the rate at which it fills.
+const TRAINING_LEAD: Duration = Duration::from_secs(1);
+/// A review gains little for its cost, and only once new values need the room. So this many bytes are reviewed for
+/// each that is written, and the second number at each step.
+const REVIEW_RATE: usize = 4;
+const MIN_REVIEW: usize = 16 << 10;
+/// One that makes no step for this long is no longer waited for.
+const MAX_SILENCE: Seconds = 5;
+const VISITS_PER_LOCK: usize = 16;
+const MAX_VISITS: usize = 4096;
+const PLAIN: &[Queue] = &[Queue::Large, Queue::Small];
+
+pub struct Compressor {
+    compression: Arc<Compression>,
+    excluded: KeyPatterns,
+    /// Its own shards, and the rest of the current pass over them.
+    shards: StepBy<Range<usize>>,
+    unvisited: StepBy<Range<usize>>,
+    /// The memory's fullness at the last step, and when that was.
+    last_fullness: (f32, Instant),
+    /// The plain bytes that it may review.
+    review_credit: usize,
+    memory: WorkingMemory,
+}
+
+/// What the backlogs of its shards hold.
+#[derive(Default)]
+struct Waiting {
+    plain: usize,
+    /// The memory of the plain items.
+    bytes: usize,
+    reviews: usize,
+}
+
+struct Search<'a> {
+    codebook: &'a Codebook,
+    queues: &'static [Queue],
+    /// Some items stay in their queues when they are visited, so only this many are.
+    count: usize,
+    max_len: usize,
+    effort: Effort,
+}
 
 #[derive(Default)]
-pub struct Compressor {
-    excluded: KeyPatterns,
-    generation: u64,
-    families: BTreeMap<FamilyId, Family>,
-    hot: HotItems,
-    cursors: Cursors,
-    /// Of recent candidates.
-    mean_len: f32,
-    min_priority: f32,
-    /// Nothing is compressed, and nothing is about to be.
-    is_idle: bool,
+struct Batch<'a> {
+    visits: Vec<Visit<'a>>,
+    looked_at: usize,
+    /// The plain length of the candidates.
+    bytes: usize,
+}
+
+impl<'a> Batch<'a> {
+    fn add(&mut self, visit: Option<Visit<'a>>) {
+        self.looked_at += 1;
+        self.bytes +=
+            visit.as_ref().filter(|visit| visit.candidate.is_some()).map_or(0, |visit| visit.plain_len);
+        self.visits.extend(visit);
+    }
+
+    fn max_bytes(store: &Store) -> usize {
+        (store.memory_limit() / 256).clamp(16 << 10, 512 << 10)
+    }
+
+    fn is_full(&self, store: &Store) -> bool {
+        self.bytes >= Self::max_bytes(store) || self.looked_at >= MAX_VISITS
+    }
 }
 
 impl Compressor {
-    pub fn new(excluded: KeyPatterns) -> Self {
-        Self { excluded, ..Self::default() }
+    /// `count` compressors divide the shards. They share them if there are fewer shards than that.
+    pub fn new(store: &Store, excluded: KeyPatterns, number: usize, count: usize) -> Self {
+        store.compression.expects_gain_until.store(store.clock.now() + MAX_SILENCE, Relaxed);
+        let shards = (number % store.shards()..store.shards()).step_by(count);
+        Self {
+            compression: Arc::clone(&store.compression),
+            excluded,
+            unvisited: shards.clone(),
+            shards,
+            last_fullness: (store.fullness(), time::now()),
+            review_credit: 0,
+            memory: WorkingMemory::new(&store.compression),
+        }
     }
 
-    /// Forgets what it has learned of the values.
-    pub fn reset(&mut self) {
-        *self = Self::new(self.excluded.clone());
+    /// All compressors forget what they have learned of the values.
+    pub fn reset(&self) {
+        self.compression.generation.fetch_add(1, Relaxed);
     }
 
     /// Returns how long to pause before the next step.
     pub fn step(&mut self, store: &Store, now: Seconds) -> Duration {
-        let (compression, started) = (&store.compression, time::now());
-        let generation = compression.generation.load(Relaxed);
-        if generation != self.generation {
-            self.reset();
-            self.generation = generation;
-        }
-        let fullness = if memory::is_short() { 1.0 } else { store.budget.fullness() };
-        // An empty cache should not have its locks taken ten times a second.
-        let shards =
-            store.shards.each().take(if self.is_idle && fullness < MIN_FULLNESS { 0 } else { usize::MAX });
-        let (backlog, compressed) = shards.fold((0, 0), |(backlog, compressed), shard| {
-            (backlog + shard.items.pending.count(), compressed + shard.items.dictionaries.savings.items)
-        });
-        self.is_idle = compressed == 0 && fullness < MIN_FULLNESS && store.flash.is_none();
-        compression.backlog.store(if fullness < MIN_FULLNESS { 0 } else { backlog }, Relaxed);
-        if compressed > 0 {
-            self.hot.step(store, now);
-        }
-        self.families.retain(|_, family| now < family.last_seen + MAX_FAMILY_IDLE);
-        self.report_memory(store, 0);
+        let (compression, started, fullness) = (&store.compression, time::now(), store.fullness());
+        let (earlier, then) = std::mem::replace(&mut self.last_fullness, (fullness, started));
+        let codebook = compression.refresh(&self.excluded, now);
         if fullness < MIN_FULLNESS {
-            return IDLE_PAUSE;
-        }
-
-        let urgency = backlog as f32 * self.mean_len / store.memory_limit() as f32 - 2.0 * (1.0 - fullness);
-        let effort = EFFORTS
-            .iter()
-            .find(|&&(least, _)| urgency > least)
-            .map_or(Effort::Thorough, |&(_, effort)| effort);
-        let (mut candidates, has_more) = self.gather(store, effort, now);
-        let pause = match (candidates.is_empty(), has_more) {
-            (true, _) if self.families.values().all(|family| family.is_incompressible) => {
-                IDLE_PAUSE.max(time::since(started) * BACKOFF)
+            compression.expects_gain_until.store(now + MAX_SILENCE, Relaxed);
+            self.memory.set(0);
+            let growth = (fullness - earlier) * TRAINING_LEAD.div_duration_f32((started - then).max(PAUSE));
+            if fullness + growth < 1.0 {
+                return store.clock.until_next(IDLE_PAUSE);
             }
-            (_, true) => Duration::ZERO,
-            (_, false) => PAUSE,
-        };
-        self.train_one(store, now);
-        candidates.sort_by_key(|candidate| candidate.family);
-        for of_family in candidates.chunk_by(|one, next| one.family == next.family) {
-            self.compress(store, of_family, effort, now);
+            return if self.train(store, now) { Duration::ZERO } else { PAUSE };
         }
-        pause
-    }
 
-    fn max_batch_bytes(store: &Store) -> usize {
-        (store.memory_limit() / 256).clamp(16 << 10, 512 << 10)
-    }
-
-    fn report_memory(&self, store: &Store, for_training: usize) {
-        let is_at_work = self.families.values().any(|family| !family.is_incompressible);
-        let for_batches = if is_at_work { Encoder::MEMORY + Self::max_batch_bytes(store) } else { 0 };
-        store.compression.working_memory.store(self.hot.memory() + for_batches + for_training, Relaxed);
-    }
-
-    /// Also returns whether more are waiting.
-    fn gather(&mut self, store: &Store, effort: Effort, now: Seconds) -> (Vec<Candidate>, bool) {
-        let mut batch = Batch {
-            candidates: Vec::new(),
-            bytes: 0,
-            max_bytes: Self::max_batch_bytes(store),
-            visits: 0,
-            priorities: Vec::new(),
-            min_priority: if effort == Effort::Quick { self.min_priority } else { 0.0 },
-            families: &mut self.families,
-            hot: &self.hot,
-            excluded: &self.excluded,
-            now,
-        };
-        batch.add_pending(store, &mut self.cursors);
-        if !batch.candidates.is_empty() {
-            self.mean_len += (batch.bytes as f32 / batch.visits as f32 - self.mean_len) / 4.0;
-            // While even the quickest effort falls behind, the better half goes first.
-            let middle = batch.priorities.len() / 2;
-            self.min_priority = *batch.priorities.select_nth_unstable_by(middle, f32::total_cmp).1;
-        } else {
-            self.min_priority = 0.0;
+        let (waiting, mut batch) = (self.survey(store), Batch::default());
+        let effort = self.effort(store, waiting.bytes, fullness);
+        let search =
+            |queues, count| Search { codebook: &codebook, queues, count, max_len: usize::MAX, effort };
+        self.gather(store, search(PLAIN, waiting.plain), &mut batch);
+        let (plain_bytes, max_bytes) = (batch.bytes, Batch::max_bytes(store));
+        self.review_credit = (self.review_credit + REVIEW_RATE * plain_bytes + MIN_REVIEW).min(8 * max_bytes);
+        if effort == Effort::Thorough && self.review_credit >= max_bytes {
+            self.gather(store, search(&[Queue::Review], waiting.reviews), &mut batch);
+            self.review_credit = self.review_credit.saturating_sub(batch.bytes - plain_bytes);
         }
-        match effort {
-            Effort::Quick | Effort::Light => self.cursors.request_review(),
-            Effort::Normal => {}
-            Effort::Thorough => batch.add_reviewed(store, &mut self.cursors),
+        let (has_more, search_time) = (batch.is_full(store), time::since(started));
+        let has_trained = self.learn_from(store, &batch, now);
+        let may_gain = compression.families.lock().may_gain();
+        compression.expects_gain_until.store(if may_gain { now + MAX_SILENCE } else { 0 }, Relaxed);
+        self.memory.set(if may_gain { Encoder::MEMORY + max_bytes } else { 0 });
+
+        batch.visits.retain(|visit| visit.candidate.is_some());
+        batch.visits.sort_by_key(|visit| visit.family);
+        for of_family in batch.visits.chunk_by(|one, next| one.family == next.family) {
+            compress(store, of_family, effort, now);
         }
-        let has_more = batch.is_full();
-        (batch.candidates, has_more)
+        let has_learned = has_trained || !Arc::ptr_eq(&codebook, &compression.codebook.load());
+        match (may_gain, has_more || has_learned) {
+            (false, _) => IDLE_PAUSE.max(search_time * BACKOFF),
+            (true, true) => Duration::ZERO,
+            // Each batch indexes its dictionaries anew, so few large ones cost less.
+            (true, false) if effort == Effort::Thorough => IDLE_PAUSE,
+            (true, false) => PAUSE,
+        }
     }
 
-    fn train_one(&mut self, store: &Store, now: Seconds) {
-        let Some((&id, family)) = self.families.iter().find(|(_, family)| family.is_training_due(now)) else {
-            return;
-        };
-        let dictionaries = &store.compression.dictionaries;
-        // After a restart, the family's items still have theirs.
-        let restored = || dictionaries.alive().into_iter().find(|dictionary| dictionary.family == id);
-        let current = Some(Arc::clone(&family.dictionary))
-            .filter(|current| current.number > 0)
-            .or_else(restored)
-            .unwrap_or_else(Dictionary::empty);
-        let max_idle = family.drifted_at.map_or(Seconds::MAX, |drifted_at| now - drifted_at);
-        let verdict = Trainer::new(store, id, &self.excluded, max_idle)
-            .run(&current, |bytes| self.report_memory(store, bytes));
-        release_freed_heap();
-
-        let Some(family) = self.families.get_mut(&id) else { return };
-        let was_incompressible =
-            std::mem::replace(&mut family.is_incompressible, matches!(verdict, Verdict::Incompressible));
-        let has_room = |len: usize| {
-            dictionaries.memory() + len <= MAX_DICTIONARY_LEN.max(store.memory_limit() / DICTIONARY_SHARE)
-        };
-        let new = match verdict {
-            Verdict::Better(bytes) if has_room(bytes.len()) => dictionaries.add(id, &bytes),
-            _ => None,
-        };
-        if new.is_some() || (was_incompressible && !family.is_incompressible) {
-            self.cursors.request_review();
-        }
-        family.record_training(new.is_some(), now);
-        family.dictionary =
-            if family.is_incompressible { Dictionary::empty() } else { new.unwrap_or(current) };
+    /// Trains one family, if any needs it, and compresses nothing. Returns whether it did.
+    pub fn train(&mut self, store: &Store, now: Seconds) -> bool {
+        let (codebook, mut batch) = (store.compression.refresh(&self.excluded, now), Batch::default());
+        let (count, effort) = (self.survey(store).plain, Effort::Quick);
+        self.gather(
+            store,
+            Search { codebook: &codebook, queues: PLAIN, count, max_len: 0, effort },
+            &mut batch,
+        );
+        self.learn_from(store, &batch, now)
     }
 
-    /// The candidates are all of one family.
-    fn compress(&mut self, store: &Store, candidates: &[Candidate], effort: Effort, now: Seconds) {
-        let Some(family) =
-            self.families.get_mut(&candidates[0].family).filter(|family| !family.is_incompressible)
-        else {
-            return;
-        };
-        let mut encoder = Encoder::new(Arc::clone(&family.dictionary), effort);
-        for Candidate { hash, value: old, .. } in candidates {
-            let plain = old.to_plain();
-            let (plain_len, encoded) = (plain.value().len(), format::encode(plain.value(), &mut encoder));
-            if old.dictionary.is_none() {
-                family.record_outcome(
-                    effort,
-                    plain_len,
-                    encoded.as_ref().map_or(plain_len, |encoded| encoded.value().len()),
-                    now,
-                );
-            }
-            // Values from before a drift do better with their old dictionary.
-            if let Some(encoded) = encoded.filter(|encoded| encoded.value().len() <= old.bytes.value().len())
-            {
-                let mut shard = store.shards.lock(store.shard_of(*hash));
-                if store.compression.generation.load(Relaxed) == self.generation {
-                    shard.recode(*hash, old, Content::Compressed(encoded.value(), &encoder.dictionary));
+    fn learn_from(&self, store: &Store, batch: &Batch, now: Seconds) -> bool {
+        store.compression.record_seen(batch.visits.iter().map(|visit| (visit.family, visit.plain_len)), now);
+        trainer::train_next(store, &self.excluded, now)
+    }
+
+    fn survey(&self, store: &Store) -> Waiting {
+        let mut waiting = Waiting::default();
+        for number in self.shards.clone() {
+            let backlog = &store.shards.lock(number).items.backlog;
+            waiting.plain += backlog.plain_count();
+            waiting.bytes += backlog.plain_bytes();
+            waiting.reviews += backlog.count(Queue::Review);
+        }
+        waiting
+    }
+
+    fn effort(&self, store: &Store, backlog: usize, fullness: f32) -> Effort {
+        let memory = store.memory_limit() / store.shards() * self.shards.len();
+        let urgency = (backlog as f32 / memory as f32 - 2.0 * (1.0 - fullness)) * BACKLOG_SHARE as f32;
+        EFFORTS.iter().find(|&&(least, _)| urgency > least).map_or(Effort::Thorough, |&(_, effort)| effort)
+    }
+
+    /// The shards take turns.
+    fn gather<'a>(&mut self, store: &Store, search: Search<'a>, batch: &mut Batch<'a>) {
+        let (end, mut empty_shards) = (batch.looked_at + search.count, 0);
+        while !batch.is_full(store) && batch.looked_at < end && empty_shards < self.shards.len() {
+            let shard = &mut *store.shards.lock(self.next_shard());
+            empty_shards += 1;
+            for &queue in search.queues {
+                for _ in 0..shard.items.backlog.count(queue).min(VISITS_PER_LOCK) {
+                    let Some(slot) =
+                        shard.items.backlog.next_in_turn(queue).filter(|_| !batch.is_full(store))
+                    else {
+                        break;
+                    };
+                    batch.add(search.codebook.visit(shard, slot, search.max_len, search.effort));
+                    empty_shards = 0;
                 }
             }
-            // A worker may be waiting for this core.
-            time::yield_now();
         }
+    }
+
+    fn next_shard(&mut self) -> usize {
+        self.unvisited.next().unwrap_or_else(|| {
+            self.unvisited = self.shards.clone();
+            self.unvisited.next().expect("a compressor has a shard")
+        })
+    }
+}
+
+impl Drop for Compressor {
+    /// Nothing may wait for a compressor that has gone.
+    fn drop(&mut self) {
+        self.compression.expects_gain_until.store(0, Relaxed);
+    }
+}
+
+/// The visits are all of one family.
+fn compress(store: &Store, visits: &[Visit], effort: Effort, now: Seconds) {
+    let (mut slower, mut plain_bytes, mut stored_bytes) = (None, 0, 0);
+    for (candidate, quick) in visits.iter().flat_map(|visit| &visit.candidate) {
+        let encoder: &Encoder = match effort {
+            Effort::Quick => quick,
+            _ => slower.get_or_insert_with(|| Encoder::new(Arc::clone(&quick.dictionary), effort)),
+        };
+        let plain = candidate.value.to_plain();
+        let encoded = format::encode(plain.value(), encoder);
+        if candidate.value.dictionary.is_none() {
+            plain_bytes += plain.value().len();
+            stored_bytes += encoded.as_ref().unwrap_or(&plain).value().len();
+        }
+        if let Some(encoded) = encoded {
+            let shard = &mut store.shards.lock(candidate.shard(store));
+            candidate.replace(store, shard, &encoded, &encoder.dictionary);
+        }
+        time::yield_now();
+    }
+    if let Some(family) = store.compression.families.lock().get_mut(visits[0].family) {
+        family.record_outcome(effort, plain_bytes, stored_bytes, now);
     }
 }

@@ -6,16 +6,19 @@
 //! blocks    LZ4, each of 32 KiB of the value. All but the last start with their length, in 16 bits
 //! ```
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Dictionary;
-use super::codec::{self, Effort, Encoder};
+use super::codec::{self, Encoder};
 use crate::memory::{Blob, Segments};
 use crate::store::value::{MAX_INLINE_VALUE, OwnedValue, Value};
 
 /// A large value is decoded a block at a time, as its client reads.
 const BLOCK_LEN: usize = 32 << 10;
 const IS_HASTY: u8 = 128;
+/// A value stays plain unless it saves one part in this many.
+pub const MIN_SAVING: usize = 10;
 
 #[derive(Clone, Copy)]
 pub struct Prefix {
@@ -53,38 +56,76 @@ impl Prefix {
     }
 }
 
-/// `None` unless it saves a tenth. Each block is decoded again, and compared.
-pub fn encode(value: Value, encoder: &mut Encoder) -> Option<OwnedValue> {
-    let prefix = Prefix {
-        dictionary: encoder.dictionary.number,
-        is_hasty: encoder.effort < Effort::Normal,
-        plain_len: value.len(),
-    };
-    let (mut output, mut earlier_blocks, mut decoded) =
-        (Vec::new(), Blob::default(), vec![0; value.len().min(BLOCK_LEN)]);
-    prefix.write(&mut output);
-    for start in (0..value.len()).step_by(BLOCK_LEN) {
-        let end = value.len().min(start + BLOCK_LEN);
-        let (plain, is_last) = (value.range(start..end), end == value.len());
+/// A value that is encoded a block at a time. Each block is decoded again, and compared.
+pub struct Encoding {
+    /// The plain bytes that are yet to be encoded.
+    left: Range<usize>,
+    earlier_blocks: Blob,
+    output: Vec<u8>,
+}
+
+pub enum Progress {
+    Partial(Encoding),
+    Done(OwnedValue),
+    Incompressible,
+}
+
+impl Encoding {
+    pub fn new(plain_len: usize, encoder: &Encoder) -> Self {
+        let (dictionary, is_hasty) = (encoder.dictionary.number, encoder.effort.is_hasty());
+        let mut output = Vec::with_capacity(2 * plain_len.min(BLOCK_LEN) + 32);
+        Prefix { dictionary, is_hasty, plain_len }.write(&mut output);
+        Self { left: 0..plain_len, earlier_blocks: Blob::default(), output }
+    }
+
+    /// The plain length of the next block.
+    pub fn next_len(&self) -> usize {
+        self.left.len().min(BLOCK_LEN)
+    }
+
+    /// The value and the encoder must be the same at each step.
+    pub fn step(mut self, value: Value, encoder: &Encoder) -> Progress {
+        let end = self.left.start + self.next_len();
+        let (plain, is_last, output) =
+            (value.range(self.left.start..end), end == self.left.end, &mut self.output);
         output.extend(&[0; 2][..if is_last { 0 } else { 2 }]);
         let block_start = output.len();
-        encoder.encode(&plain, &mut output);
-        let (block, decoded) = (&output[block_start..], &mut decoded[..plain.len()]);
-        let is_right = codec::decode(block, encoder.dictionary.bytes(), decoded) && *decoded == *plain;
-        if !is_right || earlier_blocks.len() + output.len() > end - end / 10 {
-            return None;
+        encoder.encode(&plain, output);
+        let block_end = output.len();
+        if self.earlier_blocks.len() + block_end > end - end / MIN_SAVING {
+            return Progress::Incompressible;
+        }
+        output.resize(block_end + plain.len(), 0);
+        let (encoded, decoded) = output.split_at_mut(block_end);
+        if !codec::decode(&encoded[block_start..], encoder.dictionary.bytes(), decoded) || *decoded != *plain
+        {
+            return Progress::Incompressible;
+        }
+        output.truncate(block_end);
+        if is_last && self.earlier_blocks.len() == 0 && block_end <= MAX_INLINE_VALUE {
+            return Progress::Done(OwnedValue::Inline(self.output));
         }
         if !is_last {
-            let len = block.len() as u16;
-            output[block_start - 2..block_start].copy_from_slice(&len.to_le_bytes());
-            earlier_blocks.extend(&std::mem::take(&mut output));
+            output[block_start - 2..block_start]
+                .copy_from_slice(&((block_end - block_start) as u16).to_le_bytes());
+        }
+        self.earlier_blocks.extend(output);
+        output.clear();
+        self.left.start = end;
+        if is_last { Progress::Done(self.earlier_blocks.into()) } else { Progress::Partial(self) }
+    }
+}
+
+/// `None` if it would save too little.
+pub fn encode(value: Value, encoder: &Encoder) -> Option<OwnedValue> {
+    let mut encoding = Encoding::new(value.len(), encoder);
+    loop {
+        match encoding.step(value, encoder) {
+            Progress::Partial(rest) => encoding = rest,
+            Progress::Done(encoded) => return Some(encoded),
+            Progress::Incompressible => return None,
         }
     }
-    if earlier_blocks.len() == 0 && output.len() <= MAX_INLINE_VALUE {
-        return Some(OwnedValue::Inline(output));
-    }
-    earlier_blocks.extend(&output);
-    Some(earlier_blocks.into())
 }
 
 /// For a value of at most [`MAX_INLINE_VALUE`], which is one block.
@@ -140,6 +181,11 @@ impl Decoder {
     }
 
     pub fn into_value(mut self) -> Option<OwnedValue> {
-        self.take(usize::MAX).map(OwnedValue::from)
+        if self.left > MAX_INLINE_VALUE {
+            return self.take(usize::MAX).map(OwnedValue::from);
+        }
+        let (stored, mut plain) = (self.stored.value(), vec![0; self.left]);
+        codec::decode(&stored.range(self.offset..stored.len()), self.dictionary.bytes(), &mut plain)
+            .then_some(OwnedValue::Inline(plain))
     }
 }

@@ -1,11 +1,15 @@
 //! Finds the compressed items that are read so often that they should be plain, and those that have cooled.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use foldhash::HashSet;
 
+use super::{Compression, WorkingMemory};
 use crate::policy::Residents;
 use crate::store::items::content::Content;
+use crate::store::shard::Shard;
 use crate::store::{Seconds, Store};
 
 /// Hot items take up to one part in this many of the memory.
@@ -19,34 +23,42 @@ const RECENT_SECONDS: Seconds = 2;
 const MAX_IDLE: Seconds = 3;
 const MAX_STAY: Seconds = 30;
 const CHECKS_PER_STEP: usize = 128;
+const PAUSE: Duration = Duration::from_millis(25);
+const IDLE_PAUSE: Duration = Duration::from_millis(100);
 
-/// One shard's sample of the reads of compressed items, weighted by their size.
-#[derive(Default)]
-pub struct ReadSampler {
-    bytes_until_next: usize,
-    hashes: Vec<u64>,
-    /// What the compressor will take at once. Zero until it has asked.
-    limit: usize,
+/// One shard's side: a sample of the reads of compressed items, weighted by their size, and the items to leave plain.
+pub struct HotKeys {
+    bytes_until_sample: usize,
+    samples: Vec<u64>,
+    max_samples: usize,
+    hashes: HashSet<u64>,
 }
 
-impl ReadSampler {
+impl HotKeys {
     const MEAN_BYTES_PER_SAMPLE: usize = 4 << 10;
 
-    #[inline]
-    pub fn record(&mut self, hash: u64, size: usize) {
-        self.bytes_until_next =
-            self.bytes_until_next.checked_sub(size).unwrap_or_else(|| self.take_sample(hash));
+    pub fn new(shards: usize) -> Self {
+        let (bytes_until_sample, samples, hashes) = Default::default();
+        Self { bytes_until_sample, samples, max_samples: (1024 / shards).max(32), hashes }
     }
 
-    fn drain(&mut self, next_limit: usize) -> Vec<u64> {
-        self.limit = next_limit;
-        std::mem::take(&mut self.hashes)
+    pub(super) fn contains(&self, hash: u64) -> bool {
+        self.hashes.contains(&hash)
+    }
+
+    #[inline]
+    pub fn record_read(&mut self, hash: u64, size: usize, compression: &Compression) {
+        self.bytes_until_sample =
+            self.bytes_until_sample.checked_sub(size).unwrap_or_else(|| self.take_sample(hash, compression));
     }
 
     #[cold]
-    fn take_sample(&mut self, hash: u64) -> usize {
-        if self.hashes.len() < self.limit {
-            self.hashes.push(hash);
+    fn take_sample(&mut self, hash: u64, compression: &Compression) -> usize {
+        if self.samples.len() < self.max_samples {
+            self.samples.push(hash);
+        }
+        if !compression.has_sampled_reads.load(Relaxed) {
+            compression.has_sampled_reads.store(true, Relaxed);
         }
         fastrand::usize(..2 * Self::MEAN_BYTES_PER_SAMPLE)
     }
@@ -58,35 +70,32 @@ struct HotItem {
     since: Seconds,
 }
 
-#[derive(Default)]
+/// The background task.
 pub struct HotItems {
     /// Fingerprints with their counts, direct-mapped.
     recent: Vec<(u16, u16)>,
     cleared_at: Seconds,
     /// Checked in turn.
     items: VecDeque<HotItem>,
-    hashes: HashSet<u64>,
     bytes: usize,
+    memory: WorkingMemory,
 }
 
 impl HotItems {
-    pub fn contains(&self, hash: u64) -> bool {
-        self.hashes.contains(&hash)
+    pub fn new(store: &Store) -> Self {
+        let (recent, cleared_at, items, bytes) = Default::default();
+        Self { recent, cleared_at, items, bytes, memory: WorkingMemory::new(&store.compression) }
     }
 
-    pub fn memory(&self) -> usize {
-        size_of_val(&self.recent[..])
-            + self.items.capacity() * size_of::<HotItem>()
-            + self.hashes.capacity() * size_of::<u64>()
-    }
-
-    pub fn step(&mut self, store: &Store, now: Seconds) {
+    /// Returns how long to pause before the next step.
+    pub fn step(&mut self, store: &Store, now: Seconds) -> Duration {
         if now >= self.cleared_at + RECENT_SECONDS {
             (self.recent, self.cleared_at) = (Vec::new(), now);
         }
         let max_bytes = store.memory_limit() / MEMORY_SHARE;
-        for number in 0..store.shards() {
-            let hashes = store.shards.lock(number).read_sampler.drain((1024 / store.shards()).max(32));
+        let has_samples = store.compression.has_sampled_reads.swap(false, Relaxed);
+        for number in 0..if has_samples { store.shards() } else { 0 } {
+            let hashes = std::mem::take(&mut store.shards.lock(number).hot_keys.samples);
             for hash in hashes {
                 if self.is_repeat(hash) {
                     self.promote(store, hash, max_bytes, now);
@@ -96,6 +105,9 @@ impl HotItems {
         for _ in 0..self.items.len().min(CHECKS_PER_STEP) {
             self.check_oldest(store, self.bytes > max_bytes - max_bytes / 8, now);
         }
+        let per_item = size_of::<HotItem>() + size_of::<u64>();
+        self.memory.set(size_of_val(&self.recent[..]) + self.items.capacity() * per_item);
+        if has_samples || !self.items.is_empty() { PAUSE } else { store.clock.until_next(IDLE_PAUSE) }
     }
 
     fn is_repeat(&mut self, hash: u64) -> bool {
@@ -116,9 +128,8 @@ impl HotItems {
         let old = value.detach();
         drop(shard);
         let plain = old.to_plain();
-        if store.shards.lock(store.shard_of(hash)).recode(hash, &old, Content::Plain(plain.value()))
-            && self.hashes.insert(hash)
-        {
+        let shard = &mut *store.shards.lock(store.shard_of(hash));
+        if shard.recode(hash, &old, Content::Plain(plain.value())) && shard.hot_keys.hashes.insert(hash) {
             self.items.push_back(HotItem { hash, len, since: now });
             self.bytes += len;
         }
@@ -126,7 +137,7 @@ impl HotItems {
 
     fn check_oldest(&mut self, store: &Store, is_full: bool, now: Seconds) {
         let Some(mut item) = self.items.pop_front() else { return };
-        let items = &mut store.shards.lock(store.shard_of(item.hash)).items;
+        let Shard { items, hot_keys, .. } = &mut *store.shards.lock(store.shard_of(item.hash));
         self.bytes -= item.len;
         if let Some(found) = items.find_by_hash(item.hash).filter(|found| !found.header.form.is_stub()) {
             if found.header.idle_for(items.now()) < MAX_IDLE && !(is_full && now >= item.since + MAX_STAY) {
@@ -134,8 +145,8 @@ impl HotItems {
                 self.bytes += item.len;
                 return self.items.push_back(item);
             }
-            items.pending.set(found.slot, true);
+            items.enqueue_if_plain(found.slot);
         }
-        self.hashes.remove(&item.hash);
+        hot_keys.hashes.remove(&item.hash);
     }
 }

@@ -1,53 +1,130 @@
-//! Compresses cold values in the background, with a dictionary for each key family. No client can tell.
+//! Compresses cold values, with a dictionary for each key family. No client can tell.
 //!
 //! ```text
-//! write ─▶ pending bit ─▶ Compressor: gather ─▶ encode, decode, compare ─▶ replace, if unchanged
-//!                              │         ▲
-//!                  random items └▶ trainer ─▶ Dictionary ◀─ counted by each shard whose items use it
+//! write ─▶ the shard's Backlog ─▶ Candidate ─▶ encode, decode, compare ─▶ replace, if unchanged
+//!                                     ▲           by a Compressor, or by a write that would otherwise evict
+//! random items ─▶ Trainer ─▶ Codebook ┘
 //! read ─▶ decode into the reply ─▶ sampled ─▶ HotItems: made plain again
 //! ```
 
+mod assist;
+mod candidate;
+mod codebook;
 mod codec;
 mod compressor;
 mod dictionary;
 mod families;
 pub mod format;
-mod gather;
 mod hot;
 mod quick;
 #[cfg(test)]
 pub mod tests;
 mod trainer;
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::Mutex;
+
+pub use assist::Assist;
 pub use compressor::Compressor;
 pub use dictionary::{Dictionaries, Dictionary, DictionaryUses, Savings};
-pub use hot::ReadSampler;
+pub use hot::{HotItems, HotKeys};
 pub use quick::QuickEncoder;
+
+use super::{Seconds, Store, Usage};
+use codebook::Codebook;
+use families::Families;
 
 /// A shorter value cannot save a size class.
 pub const MIN_COMPRESSED_LEN: usize = 32;
 
-/// What the compressor shares with the shards and the statistics.
+/// Nothing is compressed while less of the memory is in use.
+const MIN_FULLNESS: f32 = 2.0 / 3.0;
+
+/// Plain values in up to one part in this many of the memory are left to the compressors, which do them better.
+/// Beyond that, compression goes before eviction.
+pub const BACKLOG_SHARE: usize = 64;
+
+/// What the compressors share with each other, the shards and the statistics.
 #[derive(Default)]
 pub struct Compression {
     pub dictionaries: Dictionaries,
     /// Changes at each flush, which must also drop what was learned from the values.
     pub(super) generation: AtomicU64,
-    /// The compressor's buffers and tables.
-    working_memory: AtomicUsize,
-    /// Items that it has yet to look at, while memory is short.
-    pub backlog: AtomicUsize,
+    families: Mutex<Families>,
+    /// Derived from `families`, and published under their lock.
+    codebook: ArcSwap<Codebook>,
+    /// Whether the codebook has any encoder. Every write reads it.
+    has_encoders: AtomicBool,
+    /// Held during a training, so that only one has its samples in memory.
+    training: Mutex<()>,
+    /// Until then a compressor counts as running, with values that may compress.
+    expects_gain_until: AtomicU32,
+    has_sampled_reads: AtomicBool,
+    /// The sum of the [`WorkingMemory`]s.
+    working_memory: Arc<AtomicUsize>,
     pub cpu_nanos: AtomicU64,
 }
 
 impl Compression {
     pub fn memory(&self) -> usize {
-        self.dictionaries.memory() + self.working_memory.load(Relaxed)
+        self.dictionaries.memory() + self.codebook.load().memory() + self.working_memory.load(Relaxed)
     }
 
     pub fn cpu_seconds(&self) -> f64 {
         self.cpu_nanos.load(Relaxed) as f64 / 1e9
+    }
+
+    pub fn expects_gain(&self, now: Seconds) -> bool {
+        now < self.expects_gain_until.load(Relaxed)
+    }
+
+    /// `None` between a flush and a compressor's next step.
+    fn codebook(&self) -> Option<Guard<Arc<Codebook>>> {
+        Some(self.codebook.load()).filter(|codebook| codebook.generation == self.generation.load(Relaxed))
+    }
+
+    fn publish(&self, families: &Families) {
+        let codebook = families.codebook();
+        self.has_encoders.store(codebook.has_encoders(), Relaxed);
+        self.codebook.store(Arc::new(codebook));
+    }
+}
+
+impl Store {
+    /// The plain items that wait for a compressor, and their memory. None do while memory is plentiful, or while
+    /// nothing compresses.
+    pub fn compression_backlog(&self, usage: &Usage) -> (usize, usize) {
+        let is_wanted = self.fullness() >= MIN_FULLNESS && self.compression.families.lock().may_gain();
+        if is_wanted { (usage.backlog_items, usage.backlog_bytes) } else { (0, 0) }
+    }
+
+    /// The share of the memory that is in use, or all if the system grants no more.
+    fn fullness(&self) -> f32 {
+        if crate::memory::is_short() { 1.0 } else { self.budget.fullness() }
+    }
+}
+
+/// Buffers and tables, which count against the memory limit until this is dropped.
+struct WorkingMemory {
+    total: Arc<AtomicUsize>,
+    bytes: usize,
+}
+
+impl WorkingMemory {
+    fn new(compression: &Compression) -> Self {
+        Self { total: Arc::clone(&compression.working_memory), bytes: 0 }
+    }
+
+    fn set(&mut self, bytes: usize) {
+        self.total.fetch_add(bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes)), Relaxed);
+    }
+}
+
+impl Drop for WorkingMemory {
+    fn drop(&mut self) {
+        self.set(0);
     }
 }

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use super::codebook::Treatment;
 use super::codec::{self, Effort, Encoder};
 use super::dictionary::MAX_DICTIONARY_LEN;
-use super::{Dictionary, MIN_COMPRESSED_LEN};
+use super::{Dictionary, MIN_COMPRESSED_LEN, WorkingMemory};
 use crate::family::{FamilyId, KeyPatterns};
+use crate::memory::release_freed_heap;
 use crate::policy::Residents;
 use crate::store::{Seconds, Store};
 
@@ -24,8 +26,47 @@ const SEGMENT_LENS: [u32; 2] = [200, 1000];
 const HELD_OUT: usize = 12;
 /// A new dictionary must beat the current one by this factor.
 const MIN_GAIN: f32 = 1.04;
+/// Dictionaries take up to one part in this many of the memory.
+const DICTIONARY_SHARE: usize = 32;
 
-pub enum Verdict {
+/// Trains the family that is most due, unless another thread is training. Returns whether it did.
+pub fn train_next(store: &Store, excluded: &KeyPatterns, now: Seconds) -> bool {
+    let compression = &store.compression;
+    let Some(_only_training) = compression.training.try_lock() else { return false };
+    let families = compression.families.lock();
+    let Some((id, family)) = families.next_to_train(now) else { return false };
+    let (generation, current) = (families.generation, Arc::clone(family.encoder()));
+    let max_idle = family.drifted_at.map_or(Seconds::MAX, |drifted_at| now.saturating_sub(drifted_at));
+    drop(families);
+
+    let verdict = Trainer::new(store, id, excluded, max_idle).run(&current.dictionary);
+    release_freed_heap();
+    let room = MAX_DICTIONARY_LEN.max(store.memory_limit() / DICTIONARY_SHARE);
+    let new = match &verdict {
+        Verdict::Better(bytes) if compression.dictionaries.memory() + bytes.len() <= room => {
+            compression.dictionaries.add(id, bytes).map(|added| Arc::new(Encoder::new(added, Effort::Quick)))
+        }
+        _ => None,
+    };
+    let (is_new, is_incompressible) = (new.is_some(), matches!(verdict, Verdict::Incompressible));
+    let treatment =
+        if is_incompressible { Treatment::Incompressible } else { Treatment::Encode(new.unwrap_or(current)) };
+
+    let mut families = compression.families.lock();
+    // After a flush the dictionary would hold bytes of values that are gone.
+    let is_current = families.generation == generation;
+    let Some(family) = families.get_mut(id).filter(|_| is_current) else { return true };
+    let has_improved = is_new || (family.is_incompressible() && !is_incompressible);
+    family.record_training(treatment, is_new, now);
+    compression.publish(&families);
+    drop(families);
+    if has_improved {
+        store.shards.each().for_each(|mut shard| shard.items.review_all());
+    }
+    true
+}
+
+enum Verdict {
     Incompressible,
     Unchanged,
     Better(Vec<u8>),
@@ -40,7 +81,7 @@ struct Samples {
 
 impl Samples {
     fn stored_len(&self, dictionary: &Arc<Dictionary>) -> usize {
-        let (mut encoder, mut rest, mut output) =
+        let (encoder, mut rest, mut output) =
             (Encoder::new(Arc::clone(dictionary), Effort::Light), &self.bytes[..], Vec::new());
         self.lens
             .iter()
@@ -52,12 +93,12 @@ impl Samples {
     /// Together, so that what the values have in common counts.
     fn is_compressible(&self) -> bool {
         let mut output = Vec::new();
-        Encoder::new(Dictionary::empty(), Effort::Quick).encode(&self.bytes, &mut output);
+        Encoder::untrained().encode(&self.bytes, &mut output);
         output.len() < self.bytes.len() - self.bytes.len() / 10
     }
 }
 
-pub struct Trainer<'a> {
+struct Trainer<'a> {
     store: &'a Store,
     family: FamilyId,
     excluded: &'a KeyPatterns,
@@ -71,7 +112,7 @@ pub struct Trainer<'a> {
 }
 
 impl<'a> Trainer<'a> {
-    pub fn new(store: &'a Store, family: FamilyId, excluded: &'a KeyPatterns, max_idle: Seconds) -> Self {
+    fn new(store: &'a Store, family: FamilyId, excluded: &'a KeyPatterns, max_idle: Seconds) -> Self {
         let (sampled, training, held_out) = Default::default();
         Self { store, family, excluded, max_idle, sampled, visits: 0, training, held_out }
     }
@@ -80,8 +121,7 @@ impl<'a> Trainer<'a> {
         MAX_SAMPLE_BYTES.min(self.store.memory_limit() / 64)
     }
 
-    /// `reserve` is told how much memory the training will take, if there is to be one.
-    pub fn run(mut self, current: &Arc<Dictionary>, reserve: impl FnOnce(usize)) -> Verdict {
+    fn run(mut self, current: &Arc<Dictionary>) -> Verdict {
         self.sample(PROBE_BYTES);
         if self.held_out.lens.is_empty() {
             return Verdict::Unchanged;
@@ -89,7 +129,8 @@ impl<'a> Trainer<'a> {
         if !self.training.is_compressible() && self.training.bytes.len() >= PROBE_BYTES / 8 {
             return Verdict::Incompressible;
         }
-        reserve(self.max_sample_bytes() + codec::training_memory(self.max_sample_bytes()));
+        let mut memory = WorkingMemory::new(&self.store.compression);
+        memory.set(self.max_sample_bytes() + codec::training_memory(self.max_sample_bytes()));
         self.training.bytes.reserve_exact(self.max_sample_bytes());
         self.sample(self.max_sample_bytes());
         let Samples { bytes, lens } = &self.training;

@@ -8,7 +8,7 @@ use super::*;
 use crate::family::KeyPatterns;
 use crate::policy::POLICIES;
 use crate::store::shard::Demotion;
-use crate::store::snapshot::{self, SavedModel};
+use crate::store::snapshot::{self, SaveOptions};
 use crate::store::tests::{MIB, TestStore, compare_with_a_map};
 use crate::store::{Limits, Mode};
 
@@ -47,13 +47,14 @@ impl TestStore {
     }
 
     fn save(self) -> Vec<u8> {
-        let (mut file, learned) = (Vec::new(), SavedModel { policy: "lru".into(), model: Vec::new() });
-        snapshot::save(&self.store, self.now, learned, Some(self.flash().seal()), false, &mut file).unwrap();
+        let (mut file, options) =
+            (Vec::new(), SaveOptions { flash: Some(self.flash().seal()), .."lru".into() });
+        snapshot::save(&self.store, self.now, options, &mut file).unwrap();
         file
     }
 
     fn load(&self, file: &[u8]) -> anyhow::Result<u64> {
-        Ok(snapshot::load(&self.store, self.now, "lru", &KeyPatterns::default(), file)?.restored)
+        Ok(snapshot::load(&self.store, self.now, "lru".into(), file)?.restored)
     }
 }
 

@@ -1,6 +1,7 @@
 //! A shard's items: the index, the arena and the expiries, kept in step.
 
 pub mod arena;
+pub mod backlog;
 pub mod classes;
 pub mod content;
 mod expiries;
@@ -12,6 +13,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use self::arena::{Arena, Location};
+use self::backlog::{Backlog, Queue};
 use self::classes::LARGE;
 use self::content::{Content, DetachedContent};
 use self::expiries::Expiries;
@@ -19,7 +21,7 @@ use self::header::{Form, Header};
 use self::index::Index;
 use self::stub::{Stub, Stubs};
 use crate::memory::{PagedVec, PrefetchBatch};
-use crate::policy::{Residents, Slot, SlotSet, stable_hash};
+use crate::policy::{Residents, Slot, stable_hash};
 use crate::store::compress::format::Prefix;
 use crate::store::compress::{Dictionary, DictionaryUses, MIN_COMPRESSED_LEN};
 use crate::store::flash::{Flash, LoadedValue};
@@ -82,8 +84,7 @@ pub struct Items {
     /// The part of `capacity` that is on flash.
     pub flash_capacity: usize,
     pub stubs: Stubs,
-    /// The items that the compressor has yet to look at.
-    pub pending: SlotSet,
+    pub backlog: Backlog,
     pub dictionaries: DictionaryUses,
 }
 
@@ -100,7 +101,7 @@ impl Items {
             capacity,
             flash_capacity: 0,
             stubs: Stubs::new(flash),
-            pending: SlotSet::default(),
+            backlog: Backlog::default(),
             dictionaries: DictionaryUses::default(),
         }
     }
@@ -110,7 +111,7 @@ impl Items {
     }
 
     pub fn index_memory(&self) -> usize {
-        self.index.memory() + self.locations.memory() + self.expiries.memory() + self.pending.memory()
+        self.index.memory() + self.locations.memory() + self.expiries.memory() + self.backlog.memory()
     }
 
     /// As [`Items::find`], and quicker if the item is in `slot`, which may be any number.
@@ -230,22 +231,31 @@ impl Items {
     /// Must follow the arrival of a value in a slot.
     #[inline(always)]
     fn track_value(&mut self, slot: Slot, item: &NewItem) {
-        let is_plain = item.header.form == Form::Plain;
-        self.pending.set(slot, is_plain && item.content.bytes().len() >= MIN_COMPRESSED_LEN);
-        if !is_plain {
-            let found = self.at(slot);
-            if let Some(dictionary) = item.content.dictionary() {
-                self.dictionaries.add(dictionary, self.prefix(found.location), self.stored_len(&found));
+        if item.header.form != Form::Plain {
+            self.track_encoded(slot, item);
+        } else if item.content.bytes().len() >= MIN_COMPRESSED_LEN {
+            self.backlog.push(plain_queue(item.class), slot, self.memory_of(slot));
+        }
+    }
+
+    fn track_encoded(&mut self, slot: Slot, item: &NewItem) {
+        let found = self.at(slot);
+        if let Some(dictionary) = item.content.dictionary() {
+            let prefix = self.prefix(found.location);
+            self.dictionaries.add(dictionary, prefix, self.stored_len(&found));
+            if prefix.is_hasty && !found.header.form.is_stub() {
+                self.backlog.push(Queue::Review, slot, 0);
             }
-            if let Some(stub) = self.stub(&found) {
-                self.stubs.add(stub.extent);
-            }
+        }
+        if let Some(stub) = self.stub(&found) {
+            self.stubs.add(stub.extent);
         }
     }
 
     /// Must precede its departure.
     #[inline(always)]
     fn untrack_value(&mut self, slot: Slot) {
+        self.dequeue(slot);
         if self.dictionaries.savings.items + self.stubs.count > 0 {
             let found = self.at(slot);
             if found.header.form.is_compressed() {
@@ -255,6 +265,27 @@ impl Items {
                 self.stubs.remove(stub.extent);
             }
         }
+    }
+
+    /// Takes the item out of the backlog.
+    #[inline(always)]
+    pub fn dequeue(&mut self, slot: Slot) {
+        self.backlog.remove(slot, self.memory_of(slot));
+    }
+
+    pub fn enqueue(&mut self, slot: Slot, queue: Queue) {
+        self.dequeue(slot);
+        self.backlog.push(queue, slot, self.memory_of(slot));
+    }
+
+    pub fn enqueue_if_plain(&mut self, slot: Slot) {
+        if self.at(slot).header.form == Form::Plain {
+            self.enqueue(slot, plain_queue(self.class_at(slot)));
+        }
+    }
+
+    pub fn review_all(&mut self) {
+        self.backlog.review_all(self.count());
     }
 
     /// The item's size as the policy sees it, in memory and on flash together.
@@ -327,8 +358,8 @@ impl Items {
             self.index.renumber(self.hash(last), last, slot);
         }
         self.expiries.swap_remove(slot, last);
-        self.pending.swap_remove(slot, last);
         self.untrack_value(slot);
+        self.backlog.renumber(last, slot);
         let location = self.locations.swap_remove(slot);
         self.vacate(location);
     }
@@ -386,6 +417,11 @@ impl Items {
             self.arena.add_to_prefetch(batch, location);
         }
     }
+}
+
+#[inline(always)]
+fn plain_queue(class: usize) -> Queue {
+    if class == LARGE { Queue::Large } else { Queue::Small }
 }
 
 #[inline(always)]

@@ -74,8 +74,14 @@ impl StoreHandle<'_> {
         addition: Value,
     ) -> Result<Result<Stored, StoreError>, Blocked> {
         let (store, is_started) = (self.store(), self.writes.concatenation.is_some());
-        if !is_started && self.repay_before_copy(key) {
-            return Err(Blocked::Yield);
+        // A copy in progress has its memory.
+        if !is_started {
+            let items = &self.locks.shard_of(key).items;
+            let old_len = items.find(key).map_or(0, |found| items.value_len(&found));
+            self.require_room(key, old_len + addition.len())?;
+            if old_len > MAX_AT_ONCE && self.repay_before_copy() {
+                return Err(Blocked::Yield);
+            }
         }
         let shard = self.locks.shard_of(key);
         self.lookups.events.is_repeat = is_started;
@@ -134,11 +140,10 @@ impl StoreHandle<'_> {
     }
 
     /// Maintenance repays that, and so does the next copy of a long value, a part at a time. Returns whether it did.
-    fn repay_before_copy(&mut self, key: Key) -> bool {
-        let (budget, items) = (&self.store().budget, &self.locks.shard_of(key).items);
+    fn repay_before_copy(&mut self) -> bool {
+        let budget = &self.store().budget;
         let owed = budget.overdraft();
-        if owed > BYTES_PER_STEP && items.find(key).is_some_and(|found| items.value_len(&found) > MAX_AT_ONCE)
-        {
+        if owed > BYTES_PER_STEP {
             self.locks.repay(EVICTED_PER_STEP, None);
             self.locks.hand_over();
             return budget.overdraft() < owed;

@@ -38,7 +38,7 @@ impl StoreHandle<'_> {
         key: Key,
         incr_decr: IncrDecr,
     ) -> Result<Result<Counter, StoreError>, Blocked> {
-        self.require_room()?;
+        self.require_room(key, 0)?;
         let old = self.lookups.find_with_value(self.locks.shard_of(key), key)?;
         Ok(self.count(key, old, incr_decr))
     }

@@ -110,7 +110,7 @@ impl StoreHandle<'_> {
     #[inline(always)]
     pub fn fetch(&mut self, key: Key, fetch: &Fetch) -> Result<Option<Fetched<'_>>, Blocked> {
         if fetch.vivify.is_some() {
-            self.require_room()?;
+            self.require_room(key, 0)?;
         }
         let (detail, shard) = (&self.store().detail, self.locks.shard_of(key));
         let counters = self.counters;

@@ -75,9 +75,7 @@ impl Shard {
             kind: WriteKind::Update,
         }
     }
-}
 
-impl Shard {
     fn touch(&mut self, key: Key, found: Found, expiry: Expiry, counters: &Counters) {
         self.items.expiries.set(found.slot, expiry);
         self.record_hit(key, &Found { expiry, ..found }, true);
@@ -122,10 +120,12 @@ impl StoreHandle<'_> {
         Some((found.header.flags, found.header.cas))
     }
 
+    /// Must precede a write of a value of `len` bytes, so that it evicts only what compression and flash cannot keep.
     #[inline(always)]
-    fn require_room(&mut self) -> Result<(), Blocked> {
+    fn require_room(&mut self, key: Key, len: usize) -> Result<(), Blocked> {
+        self.compress_for(key, len)?;
         let store = self.store();
-        if store.flash.is_some() && self.writes.must_wait_for_room(store) {
+        if store.flash.is_some() && self.writes.must_wait_for_room(store, key.bytes.len() + len) {
             Err(Blocked::Room)
         } else {
             Ok(())

@@ -132,13 +132,10 @@ fn count_cas(counters: &Counters, old: Option<&Found>, is_match: bool) {
 impl StoreHandle<'_> {
     #[inline]
     pub fn put(&mut self, key: Key, put: Put, value: Value) -> Result<Result<Stored, StoreError>, Blocked> {
-        // A copy in progress has its memory.
-        if self.writes.concatenation.is_none() {
-            self.require_room()?;
-        }
         if put.mode.concatenates() {
             return self.concatenate(key, put, value);
         }
+        self.require_room(key, value.len())?;
         let old = self.lookups.find(self.locks.shard_of(key), key);
         Ok(self.put_over(key, old.as_ref(), put, put.check(old.as_ref()).map(|()| value), value.len()))
     }
@@ -180,7 +177,7 @@ impl StoreHandle<'_> {
     /// stale.
     #[cold]
     pub fn refuse(&mut self, key: Key, put: Put, error: StoreError) -> StoreError {
-        self.writes.concatenation = None;
+        self.writes.suspend();
         self.counters.count(if error == StoreError::TooLarge { Event::TooLarge } else { Event::NoMemory });
         self.lookups.events.store(key, &put, 0, Err(error), self.now());
         let shard = self.locks.shard_of(key);

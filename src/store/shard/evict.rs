@@ -50,6 +50,13 @@ impl Shard {
         }
     }
 
+    /// Takes free memory for a value of `len` bytes. Returns whether there is enough, so that it would evict nothing.
+    pub fn reserve(&mut self, len: usize) -> bool {
+        /// For its key, its size class, and tables that grow by a page.
+        const MARGIN: usize = 16 << 10;
+        self.allowance.grow_to(self.memory() + len + len / 256 + MARGIN)
+    }
+
     /// Tells the policy what the items may take, given that the shard takes `memory` now.
     #[inline(always)]
     fn update_capacity(&mut self, memory: usize, min: usize) {
@@ -101,8 +108,23 @@ impl Shard {
             }
             Removal::Deleted => {}
         }
-        self.allowance
-            .record_shrinkage(self.items.memory_at(found.location) as usize, why == Removal::Evicted);
+        self.unlink(slot, why);
+        if why == Removal::Deleted {
+            self.allowance.trim_to(self.memory());
+        }
+    }
+
+    /// Removes an item that no client has seen. As if it had expired, the policy keeps no ghost and learns nothing.
+    pub fn discard(&mut self, hash: u64) {
+        if let Some(found) = self.items.find_by_hash(hash) {
+            self.unlink(found.slot, Removal::Expired);
+            self.allowance.trim_to(self.memory());
+        }
+    }
+
+    #[inline(always)]
+    fn unlink(&mut self, slot: Slot, why: Removal) {
+        self.allowance.record_shrinkage(self.items.memory_of(slot) as usize, why == Removal::Evicted);
         self.policy.remove(slot, why, &self.items);
         if let Some(successor) = &mut self.successor {
             successor
@@ -112,9 +134,6 @@ impl Shard {
             tier.swap_remove(slot, self.items.count() - 1);
         }
         self.items.swap_remove(slot);
-        if why == Removal::Deleted {
-            self.allowance.trim_to(self.memory());
-        }
     }
 
     /// Removes up to `limit` expired items, or migrates as many to the next policy. Returns how many.

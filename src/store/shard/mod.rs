@@ -13,7 +13,7 @@ pub use tiering::{Demotion, Outgoing};
 pub use write::{Attributes, WriteGuard};
 
 use super::budget::{Allowance, Budget};
-use super::compress::{Compression, ReadSampler};
+use super::compress::{Compression, HotKeys};
 use super::flash::Flash;
 use super::items::classes::{SLAB_IDS, slab_id};
 use super::items::header::Form;
@@ -54,7 +54,7 @@ pub struct Shard {
     pub misses: RecentMisses,
     pub classifier: Classifier,
     pub allowance: Allowance,
-    pub read_sampler: ReadSampler,
+    pub hot_keys: HotKeys,
     evict: bool,
     cas: bool,
     pub flush_at: Expiry,
@@ -81,7 +81,7 @@ impl Shard {
             misses: RecentMisses::new(share),
             classifier,
             allowance: Allowance::new(budget, config.number),
-            read_sampler: ReadSampler::default(),
+            hot_keys: HotKeys::new(config.of),
             evict: limits.evict,
             cas: limits.cas,
             last_cas: config.number as u64,
@@ -190,7 +190,7 @@ impl Shard {
         });
         self.items.arena.mark_read(found.location, self.items.now);
         if found.header.form == Form::Compressed {
-            self.read_sampler.record(key.hash, size as usize);
+            self.hot_keys.record_read(key.hash, size as usize, &self.config.compression);
         }
         if let Some(tier) = &mut self.tier {
             tier.record_use(found.slot);
@@ -241,6 +241,8 @@ impl Shard {
         usage.items += self.items.count();
         usage.flash_items += self.items.stubs.count;
         usage.savings += self.items.dictionaries.savings;
+        usage.backlog_items += self.items.backlog.plain_count();
+        usage.backlog_bytes += self.items.backlog.plain_bytes();
         usage.item_memory += self.items.item_memory();
         usage.index_memory += self.items.index_memory();
         usage.policy_memory += self.policy_memory();

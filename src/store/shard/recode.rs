@@ -22,7 +22,6 @@ impl Shard {
         if !is_futile {
             let bytes = self.items.arena.key(found.location).into_owned();
             self.replace_content(Key { bytes: &bytes, hash }, &found, new);
-            self.items.pending.set(found.slot, false);
         }
         !is_futile
     }

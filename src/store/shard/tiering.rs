@@ -190,7 +190,7 @@ impl Shard {
         }
         tier.update(|placement| placement.movable.remove(slot));
         let key = self.items.arena.key(found.location).into_owned();
-        self.items.pending.set(slot, false);
+        self.items.dequeue(slot);
         let plain_family = (found.header.form == Form::Plain).then(|| self.classifier.classify(&key));
         Some(Demotion::Write(Outgoing { key, value: self.items.value(&found)?.detach(), plain_family }))
     }

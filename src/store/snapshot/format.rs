@@ -114,17 +114,22 @@ impl<F: Read> Blocks<F> {
         }
     }
 
+    pub fn read(&mut self) -> anyhow::Result<Vec<u8>> {
+        let mut block = Vec::new();
+        self.append_next(&mut block).map(|()| block)
+    }
+
     /// Allocates as bytes arrive, so a corrupt length cannot exhaust memory.
-    pub fn read(&mut self, block: &mut Vec<u8>) -> anyhow::Result<()> {
+    pub fn append_next(&mut self, blocks: &mut Vec<u8>) -> anyhow::Result<()> {
         /// An item of the largest `-I`, after a full block of others.
         const MAX_BLOCK_LEN: u64 = (1 << 30) + (1 << 20);
         let mut head = [[0; 8]; 2];
         self.file.read_exact(head.as_flattened_mut()).context("it is cut off")?;
         let [len, checksum] = head.map(u64::from_le_bytes);
         ensure!(len <= MAX_BLOCK_LEN, "it is damaged: a block's length is wrong");
-        block.clear();
-        ensure!(self.file.by_ref().take(len).read_to_end(block)? as u64 == len, "it is cut off");
-        self.checksum = xxh3_64_with_seed(block, self.checksum);
+        let start = blocks.len();
+        ensure!(self.file.by_ref().take(len).read_to_end(blocks)? as u64 == len, "it is cut off");
+        self.checksum = xxh3_64_with_seed(&blocks[start..], self.checksum);
         ensure!(self.checksum == checksum, "it is damaged: a checksum does not match");
         Ok(())
     }

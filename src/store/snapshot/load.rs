@@ -1,4 +1,4 @@
-//! Loads a snapshot, skipping the first (least valuable) items if the rest would not fit.
+//! Reads a snapshot. What does not fit is compressed first, and then the first (least valuable) items are dropped.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -6,24 +6,34 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 
 use super::SavedModel;
-use super::format::{Blocks, ItemHeader, NEVER, Summary, take_dictionary};
+use super::format::{Blocks, ItemHeader, Summary, take_dictionary};
+use super::pool::Pool;
+use super::restore::{Entry, Restorer, Terms};
 use crate::family::KeyPatterns;
-use crate::policy::WriteKind;
-use crate::store::compress::Dictionary;
-use crate::store::compress::format::{Decoder, Prefix};
-use crate::store::flash::Relocation;
-use crate::store::items::content::Content;
-use crate::store::items::header::{Form, Marks};
-use crate::store::items::stub::Stub;
-use crate::store::shard::{Attributes, WriteGuard};
-use crate::store::value::OwnedValue;
-use crate::store::{
-    Client, Clock, Counters, Expiry, Key, Lookahead, MAX_INLINE_VALUE, MAX_KEY_LEN, Seconds, Store,
-    StoreHandle, Value,
-};
+use crate::store::compress::{Compressor, Dictionary};
+use crate::store::{Client, Clock, Counters, MAX_KEY_LEN, Seconds, Store, StoreHandle};
 
-/// The minimum per-item overhead of header, slot and policy state.
-const MIN_OVERHEAD: u64 = 24;
+/// About an item's header, slot and policy state.
+const OVERHEAD: u64 = 48;
+/// Items are skipped while the rest would not fit even if they compressed this many times.
+const MAX_RATIO: u64 = 8;
+/// A batch has at least this much for each thread and each shard, unless that is much of the memory.
+const BYTES_PER_THREAD: usize = 1 << 20;
+const BYTES_PER_SHARD: usize = 16 << 10;
+
+pub struct LoadOptions<'a> {
+    /// The store's own. Saved per-item state is used only if it came from the same.
+    pub policy: &'a str,
+    /// Values under these keys are decompressed, and never compressed.
+    pub plain_keys: KeyPatterns,
+    pub threads: usize,
+}
+
+impl<'a> From<&'a str> for LoadOptions<'a> {
+    fn from(policy: &'a str) -> Self {
+        Self { policy, plain_keys: KeyPatterns::default(), threads: 1 }
+    }
+}
 
 pub struct Loaded {
     pub learned: SavedModel,
@@ -31,120 +41,47 @@ pub struct Loaded {
     pub restored: u64,
 }
 
-/// Items, and the bytes of their keys and values.
-#[derive(Clone, Copy, Default)]
-struct Amount {
-    items: u64,
-    bytes: u64,
+/// After an error the store is empty.
+pub fn load(store: &Store, now: Seconds, options: LoadOptions, file: impl Read) -> anyhow::Result<Loaded> {
+    read(store, now, &options, file)
+        .inspect_err(|_| StoreHandle::new(store, &Counters::default(), &mut Client::default(), now).flush(0))
 }
 
-/// Estimates whether the remaining items fit, from the per-item overhead of those loaded so far.
-struct FreeSpace {
-    free: f64,
-    overhead: f64,
-}
-
-impl FreeSpace {
-    /// `fixed` is what the store took before the first item.
-    fn of(store: &Store, loaded: Amount, fixed: f64) -> Self {
-        let used = store.usage().memory() as f64;
-        let measured = (used - fixed - loaded.bytes as f64) / loaded.items as f64;
-        // With few items, partly filled pages would inflate the measured overhead.
-        let is_known = loaded.bytes > store.memory_limit() as u64 / 8;
-        Self {
-            free: store.memory_limit() as f64 - used,
-            overhead: if is_known { measured } else { MIN_OVERHEAD as f64 },
-        }
-    }
-
-    fn holds(&self, left: Amount) -> bool {
-        left.bytes as f64 + left.items as f64 * self.overhead <= self.free
-    }
-}
-
-/// After an error the store is empty. Saved per-item state is used only if it came from `policy`, the
-/// store's own. A value whose key is `plain_keys` is decompressed.
-pub fn load(
-    store: &Store,
-    now: Seconds,
-    policy: &str,
-    plain_keys: &KeyPatterns,
-    file: impl Read,
-) -> anyhow::Result<Loaded> {
-    let (counters, mut client) = (Counters::default(), Client::default());
-    let mut handle = StoreHandle::new(store, &counters, &mut client, now);
-    read(&mut handle, policy, plain_keys, file).inspect_err(|_| handle.flush(0))
-}
-
-fn read(
-    handle: &mut StoreHandle,
-    policy: &str,
-    plain_keys: &KeyPatterns,
-    file: impl Read,
-) -> anyhow::Result<Loaded> {
-    let (store, mut blocks) = (handle.store(), Blocks::open(file)?);
-    let (mut block, mut model) = (Vec::new(), Vec::new());
-    blocks.read(&mut block)?;
-    let summary: Summary = serde_json::from_slice(&block).context("it is damaged")?;
-    blocks.read(&mut model)?;
+fn read(store: &Store, now: Seconds, options: &LoadOptions, file: impl Read) -> anyhow::Result<Loaded> {
+    let mut blocks = Blocks::open(file)?;
+    let summary: Summary = serde_json::from_slice(&blocks.read()?).context("it is damaged")?;
+    let model = blocks.read()?;
     let resumed = store.flash.as_ref().zip(summary.flash.as_ref()).map(|(flash, saved)| flash.resume(saved));
     let has_stubs = resumed.is_some();
     let relocation = resumed.transpose()?.unwrap_or_default();
-    if blocks.version >= 2 {
-        blocks.read(&mut block)?;
-        if let Err(error) = store.families.runtime.import_model(&block) {
-            tracing::warn!("key families start unlearned: {error:#}");
-        }
+    if blocks.version >= 2
+        && let Err(error) = store.families.runtime.import_model(&blocks.read()?)
+    {
+        tracing::warn!("key families start unlearned: {error:#}");
     }
-    let mut dictionaries = vec![Dictionary::empty()];
-    if blocks.version >= 3 {
-        blocks.read(&mut block)?;
-        let mut rest = &block[..];
-        while !rest.is_empty() {
-            let added = take_dictionary(&mut rest).and_then(|(number, family, bytes)| {
-                store.compression.dictionaries.add_as(number, family, bytes)
-            });
-            dictionaries.push(added.context("it is damaged: a dictionary is malformed")?);
-        }
-    }
-    let stride = store.shards() as u64;
-    ensure!(summary.last_cas < 1 << 62, "it is damaged: its CAS numbers are used up");
-    let fitting =
-        store.memory_limit() as u64 / (summary.bytes / summary.items.max(1)).saturating_add(2 * MIN_OVERHEAD);
-    for mut shard in store.shards.each() {
-        shard.last_cas += summary.last_cas.next_multiple_of(stride);
-        shard.items.index.reserve((summary.items.min(fitting) / stride) as usize);
-    }
-    let mut loader = Loader {
-        left: Amount { items: summary.items, bytes: summary.bytes },
-        loaded: Amount::default(),
-        fixed: store.usage().memory() as f64,
+    let dictionaries =
+        add_dictionaries(store, &if blocks.version >= 3 { blocks.read()? } else { Vec::new() })?;
+    prepare_shards(store, &summary)?;
+    // Values that are decompressed may not fit after all. Eviction then drops the first items.
+    // It also knows to drop a value in memory before the stubs of hundreds.
+    let has_fitted = (1..=store.memory_limit() as u64).contains(&summary.memory_limit);
+    let terms = Terms {
+        store,
+        now,
         downtime: Clock::unix_now().saturating_sub(summary.saved_at),
-        has_saved_states: summary.policy == policy,
-        // Values that are decompressed may not fit after all. Eviction then drops the first items.
-        // It also knows to drop a value in memory before the stubs of hundreds.
-        is_known_to_fit: ((1..=store.memory_limit() as u64).contains(&summary.memory_limit)
-            || (store.evicts && has_stubs))
-            && (store.evicts || dictionaries.len() == 1),
+        has_saved_states: summary.policy == options.policy,
+        leaves_room_to_policy: if store.evicts {
+            has_fitted || has_stubs
+        } else {
+            has_fitted && dictionaries.len() == 1
+        },
         dictionaries,
+        plain_keys: &options.plain_keys,
         relocation,
-        lost_on_flash: 0,
-        plain_keys: plain_keys.clone(),
     };
-    while loader.left.items > 0 {
-        blocks.read(&mut block)?;
-        handle.unlock();
-        let items = loader.select(&block, store)?;
-        loader.restore(&items, handle).context("it is damaged: a value is malformed")?;
-    }
-    blocks.finish()?;
-    if loader.lost_on_flash > 0 {
-        tracing::warn!(
-            "{} items were on a flash file that is missing or has changed, and are dropped",
-            loader.lost_on_flash
-        );
-    }
-    handle.unlock();
+    let mut reader = ItemReader { blocks, items_left: summary.items, bytes_left: summary.bytes };
+    restore_items(&mut reader, &terms, &Pool::new(options.threads, store.shards()))?;
+    reader.blocks.finish()?;
     Ok(Loaded {
         learned: SavedModel { policy: summary.policy, model },
         saved: summary.items,
@@ -152,126 +89,104 @@ fn read(
     })
 }
 
-struct Loader {
-    left: Amount,
-    loaded: Amount,
-    fixed: f64,
-    downtime: u64,
-    has_saved_states: bool,
-    is_known_to_fit: bool,
-    dictionaries: Vec<Arc<Dictionary>>,
-    plain_keys: KeyPatterns,
-    relocation: Relocation,
-    lost_on_flash: u64,
+/// Returns them, with the empty one.
+fn add_dictionaries(store: &Store, mut block: &[u8]) -> anyhow::Result<Vec<Arc<Dictionary>>> {
+    let mut dictionaries = vec![Dictionary::empty()];
+    while !block.is_empty() {
+        let added = take_dictionary(&mut block)
+            .and_then(|(number, family, bytes)| store.compression.dictionaries.add_as(number, family, bytes));
+        dictionaries.push(added.context("it is damaged: a dictionary is malformed")?);
+    }
+    Ok(dictionaries)
 }
 
-type Saved<'a> = (ItemHeader, Key<'a>, &'a [u8]);
-
-impl Loader {
-    /// The items of a block that are still live, and that there is room for.
-    fn select<'a>(&mut self, mut block: &'a [u8], store: &Store) -> anyhow::Result<Vec<Saved<'a>>> {
-        let (mut room, mut selected) = (FreeSpace::of(store, self.loaded, self.fixed), Vec::new());
-        while !block.is_empty() {
-            let Self { left, loaded, .. } = *self;
-            let item = ItemHeader::take(&mut block)
-                .filter(|(_, key, _)| left.items > 0 && (1..=MAX_KEY_LEN).contains(&key.len()));
-            let (head, key, value) = item.context("it is damaged: an item is malformed")?;
-            let bytes = (key.len() + value.len()) as u64;
-            let is_live = head.seconds_left == NEVER || u64::from(head.seconds_left) > self.downtime;
-            if is_live && (self.is_known_to_fit || room.holds(left)) && store.fits(key.len(), value.len()) {
-                selected.push((head, store.key(key), value));
-                room.free -= bytes as f64 + room.overhead;
-                self.loaded = Amount { items: loaded.items + 1, bytes: loaded.bytes + bytes };
-            }
-            self.left = Amount { items: left.items - 1, bytes: left.bytes.saturating_sub(bytes) };
-        }
-        Ok(selected)
+fn prepare_shards(store: &Store, summary: &Summary) -> anyhow::Result<()> {
+    ensure!(summary.last_cas < 1 << 62, "it is damaged: its CAS numbers are used up");
+    let fitting =
+        store.memory_limit() as u64 / (summary.bytes / summary.items.max(1)).saturating_add(OVERHEAD);
+    let stride = store.shards() as u64;
+    for mut shard in store.shards.each() {
+        shard.last_cas += summary.last_cas.next_multiple_of(stride);
+        shard.items.index.reserve((summary.items.min(fitting) / stride) as usize);
     }
-
-    fn restore(&mut self, items: &[Saved], handle: &mut StoreHandle) -> Option<()> {
-        let mut lookahead = Lookahead::default();
-        items.iter().for_each(|&(_, key, _)| lookahead.expect(key, true, handle.store()));
-        for &(ref head, key, value) in items {
-            lookahead.advance(handle);
-            let (attributes, saved_state) = (
-                attributes(head, self.downtime, handle.now()),
-                self.has_saved_states.then_some(head.saved_state),
-            );
-            let store = handle.store();
-            let mut place = |content: Content| {
-                WriteGuard::new(&mut handle.locks, key).restore(attributes, content, saved_state);
-            };
-            match Form::from_bits(head.marks) {
-                Form::PlainStub | Form::CompressedStub => {
-                    self.restore_stub(head, key, value, store, place)?
-                }
-                Form::Compressed => self.restore_compressed(key, value, store, place)?,
-                Form::Plain if value.len() > MAX_INLINE_VALUE => {
-                    place(Content::Plain(OwnedValue::new(value.len(), [value].into_iter()).value()));
-                }
-                Form::Plain => place(Content::Plain(Value::Inline(value))),
-            }
-        }
-        Some(())
-    }
-
-    fn dictionary(&self, prefix: Prefix) -> Option<&Arc<Dictionary>> {
-        self.dictionaries.iter().find(|dictionary| dictionary.number == prefix.dictionary)
-    }
-
-    fn restore_compressed(
-        &self,
-        key: Key,
-        value: &[u8],
-        store: &Store,
-        place: impl FnOnce(Content),
-    ) -> Option<()> {
-        let prefix = Prefix::read([value].into_iter()).filter(|prefix| prefix.plain_len > value.len())?;
-        let (dictionary, stored) =
-            (self.dictionary(prefix)?, OwnedValue::new(value.len(), [value].into_iter()));
-        if store.fits(key.bytes.len(), prefix.plain_len) {
-            // Decoding it now means that a read cannot fail.
-            let plain = Decoder::new(stored.clone(), Arc::clone(dictionary))?.into_value()?;
-            if self.plain_keys.matches(key.bytes) {
-                place(Content::Plain(plain.value()));
-            } else {
-                place(Content::Compressed(stored.value(), dictionary));
-            }
-        }
-        Some(())
-    }
-
-    fn restore_stub(
-        &mut self,
-        head: &ItemHeader,
-        key: Key,
-        bytes: &[u8],
-        store: &Store,
-        place: impl FnOnce(Content),
-    ) -> Option<()> {
-        let stub =
-            Stub::decode([bytes].into_iter(), head.key_len, Form::from_bits(head.marks).is_compressed())?;
-        let extent = self.relocation.apply(stub.extent);
-        self.lost_on_flash += u64::from(extent.is_none());
-        if let Some(extent) = extent.filter(|_| store.fits(key.bytes.len(), stub.plain_len())) {
-            let dictionary =
-                if let Some(prefix) = stub.prefix { Some(self.dictionary(prefix)?) } else { None };
-            place(Content::Stub(&Stub { extent, ..stub }.detach(dictionary)));
-        }
-        Some(())
-    }
+    Ok(())
 }
 
-fn attributes(head: &ItemHeader, downtime: u64, now: Seconds) -> Attributes {
-    let expiry = match head.seconds_left {
-        NEVER => Expiry::NEVER,
-        left => Expiry(now.saturating_add(left - downtime as u32).min(NEVER - 1)),
-    };
-    Attributes {
-        flags: head.flags,
-        expiry,
-        cas: head.cas,
-        marks: Marks::from_bits(head.marks),
-        kind: WriteKind::Update,
+/// Each batch is read while the last is restored.
+fn restore_items(reader: &mut ItemReader<impl Read>, terms: &Terms, pool: &Pool) -> anyhow::Result<()> {
+    let (store, part_len) = (terms.store, pool.part_len(terms.store.shards()));
+    let mut restorers: Vec<_> = (0..store.shards().div_ceil(part_len)).map(|_| Restorer::default()).collect();
+    let wanted_len = (BYTES_PER_THREAD * pool.threads()).max(BYTES_PER_SHARD * store.shards());
+    let [mut batch, mut next] = [(); 2].map(|()| Batch {
+        min_len: wanted_len.min(store.memory_limit() / 128),
+        part_len,
+        blocks: Vec::new(),
+        parts: vec![Vec::new(); restorers.len()],
+    });
+    let mut compressor =
+        (!terms.leaves_room_to_policy).then(|| Compressor::new(store, terms.plain_keys.clone(), 0, 1));
+    reader.fill(&mut batch, terms)?;
+    while !batch.blocks.is_empty() {
+        pool.run(
+            restorers.iter_mut().zip(&mut batch.parts),
+            |(restorer, entries)| restorer.restore(terms, &batch.blocks, entries),
+            || reader.fill(&mut next, terms),
+        )?;
+        ensure!(
+            !restorers.iter().any(|part| part.has_malformed_value),
+            "it is damaged: a value is malformed"
+        );
+        if let Some(compressor) = compressor.as_mut().filter(|_| store.budget.fullness() > 0.5) {
+            while compressor.train(store, terms.now) {}
+        }
+        std::mem::swap(&mut batch, &mut next);
+    }
+    if let lost @ 1.. = restorers.iter().map(|restorer| restorer.lost_on_flash).sum::<u64>() {
+        tracing::warn!("{lost} items were on a flash file that is missing or has changed, and are dropped");
+    }
+    Ok(())
+}
+
+/// Whole blocks, and the items in them that are to be restored, divided by their shards.
+struct Batch {
+    min_len: usize,
+    part_len: usize,
+    blocks: Vec<u8>,
+    parts: Vec<Vec<Entry>>,
+}
+
+struct ItemReader<F> {
+    blocks: Blocks<F>,
+    items_left: u64,
+    /// Of keys and values.
+    bytes_left: u64,
+}
+
+impl<F: Read> ItemReader<F> {
+    /// Leaves the batch empty at the end of the items.
+    fn fill(&mut self, batch: &mut Batch, terms: &Terms) -> anyhow::Result<()> {
+        let store = terms.store;
+        batch.blocks.clear();
+        batch.parts.iter_mut().for_each(Vec::clear);
+        while self.items_left > 0 && batch.blocks.len() < batch.min_len {
+            let start = batch.blocks.len();
+            self.blocks.append_next(&mut batch.blocks)?;
+            let mut rest = &batch.blocks[start..];
+            while !rest.is_empty() {
+                let offset = batch.blocks.len() - rest.len();
+                let item = ItemHeader::take(&mut rest)
+                    .filter(|(_, key, _)| self.items_left > 0 && (1..=MAX_KEY_LEN).contains(&key.len()));
+                let (head, key, value) = item.context("it is damaged: an item is malformed")?;
+                let may_fit =
+                    terms.leaves_room_to_policy || self.bytes_left / MAX_RATIO <= store.memory_limit() as u64;
+                if may_fit && terms.is_live(&head) && store.fits(key.len(), value.len()) {
+                    let hash = store.key(key).hash;
+                    batch.parts[store.shard_of(hash) / batch.part_len].push(Entry { offset, hash });
+                }
+                self.items_left -= 1;
+                self.bytes_left = self.bytes_left.saturating_sub((key.len() + value.len()) as u64);
+            }
+        }
+        Ok(())
     }
 }

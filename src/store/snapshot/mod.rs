@@ -3,7 +3,9 @@
 mod file;
 mod format;
 mod load;
+mod pool;
 mod ram_disk;
+mod restore;
 mod save;
 #[cfg(test)]
 mod tests;
@@ -12,8 +14,8 @@ pub use file::MemoryFile;
 #[cfg(any(test, fuzzing))]
 pub use format::Blocks;
 pub use format::is_snapshot;
-pub use load::{Loaded, load};
-pub use save::save;
+pub use load::{LoadOptions, Loaded, load};
+pub use save::{SaveOptions, save};
 
 /// The policy's name, and its learner's exported model.
 pub struct SavedModel {

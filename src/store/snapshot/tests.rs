@@ -1,22 +1,17 @@
 use super::*;
-use crate::family::KeyPatterns;
 use crate::policy::POLICIES;
 use crate::store::tests::{MIB, TestStore};
 use crate::store::{Mode, Put, Value};
 
 const VERSION_1: &[u8] = include_bytes!("../../../tests/files/version-1.snapshot");
 
+fn in_parallel(policy: &str) -> LoadOptions<'_> {
+    LoadOptions { threads: 2, ..policy.into() }
+}
+
 fn saved(test: &TestStore, policy: &str) -> Vec<u8> {
-    let mut file = Vec::new();
-    save(
-        &test.store,
-        test.now,
-        SavedModel { policy: policy.into(), model: b"lore".into() },
-        None,
-        test.store.shards() > 1,
-        &mut file,
-    )
-    .unwrap();
+    let (mut file, frees_early) = (Vec::new(), test.store.shards() > 1);
+    save(&test.store, test.now, SaveOptions { frees_early, threads: 2, ..policy.into() }, &mut file).unwrap();
     file
 }
 
@@ -24,7 +19,7 @@ fn saved(test: &TestStore, policy: &str) -> Vec<u8> {
 fn a_version_1_file_opens_whole() {
     let test = TestStore::new("forecast", 8 * MIB, 1);
     let Loaded { learned, saved, restored } =
-        load(&test.store, test.now, "forecast", &KeyPatterns::default(), VERSION_1).unwrap();
+        load(&test.store, test.now, in_parallel("forecast"), VERSION_1).unwrap();
     assert_eq!((&*learned.policy, saved, restored), ("forecast", 5, 4));
     test.learner.import_model(&learned.model).unwrap();
     assert!(test.learner.export_model().unwrap().len() > 1000);
@@ -49,9 +44,8 @@ fn every_policy_keeps_what_was_read_lately_when_there_is_less_room() {
         let file = saved(&test, spec.name);
         for policy in [spec.name, next.name] {
             let smaller = TestStore::new(policy, 4 * MIB, 1);
-            let restored = load(&smaller.store, smaller.now, policy, &KeyPatterns::default(), &file[..])
-                .unwrap()
-                .restored;
+            let restored =
+                load(&smaller.store, smaller.now, in_parallel(policy), &file[..]).unwrap().restored;
             let kept = popular().filter(|key| smaller.get(key).is_some()).count();
             assert!(restored > 3000 && kept > 850, "{} to {policy}: {kept} among {restored}", spec.name);
         }
@@ -66,8 +60,7 @@ fn the_same_memory_holds_all_that_it_held() {
         let [test, next] = [(); 2].map(|()| TestStore::new("forecast", 16 * MIB, 2));
         (0..items).for_each(|number| test.set(&format!("{number:020}"), 0, value_len));
         let Loaded { saved, restored, .. } =
-            load(&next.store, next.now, "forecast", &KeyPatterns::default(), &saved(&test, "forecast")[..])
-                .unwrap();
+            load(&next.store, next.now, in_parallel("forecast"), &saved(&test, "forecast")[..]).unwrap();
         assert!(
             restored as f64 >= min_share * saved as f64,
             "{restored} of {saved} items of {value_len} bytes"
@@ -86,9 +79,7 @@ fn no_cas_number_is_given_out_again_and_a_pending_flush_still_comes() {
     test.with_handle(|handle| handle.flush(60));
     let mut next = TestStore::new("lru", 64 * MIB, 2);
     assert_eq!(
-        load(&next.store, next.now, "lru", &KeyPatterns::default(), &saved(&test, "lru")[..])
-            .unwrap()
-            .restored,
+        load(&next.store, next.now, in_parallel("lru"), &saved(&test, "lru")[..]).unwrap().restored,
         100
     );
     assert!((101..200).all(|number| set(&next, &[number]) > highest));
@@ -106,7 +97,7 @@ fn any_damage_is_refused_and_leaves_the_store_empty() {
         changed[position] ^= 1 << (position % 8);
         for damaged in [&changed, &file[..position], &[&file[..], b"x"].concat()] {
             assert!(
-                load(&test.store, test.now, "lru", &KeyPatterns::default(), damaged).is_err()
+                load(&test.store, test.now, in_parallel("lru"), damaged).is_err()
                     && test.store.usage().items == 0,
                 "{position}"
             );
@@ -118,7 +109,7 @@ fn any_damage_is_refused_and_leaves_the_store_empty() {
 fn a_version_2_file_opens_with_its_templates() {
     let (test, file) =
         (TestStore::new("forecast", 8 * MIB, 1), include_bytes!("../../../tests/files/version-2.snapshot"));
-    let loaded = load(&test.store, test.now, "forecast", &KeyPatterns::default(), &file[..]).unwrap();
+    let loaded = load(&test.store, test.now, in_parallel("forecast"), &file[..]).unwrap();
     test.learner.import_model(&loaded.learned.model).unwrap();
     assert_eq!((loaded.restored, test.get(b"shop:cart:7")), (40, Some((0, b"hello".into()))));
     assert_eq!(test.store.families.templates().get().unwrap().label(b"shop:cart:7"), "shop:cart:*");
@@ -128,7 +119,7 @@ fn a_version_2_file_opens_with_its_templates() {
 fn a_version_3_file_opens_with_its_compressed_values() {
     let (test, file) =
         (TestStore::new("forecast", 8 * MIB, 1), include_bytes!("../../../tests/files/version-3.snapshot"));
-    let loaded = load(&test.store, test.now, "forecast", &KeyPatterns::default(), &file[..]).unwrap();
+    let loaded = load(&test.store, test.now, in_parallel("forecast"), &file[..]).unwrap();
     assert_eq!(
         (
             loaded.restored,
@@ -151,7 +142,7 @@ fn forecast_still_knows_its_caches_from_its_state_after_a_version_4_or_5_file() 
     ];
     for file in files {
         let test = TestStore::new("forecast", 2 * MIB, 1);
-        let loaded = load(&test.store, test.now, "forecast", &KeyPatterns::default(), file).unwrap();
+        let loaded = load(&test.store, test.now, in_parallel("forecast"), file).unwrap();
         test.learner.import_model(&loaded.learned.model).unwrap();
         assert_eq!((loaded.restored, test.get(b"shop:cart:7")), (120, Some((0, b"hello".into()))));
         // Shards pick up a model as time passes. These writes are no evidence of a cache.

@@ -38,6 +38,8 @@ pub enum Event {
     FlashMiss,
     /// A value returned from flash to memory.
     Promotion,
+    /// A write compressed a value to make its room.
+    CompressedInline,
     Flush,
 }
 

@@ -56,10 +56,14 @@ pub struct Usage {
     pub upload_memory: usize,
     pub flash_items: usize,
     pub savings: Savings,
+    /// Plain items that are yet to be looked at for compression, and their memory.
+    pub backlog_items: usize,
+    pub backlog_bytes: usize,
     pub removals: Removals,
     pub removals_by_slab: Vec<Removals>,
 }
 
+#[cfg(test)]
 impl Usage {
     /// The shards' total, which counts against the memory limit.
     pub fn memory(&self) -> usize {

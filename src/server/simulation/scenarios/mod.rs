@@ -2,6 +2,7 @@
 
 mod background;
 mod clients;
+mod compression;
 mod flash;
 
 use std::rc::Rc;

@@ -1,4 +1,6 @@
-use std::sync::atomic::Ordering::Relaxed;
+mod room;
+
+use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -7,10 +9,11 @@ use super::format::{Decoder, encode};
 use super::*;
 use crate::family::KeyPatterns;
 use crate::store::items::content::Content;
-use crate::store::snapshot::{SavedModel, load, save};
+use crate::store::snapshot::{LoadOptions, SaveOptions, load, save};
 use crate::store::tests::{MIB, TestStore};
 use crate::store::value::OwnedValue;
 use crate::store::{IncrDecr, Mode};
+use crate::time::simulated;
 
 /// Text of `len` bytes from the words of `dialect`. Only a dictionary makes a short one smaller.
 pub fn text(dialect: u64, seed: u64, len: usize) -> Vec<u8> {
@@ -31,18 +34,19 @@ fn noise(seed: u64, len: usize) -> Vec<u8> {
 struct Test {
     cache: TestStore,
     compressor: Compressor,
+    hot: HotItems,
 }
 
 impl Test {
     fn new(excluded: &[String]) -> Self {
-        Self {
-            cache: TestStore::new("forecast", 8 * MIB, 2),
-            compressor: Compressor::new(KeyPatterns::new(excluded).unwrap()),
-        }
+        let cache = TestStore::new("forecast", 8 * MIB, 2);
+        let compressor = Compressor::new(&cache.store, KeyPatterns::new(excluded).unwrap(), 0, 1);
+        Self { compressor, hot: HotItems::new(&cache.store), cache }
     }
 
     fn run(&mut self) {
         self.cache.maintain();
+        self.hot.step(&self.cache.store, self.cache.now);
         while self.compressor.step(&self.cache.store, self.cache.now).is_zero() {}
         self.cache.maintain();
     }
@@ -53,6 +57,7 @@ impl Test {
             self.cache.put(format!("{prefix}:{number}").as_bytes(), Mode::Set, 0, 0, &value(number)).unwrap();
             if number % 200 == 199 {
                 self.cache.now += u32::from(number % 1000 == 999);
+                simulated::advance(Duration::from_millis(200));
                 self.run();
             }
         }
@@ -74,18 +79,17 @@ impl Test {
 fn any_length_decodes_at_any_effort_and_damage_never_panics() {
     let (dictionary, mut random) = (Dictionary::unnumbered(text(1, 0, 20_000)), Rng::with_seed(1));
     for effort in [Effort::Quick, Effort::Light, Effort::Normal, Effort::Thorough] {
-        let mut encoder = Encoder::new(dictionary.clone(), effort);
+        let encoder = Encoder::new(dictionary.clone(), effort);
         for len in [100, 16_000, 16_001, 32_768, 32_769, 65_534, 65_535, 65_536, 300_000, 64] {
             let plain = text(1, len as u64, len);
-            let stored =
-                encode(OwnedValue::new(len, [&plain[..]].into_iter()).value(), &mut encoder).unwrap();
+            let stored = encode(OwnedValue::new(len, [&plain[..]].into_iter()).value(), &encoder).unwrap();
             let decode = |stored| Decoder::new(stored, dictionary.clone())?.into_value();
             assert_eq!(*decode(stored.clone()).unwrap().value().range(0..len), *plain);
             let mut damaged = stored.value().range(0..stored.value().len()).into_owned();
             damaged.truncate(random.usize(1..damaged.len()));
             assert!(decode(OwnedValue::new(damaged.len(), [&damaged[..]].into_iter())).is_none());
         }
-        assert!(encode(OwnedValue::Inline(noise(1, 500)).value(), &mut encoder).is_none());
+        assert!(encode(OwnedValue::Inline(noise(1, 500)).value(), &encoder).is_none());
     }
 }
 
@@ -147,11 +151,11 @@ fn a_hot_item_becomes_plain_until_it_cools() {
 #[test]
 fn a_write_wins_over_the_compressor_and_a_counter_counts_while_compressed() {
     let test = TestStore::new("lru", 8 * MIB, 1);
-    let (key, mut encoder) = (test.store.key(b"key"), Encoder::new(Dictionary::empty(), Effort::Quick));
-    let mut compress_around = |between: &dyn Fn()| {
+    let (key, encoder) = (test.store.key(b"key"), Encoder::new(Dictionary::empty(), Effort::Quick));
+    let compress_around = |between: &dyn Fn()| {
         test.put(b"key", Mode::Set, 0, 0, format!("{:100}", "41").as_bytes()).unwrap();
         let old = test.request(|handle| Ok(handle.get(key, None)?.unwrap().value.detach()));
-        let encoded = encode(old.bytes.value(), &mut encoder).unwrap();
+        let encoded = encode(old.bytes.value(), &encoder).unwrap();
         between();
         test.store.shards.lock(0).recode(
             key.hash,
@@ -169,15 +173,14 @@ fn a_write_wins_over_the_compressor_and_a_counter_counts_while_compressed() {
 fn a_full_cache_is_restored_whole_and_decompressed_where_that_is_asked() {
     let (mut test, mut file) = (Test::new(&[]), Vec::new());
     test.fill("page", 70_000, |number| text(1, number, if number % 1000 == 0 { 100_000 } else { 1000 }));
-    assert!(
-        test.cache.store.usage().removals.evicted > 0
-            && test.cache.store.compression.backlog.load(Relaxed) < 1000
-    );
-    let learned = SavedModel { policy: "forecast".into(), model: Vec::new() };
-    let saved = save(&test.cache.store, test.cache.now, learned, None, true, &mut file).unwrap();
+    let usage = test.cache.store.usage();
+    assert!(usage.removals.evicted > 0 && usage.backlog_items < 1000);
+    let options = SaveOptions { frees_early: true, ..SaveOptions::from("forecast") };
+    let saved = save(&test.cache.store, test.cache.now, options, &mut file).unwrap();
 
     let (next, plain_keys) = (Test::new(&[]), KeyPatterns::new(&["page:6900?".into()]).unwrap());
-    assert_eq!(load(&next.cache.store, 1, "forecast", &plain_keys, &file[..]).unwrap().restored, saved);
+    let options = LoadOptions { plain_keys, .."forecast".into() };
+    assert_eq!(load(&next.cache.store, 1, options, &file[..]).unwrap().restored, saved);
     assert!(next.is_compressed("page:68000") && !next.is_compressed("page:69000"));
     for number in [68_000, 69_000] {
         assert_eq!(next.cache.get(format!("page:{number}").as_bytes()), Some((0, text(1, number, 100_000))));

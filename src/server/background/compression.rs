@@ -1,0 +1,51 @@
+//! The tasks of compression, on as many threads as its CPU budget needs.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::supervisor::{Supervisor, Task};
+use crate::learn::cpu_time;
+use crate::server::Server;
+use crate::store::Store;
+use crate::store::compress::{Compressor, HotItems};
+
+/// Must follow any restore, which brings its own dictionaries.
+pub fn supervisors(server: &Server) -> anyhow::Result<Vec<Supervisor>> {
+    let (store, plain_keys, cores) =
+        (&server.store, server.config.uncompressed_keys()?, server.config.compress_cpu());
+    let count = if server.config.compresses() { cores.ceil() as usize } else { 0 };
+    let supervisor = |number: usize| {
+        let name = if number == 0 { "compressor".into() } else { format!("compressor-{number}") };
+        let mut supervisor = Supervisor::new(server.health.add(&name, false)).with(Compressor::new(
+            store,
+            plain_keys.clone(),
+            number,
+            count,
+        ));
+        supervisor.cpu_budget = Some(cores / count as f64);
+        if number == 0 { supervisor.with(HotItems::new(store)) } else { supervisor }
+    };
+    Ok((0..count).map(supervisor).collect())
+}
+
+fn counting_cpu_time(store: &Store, step: impl FnOnce() -> Duration) -> Duration {
+    let (before, pause) = (cpu_time(), step());
+    store.compression.cpu_nanos.fetch_add(cpu_time().saturating_sub(before).as_nanos() as u64, Relaxed);
+    pause
+}
+
+impl Task for Compressor {
+    fn step(&mut self, Server { store, .. }: &Server) -> Duration {
+        counting_cpu_time(store, || self.step(store, store.clock.now()))
+    }
+
+    fn recover(&mut self) {
+        self.reset();
+    }
+}
+
+impl Task for HotItems {
+    fn step(&mut self, Server { store, .. }: &Server) -> Duration {
+        counting_cpu_time(store, || self.step(store, store.clock.now()))
+    }
+}

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use super::page::contiguous_run;
+use super::page::{self, contiguous_run};
 use super::{PAGE_SIZE, Page, PrefetchBatch, prefetch, short_key};
 
 /// Tests run side by side in one process, so there each thread has its own count.
@@ -48,11 +48,9 @@ impl Blob {
     #[inline]
     pub fn resize(&mut self, len: usize) {
         self.len = len;
-        // Last page first, so that the pool hands them out again in order.
-        while self.pages.len() > len.div_ceil(PAGE_SIZE) {
-            self.pages.pop();
+        if self.pages.len() != len.div_ceil(PAGE_SIZE) {
+            page::resize(&mut self.pages, len.div_ceil(PAGE_SIZE));
         }
-        self.pages.resize_with(len.div_ceil(PAGE_SIZE), Page::new);
     }
 
     pub fn extend(&mut self, bytes: &[u8]) {

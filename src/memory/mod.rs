@@ -3,7 +3,9 @@
 
 mod blob;
 pub mod linear_hash;
+mod own_line;
 mod page;
+mod page_cache;
 mod paged_vec;
 mod pool;
 mod prefetch;
@@ -13,8 +15,12 @@ pub mod short_key;
 mod system;
 
 pub use blob::{Blob, Segments};
+pub use own_line::OwnLine;
 pub use page::{PAGE_SIZE, Page};
+pub use page_cache::release_idle_pages;
 pub use paged_vec::PagedVec;
-pub use pool::{has_room_for, is_short, release_idle_pages, reserve_pages, restore_huge_page};
+#[cfg(test)]
+pub use pool::LOCKS_TAKEN;
+pub use pool::{has_room_for, is_short, reserve_pages, restore_huge_page};
 pub use prefetch::{PrefetchBatch, prefetch, prefetch_past, prefetch_to_write};
 pub use process::{limit_heap_arenas, release_freed_heap, release_startup_pages};

@@ -1,12 +1,14 @@
 //! One page of the pool.
 #![allow(unsafe_code)]
 
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
 use bytemuck::Pod;
 
-use super::pool::{self, Purpose};
+use super::page_cache;
+use super::pool::Purpose;
 
 pub const PAGE_SIZE: usize = 4096;
 
@@ -22,18 +24,15 @@ unsafe impl Send for Page {}
 unsafe impl Sync for Page {}
 
 impl Page {
-    pub fn new() -> Self {
-        Self::of(Purpose::Items)
-    }
-
     /// Tables are read at every request. Keeping their pages together saves TLB misses.
     pub fn for_table() -> Self {
-        Self::of(Purpose::Table)
+        let mut address = 0;
+        page_cache::take(Purpose::Table, 1, |taken| address = taken);
+        Self::at(address)
     }
 
-    fn of(purpose: Purpose) -> Self {
-        let address = std::ptr::with_exposed_provenance_mut(pool::take(purpose));
-        Self(NonNull::new(address).expect("a mapping is never at address zero"))
+    fn at(address: usize) -> Self {
+        Self(NonNull::new(std::ptr::with_exposed_provenance_mut(address)).expect("no mapping is at zero"))
     }
 
     /// The page as a slice of as many `T` as fit.
@@ -49,6 +48,18 @@ impl Page {
         const { assert!(align_of::<T>() <= PAGE_SIZE) };
         // SAFETY: as in `elements`, and `self` is borrowed exclusively. A `T` has no padding.
         unsafe { std::slice::from_raw_parts_mut(self.0.as_ptr().cast(), PAGE_SIZE / size_of::<T>()) }
+    }
+}
+
+/// Adds pages for items, or frees the last ones, all at once.
+pub fn resize(pages: &mut Vec<Page>, len: usize) {
+    if let Some(more) = len.checked_sub(pages.len()) {
+        pages.reserve(more);
+        page_cache::take(Purpose::Items, more, |address| pages.push(Page::at(address)));
+    } else {
+        let addresses = pages.drain(len..).map(|page| ManuallyDrop::new(page).0.as_ptr().expose_provenance());
+        // SAFETY: the pages came from the cache, and these were their only handles.
+        unsafe { page_cache::put(addresses) };
     }
 }
 
@@ -69,8 +80,8 @@ pub fn contiguous_run(pages: &[Page]) -> &[u8] {
 
 impl Drop for Page {
     fn drop(&mut self) {
-        // SAFETY: the page came from the pool, and this was its only handle.
-        unsafe { pool::put(self.0.as_ptr().expose_provenance()) };
+        // SAFETY: the page came from the cache, and this was its only handle.
+        unsafe { page_cache::put(std::iter::once(self.0.as_ptr().expose_provenance())) };
     }
 }
 
@@ -99,15 +110,15 @@ mod tests {
     #[test]
     fn pages_in_use_keep_their_bytes_while_others_are_released() {
         let filled = |byte: u8| {
-            let mut page = Page::new();
+            let mut page = Page::for_table();
             page.fill(byte);
             (byte, page)
         };
         let mut pages: Vec<_> = (0..3000).map(|n| filled(n as u8)).collect();
         pages.retain(|(byte, _)| byte % 3 == 0);
-        while pool::release_idle_pages(0) {}
+        while page_cache::release_idle_pages(0) {}
         pages.extend((0..3000).map(|n| filled(n as u8)));
-        while pool::restore_huge_page() {}
+        while crate::memory::restore_huge_page() {}
         assert!(pages.iter().all(|(byte, page)| page.iter().all(|found| found == byte)));
     }
 }

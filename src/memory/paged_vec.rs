@@ -50,7 +50,7 @@ impl<T: Pod> PagedVec<T> {
     pub fn pop(&mut self) -> Option<T> {
         let element = self[self.len.checked_sub(1)?];
         self.len -= 1;
-        // Hysteresis of half a page keeps a length that hovers at a boundary from locking the pool.
+        // Hysteresis of half a page keeps a length that hovers at a boundary from taking and freeing one.
         if self.len + Self::PER_PAGE + Self::PER_PAGE / 2 <= self.pages.len() * Self::PER_PAGE {
             self.pages.pop();
         }

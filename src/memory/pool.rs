@@ -1,4 +1,5 @@
-//! The process's pool of pages, taken from the system in huge pages where it grants them.
+//! The process's pool of pages, taken from the system in huge pages where it grants them. Threads reach it through
+//! their [caches](super::page_cache).
 //!
 //! Taking a page cannot fail, so the pool keeps a reserve of address space. If the system refuses more, the pool
 //! [`is_short`], and writers must evict or give up before that reserve is gone.
@@ -8,7 +9,7 @@ use std::alloc::{Layout, handle_alloc_error};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::PAGE_SIZE;
 use super::regions::{Bitmap, PAGES_PER_REGION, PageSet};
@@ -22,6 +23,9 @@ const HEADROOM_PER_THREAD: usize = 3 << 20;
 const LAST_RESERVE: usize = 4 << 20;
 /// A small cache stays on small pages, so that it is not rounded up to a huge one.
 const SMALL_PAGE_REGIONS: usize = 2;
+
+/// A huge value or a flush holds the lock for a few microseconds at a time.
+const PAGES_PER_LOCK: usize = 512;
 
 static IS_SHORT: AtomicBool = AtomicBool::new(false);
 static POOL: Mutex<Pool> = Mutex::new(Pool {
@@ -38,6 +42,9 @@ static POOL: Mutex<Pool> = Mutex::new(Pool {
     headroom: HEAP_HEADROOM,
     is_refused: false,
 });
+
+#[cfg(test)]
+thread_local!(pub static LOCKS_TAKEN: std::cell::Cell<usize> = const { std::cell::Cell::new(0) });
 
 #[derive(Clone, Copy)]
 pub enum Purpose {
@@ -175,22 +182,33 @@ impl Pool {
     }
 }
 
-#[inline]
-pub fn take(purpose: Purpose) -> usize {
-    POOL.lock().take(purpose)
+fn lock() -> MutexGuard<'static, Pool> {
+    #[cfg(test)]
+    LOCKS_TAKEN.set(LOCKS_TAKEN.get() + 1);
+    POOL.lock()
+}
+
+/// Passes `count` pages to `receive`, adjacent ones in order. The pool is locked meanwhile.
+pub fn take(purpose: Purpose, count: usize, mut receive: impl FnMut(usize)) {
+    for first in (0..count).step_by(PAGES_PER_LOCK) {
+        let mut pool = lock();
+        (first..count.min(first + PAGES_PER_LOCK)).for_each(|_| receive(pool.take(purpose)));
+    }
 }
 
 /// # Safety
-/// `address` must come from [`take`], and nothing may use the page afterwards.
-#[inline]
-pub unsafe fn put(address: usize) {
-    POOL.lock().put(address);
+/// Each address must come from [`take`], and nothing may use its page afterwards.
+pub unsafe fn put(mut addresses: impl ExactSizeIterator<Item = usize>) {
+    while addresses.len() > 0 {
+        let mut pool = lock();
+        addresses.by_ref().take(PAGES_PER_LOCK).for_each(|address| pool.put(address));
+    }
 }
 
 /// Reserves address space for `bytes` of pages in one mapping, with room for values of `max_value_len` on top.
 /// It leaves space for `threads` that have yet to start. Returns how much of `bytes` the system granted.
 pub fn reserve_pages(bytes: usize, max_value_len: usize, threads: usize) -> usize {
-    let mut pool = POOL.lock();
+    let mut pool = lock();
     pool.headroom = HEAP_HEADROOM + threads * HEADROOM_PER_THREAD;
     let granted = pool.reserve_up_to(bytes + 4 * LAST_RESERVE + 2 * max_value_len);
     // Refusing the largest values is better than holding nothing else.
@@ -206,12 +224,12 @@ pub fn is_short() -> bool {
 /// Whether a write may take this many bytes of pages.
 #[inline]
 pub fn has_room_for(bytes: usize) -> bool {
-    (bytes < LAST_RESERVE && !is_short()) || POOL.lock().has_room_for(bytes)
+    (bytes < LAST_RESERVE && !is_short()) || lock().has_room_for(bytes)
 }
 
 /// Returns one region's idle pages to the system, unless at most `keep` bytes are idle. Returns whether it did.
-pub fn release_idle_pages(keep: usize) -> bool {
-    let mut pool = POOL.lock();
+pub fn release_region(keep: usize) -> bool {
+    let mut pool = lock();
     if pool.idle.len() * PAGE_SIZE <= keep {
         return false;
     }
@@ -222,7 +240,7 @@ pub fn release_idle_pages(keep: usize) -> bool {
         // SAFETY: neither the pool nor any `Page` holds these pages now.
         unsafe { system::release(run) };
     }
-    let mut pool = POOL.lock();
+    let mut pool = lock();
     if pages == Bitmap::FULL {
         pool.empty.push(region)
     } else {
@@ -233,7 +251,7 @@ pub fn release_idle_pages(keep: usize) -> bool {
 
 /// Makes a huge page again of one region that was split and has been refilled. Returns whether there was one.
 pub fn restore_huge_page() -> bool {
-    let mut pool = POOL.lock();
+    let mut pool = lock();
     let Some(region) = pool.to_collapse.pop() else { return false };
     let (address, is_resident) = (
         pool.address_of(region),

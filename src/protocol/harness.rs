@@ -7,7 +7,7 @@ use crate::family::{Families, KeyPatterns, RetentionRules};
 use crate::learn::Runtime;
 use crate::policy::{self, Settings, Setup};
 use crate::store::flash::storage::MemoryStorage;
-use crate::store::flash::{Device, Flash, FlashFile, FlashOptions, Writer};
+use crate::store::flash::{Device, Flash, FlashFile, FlashOptions, FlashTasks};
 use crate::store::{Client, Counters, Limits};
 
 struct StubHost;
@@ -60,7 +60,7 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
     let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
     let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
     let flash = eager_flash();
-    let mut writer = Writer::new(&flash, KeyPatterns::default(), 1).unwrap();
+    let mut writer = FlashTasks::new(&flash, KeyPatterns::default(), 1).unwrap();
     let (store, _) =
         Store::new(LIMITS, 2, factory, Families::inline(RetentionRules::default()), None, Some(flash));
     let (mut session, mut output, counters) =

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use super::flash::Writer;
+use super::flash::FlashTasks;
 use super::value::OwnedValue;
 use super::*;
 use crate::family::{Families, RetentionRules};
@@ -19,7 +19,7 @@ pub struct TestStore {
     pub learner: Runtime,
     maintenance: RefCell<Maintenance>,
     counters: Counters,
-    pub writer: Option<RefCell<Writer>>,
+    pub writer: Option<RefCell<FlashTasks>>,
     pub now: Seconds,
 }
 

@@ -1,6 +1,6 @@
 //! A flash tier for [`SimCache`], with the server's decisions and a device that takes no time.
 //!
-//! The loop around those decisions is its own. The server's is split into steps that hold no lock across a transfer,
+//! The loop around those decisions is its own. The server's is split into tasks that hold no lock across a transfer,
 //! and it finds a segment's items by reading their records, which a trace does not have.
 
 use std::collections::VecDeque;

@@ -1,6 +1,7 @@
 //! The order in which segments of the flash are written and reclaimed.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 /// Kept for the records that outlive their segment.
 const SPARE_SEGMENTS: usize = 1;
@@ -34,6 +35,9 @@ pub struct SegmentQueue {
     free: VecDeque<usize>,
     /// Oldest first.
     sealed: VecDeque<usize>,
+    /// Out of both queues for now.
+    withheld_free: VecDeque<usize>,
+    withheld_sealed: VecDeque<usize>,
     /// The bytes of each segment's records, live or dead. What a record could not use is neither.
     written: Vec<u64>,
     /// The last filtered segment was not freed, and the next may not be either.
@@ -48,6 +52,8 @@ impl SegmentQueue {
             written: vec![segment_size; free.len() + sealed.len()],
             free,
             sealed,
+            withheld_free: VecDeque::new(),
+            withheld_sealed: VecDeque::new(),
             was_futile: false,
         }
     }
@@ -60,8 +66,13 @@ impl SegmentQueue {
             * 19
     }
 
+    /// The free segments that new records may use.
+    pub fn surplus(&self) -> usize {
+        self.free.len().saturating_sub(SPARE_SEGMENTS)
+    }
+
     pub fn is_short(&self) -> bool {
-        self.free.len() <= SPARE_SEGMENTS
+        self.surplus() == 0
     }
 
     pub fn has_spare(&self) -> bool {
@@ -77,6 +88,30 @@ impl SegmentQueue {
         let segment = if self.is_short() && !is_rewrite { None } else { self.free.pop_front() }?;
         self.written[segment] = 0;
         Some(segment)
+    }
+
+    pub fn has_free_among(&self, segments: &Range<usize>) -> bool {
+        self.next_free_among(segments).is_some()
+    }
+
+    /// For new records.
+    pub fn take_free_among(&mut self, segments: &Range<usize>) -> Option<usize> {
+        let segment = self.free.remove(self.next_free_among(segments)?)?;
+        self.written[segment] = 0;
+        Some(segment)
+    }
+
+    fn next_free_among(&self, segments: &Range<usize>) -> Option<usize> {
+        self.free.iter().position(|segment| segments.contains(segment)).filter(|_| !self.is_short())
+    }
+
+    /// Takes these segments out of the queues, and puts back all others that were out. Those are the oldest now.
+    pub fn withhold(&mut self, is_withheld: impl Fn(usize) -> bool) {
+        let is_withheld = |&segment: &usize| is_withheld(segment);
+        (self.withheld_free, self.free) =
+            self.free.drain(..).chain(self.withheld_free.drain(..)).partition(is_withheld);
+        (self.withheld_sealed, self.sealed) =
+            self.withheld_sealed.drain(..).chain(self.sealed.drain(..)).partition(is_withheld);
     }
 
     pub fn record_write(&mut self, segment: usize, bytes: u64) {
@@ -104,9 +139,9 @@ impl SegmentQueue {
         live_bytes as f64 / self.written[segment].max(1) as f64
     }
 
-    /// Whether more can be written only at the cost of evictions. `live` gives a segment's live bytes.
+    /// Whether a segment can be freed only at the cost of evictions. `live` gives a segment's live bytes.
     pub fn is_full(&self, live: impl Fn(usize) -> u64) -> bool {
-        self.is_short() && self.cheap_to_compact(live).is_none()
+        self.cheap_to_compact(live).is_none()
     }
 
     /// A segment that it names is the caller's to [`release`](Self::release). Returns `None` if none is sealed.

@@ -6,15 +6,31 @@ use std::time::Duration;
 use super::supervisor::{Supervisor, Task};
 use crate::server::Server;
 use crate::store::Wakeup;
-use crate::store::flash::Writer;
+use crate::store::flash::{Decompressor, FlashTasks, Reclaimer, Writer};
+
+/// Of a task that has nothing left to do.
+const ENDED_PAUSE: Duration = Duration::from_secs(3600);
 
 /// Must follow any restore, which brings its own segments.
 pub fn supervisors(server: &Server) -> anyhow::Result<Vec<Supervisor>> {
     let store = &server.store;
     let Some(flash) = &store.flash else { return Ok(Vec::new()) };
-    let mut writer = Writer::new(flash, server.config.uncompressed_keys()?, store.clock.now())?;
-    writer.decompress_restored(store);
-    Ok(vec![Supervisor::new(server.health.add("flash-writer", false)).with(writer)])
+    let mut tasks = FlashTasks::new(flash, server.config.uncompressed_keys()?, store.clock.now())?;
+    tasks.decompress_restored(store);
+    let mut supervisors = one_each(server, "flash-writer", tasks.writers);
+    let mut reclaimers = one_each(server, "flash-reclaimer", tasks.reclaimers).into_iter();
+    supervisors.extend(reclaimers.next().map(|first| first.with(tasks.decompressor)));
+    supervisors.extend(reclaimers);
+    Ok(supervisors)
+}
+
+/// The first has the bare name, and the others a number after it.
+fn one_each(server: &Server, name: &str, tasks: Vec<impl Task + 'static>) -> Vec<Supervisor> {
+    let supervise = |(number, task)| {
+        let name = if number == 0 { name.into() } else { format!("{name}-{number}") };
+        Supervisor::new(server.health.add(&name, false)).with(task)
+    };
+    tasks.into_iter().enumerate().map(supervise).collect()
 }
 
 impl Task for Writer {
@@ -22,11 +38,23 @@ impl Task for Writer {
         self.step(store, store.clock.now())
     }
 
-    fn recover(&mut self) {
-        self.recover();
+    fn wakeup(&self) -> Option<Arc<Wakeup>> {
+        Some(Arc::clone(&self.wakeup))
+    }
+}
+
+impl Task for Reclaimer {
+    fn step(&mut self, Server { store, .. }: &Server) -> Duration {
+        self.step(store, store.clock.now())
     }
 
     fn wakeup(&self) -> Option<Arc<Wakeup>> {
-        Some(self.wakeup())
+        Some(Arc::clone(&self.wakeup))
+    }
+}
+
+impl Task for Option<Decompressor> {
+    fn step(&mut self, server: &Server) -> Duration {
+        Decompressor::step(self, &server.store).unwrap_or(ENDED_PAUSE)
     }
 }

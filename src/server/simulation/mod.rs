@@ -1,7 +1,7 @@
-//! A whole server on one thread, with a simulated clock, sockets and device. Everything follows from one seed.
+//! A whole server on one thread, with a simulated clock, sockets and devices. Everything follows from one seed.
 //!
 //! ```text
-//! Client ─ Pipe ─▶ Worker ─▶ Store ◀─ maintenance, compressor, flash writer ─▶ Drive
+//! Client ─ Pipe ─▶ Worker ─▶ Store ◀─ maintenance, compressor, flash tasks ─▶ Drives
 //!    └─ Model: what each reply may be
 //! ```
 //!
@@ -15,6 +15,7 @@ mod random;
 mod scenarios;
 mod script;
 mod socket;
+mod thread;
 mod traffic;
 mod wire;
 mod world;

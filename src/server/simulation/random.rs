@@ -16,7 +16,7 @@ use super::wire::Dialect;
 use super::world::{Machine, World};
 use crate::config::Config;
 use crate::server::ConnectionEvent;
-use crate::store::flash::Fault;
+use crate::store::flash::{Fault, Segment};
 use crate::time::simulated::{self, elapsed};
 
 const EVENTS: usize = 40;
@@ -43,13 +43,15 @@ fn seconds(limit: f64) -> Duration {
 impl Run {
     fn new(seed: u64) -> Self {
         // The seed's last digits choose the kind of server, so that any few in a row cover all.
-        let (has_faults, flash) = [(true, 16), (false, 256), (true, 0), (true, 8)][seed as usize % 4];
+        let (has_faults, files): (_, &[usize]) =
+            [(true, &[10, 6][..]), (false, &[128, 128]), (true, &[]), (true, &[8])][seed as usize % 4];
         let policy = ["forecast", "lru", "forecast", "s3-fifo", "cacheus"][seed as usize % 5];
         let mut random = fastrand::Rng::with_seed(seed);
-        let (memory, threads) = (if flash == 16 { 8 } else { 12 }, random.usize(1..=3));
-        let flash = if flash > 0 { format!("--flash-file flash:{flash}m") } else { String::new() };
+        let (memory, threads) = (if seed.is_multiple_of(4) { 8 } else { 12 }, random.usize(1..=3));
+        let flash: String =
+            files.iter().zip(0..).map(|(size, file)| format!(" --flash-file {file}:{size}m")).collect();
         let buffers = if has_faults { "--buffer-limit 2" } else { "" };
-        let arguments = format!("-m {memory} -t {threads} --policy {policy} --no-insight {flash} {buffers}");
+        let arguments = format!("-m {memory} -t {threads} --policy {policy} --no-insight{flash} {buffers}");
         let (world, history) =
             (Machine::new(seed, &arguments, random.usize(2..=4)).boot(None), Rc::default());
         let client = |client| {
@@ -86,7 +88,7 @@ impl Run {
 
     fn cause_event(mut self) -> Self {
         let world = &self.world;
-        let fault = match fastrand::u8(..8) {
+        let fault = match fastrand::u8(..10) {
             0 => Condition::Short,
             1 => Condition::Slow(seconds(if self.has_faults { 1.0 } else { 0.02 })),
             _ if !self.has_faults => Condition::Healthy,
@@ -94,9 +96,13 @@ impl Run {
             3 => Condition::FailingReads(fastrand::f64()),
             4 => Condition::FailingWrites(fastrand::f64() * 1.5),
             5 => Condition::Corrupting(fastrand::f64() / 4.0),
+            6 => Condition::SlowOnce(seconds(5.0)),
+            8 => Condition::SlowScans(seconds(1.0)),
             _ => Condition::FailingScans,
         };
-        world.set_drive(if fastrand::u8(..3) > 0 { fault } else { Condition::Healthy });
+        for drive in &world.machine.drives {
+            drive.set(if fastrand::u8(..3) > 0 { fault } else { Condition::Healthy });
+        }
         match fastrand::u8(..40) {
             0..6 => {
                 self.some_clients().for_each(|mut client| client.stalled_until = elapsed() + seconds(2.0))
@@ -205,6 +211,12 @@ impl Run {
         self.note("compressed items", usage.savings.items as u64);
         self.note("shed connections", server.connections.events()[ConnectionEvent::Shed as usize]);
         if let Some(flash) = &server.store.flash {
+            let is_sound = |segment: &Segment| segment.generation() > 0 || segment.live_bytes() == 0;
+            assert!(flash.segments.all.iter().all(is_sound), "a free segment holds an item");
+            let drives = &self.world.machine.drives;
+            let overlaps =
+                drives.iter().filter(|drive| drive.most_writes_in_flight.load(Relaxed) > 1).count();
+            self.note("servers with overlapping writes to two files", u64::from(overlaps == 2));
             self.note("reads from flash", flash.counters.read_seconds.get_sample_count());
             self.note("rewritten records", flash.counters.rewritten_items.get());
             for (name, fault) in
@@ -274,7 +286,7 @@ fn no_value_is_wrong_or_old_and_every_wait_ends() {
         }
     }
     println!("{totals:#?}");
-    assert!(totals.len() == 15 && totals.values().all(|&count| count > 0), "{totals:?}");
+    assert!(totals.len() == 16 && totals.values().all(|&count| count > 0), "{totals:?}");
 }
 
 #[test]

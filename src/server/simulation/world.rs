@@ -1,7 +1,4 @@
 //! The scheduler: it steps whatever is due, in a random order, and checks each step.
-//!
-//! A background task that blocks on the device, or yields, calls the scheduler again from within its step. So
-//! requests run at the same points of its work as they do between real threads.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::OsString;
@@ -15,26 +12,20 @@ use mio::Token;
 
 use super::drive::{Condition, Drive, Reads};
 use super::socket::{Pipe, ServerEnd};
+use super::thread::{BackgroundThread, block_for};
 use crate::config::Config;
 use crate::learn::Runtime;
 use crate::protocol::{Protocol, Session};
-use crate::server::background::{Supervisor, supervisors};
+use crate::server::background::supervisors;
 use crate::server::net::Uring;
 use crate::server::worker::{Connection, ConnectionPermit, Worker};
 use crate::server::{Secrets, Server};
-use crate::store::VISITS;
 use crate::store::flash::{Device, Flash};
 use crate::store::snapshot::{self, SavedModel};
 use crate::time::simulated::{self, elapsed};
 
 /// Steps in a row in which a worker asks to go on at once, and transfers nothing.
 const MAX_FUTILE_STEPS: u32 = 1000;
-
-/// The items that one background step may look at.
-const MAX_VISITS: usize = 30_000;
-
-/// A task's wake-up is seen within this time.
-const WAKE_LATENCY: Duration = Duration::from_millis(2);
 
 pub trait Actor {
     /// When it next wants a step.
@@ -62,10 +53,10 @@ struct WorkerThread {
 }
 
 impl WorkerThread {
-    fn new(server: &Arc<Server>, drive: &Arc<Drive>) -> Self {
+    fn new(server: &Arc<Server>, drives: &[Arc<Drive>]) -> Self {
         let (is_woken, progress) = (Arc::<WakeFlag>::default(), Rc::<Cell<u64>>::default());
         let (waker, reads) =
-            (Waker::from(Arc::clone(&is_woken)), Reads::new(Arc::clone(drive), Rc::clone(&progress)));
+            (Waker::from(Arc::clone(&is_woken)), Reads::new(drives.into(), Rc::clone(&progress)));
         let worker = Worker::new(Arc::clone(server), waker, Uring::default(), Box::new(reads.clone()));
         Self { worker, pipes: Vec::new(), reads, is_woken, timeout: Duration::MAX, progress, futile_steps: 0 }
     }
@@ -96,43 +87,13 @@ impl Actor for WorkerThread {
     }
 }
 
-struct BackgroundThread {
-    supervisor: Supervisor,
-    due: Duration,
-}
-
-impl Actor for BackgroundThread {
-    fn due(&self) -> Duration {
-        self.due
-    }
-
-    fn step(&mut self, world: &World) {
-        VISITS.set(0);
-        let pause = self.supervisor.step(&world.server);
-        assert!(
-            VISITS.get() < MAX_VISITS,
-            "one step of {} looked at {} items",
-            self.supervisor.health.name,
-            VISITS.get()
-        );
-        world
-            .busy_steps
-            .update(|steps| steps + u64::from(pause <= Duration::from_micros(100) && VISITS.get() == 0));
-        // Steps take little simulated time, so one that has a CPU budget would get through far more than it can.
-        let debt = self
-            .supervisor
-            .cpu_budget
-            .map_or(Duration::ZERO, |_| Duration::from_millis(fastrand::u64(..100)));
-        self.due = elapsed() + pause.min(WAKE_LATENCY).max(debt);
-    }
-}
-
 /// What outlives a server.
 #[derive(Clone)]
 pub struct Machine {
     pub arguments: String,
     pub shards: usize,
-    pub drive: Arc<Drive>,
+    /// One for each flash file.
+    pub drives: Vec<Arc<Drive>>,
 }
 
 impl Machine {
@@ -140,7 +101,8 @@ impl Machine {
     pub fn new(seed: u64, arguments: &str, shards: usize) -> Self {
         fastrand::seed(seed);
         simulated::start();
-        Self { arguments: arguments.into(), shards, drive: Arc::default() }
+        let drives = arguments.matches("--flash-file").map(|_| Arc::default()).collect();
+        Self { arguments: arguments.into(), shards, drives }
     }
 
     pub fn boot(&self, saved: Option<&[u8]>) -> Rc<World> {
@@ -148,10 +110,11 @@ impl Machine {
             Config::load(&self.arguments.split_whitespace().map(OsString::from).collect::<Vec<_>>(), &[])
                 .unwrap();
         let (options, flags) = (config.flash_options(), &config.flags);
-        let flash = options.files.first().map(|file| {
-            let device = Device::new(Arc::clone(&self.drive) as _, file.path.clone()).unwrap();
-            Flash::new(vec![device], &options, flags.memory_limit, flags.max_item_size).unwrap()
-        });
+        let devices: Vec<_> = (options.files.iter().zip(&self.drives))
+            .map(|(file, drive)| Device::new(Arc::clone(drive) as _, file.path.clone()).unwrap())
+            .collect();
+        let flash = (!devices.is_empty())
+            .then(|| Flash::new(devices, &options, flags.memory_limit, flags.max_item_size).unwrap());
         let (server, maintenance) =
             Server::assemble(config, Secrets::default(), self.shards, flash, |_| Runtime::inline()).unwrap();
         if let Some(file) = saved {
@@ -168,7 +131,7 @@ impl Machine {
         let tasks = supervisors(&server, maintenance).unwrap();
         let tasks = [tasks.maintenance].into_iter().chain(tasks.compressors).chain(tasks.flash);
         let workers: Vec<_> = (0..server.config.flags.threads)
-            .map(|_| Rc::new(RefCell::new(WorkerThread::new(&server, &self.drive))))
+            .map(|_| Rc::new(RefCell::new(WorkerThread::new(&server, &self.drives))))
             .collect();
         let world = Rc::new(World {
             server,
@@ -177,17 +140,11 @@ impl Machine {
             workers,
             worker_steps: 0.into(),
             busy_steps: 0.into(),
-            failure: None.into(),
         });
-        tasks.for_each(|supervisor| {
-            world.add(Rc::new(RefCell::new(BackgroundThread { supervisor, due: Duration::ZERO })))
-        });
-        let scheduler = Rc::downgrade(&world);
-        simulated::set_scheduler(Some(Rc::new(move |duration| {
-            if let Some(world) = scheduler.upgrade() {
-                world.run_within_step(duration);
-            }
-        })));
+        for supervisor in tasks {
+            world.add(Rc::new(RefCell::new(BackgroundThread::new(&world.server, supervisor))));
+        }
+        simulated::set_scheduler(Some(Rc::new(block_for)));
         world
     }
 }
@@ -201,8 +158,6 @@ pub struct World {
     pub worker_steps: Cell<u64>,
     /// Background steps that looked at no item, and asked to go on at once.
     pub busy_steps: Cell<u64>,
-    /// A check that failed within a background step. Its supervisor would take it for the task's own panic.
-    failure: Cell<Option<Box<dyn std::any::Any + Send>>>,
 }
 
 impl World {
@@ -215,7 +170,7 @@ impl World {
     }
 
     pub fn set_drive(&self, condition: Condition) {
-        *self.machine.drive.condition.lock() = condition;
+        self.machine.drives.iter().for_each(|drive| drive.set(condition));
     }
 
     /// `capacity` is what the socket buffers in each direction.
@@ -233,7 +188,7 @@ impl World {
         pipe
     }
 
-    /// Makes at least one step. It ends later if a task is blocked beyond that.
+    /// Makes at least one step.
     pub fn run_for(&self, duration: Duration) {
         let end = elapsed() + duration;
         self.step(end);
@@ -242,24 +197,11 @@ impl World {
         }
     }
 
-    fn run_within_step(&self, duration: Duration) {
-        let visits = VISITS.get();
-        if let Err(failure) =
-            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.run_for(duration)))
-        {
-            self.failure.set(Some(failure));
-            std::panic::resume_unwind(Box::new(()));
-        }
-        VISITS.set(visits);
-    }
-
     /// Steps one actor that is due, or else lets time pass until one is, or until `end`.
     pub fn step(&self, end: Duration) {
         let (mut next, mut chosen, mut due) = (end, None, 0);
-        // One that is borrowed is blocked within its step.
-        for (actor, time) in
-            self.actors.borrow().iter().filter_map(|actor| Some((actor, actor.try_borrow().ok()?.due())))
-        {
+        for actor in self.actors.borrow().iter() {
+            let time = actor.borrow().due();
             next = next.min(time);
             due += usize::from(time <= elapsed());
             if time <= elapsed() && fastrand::usize(..due) == 0 {
@@ -268,9 +210,6 @@ impl World {
         }
         let Some(actor) = chosen else { return simulated::advance(next.saturating_sub(elapsed())) };
         actor.borrow_mut().step(self);
-        if let Some(failure) = self.failure.take() {
-            std::panic::resume_unwind(failure);
-        }
         simulated::advance(Duration::from_micros(fastrand::u64(1..30)));
     }
 

@@ -47,7 +47,7 @@ pub fn settings(flash: &Flash) -> Stats {
         ("ext_item_size", &flash.tunables.item_size.get()),
         ("ext_item_age", &flash.tunables.item_age.get()),
         ("ext_recache_rate", &flash.tunables.recache_rate.get()),
-        ("ext_wbuf_size", &flash.batch_size),
+        ("ext_wbuf_size", &flash.write_buffer),
         ("ext_page_size", &flash.segments.size),
         ("flash_write_limit", &flash.write_limit.unwrap_or(0)),
     ])

@@ -1,155 +1,230 @@
-//! Appends records, a batch at a time. Rewritten ones have a segment of their own: among new ones they would die
-//! early, and have those rewritten in turn.
+//! The log of records, which the writers and the reclaimers share.
+//!
+//! Its one lock is held to reserve a range, and to note that a call to a device begins or ends. It is never held
+//! during such a call, nor together with a shard's.
 
+use std::io;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::record::Window;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::file_status::{Call, FileStatus, Operation};
+use super::record::{Record, Window};
+use super::space::{Refusal, Reservation, Space, Stream};
 use super::write_limit::WriteLimit;
-use super::{Extent, Fault, Flash};
+use super::writer_status::Readiness;
+use super::{Extent, Fault, Flash, MAX_WRITE_WAIT};
 use crate::memory::PAGE_SIZE;
-use crate::policy::tiering::SegmentQueue;
-use crate::store::{Seconds, Value};
+use crate::store::{Seconds, Wakeup};
 use crate::time;
-
-/// How long a segment is left alone after a write to it failed.
-const QUARANTINE: Duration = Duration::from_secs(10);
 
 pub struct Log {
     pub flash: Arc<Flash>,
-    pub queue: SegmentQueue,
-    pub limit: WriteLimit,
-    /// The open segments, for new records and for rewrites, and where their next batches start.
-    open: [Option<(usize, u64)>; 2],
-    last_generation: u64,
-    /// Segments that are out of the queue, and until when.
-    quarantined: Vec<(Instant, usize)>,
-    /// Writes that have failed in a row.
-    pub failures: usize,
+    pub reclaimer_wakeups: Box<[Arc<Wakeup>]>,
+    state: Mutex<State>,
+}
+
+pub struct State {
+    pub space: Space,
+    files: Box<[FileStatus]>,
+    /// With less budget, a write would be a small part of a batch.
+    min_budget: u64,
+    /// Since when there has been no room for a new record.
+    full_since: Option<Instant>,
+    /// Reclaimers that are at work.
+    pub reclaims: usize,
+    /// The last segment could not be freed without evictions.
+    pub reclaim_evicts: bool,
+    /// A segment is needed, and none can be freed for now.
+    pub is_reclaim_stuck: bool,
+}
+
+impl State {
+    pub fn may_write(&self, file: usize) -> bool {
+        self.space.limit.left() >= self.min_budget && !self.files[file].is_paused(time::now())
+    }
+
+    pub fn may_reclaim(&self) -> bool {
+        (0..self.files.len()).any(|file| self.may_write(file))
+    }
+
+    /// One segment is reclaimed at a time, since there is one spare. A reclaimer that is waiting for a file which
+    /// has been set aside does not count.
+    pub fn should_begin_reclaim(&self) -> bool {
+        let calls = self.space.files_set_aside().iter().flat_map(|&file| self.files[file].calls());
+        let held_up = calls.filter(|call| call.operation != Operation::Write).count();
+        self.reclaims <= held_up && self.space.needs_segment()
+    }
+
+    fn advance_to(&mut self, seconds: Seconds) {
+        let now = time::now();
+        let mut faulty: Vec<_> =
+            (0..self.files.len()).filter(|&file| self.files[file].is_faulty(now)).collect();
+        if faulty.len() == self.files.len() {
+            faulty.clear();
+        }
+        self.reclaim_evicts &= faulty == self.space.files_set_aside();
+        self.space.set_aside(faulty, now);
+        self.space.limit.refill(seconds);
+    }
+
+    fn readiness(&mut self) -> Readiness {
+        let now = time::now();
+        self.full_since = (self.space.room() == 0).then(|| self.full_since.unwrap_or(now));
+        let of_file = |file: &FileStatus| match file.calls().find(|call| call.operation == Operation::Write) {
+            _ if !file.keeps_up(now) => Readiness::Unready,
+            Some(oldest) => Readiness::Until(oldest.started + MAX_WRITE_WAIT),
+            None => Readiness::Ready,
+        };
+        let of_space = match self.full_since {
+            _ if self.space.limit.left() < self.min_budget => Readiness::Unready,
+            Some(_) if self.is_reclaim_stuck => Readiness::Unready,
+            Some(since) => Readiness::Until(since + MAX_WRITE_WAIT),
+            None => Readiness::Ready,
+        };
+        self.files.iter().map(of_file).fold(Readiness::Unready, Ord::max).min(of_space)
+    }
+}
+
+/// Tells the workers what they can expect when it is dropped, so that they never take the lock.
+pub struct Locked<'a>(&'a Flash, MutexGuard<'a, State>);
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        let oldest_call = self.files.iter().filter_map(|file| Some(file.calls().next()?.started)).min();
+        self.0.writers.publish(self.1.readiness(), oldest_call);
+    }
+}
+
+impl Deref for Locked<'_> {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        &self.1
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut State {
+        &mut self.1
+    }
 }
 
 impl Log {
-    /// Segments that have a generation were restored.
-    pub fn new(flash: Arc<Flash>, limit: WriteLimit) -> Self {
-        let segments = &flash.segments;
-        let (mut free, mut sealed): (Vec<_>, Vec<_>) =
-            (0..segments.all.len()).partition(|&number| segments.all[number].generation() == 0);
-        sealed.sort_by_key(|&number| segments.all[number].generation());
-        // The files take turns, each in proportion to its size.
-        free.sort_by_key(|&number| {
-            let file = &segments.by_file[segments.locate(segments.addresses(number).start).0];
-            ((number - file.start) << 24) / file.len()
-        });
-        // A random start, so that no record of an earlier run has a generation of this one.
-        let last_generation =
-            sealed.last().map_or(fastrand::u64(1..1 << 62), |&newest| segments.all[newest].generation());
-        Self {
-            queue: SegmentQueue::new(segments.size, free.into(), sealed.into()),
-            limit,
-            open: [None; 2],
-            last_generation,
-            quarantined: Vec::new(),
-            failures: 0,
-            flash,
-        }
+    pub fn new(flash: &Arc<Flash>, now: Seconds) -> Arc<Self> {
+        let min_budget = (flash.write_buffer as u64).min(flash.write_limit.unwrap_or(u64::MAX) / 32);
+        let state = State {
+            space: Space::new(Arc::clone(flash), WriteLimit::new(flash.write_limit, now)),
+            files: flash.devices.iter().map(|_| FileStatus::default()).collect(),
+            min_budget: min_budget.max(2 * PAGE_SIZE as u64),
+            full_since: None,
+            reclaims: 0,
+            reclaim_evicts: false,
+            is_reclaim_stuck: false,
+        };
+        let reclaimer_wakeups = flash.devices.iter().map(|_| Arc::default()).collect();
+        let log = Self { flash: Arc::clone(flash), reclaimer_wakeups, state: state.into() };
+        // Clients may count on the writers before their first step.
+        drop(log.lock());
+        Arc::new(log)
     }
 
-    pub fn advance_to(&mut self, now: Seconds) {
-        self.limit.refill(now);
-        for (_, segment) in self.quarantined.extract_if(.., |&mut (until, _)| until <= time::now()) {
-            self.queue.seal(segment);
-        }
+    pub fn lock(&self) -> Locked<'_> {
+        Locked(&self.flash, self.state.lock())
     }
 
-    pub fn quarantine(&mut self, segment: usize, duration: Duration) {
-        self.quarantined.push((time::now() + duration, segment));
+    /// For the start of a step: it brings up to date all that depends on the time.
+    pub fn lock_at(&self, now: Seconds) -> Locked<'_> {
+        let mut state = self.lock();
+        state.advance_to(now);
+        state
     }
 
-    /// Writes the first of `records`, as many as there is room and budget for, and returns where they lie.
-    pub fn append(&mut self, records: &[(&[u8], Value)], is_rewrite: bool) -> Vec<Extent> {
-        let (mut extents, stream) = (Vec::new(), usize::from(is_rewrite));
-        while extents.len() < records.len()
-            && let Some((segment, start)) = self.open[stream].take().or_else(|| self.open_next(is_rewrite))
-        {
-            let (segments, first) = (&self.flash.segments, extents.len());
-            let affordable = start.saturating_add(self.limit.left() / PAGE_SIZE as u64 * PAGE_SIZE as u64);
-            let (mut batch, segment_end) = (Window::at(start), segments.addresses(segment).end);
-            let mut next_end = start;
-            for &(key, value) in &records[first..] {
-                next_end = batch.next_extent(key, value).end();
-                if next_end > segment_end.min(affordable) {
-                    break;
-                }
-                extents.push(batch.append(segments.origin(start), key, value));
-            }
-            batch.pages.pad_to_page();
-            if extents.len() > first && !self.write(segment, &batch) {
-                extents.truncate(first);
-                break;
-            }
-            self.queue.record_write(segment, extents[first..].iter().map(|extent| extent.len()).sum());
-            if next_end > segment_end {
-                self.queue.seal(segment);
-            } else {
-                self.open[stream] = Some((segment, batch.end()));
-                break;
+    /// Writes `records` in order, and calls `place` with the index and the extent of each. No segment is reclaimed
+    /// before `place` has returned for its records. An error has the index of the first that was not written.
+    pub fn append(
+        &self,
+        stream: Stream,
+        records: &[Record],
+        mut place: impl FnMut(usize, Extent),
+    ) -> Result<(), (usize, Refusal)> {
+        let mut first = 0;
+        while first < records.len() {
+            let reserved = self.lock().space.reserve(stream, &records[first..]);
+            let reservation = reserved.map_err(|refusal| (first, refusal))?;
+            let mut pin = Pin { log: self, reservation, is_written: false };
+            let Reservation { ref addresses, records: count } = pin.reservation;
+            let written = self.write(stream, addresses.start, &records[first..first + count]);
+            pin.is_written = written.is_ok();
+            for extent in written.map_err(|_| (first, Refusal::WriteFailed))? {
+                place(first, extent);
+                first += 1;
             }
         }
-        self.flash.counters.written_items.inc_by(extents.len() as u64);
-        extents
+        Ok(())
     }
 
-    /// For a new record.
-    pub fn has_room(&self) -> bool {
-        self.open[0].is_some() || !self.queue.is_short()
-    }
-
-    /// Whether a segment should be reclaimed, so that one is free by the time that it is needed.
-    pub fn needs_segment(&self) -> bool {
-        let segments = &self.flash.segments;
-        let is_half_used =
-            |(segment, next): (usize, u64)| segments.addresses(segment).end - next < segments.size / 2;
-        self.queue.is_short() && self.open[0].is_none_or(is_half_used)
-    }
-
-    fn can_rewrite(&self) -> bool {
-        self.open[1].is_some() || self.queue.has_spare()
-    }
-
-    /// Whether only evictions can make room for another rewrite.
-    pub fn is_out_of_space(&self) -> bool {
-        !self.can_rewrite() && self.quarantined.is_empty()
-    }
-
-    /// Whether rewrites must wait for a segment that is set aside.
-    pub fn awaits_quarantine(&self) -> bool {
-        !self.can_rewrite() && !self.quarantined.is_empty()
-    }
-
-    fn open_next(&mut self, is_rewrite: bool) -> Option<(usize, u64)> {
-        let segment = self.queue.take_free(is_rewrite)?;
-        self.last_generation += 1;
-        self.flash.segments.all[segment].generation.store(self.last_generation, Relaxed);
-        self.flash.counters.opened_segments.inc();
-        self.flash.usable_size.store(self.queue.usable_size(), Relaxed);
-        Some((segment, self.flash.segments.addresses(segment).start))
-    }
-
-    /// Returns whether it succeeded.
-    fn write(&mut self, segment: usize, batch: &Window) -> bool {
-        let (device, offset) = self.flash.locate(batch.start);
-        if let Err(error) = self.flash.timed(|| device.write(offset, &batch.pages)) {
-            self.flash.counters.count(Fault::Write);
+    fn write(&self, stream: Stream, start: u64, records: &[Record]) -> io::Result<Vec<Extent>> {
+        let (flash, mut batch) = (&*self.flash, Window::at(start));
+        let (origin, (device, offset)) = (flash.segments.origin(start), flash.locate(start));
+        let extents: Vec<_> = records.iter().map(|&record| batch.append(origin, record)).collect();
+        batch.pages.pad_to_page();
+        let operation = if stream == Stream::Rewrites { Operation::Rewrite } else { Operation::Write };
+        let mut call = self.begin_call(operation, start);
+        device.write(offset, &batch.pages).inspect_err(|error| {
+            flash.counters.count(Fault::Write);
             device
                 .warn(format_args!("a write failed, so values may be evicted from memory instead: {error}"));
-            self.quarantine(segment, QUARANTINE);
-            self.failures += 1;
-            return false;
+        })?;
+        call.is_failed_write = false;
+        flash.counters.written_bytes.inc_by(batch.pages.len() as u64);
+        flash.counters.written_items.inc_by(extents.len() as u64);
+        Ok(extents)
+    }
+
+    /// Runs a background read at `address`, where others can see how long it takes.
+    pub fn timed_read<T>(&self, address: u64, read: impl FnOnce() -> T) -> T {
+        let _call = self.begin_call(Operation::Read, address);
+        read()
+    }
+
+    fn begin_call(&self, operation: Operation, address: u64) -> CallInFlight<'_> {
+        let (file, mut state) = (self.flash.segments.locate(address).0, self.lock());
+        let call = Call { operation, started: time::now() };
+        state.files[file].begin(call);
+        CallInFlight { log: self, file, call, is_failed_write: operation != Operation::Read }
+    }
+}
+
+/// Keeps a reservation's segment from being reclaimed, until it is dropped.
+struct Pin<'a> {
+    log: &'a Log,
+    reservation: Reservation,
+    is_written: bool,
+}
+
+impl Drop for Pin<'_> {
+    fn drop(&mut self) {
+        let mut state = self.log.lock();
+        state.space.release(&self.reservation, self.is_written);
+        if state.should_begin_reclaim() {
+            drop(state);
+            self.log.reclaimer_wakeups.iter().for_each(|wakeup| wakeup.wake());
         }
-        self.limit.spend(batch.pages.len() as u64);
-        self.flash.counters.written_bytes.inc_by(batch.pages.len() as u64);
-        self.failures = 0;
-        true
+    }
+}
+
+struct CallInFlight<'a> {
+    log: &'a Log,
+    file: usize,
+    call: Call,
+    is_failed_write: bool,
+}
+
+impl Drop for CallInFlight<'_> {
+    fn drop(&mut self) {
+        self.log.lock().files[self.file].end(self.call, self.is_failed_write, time::now());
     }
 }

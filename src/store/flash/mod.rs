@@ -2,8 +2,8 @@
 //! the design and the format.
 //!
 //! ```text
-//! shard: coldest values ─▶ Writer ─▶ Log ─▶ Device     once written, a stub replaces each unchanged value
-//!                          Reclaimer ◀──── Device      rewrites or evicts what is live in one segment
+//! shard: coldest values ─▶ Writers ─▶ Log ─▶ Device    once written, a stub replaces each unchanged value
+//!                          Reclaimer ◀───── Device     rewrites or evicts what is live in one segment
 //! operation ─▶ stub ─▶ Blocked::Load ─▶ FlashReader ─▶ Loads ─▶ the operation runs again
 //! ```
 
@@ -11,6 +11,7 @@ mod counters;
 mod decompress;
 mod device;
 mod file;
+mod file_status;
 mod loads;
 mod log;
 mod options;
@@ -19,84 +20,76 @@ pub mod reader;
 mod reclaim;
 mod record;
 mod restart;
+mod scan;
 mod segments;
+mod space;
 pub mod storage;
 mod sweep;
+mod tasks;
 #[cfg(test)]
 pub mod tests;
 mod write_limit;
 mod writer;
+mod writer_status;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use anyhow::Result;
 
 pub use counters::{Fault, FlashCounters};
+pub use decompress::Decompressor;
 pub use device::Device;
 pub use loads::Loads;
 pub use options::{FlashFile, FlashOptions, Tunables};
 pub use read::{LoadedValue, Read, Ticket};
+pub use reclaim::Reclaimer;
 pub use record::Extent;
 #[cfg(any(test, fuzzing))]
 pub use record::fuzz as fuzz_records;
 pub use restart::{Relocation, SavedFlash};
 pub use segments::{Segment, Segments};
+pub use tasks::FlashTasks;
 pub use writer::Writer;
 
-use crate::memory::PAGE_SIZE;
-use crate::store::Wakeup;
-use crate::time;
+use crate::memory::{OwnLine, PAGE_SIZE};
+use read::ReadsInFlight;
+use writer_status::WriterStatus;
 
 /// A read or a write that takes longer has stalled.
 pub const IO_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A client's write waits this long at most for the writer to free memory. Beyond it, all writes evict.
+/// A client's write waits this long at most for the writers to free memory. Beyond it, all writes evict.
 pub const MAX_WRITE_WAIT: Duration = Duration::from_millis(500);
 
 /// Values that could move keep one part in this many of the memory, so that hot ones are not all on flash.
 const MIN_MOVABLE_SHARE: usize = 32;
 
-/// What the shards, the workers and the writer share.
+/// Of a background task that has nothing to do, unless it is woken.
+const IDLE_PAUSE: Duration = Duration::from_millis(100);
+
+/// A file's write buffer is divided among its writers, so that one fills its part while the others' are written.
+/// Each write is padded to a page, so a small buffer has few parts.
+const WRITERS_PER_FILE: RangeInclusive<usize> = 2..=4;
+const MIN_BATCH_SIZE: usize = 512 << 10;
+
+/// What the shards, the workers and the background tasks share.
 pub struct Flash {
     devices: Vec<Device>,
     pub segments: Segments,
     pub tunables: Tunables,
     pub counters: FlashCounters,
-    /// The most that is written at once.
-    pub batch_size: usize,
+    /// The most that is on its way to one file at once.
+    pub write_buffer: usize,
     pub write_limit: Option<u64>,
-    /// The sizes of the items whose values could move to flash.
-    pub(super) movable_bytes: AtomicUsize,
+    /// The sizes of the items whose values could move to flash, to within 2%.
+    pub(super) movable_bytes: OwnLine<AtomicUsize>,
     /// The bytes of records that the policies count on.
     pub(super) usable_size: AtomicU64,
-    /// Reads in flight, and their buffers.
-    reads: AtomicUsize,
-    read_bytes: AtomicUsize,
-    writer: WriterStatus,
-}
-
-struct WriterStatus {
-    wakeup: Arc<Wakeup>,
-    /// It has space, and budget, and a device that keeps up.
-    can_write: AtomicBool,
-    epoch: Instant,
-    /// When its current read or write began, in milliseconds since `epoch`.
-    busy_since: AtomicU64,
-    is_stalled: AtomicBool,
-}
-
-const NOT_BUSY: u64 = u64::MAX;
-
-impl WriterStatus {
-    fn now(&self) -> u64 {
-        time::since(self.epoch).as_millis() as u64
-    }
-
-    fn busy_for(&self) -> Duration {
-        Duration::from_millis(self.now().saturating_sub(self.busy_since.load(Relaxed)))
-    }
+    reads: OwnLine<ReadsInFlight>,
+    writers: OwnLine<WriterStatus>,
 }
 
 impl Flash {
@@ -114,41 +107,53 @@ impl Flash {
     ) -> Result<Arc<Self>> {
         let segment_size =
             options.segment_size(devices.iter().find_map(Device::saved_segment_size), max_item_size)?;
-        let batch_size =
-            options.max_batch_size.unwrap_or(4 << 20).min(memory_limit / 64).min(segment_size as usize / 2);
+        let write_buffer = (options.max_batch_size.unwrap_or(4 << 20))
+            .min(memory_limit / 64 / devices.len())
+            .min(segment_size as usize / 2)
+            .next_multiple_of(4 * PAGE_SIZE);
+        let writers =
+            (write_buffer / MIN_BATCH_SIZE).clamp(*WRITERS_PER_FILE.start(), *WRITERS_PER_FILE.end());
         Ok(Arc::new(Self {
             segments: Segments::new(segment_size, options.files.iter().map(|file| file.size)),
+            writers: OwnLine(WriterStatus::new(writers * devices.len())),
             devices,
             tunables: options.tunables.clone(),
             counters: FlashCounters::new()?,
-            batch_size: batch_size.next_multiple_of(4 * PAGE_SIZE),
+            write_buffer,
             write_limit: options.write_limit,
-            movable_bytes: 0.into(),
+            movable_bytes: OwnLine::default(),
             usable_size: options.files.iter().map(|file| file.size).sum::<u64>().into(),
-            reads: 0.into(),
-            read_bytes: 0.into(),
-            writer: WriterStatus {
-                wakeup: Arc::default(),
-                can_write: false.into(),
-                epoch: time::now(),
-                busy_since: NOT_BUSY.into(),
-                is_stalled: false.into(),
-            },
+            reads: OwnLine::default(),
         }))
     }
 
-    /// What counts against the memory limit: a batch as values and as records, and the table of segments.
+    fn write_buffers(&self) -> usize {
+        self.write_buffer * self.devices.len()
+    }
+
+    /// What one writer writes at once.
+    fn batch_size(&self) -> usize {
+        self.write_buffers() / self.writers.wakeups.len()
+    }
+
+    /// What a reclaimer reads at once. It holds the head of any record that starts in its first page.
+    fn scan_size(&self) -> usize {
+        self.write_buffer / 2
+    }
+
+    /// What counts against the memory limit: the batches and a scan, as values and as records, and the table of
+    /// segments.
     pub fn memory(&self) -> usize {
-        2 * self.batch_size + self.segments.memory()
+        2 * (self.write_buffers() + self.scan_size()) + self.segments.memory()
     }
 
     #[inline]
     pub fn read_bytes(&self) -> usize {
-        self.read_bytes.load(Relaxed)
+        self.reads.bytes.load(Relaxed)
     }
 
     pub fn reads_in_flight(&self) -> usize {
-        self.reads.load(Relaxed)
+        self.reads.count.load(Relaxed)
     }
 
     pub fn is_direct(&self) -> bool {
@@ -156,17 +161,17 @@ impl Flash {
     }
 
     pub fn is_stalled(&self) -> bool {
-        self.writer.is_stalled.load(Relaxed) || self.devices.iter().any(Device::has_overdue_reads)
+        self.writers.is_stalled.load(Relaxed) || self.devices.iter().any(Device::has_overdue_reads)
     }
 
-    /// Reports a write that does not return. The writer cannot, so this is called from another thread.
+    /// Reports a write that does not return. Its writer cannot, so this is called from another thread.
     pub fn check_writer(&self) {
-        let is_stalled = self.writer.busy_for() > IO_TIMEOUT;
-        match (self.writer.is_stalled.swap(is_stalled, Relaxed), is_stalled) {
+        let is_stalled = self.writers.busy_for() > IO_TIMEOUT;
+        match (self.writers.is_stalled.swap(is_stalled, Relaxed), is_stalled) {
             (false, true) => {
                 self.counters.count(Fault::Timeout);
                 tracing::warn!(
-                    "flash: a write has stalled, so values are evicted from memory until it returns"
+                    "flash: a write has stalled, so values may be evicted from memory until it returns"
                 );
             }
             (true, false) => tracing::info!("flash: the stalled write has returned"),
@@ -179,44 +184,29 @@ impl Flash {
         self.movable_bytes.load(Relaxed).saturating_sub(memory / MIN_MOVABLE_SHARE)
     }
 
-    /// Otherwise stubs and small items fill the memory, and must be evicted themselves. The writer goes on to half
-    /// as much, so that it has whole batches.
+    /// Otherwise stubs and small items fill the memory, and must be evicted themselves. The writers go on to half
+    /// as much, so that they have whole batches.
     pub(super) fn has_movable_values(&self, memory: usize) -> bool {
         self.excess_movable(memory) > memory / MIN_MOVABLE_SHARE
     }
 
-    /// Whether the writer is about to free memory, so that nothing need be evicted for it.
+    /// Whether a writer is about to free memory, so that nothing need be evicted for it.
     pub(super) fn will_free(&self, memory: usize) -> bool {
-        self.has_movable_values(memory)
-            && self.writer.can_write.load(Relaxed)
-            && self.writer.busy_for() < MAX_WRITE_WAIT
+        self.has_movable_values(memory) && self.writers.is_ready()
     }
 
-    /// The writer keeps this much memory free, for what arrives during a write.
+    /// The writers keep this much memory free, for what arrives during their writes.
     pub(super) fn headroom(&self) -> usize {
-        2 * self.batch_size
+        2 * self.write_buffers()
     }
 
     pub(super) fn wake_writer(&self) {
-        if self.writer.can_write.load(Relaxed) {
-            self.writer.wakeup.wake();
-        }
+        self.writers.wake();
     }
 
-    /// Writes evict, instead of waiting, until the writer has made a step in good time.
+    /// Writes evict, instead of waiting, until a writer has made a step in good time.
     pub(super) fn report_slow_writer(&self) {
-        self.writer.can_write.store(false, Relaxed);
-    }
-
-    /// Runs one of the writer's calls to a device, where others can see how long it takes.
-    fn timed<T>(&self, call: impl FnOnce() -> T) -> T {
-        self.writer.busy_since.store(self.writer.now(), Relaxed);
-        let outcome = call();
-        if self.writer.busy_for() >= MAX_WRITE_WAIT {
-            self.report_slow_writer();
-        }
-        self.writer.busy_since.store(NOT_BUSY, Relaxed);
-        outcome
+        self.writers.is_behind.store(true, Relaxed);
     }
 
     /// The device of an address, and the offset within it.

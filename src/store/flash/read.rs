@@ -3,15 +3,13 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::device::Device;
 use super::record::{Origin, Window};
 use super::{Extent, Fault, Flash};
 use crate::memory::Blob;
 use crate::store::{MAX_INLINE_VALUE, StoredBytes};
-use crate::time;
 
 /// Names one record for all time: an address is used again, but never in the same generation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,13 +45,20 @@ impl LoadedValue {
     }
 }
 
+#[derive(Default)]
+pub(super) struct ReadsInFlight {
+    pub count: AtomicUsize,
+    /// Of their buffers.
+    pub bytes: AtomicUsize,
+}
+
 /// Counts a read's pages against the buffer limit until it is dropped.
 struct Charge(Arc<Flash>, usize);
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.0.reads.fetch_sub(1, Relaxed);
-        self.0.read_bytes.fetch_sub(self.1, Relaxed);
+        self.0.reads.count.fetch_sub(1, Relaxed);
+        self.0.reads.bytes.fetch_sub(self.1, Relaxed);
     }
 }
 
@@ -63,16 +68,15 @@ pub struct Read {
     ticket: Ticket,
     key: Box<[u8]>,
     pages: Blob,
-    started: Instant,
 }
 
 impl Read {
     pub fn new(flash: &Arc<Flash>, ticket: Ticket, key: Box<[u8]>) -> Self {
         let mut pages = Blob::default();
         pages.resize(ticket.buffer_len());
-        flash.reads.fetch_add(1, Relaxed);
-        flash.read_bytes.fetch_add(pages.len(), Relaxed);
-        Self { charge: Charge(Arc::clone(flash), pages.len()), ticket, key, pages, started: time::now() }
+        flash.reads.count.fetch_add(1, Relaxed);
+        flash.reads.bytes.fetch_add(pages.len(), Relaxed);
+        Self { charge: Charge(Arc::clone(flash), pages.len()), ticket, key, pages }
     }
 
     /// Its device, the offset of its first page, and where the pages go.
@@ -82,7 +86,7 @@ impl Read {
     }
 
     /// The number of its file.
-    pub(super) fn file(&self) -> usize {
+    pub fn file(&self) -> usize {
         self.charge.0.segments.locate(self.ticket.extent.address).0
     }
 
@@ -98,13 +102,11 @@ impl Read {
         let (flash, Ticket { extent, generation }) = (&self.charge.0, self.ticket);
         let (device, window) =
             (flash.locate(extent.address).0, Window { start: extent.pages().start, pages: self.pages });
-        flash.counters.read_seconds.observe(time::since(self.started).as_secs_f64());
         if let Err(error) = outcome {
             flash.counters.count(Fault::Read);
             device.warn(format_args!("a read failed, and is a miss: {error}"));
             return None;
         }
-        flash.counters.read_bytes.inc_by(extent.len());
         let Some(value) =
             window.verify(Origin { generation, segment_size: flash.segments.size }, extent, &self.key)
         else {

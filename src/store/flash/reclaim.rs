@@ -1,19 +1,20 @@
-//! Frees a segment. A first pass may evict the items that are not worth a rewrite, and a second rewrites the rest.
+//! The background task that frees segments. A first pass may evict the items that are not worth a rewrite, and a
+//! second rewrites the rest.
 
-use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::IDLE_PAUSE;
 use super::log::Log;
-use super::record::Window;
+use super::scan::{Pass, Scan, Survivor};
+use super::space::{Refusal, Stream};
 use super::sweep::Sweep;
-use super::{Extent, Fault, Flash};
 use crate::memory::PAGE_SIZE;
 use crate::policy::Residents;
-use crate::policy::tiering::{Reclaim, Transfer};
-use crate::store::Store;
+use crate::policy::tiering::Reclaim;
 use crate::store::items::stub::Stub;
-use crate::store::value::OwnedValue;
+use crate::store::{Seconds, Store, Wakeup};
 
 /// A step evicts this many items at most.
 const ITEMS_PER_STEP: usize = 2048;
@@ -21,104 +22,98 @@ const ITEMS_PER_STEP: usize = 2048;
 /// How long a segment is set aside when items that no shard holds keep it live. A flush frees those in a moment.
 const UNFREED_PAUSE: Duration = Duration::from_millis(250);
 
-#[derive(Clone, Copy, PartialEq)]
-enum Pass {
-    Filter,
-    RewriteFiltered,
-    RewriteAll,
+pub struct Reclaimer {
+    log: Arc<Log>,
+    /// Set when room runs short.
+    pub wakeup: Arc<Wakeup>,
+    job: Option<Job>,
+    next_shard: usize,
 }
 
-struct Scan {
-    segment: usize,
-    /// The addresses that are yet to be read.
-    unread: Range<u64>,
-    pass: Pass,
+/// The right to reclaim. When it is dropped, as by a panic, a segment that it still has goes back in the queue.
+struct Turn {
+    log: Arc<Log>,
+    segment: Option<usize>,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let mut state = self.log.lock();
+        state.reclaims -= 1;
+        self.segment.into_iter().for_each(|segment| state.space.queue.seal(segment));
+    }
+}
+
+/// The freeing of one segment.
+struct Job {
+    turn: Turn,
+    scan: Scan,
+    was_filtered: bool,
     /// The write budget that the next record waits for.
     wanted_budget: u64,
     /// For the items whose records could not be read.
     sweep: Sweep,
 }
 
-struct Survivor {
-    key: Vec<u8>,
-    extent: Extent,
-    value: OwnedValue,
-}
-
-#[derive(Default)]
-pub struct Reclaimer {
-    scan: Option<Scan>,
-    /// The last segment could not be freed without evictions.
-    was_full: bool,
-    next_shard: usize,
-}
-
 impl Reclaimer {
-    /// Whether a write to flash costs another item its place.
-    pub fn is_full(&self, log: &Log) -> bool {
-        let segments = &log.flash.segments;
-        self.was_full && segments.live_bytes() > segments.capacity() / 2
+    pub(super) fn new(log: &Arc<Log>, wakeup: &Arc<Wakeup>) -> Self {
+        Self { log: Arc::clone(log), wakeup: Arc::clone(wakeup), job: None, next_shard: 0 }
     }
 
-    /// Returns false if there is nothing that it should or can do.
-    pub fn step(&mut self, store: &Store, log: &mut Log) -> bool {
-        let Some(mut scan) = self.scan.take() else { return log.needs_segment() && self.begin(store, log) };
-        let flash = &*log.flash.clone();
-        let segment = &flash.segments.all[scan.segment];
-        if log.limit.left() < scan.wanted_budget && segment.live_bytes() > 0 {
-            self.scan = Some(scan);
-            return false;
+    /// Returns how long to pause, which is zero if it did any work.
+    pub fn step(&mut self, store: &Store, now: Seconds) -> Duration {
+        let mut state = self.log.lock_at(now);
+        if !state.may_reclaim() || (self.job.is_none() && !state.should_begin_reclaim()) {
+            return IDLE_PAUSE;
         }
-        if segment.live_bytes() > 0 && !scan.unread.is_empty() {
-            let survivors = scan.read_next(store, flash);
-            self.scan = scan.rewrite(&survivors, store, log);
-            return true;
-        }
-        if scan.pass == Pass::Filter {
-            let is_compacted = log.queue.after_filter(scan.segment, segment.live_bytes());
-            self.scan = is_compacted.then(|| Scan::new(flash, scan.segment, Pass::RewriteFiltered));
-            return true;
-        }
-        if segment.live_bytes() > 0 {
-            let is_unreachable = |stub: Stub| flash.segments.number_at(stub.extent.address) == scan.segment;
-            if scan.sweep.step(store, is_unreachable, |shard, slot| shard.remove_lost(slot)) {
-                self.scan = Some(scan);
-            } else {
-                log.quarantine(scan.segment, UNFREED_PAUSE);
+        let budget = state.space.limit.left();
+        state.reclaims += usize::from(self.job.is_none());
+        drop(state);
+        let has_worked = match self.job.take() {
+            None => self.begin(Turn { log: Arc::clone(&self.log), segment: None }, store),
+            Some(job) if budget < job.wanted_budget && job.live_bytes() > 0 => {
+                self.job = Some(job);
+                false
             }
-            return true;
-        }
-        segment.generation.store(0, Relaxed);
-        log.queue.release(scan.segment);
-        if scan.pass == Pass::RewriteAll {
-            &flash.counters.compacted_segments
-        } else {
-            &flash.counters.evicted_segments
-        }
-        .inc();
-        true
+            Some(job) => {
+                self.job = job.step(store, &self.log);
+                true
+            }
+        };
+        self.log.lock().is_reclaim_stuck = !has_worked;
+        if has_worked { Duration::ZERO } else { IDLE_PAUSE }
     }
 
-    fn begin(&mut self, store: &Store, log: &mut Log) -> bool {
-        let segments = &log.flash.segments;
+    /// Returns false if there is nothing that it can do.
+    fn begin(&mut self, mut turn: Turn, store: &Store) -> bool {
+        let segments = &self.log.flash.segments;
         let live = |segment: usize| segments.all[segment].live_bytes();
-        if log.awaits_quarantine() && !log.queue.has_dead(live) {
+        let mut state = self.log.lock();
+        if state.space.awaits_quarantine() && !state.space.queue.has_dead(live) {
             return false;
         }
-        self.was_full = log.queue.is_full(live);
-        if self.was_full && !store.evicts {
+        let is_full = state.space.queue.is_full(live);
+        state.reclaim_evicts = is_full;
+        drop(state);
+        if is_full && !store.evicts {
             return false;
         }
-        let has_forecast = || {
-            store.shards.each().any(|mut shard| shard.items.count() > 0 && shard.policy.outlook(0).is_some())
-        };
-        let (segment, pass) = match log.queue.next_reclaim(live, self.was_full && has_forecast()) {
-            Some(Reclaim::Compact(segment)) => (segment, Pass::RewriteAll),
+        let has_forecast = is_full
+            && store
+                .shards
+                .each()
+                .any(|mut shard| shard.items.count() > 0 && shard.policy.outlook(0).is_some());
+        let next = self.log.lock().space.queue.next_reclaim(live, has_forecast);
+        let (segment, pass) = match next {
+            Some(Reclaim::Compact(segment)) => (segment, Pass::Rewrite),
             Some(Reclaim::Filter(segment)) => (segment, Pass::Filter),
-            Some(Reclaim::Evict(bytes)) => return self.evict_victims(store, bytes),
+            // Otherwise a segment was sealed meanwhile, and the next step looks again.
+            Some(Reclaim::Evict(bytes)) => return !is_full || self.evict_victims(store, bytes),
             None => return false,
         };
-        self.scan = Some(Scan::new(&log.flash, segment, pass));
+        turn.segment = Some(segment);
+        let (scan, was_filtered) = (Scan::new(segments, segment, pass), pass == Pass::Filter);
+        self.job = Some(Job { turn, scan, was_filtered, wanted_budget: 0, sweep: Sweep::default() });
         true
     }
 
@@ -138,88 +133,78 @@ impl Reclaimer {
     }
 }
 
-impl Scan {
-    fn new(flash: &Flash, segment: usize, pass: Pass) -> Self {
-        Self {
-            segment,
-            unread: flash.segments.addresses(segment),
-            pass,
-            wanted_budget: 0,
-            sweep: Sweep::default(),
-        }
+impl Job {
+    fn live_bytes(&self) -> u64 {
+        self.turn.log.flash.segments.all[self.scan.segment].live_bytes()
     }
 
-    /// After a failed write the segment goes back in the queue, and the scan ends.
-    fn rewrite(mut self, survivors: &[Survivor], store: &Store, log: &mut Log) -> Option<Self> {
-        let records: Vec<_> =
-            survivors.iter().map(|survivor| (&survivor.key[..], survivor.value.value())).collect();
-        let (failures, extents) = (log.failures, log.append(&records, true));
-        log.flash.counters.rewritten_items.inc_by(extents.len() as u64);
-        let settled = if log.is_out_of_space() { survivors.len() } else { extents.len() };
-        for (index, Survivor { key, extent, .. }) in survivors[..settled].iter().enumerate() {
-            let key = store.key(key);
-            store.shards.lock(store.shard_of(key.hash)).relocate(key, *extent, extents.get(index).copied());
+    /// Returns `None` once the segment is free, or is left for later.
+    fn step(mut self, store: &Store, log: &Log) -> Option<Self> {
+        let (segments, segment, live_bytes) = (&log.flash.segments, self.scan.segment, self.live_bytes());
+        if live_bytes > 0 && !self.scan.is_done() {
+            let survivors = self.scan.read_next(store, log);
+            return self.rewrite(&survivors, store, log);
         }
-        self.wanted_budget = 0;
-        match survivors.get(settled) {
-            None => {}
-            Some(next)
-                if log.failures == failures
-                    && log.limit.left() < next.extent.len() + 2 * PAGE_SIZE as u64 =>
-            {
-                (self.unread.start, self.wanted_budget) =
-                    (next.extent.address, next.extent.len() + 2 * PAGE_SIZE as u64);
-            }
-            Some(_) => {
-                log.queue.seal(self.segment);
+        let next_pass = match self.scan.pass {
+            Pass::Filter if log.lock().space.queue.after_filter(segment, live_bytes) => Pass::Rewrite,
+            Pass::Filter => {
+                self.turn.segment = None;
                 return None;
             }
+            _ if live_bytes == 0 => {
+                self.free(log);
+                return None;
+            }
+            Pass::Rewrite => Pass::Salvage,
+            Pass::Salvage => return self.drop_unreachable(store, log),
+        };
+        self.scan = Scan::new(segments, segment, next_pass);
+        Some(self)
+    }
+
+    fn rewrite(mut self, survivors: &[Survivor], store: &Store, log: &Log) -> Option<Self> {
+        let relocate = |Survivor { key, extent, .. }: &Survivor, to| {
+            let key = store.key(key);
+            store.shards.lock(store.shard_of(key.hash)).relocate(key, *extent, to);
+        };
+        let records: Vec<_> =
+            survivors.iter().map(|survivor| (&survivor.key[..], survivor.value.value())).collect();
+        let outcome =
+            log.append(Stream::Rewrites, &records, |index, extent| relocate(&survivors[index], Some(extent)));
+        let written = outcome.err().map_or(records.len(), |(written, _)| written);
+        log.flash.counters.rewritten_items.inc_by(written as u64);
+        self.wanted_budget = 0;
+        match outcome {
+            Ok(()) => {}
+            Err((_, Refusal::NoBudget)) => {
+                self.scan.go_back_to(survivors[written].extent);
+                self.wanted_budget = survivors[written].extent.len() + 2 * PAGE_SIZE as u64;
+            }
+            Err(_) if log.lock().space.is_exhausted() => {
+                survivors[written..].iter().for_each(|survivor| relocate(survivor, None));
+            }
+            Err(_) => return None,
         }
         Some(self)
     }
 
-    /// Reads about one batch. After damage, the items that were not reached are left in the segment.
-    fn read_next(&mut self, store: &Store, flash: &Flash) -> Vec<Survivor> {
-        let start = self.unread.start / PAGE_SIZE as u64 * PAGE_SIZE as u64;
-        let Some(window) = read(flash, start..self.unread.end.min(start + flash.batch_size as u64)) else {
-            self.unread.start = self.unread.end;
-            return Vec::new();
-        };
-        let (origin, mut survivors) = (flash.segments.origin(start), Vec::new());
-        loop {
-            let (extent, key) = match window.next_record(self.unread.start) {
-                Ok(record) => record,
-                Err(next) => {
-                    self.unread.start = if window.end() == self.unread.end { self.unread.end } else { next };
-                    return survivors;
-                }
-            };
-            self.unread.start = extent.end();
-            let hashed = store.key(&key);
-            let test = (self.pass == Pass::Filter).then_some(Transfer::Rewrite);
-            if !store.shards.lock(store.shard_of(hashed.hash)).should_rewrite(hashed, extent, test)
-                || test.is_some()
-            {
-                continue;
-            }
-            let own_window = (extent.end() > window.end()).then(|| read(flash, extent.pages())).flatten();
-            match own_window.as_ref().unwrap_or(&window).copy_value(origin, extent, &key) {
-                Some(value) => survivors.push(Survivor { key, extent, value }),
-                None => {
-                    flash.counters.count(Fault::Checksum);
-                    flash.locate(start).0.warn("a record is damaged, and its item is dropped");
-                    store.shards.lock(store.shard_of(hashed.hash)).relocate(hashed, extent, None);
-                }
-            }
+    fn drop_unreachable(mut self, store: &Store, log: &Log) -> Option<Self> {
+        let segment = self.scan.segment;
+        let is_unreachable = |stub: Stub| log.flash.segments.number_at(stub.extent.address) == segment;
+        if self.sweep.step(store, is_unreachable, |shard, slot| shard.remove_lost(slot)) {
+            return Some(self);
         }
+        self.turn.segment = None;
+        log.lock().space.quarantine(segment, UNFREED_PAUSE);
+        None
     }
-}
 
-fn read(flash: &Flash, pages: Range<u64>) -> Option<Window> {
-    let (device, offset) = flash.locate(pages.start);
-    let read = flash.timed(|| device.read(offset, (pages.end - pages.start) as usize)).inspect_err(|error| {
-        flash.counters.count(Fault::Read);
-        device.warn(format_args!("a read failed, so a segment's items may be dropped: {error}"));
-    });
-    Some(Window { start: pages.start, pages: read.ok()? })
+    fn free(mut self, log: &Log) {
+        let (segment, counters) = (self.scan.segment, &log.flash.counters);
+        self.turn.segment = None;
+        log.flash.segments.all[segment].generation.store(0, Relaxed);
+        log.lock().space.queue.release(segment);
+        if self.was_filtered { &counters.evicted_segments } else { &counters.compacted_segments }.inc();
+        log.flash.writers.wakeups.iter().for_each(|wakeup| wakeup.wake());
+    }
 }

@@ -21,6 +21,9 @@ use crate::store::{MAX_INLINE_VALUE, Value};
 const HEADER_LEN: usize = 13;
 const PAGE: u64 = PAGE_SIZE as u64;
 
+/// A key, and its value as memory holds it.
+pub type Record<'a> = (&'a [u8], Value<'a>);
+
 /// Where a record lies. Addresses run through all the segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
@@ -37,6 +40,10 @@ pub struct Origin {
 }
 
 impl Extent {
+    pub(super) fn of((key, value): Record, address: u64) -> Self {
+        Self { address, key_len: key.len() as u8, value_len: value.len() as u32 }
+    }
+
     fn key_end(self) -> u64 {
         self.address + HEADER_LEN as u64 + u64::from(self.key_len)
     }
@@ -83,13 +90,8 @@ impl Window {
         self.start + self.pages.len() as u64
     }
 
-    /// Where a record that is appended would lie.
-    pub fn next_extent(&self, key: &[u8], value: Value) -> Extent {
-        Extent { address: self.end(), key_len: key.len() as u8, value_len: value.len() as u32 }
-    }
-
-    pub fn append(&mut self, origin: Origin, key: &[u8], value: Value) -> Extent {
-        let extent = self.next_extent(key, value);
+    pub fn append(&mut self, origin: Origin, (key, value): Record) -> Extent {
+        let extent = Extent::of((key, value), self.end());
         self.pages.extend(&[extent.key_len]);
         self.pages.extend(&extent.value_len.to_le_bytes());
         self.pages.extend(&extent.checksum(origin, key, value.segments()).to_le_bytes());
@@ -156,7 +158,7 @@ pub fn fuzz(input: &[u8]) {
         let (key, value) =
             (&part[..part.len().min(250)], part.repeat(usize::from(part[0]) * 100 / part.len()));
         let owned = OwnedValue::new(value.len(), [&value[..]].into_iter());
-        written.push((window.append(origin, key, owned.value()), key, value));
+        written.push((window.append(origin, (key, owned.value())), key, value));
     }
     window.pages.extend(&[0]);
     let damaged = xxhash_rust::xxh3::xxh3_64(input) % window.end();

@@ -46,7 +46,7 @@ impl Relocation {
 }
 
 impl Flash {
-    /// The writer must have stopped.
+    /// The writers and the reclaimers must have stopped.
     pub fn seal(&self) -> SavedFlash {
         let seal_file = |number: usize| {
             let (token, segments) =

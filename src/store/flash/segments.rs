@@ -55,7 +55,7 @@ impl Segments {
         self.all.iter().filter(|segment| segment.generation() != 0).count()
     }
 
-    /// With the writer's queues.
+    /// With the log's queues.
     pub(super) fn memory(&self) -> usize {
         self.all.len() * (size_of::<Segment>() + 3 * size_of::<usize>())
     }
@@ -78,9 +78,13 @@ impl Segments {
         Origin { generation: self.all[self.number_at(address)].generation(), segment_size: self.size }
     }
 
+    pub(super) fn file_of(&self, number: usize) -> usize {
+        self.by_file.partition_point(|segments| segments.end <= number)
+    }
+
     /// The number of the address's file, and the offset within it.
     pub(super) fn locate(&self, address: u64) -> (usize, u64) {
-        let file = self.by_file.partition_point(|segments| segments.end <= self.number_at(address));
+        let file = self.file_of(self.number_at(address));
         (file, address - self.by_file[file].start as u64 * self.size)
     }
 

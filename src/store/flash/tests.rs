@@ -10,14 +10,14 @@ use crate::policy::POLICIES;
 use crate::store::shard::Demotion;
 use crate::store::snapshot::{self, SavedModel};
 use crate::store::tests::{MIB, TestStore, compare_with_a_map};
-use crate::store::{Limits, Mode};
+use crate::store::{Event, Limits, Mode, Totals};
 
 fn options(folder: &Path, files: &[(&str, usize)]) -> FlashOptions {
     let file = |&(name, size): &(&str, usize)| FlashFile { path: folder.join(name), size: size as u64 };
     FlashOptions { files: files.iter().map(file).collect(), is_buffered: true, ..FlashOptions::default() }
 }
 
-/// Without its writer, as during a restore.
+/// Without its tasks, as during a restore.
 fn open(policy: &str, memory: usize, options: &FlashOptions) -> TestStore {
     let limits = Limits { memory, item_size: memory / 8, evict: true, cas: true, threads: 2 };
     TestStore::with_flash(policy, limits, 2, Some(Flash::open(options, memory, 20_000).unwrap()))
@@ -29,7 +29,7 @@ impl TestStore {
     }
 
     fn writing(mut self) -> Self {
-        let writer = Writer::new(self.store.flash.as_ref().unwrap(), KeyPatterns::default(), self.now);
+        let writer = FlashTasks::new(self.store.flash.as_ref().unwrap(), KeyPatterns::default(), self.now);
         self.writer = Some(writer.unwrap().into());
         self.maintain();
         self
@@ -75,7 +75,7 @@ fn with_room_on_flash_it_is_a_map() {
     let (mut test, _folder) = start("forecast", 3 * MIB, 16 * MIB);
     test.flash().tunables.set("item_size", "100");
     compare_with_a_map(&mut test, &["forecast", "lru", "s3-fifo"], 1, true);
-    assert!(test.flash().counters.read_seconds.get_sample_count() > 500);
+    assert!(test.with_handle(|handle| Totals::of([handle.counters].into_iter()).get(Event::FlashHit)) > 500);
     assert_eq!(test.flash().segments.live_bytes(), 0);
 }
 

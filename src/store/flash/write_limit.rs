@@ -7,7 +7,6 @@ const DAY: f64 = 86_400.0;
 /// This share of a day's bytes may be written at once. The rest comes evenly.
 const BURST: f64 = 0.125;
 
-#[derive(Clone)]
 pub struct WriteLimit {
     per_day: f64,
     tokens: f64,
@@ -21,7 +20,9 @@ impl WriteLimit {
     }
 
     pub fn refill(&mut self, now: Seconds) {
-        let days = f64::from(now.saturating_sub(std::mem::replace(&mut self.refilled, now))) / DAY;
+        // Threads read the clock before they take the lock, so `now` may go back.
+        let days = f64::from(now.saturating_sub(self.refilled)) / DAY;
+        self.refilled = self.refilled.max(now);
         self.tokens = (self.tokens + days * (1.0 - BURST) * self.per_day).min(BURST * self.per_day);
     }
 
@@ -31,6 +32,10 @@ impl WriteLimit {
 
     pub fn spend(&mut self, bytes: u64) {
         self.tokens -= bytes as f64;
+    }
+
+    pub fn refund(&mut self, bytes: u64) {
+        self.tokens += bytes as f64;
     }
 
     /// From 0, while half of the burst is left, to 1.

@@ -24,10 +24,16 @@ const STUB_MEMORY: usize = 64;
 /// Items in memory that are compared with a victim on flash.
 const ALTERNATIVE_VICTIMS: usize = 8;
 
+/// All workers share the cache's count of movable bytes, so a shard adds to it only once its own has changed by one
+/// part in this many.
+const MOVABLE_PRECISION: u64 = 64;
+
 /// One shard's part of the flash tier.
 pub struct Tier {
     pub flash: Arc<Flash>,
     placement: Placement,
+    /// Its part of the cache's count of movable bytes.
+    reported_movable: u64,
 }
 
 /// A value on its way to flash.
@@ -38,6 +44,12 @@ pub struct Outgoing {
     pub plain_family: Option<FamilyId>,
 }
 
+impl Outgoing {
+    pub fn len(&self) -> usize {
+        self.value.bytes.value().len()
+    }
+}
+
 pub enum Demotion {
     Write(Outgoing),
     /// An item of this size was evicted, as not worth a write.
@@ -46,7 +58,7 @@ pub enum Demotion {
 
 impl Tier {
     pub fn new(flash: Arc<Flash>) -> Box<Self> {
-        Box::new(Self { flash, placement: Placement::default() })
+        Box::new(Self { flash, placement: Placement::default(), reported_movable: 0 })
     }
 
     pub fn memory(&self) -> usize {
@@ -68,11 +80,11 @@ impl Tier {
 
     /// Keeps the whole cache's count of movable bytes in step.
     fn update(&mut self, change: impl FnOnce(&mut Placement)) {
-        let before = self.placement.movable.size();
         change(&mut self.placement);
-        let growth = self.placement.movable.size().wrapping_sub(before);
-        if growth != 0 {
-            self.flash.movable_bytes.fetch_add(growth as usize, Relaxed);
+        let (size, reported) = (self.placement.movable.size(), self.reported_movable);
+        if size.abs_diff(reported) > reported / MOVABLE_PRECISION {
+            self.flash.movable_bytes.fetch_add(size.wrapping_sub(reported) as usize, Relaxed);
+            self.reported_movable = size;
         }
     }
 }
@@ -113,7 +125,7 @@ impl Shard {
         ) as usize
     }
 
-    /// Whether the writer is about to free memory.
+    /// Whether a writer is about to free memory.
     #[inline]
     pub(super) fn awaits_writer(&self) -> bool {
         self.tier.as_ref().is_some_and(|tier| tier.flash.will_free(self.allowance.total()))

@@ -22,15 +22,13 @@ fn a_panic_under_a_lock_empties_that_shard_alone() {
 #[test]
 fn a_task_that_panics_is_reported_and_restarts() {
     let world = boot("-m 16 --flash-file flash:64m", 1);
-    let writer = world.server.health.threads().pop().unwrap();
     world.set_drive(Condition::Panicking);
     world.store_all(0..100, noise(1000));
     world.move_all_to_flash();
-    assert!(writer.panics.load(Relaxed) > 0);
-    assert_eq!(
-        world.server.health.faults(),
-        (false, "flash-writer has panicked, and is restarting\n".into())
-    );
+    let (threads, (is_vital, report)) = (world.server.health.threads(), world.server.health.faults());
+    let writer = threads.iter().find(|thread| thread.panics.load(Relaxed) > 0).unwrap();
+    assert!(!is_vital && writer.name.starts_with("flash-writer"));
+    assert!(report.contains(&format!("{} has panicked, and is restarting\n", writer.name)), "{report}");
     world.set_drive(Condition::Healthy);
     world.run_for(2 * SECOND);
     world.store_all(100..30_000, noise(1000));

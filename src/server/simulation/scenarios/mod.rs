@@ -3,6 +3,7 @@
 mod background;
 mod clients;
 mod flash;
+mod writers;
 
 use std::rc::Rc;
 use std::time::Duration;

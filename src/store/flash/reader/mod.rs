@@ -13,6 +13,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use prometheus::local::{LocalHistogram, LocalIntCounter};
+
 use super::{Fault, Flash, IO_TIMEOUT, LoadedValue, Read, Ticket};
 use crate::time;
 pub use engine::SystemEngine;
@@ -51,15 +53,31 @@ pub struct FlashReader<R> {
     /// By number, and so by age.
     in_flight: BTreeMap<u64, InFlight<R>>,
     /// Reported as failed, but still with the device.
-    overdue: BTreeMap<u64, Ticket>,
+    overdue: BTreeMap<u64, (Ticket, Instant)>,
     next_number: u64,
     last_poll: Instant,
+    /// All workers share the counters, so these are added once for each poll.
+    read_seconds: LocalHistogram,
+    read_bytes: LocalIntCounter,
 }
 
 impl<R> FlashReader<R> {
     pub fn new(flash: Arc<Flash>, engine: Box<dyn IoEngine>) -> Self {
         let (queued, in_flight, overdue) = Default::default();
-        Self { flash, engine, queued, in_flight, overdue, next_number: 0, last_poll: time::now() }
+        let (read_seconds, read_bytes) =
+            (flash.counters.read_seconds.local(), flash.counters.read_bytes.local());
+        let last_poll = time::now();
+        Self {
+            flash,
+            engine,
+            queued,
+            in_flight,
+            overdue,
+            next_number: 0,
+            last_poll,
+            read_seconds,
+            read_bytes,
+        }
     }
 
     pub fn request(&mut self, requester: R, ticket: Ticket, key: Box<[u8]>) {
@@ -97,24 +115,38 @@ impl<R> FlashReader<R> {
             // The whole process was stopped, which says nothing of the device.
             self.in_flight.values_mut().for_each(|read| read.started = now);
         }
-        for (number, value) in self.engine.poll() {
-            if let Some(InFlight { requester, ticket, .. }) = self.in_flight.remove(&number) {
-                finish(requester, ticket, value);
-            } else if let Some(ticket) = self.overdue.remove(&number) {
-                self.flash.locate(ticket.extent.address).0.overdue_reads.fetch_sub(1, Relaxed);
-            }
-        }
+        self.finish_completed(&mut finish);
         while let Some(oldest) =
             self.in_flight.first_entry().filter(|oldest| now - oldest.get().started > IO_TIMEOUT)
         {
-            let (number, InFlight { requester, ticket, .. }) = oldest.remove_entry();
+            let (number, InFlight { requester, ticket, started }) = oldest.remove_entry();
             let (device, _) = self.flash.locate(ticket.extent.address);
             device.overdue_reads.fetch_add(1, Relaxed);
             device.warn("a read has stalled, so its values are misses until that returns");
             self.flash.counters.count(Fault::Timeout);
-            self.overdue.insert(number, ticket);
+            self.overdue.insert(number, (ticket, started));
             finish(requester, ticket, None);
         }
+    }
+
+    fn finish_completed(&mut self, mut finish: impl FnMut(R, Ticket, Option<LoadedValue>)) {
+        let (completions, now) = (self.engine.poll(), time::now());
+        for (number, value) in completions {
+            let is_read = value.is_some();
+            let (ticket, started) = if let Some(read) = self.in_flight.remove(&number) {
+                finish(read.requester, read.ticket, value);
+                (read.ticket, read.started)
+            } else if let Some((ticket, started)) = self.overdue.remove(&number) {
+                self.flash.locate(ticket.extent.address).0.overdue_reads.fetch_sub(1, Relaxed);
+                (ticket, started)
+            } else {
+                continue;
+            };
+            self.read_seconds.observe((now - started).as_secs_f64());
+            self.read_bytes.inc_by(if is_read { ticket.extent.len() } else { 0 });
+        }
+        self.read_seconds.flush();
+        self.read_bytes.flush();
     }
 
     fn start(&mut self, requester: R, ticket: Ticket, key: Box<[u8]>) {

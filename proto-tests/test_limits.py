@@ -2,12 +2,13 @@
 
 import os
 import resource
+import socket
 import threading
 import time
 from contextlib import ExitStack
 
 import pytest
-from harness.server import ROOT, Server, wait_until
+from harness.server import PATIENCE, ROOT, Server, wait_until
 from harness.wire import Packet, numbered
 
 pytestmark = pytest.mark.usefixtures("no_compression")
@@ -79,6 +80,29 @@ def test_stalled_readers_and_writers_share_one_bound(policy, value_len):
         assert wire.set(b"healthy", b"u" * 1_000_000) == b"STORED"
         stack.close()
         wait_until(lambda: server.metrics()["buffer_bytes"] == 0)
+
+
+@pytest.mark.parametrize(("value_len", "first_part"), [(10_000, 4000), (10_000, 9000), (20_000, 1000)])
+def test_many_sets_in_two_parts_are_stored_within_the_documented_memory(value_len, first_part):
+    def connect():
+        return stack.enter_context(socket.create_connection(("127.0.0.1", server.port), timeout=PATIENCE))
+
+    count, (_, max_files) = 10_000, resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= max_files < count + 1000:
+        pytest.skip("this system allows too few open files")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max_files, max_files))
+    with Server("-m", "64", "-c", str(count + 10)) as server, ExitStack() as stack:
+        wire = stack.enter_context(server.connect())
+        wire.fill(b"filler", 10_000, b"v" * 10_000)
+        clients = [connect() for _ in range(count)]
+        for number, client in enumerate(clients):
+            client.sendall(b"mn\r\nset k%d 0 0 %d\r\n%b" % (number, value_len, b"v" * first_part))
+        assert all(client.recv(100) == b"MN\r\n" for client in clients)
+        for client in clients:
+            client.sendall(b"v" * (value_len - first_part) + b"\r\n")
+        assert all(client.recv(100) == b"STORED\r\n" for client in clients)
+        assert wire.get(b"k9999") == [(b"k9999", b"v" * value_len)]
+        assert server.peak_resident_bytes() < (1.02 * 64 + 16 + 12) * MIB + count * 1024
 
 
 def test_slow_readers_of_cached_values_are_not_shed(server, wire):

@@ -42,6 +42,13 @@ impl Upload {
         self.value.take().is_some()
     }
 
+    /// Frees what it has received, to receive that again. Returns its length.
+    pub fn rewind(&mut self) -> usize {
+        let received = self.value.as_mut().map_or(0, |value| std::mem::take(value).len());
+        self.remaining += received;
+        received
+    }
+
     #[inline]
     pub fn wants_bytes(&self) -> bool {
         self.remaining > 0 && self.value.is_some()

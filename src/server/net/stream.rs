@@ -53,6 +53,23 @@ impl Stream {
         self.has_hung_up |= event.is_read_closed() || event.is_error();
         self.is_readable |= event.is_readable() || self.has_hung_up;
     }
+
+    #[inline(always)]
+    fn record_read(&mut self, received: io::Result<usize>, capacity: usize) -> io::Result<usize> {
+        match received {
+            Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
+            Ok(received) => {
+                // A short read means the socket is drained, which saves a call that would block.
+                self.is_readable = received == capacity || self.has_hung_up || self.tls.is_some();
+                Ok(received)
+            }
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                self.is_readable = error.kind() == ErrorKind::Interrupted;
+                Ok(0)
+            }
+            Err(error) => Err(error),
+        }
+    }
 }
 
 impl Transport for Stream {
@@ -80,19 +97,21 @@ impl Transport for Stream {
             (None, buffers) => self.socket.read_vectored(buffers),
             (Some(tls), buffers) => decrypt(tls, &mut self.socket, buffers),
         };
-        match received {
-            Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
-            Ok(received) => {
-                // A short read means the socket is drained, which saves a call that would block.
-                self.is_readable = received == capacity || self.has_hung_up || self.tls.is_some();
-                Ok(received)
-            }
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
-                self.is_readable = error.kind() == ErrorKind::Interrupted;
-                Ok(0)
-            }
-            Err(error) => Err(error),
-        }
+        self.record_read(received, capacity)
+    }
+
+    /// What a Unix socket holds counts against its sender's buffer, which may be small.
+    fn can_peek(&self) -> bool {
+        self.tls.is_none() && self.socket.local_addr().is_ok_and(|address| !address.is_unix())
+    }
+
+    fn peek(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let peeked = recv(&self.socket, &mut *buffer, RecvFlags::PEEK).map(|(peeked, _)| peeked);
+        self.record_read(peeked.map_err(io::Error::from), buffer.len())
+    }
+
+    fn discard(&mut self, len: usize) -> io::Result<()> {
+        self.socket.read_exact(&mut vec![0; len])
     }
 
     #[inline(always)]

@@ -92,6 +92,25 @@ impl Transport for ServerEnd {
         Ok(self.count(received))
     }
 
+    fn can_peek(&self) -> bool {
+        self.pipe.borrow().capacity >= 64 << 10
+    }
+
+    fn peek(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut pipe = self.pipe.borrow_mut();
+        if pipe.is_reset {
+            return Err(ErrorKind::ConnectionReset.into());
+        }
+        let peeked = (&*pipe.to_server.make_contiguous()).read(buffer)?;
+        self.is_readable = peeked == buffer.len();
+        Ok(peeked)
+    }
+
+    fn discard(&mut self, len: usize) -> io::Result<()> {
+        self.pipe.borrow_mut().to_server.drain(..self.count(len));
+        Ok(())
+    }
+
     fn send(&mut self, slices: &[IoSlice]) -> io::Result<usize> {
         let mut pipe = self.pipe.borrow_mut();
         let before = pipe.to_client.len();

@@ -6,8 +6,10 @@
 //! from the cache's memory limit, and beyond that they wait, with their bytes left in the socket.
 //!
 //! Other connections are shed only for an excess that shedding can free. They share what uploads and reads from
-//! flash leave of the budget, and always an eighth of it.
+//! flash leave of the budget, and always an eighth of it. Before that, once the budget is crowded, a value that has
+//! only begun to arrive is left in its socket.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
@@ -19,8 +21,10 @@ use crate::memory::Blob;
 use crate::store::flash::Flash;
 use crate::time;
 
-/// Usage up to this is not tracked, so that ordinary requests write no shared state.
+/// A connection's usage up to this is not tracked, so that ordinary requests write no shared state, unless its
+/// worker's connections have too much of that together.
 pub const UNTRACKED_BYTES: usize = 4 << 10;
+const UNTRACKED_BYTES_PER_WORKER: usize = 256 << 10;
 /// How long an upload may pause before it counts as stalled: usually, and while others wait.
 const MAX_PAUSE: Duration = Duration::from_secs(10);
 const MAX_PAUSE_WITH_WAITERS: Duration = Duration::from_millis(1500);
@@ -45,7 +49,7 @@ pub struct BufferUsage {
 pub enum UploadState {
     #[default]
     None,
-    /// This many of the connection's own bytes are the value's.
+    /// This many of the connection's own bytes are whole pages of the value.
     Buffered(usize),
     /// The same, but the rest cannot be read until there is memory for it.
     Waiting(usize),
@@ -53,15 +57,42 @@ pub enum UploadState {
     OnLoan,
 }
 
+thread_local!(static UNTRACKED_ON_THREAD: Cell<usize> = const { Cell::new(0) });
+
+/// A connection's part of its worker's untracked bytes.
+#[derive(Default)]
+pub struct Untracked(usize);
+
+impl Untracked {
+    /// Takes `bytes` in place of what it had. Returns false, and takes none, if they must be tracked.
+    #[inline]
+    fn cover(&mut self, bytes: usize) -> bool {
+        if bytes == self.0 {
+            return true;
+        }
+        let others = UNTRACKED_ON_THREAD.get() - self.0;
+        let is_covered = bytes <= UNTRACKED_BYTES && others + bytes <= UNTRACKED_BYTES_PER_WORKER;
+        self.0 = if is_covered { bytes } else { 0 };
+        UNTRACKED_ON_THREAD.set(others + self.0);
+        is_covered
+    }
+}
+
+impl Drop for Untracked {
+    fn drop(&mut self) {
+        self.cover(0);
+    }
+}
+
 impl BufferUsage {
     #[inline]
-    pub fn new(own: usize, shared: usize, upload: UploadState) -> Self {
-        let upload = if matches!(upload, UploadState::Buffered(..=UNTRACKED_BYTES)) {
-            UploadState::None
-        } else {
-            upload
+    pub fn new(own: usize, shared: usize, upload: UploadState, untracked: &mut Untracked) -> Self {
+        let own = if untracked.cover(own) { 0 } else { own };
+        let upload = match upload {
+            UploadState::Buffered(_) if own == 0 => UploadState::None,
+            upload => upload,
         };
-        Self { own: if own > UNTRACKED_BYTES { own } else { 0 }, shared, upload }
+        Self { own, shared, upload }
     }
 
     fn totals(self) -> Totals<usize> {
@@ -148,6 +179,11 @@ impl BufferBudget {
 
     pub fn has_room_to_read_ahead(&self) -> bool {
         self.used() <= self.limit / 2
+    }
+
+    #[inline]
+    pub fn is_crowded(&self) -> bool {
+        self.used() > self.limit / 4 * 3
     }
 
     /// While true, workers must not start new requests, or usage would grow before any is freed.

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use arrayvec::ArrayVec;
 
-use super::budget::{BufferUsage, UNTRACKED_BYTES, UploadState};
+use super::budget::{BufferUsage, UNTRACKED_BYTES, Untracked, UploadState};
 use super::buffers::{Input, ReadBuffer, WriteBufferPool};
 use super::permit::ConnectionPermit;
 use super::registry::State;
@@ -22,6 +22,8 @@ use crate::time;
 const HANDSHAKE_TIMEOUT: Seconds = 10;
 /// The most bytes of a large value read in one go. Draining the socket keeps few values half-read.
 const MAX_UPLOAD_READ: usize = 1280 << 10;
+/// Well under a socket's receive window, so that what is left there never stops its client from sending.
+const MAX_PEEK: usize = 16 << 10;
 /// See [`Connection::has_large_buffers`].
 const LARGE_OUTPUT: usize = 8 << 10;
 /// Enough for a value of 1 MiB in one write.
@@ -48,6 +50,8 @@ pub struct Connection<S> {
     pub permit: ConnectionPermit,
     session: Session,
     input: Input,
+    /// This many bytes of the input are still in the socket too, until they have been processed.
+    peeked: usize,
     output: Output,
     pub client: Client,
     pause: Pause,
@@ -57,6 +61,7 @@ pub struct Connection<S> {
     lacks_upload_memory: bool,
     /// As last recorded in the buffer budget.
     usage: BufferUsage,
+    untracked: Untracked,
     /// Whether any bytes were read or written since the budget was last updated.
     made_progress: bool,
     uploaded_pages: usize,
@@ -70,11 +75,13 @@ impl<S: Transport> Connection<S> {
             permit,
             session,
             input: Input::default(),
+            peeked: 0,
             output: Output::default(),
             pause: Pause::NeedsInput,
             is_socket_full: false,
             lacks_upload_memory: false,
             usage: BufferUsage::default(),
+            untracked: Untracked::default(),
             made_progress: false,
             uploaded_pages: 0,
         }
@@ -95,12 +102,12 @@ impl<S: Transport> Connection<S> {
         } else if self.is_uploading() {
             self.receive_upload()
         } else if self.stream.is_readable() {
+            let budget = &self.permit.server.connections.budget;
             // A large value starts with an ordinary read, and many that wait must not fill the budget.
-            let limit = if self.permit.server.connections.budget.has_waiters() {
-                UNTRACKED_BYTES / 2
-            } else {
-                usize::MAX
-            };
+            let limit = if budget.has_waiters() { UNTRACKED_BYTES / 2 } else { usize::MAX };
+            if budget.is_crowded() && self.is_between_requests() && self.stream.can_peek() {
+                return self.peek(read_buffer, limit.min(MAX_PEEK));
+            }
             let received = self.input.fill(
                 read_buffer,
                 #[inline(always)]
@@ -113,6 +120,31 @@ impl<S: Transport> Connection<S> {
         } else {
             Ok(false)
         }
+    }
+
+    #[inline]
+    fn is_between_requests(&self) -> bool {
+        self.input.is_empty() && !self.session.has_kept_request()
+    }
+
+    #[cold]
+    fn peek(&mut self, read_buffer: &mut ReadBuffer, limit: usize) -> io::Result<bool> {
+        self.peeked = self.input.fill(read_buffer, |buffer| self.stream.peek(&mut buffer[..limit]))?;
+        Ok(self.peeked > 0)
+    }
+
+    /// Takes the peeked bytes from the socket, except for a value whose rest has yet to arrive. Its start is read again with
+    /// its next part, and takes no buffer until then. Returns how many of the `unprocessed` bytes to keep.
+    #[cold]
+    fn consume_peeked(&mut self, unprocessed: usize) -> io::Result<usize> {
+        let awaits_value =
+            self.pause == Pause::NeedsInput && self.session.has_kept_request() && !self.stream.is_readable();
+        let left =
+            if awaits_value { unprocessed + self.session.upload().map_or(0, Upload::rewind) } else { 0 };
+        let consumed = std::mem::take(&mut self.peeked) - left;
+        self.stream.discard(consumed)?;
+        self.record_received(consumed);
+        Ok(if awaits_value { 0 } else { unprocessed })
     }
 
     /// Whether more of a large value can be read now. Pending replies are sent first, since a read may
@@ -206,7 +238,7 @@ impl<S: Transport> Connection<S> {
         write_pool: &mut WriteBufferPool,
         lookahead: &mut Lookahead,
         clock: &mut Instant,
-    ) {
+    ) -> io::Result<()> {
         let (server, counters, started) = (&*self.permit.server, self.permit.counters(), *clock);
         let now = server.store.clock.at(started);
         self.permit.peer.record_request(now);
@@ -229,10 +261,13 @@ impl<S: Transport> Connection<S> {
             Pause::Blocked(Blocked::Load | Blocked::Yield) => self.made_progress = true,
             Pause::Blocked(Blocked::Room) | Pause::OutputFull | Pause::Close => {}
         }
-        self.input.keep_last(unprocessed.len());
+        let unprocessed = unprocessed.len();
+        let kept = if self.peeked > 0 { self.consume_peeked(unprocessed)? } else { unprocessed };
+        self.input.keep_last(kept);
         self.input.release(read_buffer);
         *clock = time::now();
-        counters.record_batch(*clock - started);
+        self.permit.counters().record_batch(*clock - started);
+        Ok(())
     }
 
     /// If so, the worker flushes it at once, so that a round holds few large buffers.
@@ -305,7 +340,7 @@ impl<S: Transport> Connection<S> {
         self.update_budget(waker);
         self.permit.peer.set_state(match self.output.is_empty() {
             false => State::Writing,
-            true if self.input.is_empty() && !self.session.has_kept_request() => State::Waiting,
+            true if self.is_between_requests() => State::Waiting,
             true => State::Reading,
         });
     }
@@ -330,18 +365,19 @@ impl<S: Transport> Connection<S> {
 
     #[inline]
     fn update_budget(&mut self, waker: &Waker) {
-        let (pages, has_loan) = self
-            .session
-            .upload()
-            .map_or((0, false), |upload| (upload.received() / PAGE_SIZE, upload.loan.is_some()));
-        let buffered = self.client.writes.memory() + if has_loan { 0 } else { pages * PAGE_SIZE };
+        let (received, has_loan) =
+            self.session.upload().map_or((0, false), |upload| (upload.received(), upload.loan.is_some()));
+        let (pages, unlent) = (received / PAGE_SIZE, if has_loan { 0 } else { received });
+        let (copied, whole_pages) = (self.client.writes.memory(), unlent / PAGE_SIZE * PAGE_SIZE);
         let upload = match (has_loan, self.lacks_upload_memory) {
             (true, _) => UploadState::OnLoan,
-            (false, true) => UploadState::Waiting(buffered),
-            (false, false) => UploadState::Buffered(buffered),
+            (false, true) => UploadState::Waiting(copied + whole_pages),
+            (false, false) if copied + unlent > 0 => UploadState::Buffered(copied + whole_pages),
+            (false, false) => UploadState::None,
         };
-        let own = self.input.memory() + self.output.bytes.capacity() + self.client.loads.memory() + buffered;
-        let usage = BufferUsage::new(own, self.output.shared(), upload);
+        let buffers = self.input.memory() + self.output.bytes.capacity() + self.client.loads.memory();
+        let own = buffers + copied + unlent.next_multiple_of(PAGE_SIZE);
+        let usage = BufferUsage::new(own, self.output.shared(), upload, &mut self.untracked);
         // An upload's progress counts in whole pages, so that a trickle cannot keep others waiting.
         let is_same_page = std::mem::replace(&mut self.uploaded_pages, pages) == pages && pages > 0;
         let is_trickle = is_same_page && self.pause == Pause::NeedsInput;

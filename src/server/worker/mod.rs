@@ -166,7 +166,12 @@ impl<S: Transport> Worker<S> {
         round.retain(|&mut token| {
             self.lookahead.seek(starts.next());
             let has_large_buffers = self.table.try_with(token, |connection| {
-                connection.process(&self.read_buffer, &mut self.write_pool, &mut self.lookahead, &mut clock);
+                connection.process(
+                    &self.read_buffer,
+                    &mut self.write_pool,
+                    &mut self.lookahead,
+                    &mut clock,
+                )?;
                 if connection.is_uploading() && connection.receive_upload()? {
                     clock = time::now();
                     connection.process(
@@ -174,7 +179,7 @@ impl<S: Transport> Worker<S> {
                         &mut self.write_pool,
                         &mut self.lookahead,
                         &mut clock,
-                    );
+                    )?;
                 }
                 Ok(connection.has_large_buffers())
             });

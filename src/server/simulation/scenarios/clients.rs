@@ -1,6 +1,7 @@
 //! Clients that are slow, stall, or send huge values.
 
 use super::*;
+use crate::memory::LOCKS_TAKEN;
 
 #[test]
 fn an_append_to_a_huge_value_lets_other_requests_through() {
@@ -30,6 +31,27 @@ fn an_append_to_a_huge_value_lets_other_requests_through() {
 }
 
 #[test]
+fn sets_and_deletes_seldom_take_the_lock_of_the_page_pool() {
+    let world = boot("-m 64 -I 2m --policy lru --compress off", 1);
+    let locks_for = |requests: &str| {
+        LOCKS_TAKEN.set(0);
+        world.request(requests);
+        LOCKS_TAKEN.get()
+    };
+    let large = set("large", &"x".repeat(1 << 20));
+    // Its 256 pages are taken as they arrive, and the old value's are freed.
+    let locks = locks_for(&large.repeat(20)) / 20;
+    assert!(locks <= 8, "{locks}");
+    let each = |request: &dyn Fn(String) -> String| {
+        (0..20_000).map(|number| request(format!("k{number}"))).collect::<String>()
+    };
+    // These fill 5,000 pages, and then free them.
+    let locks = [each(&|key| set(&key, &"x".repeat(1000))), each(&|key| format!("delete {key}\r\n"))]
+        .map(|requests| locks_for(&requests));
+    assert!(locks[0] < 300 && locks[1] < 150, "{locks:?}");
+}
+
+#[test]
 fn appends_that_race_for_a_huge_value_all_arrive() {
     let (world, value) = (boot("-m 256 -I 8m", 1), noise(3 << 20));
     world.store_all(0..1, value);
@@ -42,14 +64,14 @@ fn appends_that_race_for_a_huge_value_all_arrive() {
 fn uploads_that_hold_the_excess_get_no_small_request_closed() {
     let world = boot("-m 64 --buffer-limit 2", 1);
     let upload = |number| {
-        let pipe = world.connect(1 << 20);
+        let pipe = world.connect(32 << 10);
         pipe.borrow_mut().write(format!("set u{number} 0 0 1000000\r\n{}", "x".repeat(30_000)).as_bytes());
         pipe
     };
     let uploads: Vec<_> = (0..100).map(upload).collect();
     world.run_for(SECOND / 10);
     assert!(world.server.connections.budget.used() > 2_500_000);
-    let (pipe, request, mut reply) = (world.connect(1 << 20), set("small", &"x".repeat(10_000)), Vec::new());
+    let (pipe, request, mut reply) = (world.connect(32 << 10), set("small", &"x".repeat(10_000)), Vec::new());
     world.worker_steps.set(0);
     for part in request.as_bytes().chunks(request.len() - 100) {
         pipe.borrow_mut().write(part);
@@ -60,6 +82,45 @@ fn uploads_that_hold_the_excess_get_no_small_request_closed() {
     world.run_for(7 * SECOND);
     assert!(world.shed() == 100 && uploads.iter().all(|pipe| !pipe.borrow().is_closed));
     assert_eq!(world.server.connections.budget.used(), 0);
+}
+
+#[test]
+fn values_that_arrive_in_two_parts_stay_within_the_budget_and_are_all_stored() {
+    for (len, first_part) in [(10_000, 4000), (10_000, 9000), (20_000, 100), (20_000, 15_000)] {
+        let (world, value) = (boot("-m 64 --compress off --buffer-limit 2", 1), noise(len));
+        let request = |number| format!("mn\r\n{}mn\r\n", set(&format!("k{number}"), &value(number)));
+        let pipes: Vec<_> = (0..1000).map(|number| (world.connect(64 << 10), request(number))).collect();
+        pipes
+            .iter()
+            .for_each(|(pipe, request)| _ = pipe.borrow_mut().write(&request.as_bytes()[..first_part]));
+        world.run_for(SECOND);
+        let (budget, unread) = (
+            &world.server.connections.budget,
+            pipes.iter().filter(|(pipe, _)| pipe.borrow().room() < 64 << 10),
+        );
+        assert!((1 << 20..2 << 20).contains(&budget.used()) && unread.count() > 500, "{}", budget.used());
+        pipes
+            .iter()
+            .for_each(|(pipe, request)| _ = pipe.borrow_mut().write(&request.as_bytes()[first_part..]));
+        world.run_for(SECOND);
+        for (pipe, _) in &pipes {
+            let mut replies = Vec::new();
+            pipe.borrow_mut().read(usize::MAX, &mut replies);
+            assert_eq!(String::from_utf8_lossy(&replies), "MN\r\nSTORED\r\nMN\r\n", "{len}, {first_part}");
+        }
+        assert_eq!((world.count_hits(0..1000, value), world.shed(), budget.used()), (1000, 0, 0));
+    }
+}
+
+#[test]
+fn small_parts_that_cannot_stay_in_their_sockets_count_against_the_budget() {
+    let world = boot("-m 64 --buffer-limit 2", 1);
+    let pipes: Vec<_> = (0..1000).map(|_| world.connect(8 << 10)).collect();
+    let start = format!("set key 0 0 10000\r\n{}", "x".repeat(4000));
+    pipes.iter().for_each(|pipe| _ = pipe.borrow_mut().write(start.as_bytes()));
+    world.run_for(SECOND);
+    let open = pipes.iter().filter(|pipe| !pipe.borrow().is_closed).count();
+    assert!((1 << 20..(2 << 20) + (256 << 10)).contains(&(open * 4000)), "{open}");
 }
 
 #[test]

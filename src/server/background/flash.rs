@@ -39,7 +39,7 @@ impl Task for Writer {
     }
 
     fn wakeup(&self) -> Option<Arc<Wakeup>> {
-        Some(Arc::clone(&self.wakeup))
+        Some(self.wakeup())
     }
 }
 

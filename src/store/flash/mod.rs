@@ -133,7 +133,7 @@ impl Flash {
 
     /// What one writer writes at once.
     fn batch_size(&self) -> usize {
-        self.write_buffers() / self.writers.wakeups.len()
+        self.write_buffers() / self.writers.signals.len()
     }
 
     /// What a reclaimer reads at once. It holds the head of any record that starts in its first page.
@@ -201,7 +201,7 @@ impl Flash {
     }
 
     pub(super) fn wake_writer(&self) {
-        self.writers.wake();
+        self.writers.wake_available();
     }
 
     /// Writes evict, instead of waiting, until a writer has made a step in good time.

@@ -205,6 +205,7 @@ impl Job {
         log.flash.segments.all[segment].generation.store(0, Relaxed);
         log.lock().space.queue.release(segment);
         if self.was_filtered { &counters.evicted_segments } else { &counters.compacted_segments }.inc();
-        log.flash.writers.wakeups.iter().for_each(|wakeup| wakeup.wake());
+        log.flash.writers.make_available();
+        log.flash.writers.wake_available();
     }
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use super::log::Log;
 use super::space::{Refusal, Stream};
+use super::writer_status::Signal;
 use super::{IDLE_PAUSE, MAX_WRITE_WAIT};
 use crate::family::KeyPatterns;
 use crate::policy::tiering::Transfer;
@@ -26,9 +27,9 @@ const MAX_REJECTED_BATCHES: usize = 3;
 
 pub struct Writer {
     log: Arc<Log>,
+    /// Among the writers of all files.
+    number: usize,
     file: usize,
-    /// Set when memory runs short, or a segment is freed.
-    pub wakeup: Arc<Wakeup>,
     encoder: QuickEncoder,
     /// The values that it has taken out of line. Only a panic leaves any here between steps.
     batch: Vec<Outgoing>,
@@ -56,35 +57,47 @@ impl Writer {
     /// The files take turns in the list.
     pub(super) fn for_each_file(log: &Arc<Log>, plain_keys: &KeyPatterns) -> Vec<Self> {
         let gathered: Vec<Arc<AtomicUsize>> = log.flash.devices.iter().map(|_| Arc::default()).collect();
-        let writer = |(wakeup, file): (&Arc<Wakeup>, usize)| Self {
+        let writer = |(number, file): (usize, usize)| Self {
             log: Arc::clone(log),
+            number,
             file,
-            wakeup: Arc::clone(wakeup),
             encoder: QuickEncoder::new(plain_keys.clone()),
             batch: Vec::new(),
             gathered: Arc::clone(&gathered[file]),
             next_shard: 0,
         };
-        log.flash.writers.wakeups.iter().zip((0..gathered.len()).cycle()).map(writer).collect()
+        (0..log.flash.writers.signals.len()).zip((0..gathered.len()).cycle()).map(writer).collect()
+    }
+
+    /// Set when memory runs short, or a segment is freed.
+    pub fn wakeup(&self) -> Arc<Wakeup> {
+        Arc::clone(&self.signal().wakeup)
+    }
+
+    fn signal(&self) -> &Signal {
+        &self.log.flash.writers.signals[self.number]
     }
 
     /// Writes one batch, if one is due. Returns how long to pause, which is zero if it did any work.
     pub fn step(&mut self, store: &Store, now: Seconds) -> Duration {
         self.end_batch(store, 0);
         let started = time::now();
-        if !self.terms(now).is_some_and(|terms| self.gather(store, &terms)) {
+        self.signal().is_unavailable.store(true, Relaxed);
+        let Some(terms) = self.terms(now) else { return IDLE_PAUSE };
+        if !self.gather(store, &terms) {
+            self.signal().is_unavailable.store(false, Relaxed);
             return IDLE_PAUSE;
         }
         let outcome = self.write(store);
         self.end_batch(store, outcome.err().map_or(self.batch.len(), |(written, _)| written));
-        match outcome {
-            Err((0, Refusal::NoBudget)) => {
-                self.log.flash.report_slow_writer();
-                return IDLE_PAUSE;
-            }
-            Err((0, Refusal::NoRoom | Refusal::WriteFailed)) => {}
-            _ if time::since(started) >= MAX_WRITE_WAIT => {}
-            _ => self.log.flash.writers.is_behind.store(false, Relaxed),
+        if outcome == Err((0, Refusal::NoBudget)) {
+            self.log.flash.report_slow_writer();
+            return IDLE_PAUSE;
+        }
+        let writers = &self.log.flash.writers;
+        writers.make_available();
+        if !matches!(outcome, Err((0, _))) && time::since(started) < MAX_WRITE_WAIT {
+            writers.is_behind.store(false, Relaxed);
         }
         Duration::ZERO
     }

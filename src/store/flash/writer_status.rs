@@ -18,9 +18,17 @@ pub enum Readiness {
     Ready,
 }
 
+#[derive(Default)]
+pub struct Signal {
+    pub wakeup: Arc<Wakeup>,
+    /// The writer is at work, or lacks room, budget or buffer. A wake-up would only cost a request its time.
+    pub is_unavailable: AtomicBool,
+}
+
 /// Times are in milliseconds since `epoch`.
 pub struct WriterStatus {
-    pub wakeups: Box<[Arc<Wakeup>]>,
+    /// One for each writer.
+    pub signals: Box<[Signal]>,
     epoch: Instant,
     ready_until: AtomicU64,
     oldest_call: AtomicU64,
@@ -33,7 +41,7 @@ pub struct WriterStatus {
 impl WriterStatus {
     pub fn new(writers: usize) -> Self {
         Self {
-            wakeups: (0..writers).map(|_| Arc::default()).collect(),
+            signals: (0..writers).map(|_| Signal::default()).collect(),
             epoch: time::now(),
             ready_until: 0.into(),
             oldest_call: NEVER.into(),
@@ -65,9 +73,13 @@ impl WriterStatus {
         Duration::from_millis(self.millis(time::now()).saturating_sub(self.oldest_call.load(Relaxed)))
     }
 
-    pub fn wake(&self) {
-        if self.ready_until.load(Relaxed) > 0 {
-            self.wakeups.iter().for_each(|wakeup| wakeup.wake());
-        }
+    pub fn wake_available(&self) {
+        let available = self.signals.iter().filter(|signal| !signal.is_unavailable.load(Relaxed));
+        available.for_each(|signal| signal.wakeup.wake());
+    }
+
+    /// Room or buffer has been freed, which any of them may have lacked.
+    pub fn make_available(&self) {
+        self.signals.iter().for_each(|signal| signal.is_unavailable.store(false, Relaxed));
     }
 }

@@ -4,6 +4,7 @@ mod background;
 mod clients;
 mod compression;
 mod flash;
+mod writers;
 
 use std::rc::Rc;
 use std::time::Duration;

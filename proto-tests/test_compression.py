@@ -212,7 +212,7 @@ def test_writes_compress_while_the_compressor_is_behind_and_the_metrics_say_so()
 
 
 def test_the_compressor_gets_a_fair_share_of_a_busy_core():
-    """Its CPU time is compared with that of a busy loop on the same core, so other load makes no difference."""
+    """Its CPU time is compared with a busy loop's on the same core, so other load makes no difference."""
     pinned = ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
     with Server("-m", "128", wrapper=pinned) as server, server.connect() as wire:
         wire.fill(b"page:", 80_000, text(1, 1, 1000))

@@ -15,7 +15,8 @@ use super::traffic::{CLIENTS, Traffic};
 use super::wire::Dialect;
 use super::world::{Machine, World};
 use crate::config::Config;
-use crate::server::ConnectionEvent;
+use crate::server::{ConnectionEvent, StatsSnapshot};
+use crate::store::Event;
 use crate::store::flash::{Fault, Segment};
 use crate::time::simulated::{self, elapsed};
 
@@ -51,7 +52,10 @@ impl Run {
         let flash: String =
             files.iter().zip(0..).map(|(size, file)| format!(" --flash-file {file}:{size}m")).collect();
         let buffers = if has_faults { "--buffer-limit 2" } else { "" };
-        let arguments = format!("-m {memory} -t {threads} --policy {policy} --no-insight{flash} {buffers}");
+        let compressors = 1 + seed % 3;
+        let arguments = format!(
+            "-m {memory} -t {threads} --compress-cpu {compressors} --policy {policy} --no-insight{flash} {buffers}"
+        );
         let (world, history) =
             (Machine::new(seed, &arguments, random.usize(2..=4)).boot(None), Rc::default());
         let client = |client| {
@@ -209,6 +213,10 @@ impl Run {
         self.note("evictions", usage.removals.evicted);
         self.note("expiries", usage.removals.expired);
         self.note("compressed items", usage.savings.items as u64);
+        self.note(
+            "compressions by writes",
+            StatsSnapshot::take(&server).operations.get(Event::CompressedInline),
+        );
         self.note("shed connections", server.connections.events()[ConnectionEvent::Shed as usize]);
         if let Some(flash) = &server.store.flash {
             let is_sound = |segment: &Segment| segment.generation() > 0 || segment.live_bytes() == 0;
@@ -286,7 +294,7 @@ fn no_value_is_wrong_or_old_and_every_wait_ends() {
         }
     }
     println!("{totals:#?}");
-    assert!(totals.len() == 16 && totals.values().all(|&count| count > 0), "{totals:?}");
+    assert!(totals.len() == 17 && totals.values().all(|&count| count > 0), "{totals:?}");
 }
 
 #[test]

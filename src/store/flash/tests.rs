@@ -10,7 +10,7 @@ use crate::policy::POLICIES;
 use crate::store::shard::Demotion;
 use crate::store::snapshot::{self, SaveOptions};
 use crate::store::tests::{MIB, TestStore, compare_with_a_map};
-use crate::store::{Event, Limits, Mode, Totals};
+use crate::store::{Event, Expiry, Limits, Mode, Put, Totals, Value};
 
 fn options(folder: &Path, files: &[(&str, usize)]) -> FlashOptions {
     let file = |&(name, size): &(&str, usize)| FlashFile { path: folder.join(name), size: size as u64 };
@@ -69,6 +69,22 @@ fn noise(number: u64, version: u64) -> Vec<u8> {
         vec![0; if number.is_multiple_of(50) { 30_000 } else { 600 + number as usize * 37 % 6000 }];
     fastrand::Rng::with_seed(number << 20 | version).fill(&mut bytes);
     bytes
+}
+
+#[test]
+fn a_set_that_is_too_small_for_flash_does_not_wait_for_it_unless_such_sets_outrun_it() {
+    let (test, _folder) = start("lru", 8 * MIB, 64 * MIB);
+    let sets_until_blocked = |len: usize| {
+        let is_stored = |&number: &usize| {
+            let (key, put) = (format!("{len}:{number}"), Put::new(Mode::Set, 0, Expiry::NEVER));
+            let key = test.store.key(key.as_bytes());
+            test.with_handle(|handle| handle.put(key, put, Value::Inline(&vec![7; len]))).is_ok()
+        };
+        (0..100_000).take_while(is_stored).count()
+    };
+    assert!(sets_until_blocked(4000) < 2100);
+    assert!((4000..10_000).contains(&sets_until_blocked(100)));
+    assert_eq!(test.store.usage().removals.evicted, 0);
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::format::{ItemHeader, NEVER};
 use crate::family::KeyPatterns;
+use crate::memory::prefetch;
 use crate::policy::WriteKind;
 use crate::store::compress::Dictionary;
 use crate::store::compress::format::{Decoder, Prefix};
@@ -17,6 +18,8 @@ use crate::store::value::OwnedValue;
 use crate::store::{
     Client, Counters, Expiry, Key, Lookahead, MAX_INLINE_VALUE, Seconds, Store, StoreHandle, Value,
 };
+
+const PREFETCH_DISTANCE: usize = 4;
 
 /// What holds for all the items.
 pub struct Terms<'a> {
@@ -58,7 +61,11 @@ impl Restorer {
         entries
             .iter()
             .for_each(|&Entry { hash, .. }| self.lookahead.expect(Key { bytes: &[], hash }, true, store));
-        for &Entry { offset, hash } in &*entries {
+        for (index, &Entry { offset, hash }) in entries.iter().enumerate() {
+            // Another thread has read the blocks, and the entries skip through them.
+            if let Some(later) = entries.get(index + PREFETCH_DISTANCE) {
+                blocks[later.offset..].iter().step_by(64).take(3).for_each(prefetch);
+            }
             let (head, bytes, value) = ItemHeader::take(&mut &blocks[offset..]).expect("an entry is whole");
             self.lookahead.advance(handle);
             self.has_malformed_value |=

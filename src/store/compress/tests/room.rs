@@ -62,7 +62,9 @@ fn what_writes_compressed_in_haste_is_done_again() {
         test.cache.store.shards.each().map(|shard| count(&shard.items)).sum::<usize>()
     };
     assert!(hasty(&test) > 15_000);
-    test.fill("page", 10_000, page);
+    test.run();
+    assert!(hasty(&test) > 5000, "without writes, there is no hurry");
+    (0..2000).for_each(|_| _ = test.compressor.step(&test.cache.store, test.cache.now));
     assert_eq!(hasty(&test), 0);
 }
 

@@ -1,18 +1,19 @@
 //! Sockets and threads around the store.
 //!
 //! ```text
-//! main          accepts connections, serves HTTP, waits for a signal
-//!   └─▶ worker × N   each reads, executes and replies on its connections ─▶ shards, under their locks
-//! maintenance   reclaims expired items and idle pages ─────────────────────▶ shards
-//! learner       takes samples from the shards, and publishes models to them
-//! families      takes sampled keys from the shards, and publishes key templates to them
-//! compressor    compresses cold values in place ───────────────────────────▶ shards
-//! flash-writer  moves cold values to flash, and reclaims its segments ──────▶ shards
-//! insight       takes samples from the shards, for the status page and the metrics
+//! main              accepts connections, serves HTTP, waits for a signal
+//!   └─▶ worker × N  each reads, executes and replies on its connections ─▶ shards, under their locks
+//! maintenance       reclaims expired items and idle pages ───────────────▶ shards
+//! learner           takes samples from the shards, and publishes models to them
+//! families          takes sampled keys from the shards, and publishes key templates to them
+//! compressor × N    compress cold values in place ───────────────────────▶ shards
+//! flash-writer × N  move cold values to flash ───────────────────────────▶ shards
+//! flash-reclaimer   frees segments of the flash ─────────────────────────▶ shards
+//! insight           takes samples from the shards, for the status page and the metrics
 //! ```
 //!
 //! A connection is accepted in [`net`], admitted in [`dispatch`], and served in [`worker`]. [`Server`] is
-//! the state that they share. Maintenance, the compressor and the flash writer are the tasks in [`background`].
+//! the state that they share. Maintenance, compression and flash are the tasks in [`background`].
 
 mod auth;
 mod background;

@@ -21,8 +21,8 @@ use crate::memory::Blob;
 use crate::store::flash::Flash;
 use crate::time;
 
-/// A connection's usage up to this is not tracked, so that ordinary requests write no shared state, unless its
-/// worker's connections have too much of that together.
+/// A connection is never shed for up to this much. It is not even tracked, so that ordinary requests write no shared
+/// state, unless its worker's connections have too much of that together.
 pub const UNTRACKED_BYTES: usize = 4 << 10;
 const UNTRACKED_BYTES_PER_WORKER: usize = 256 << 10;
 /// How long an upload may pause before it counts as stalled: usually, and while others wait.
@@ -39,6 +39,8 @@ const CLOSED: u8 = 2;
 pub struct BufferUsage {
     /// Bytes that only this connection holds.
     pub own: usize,
+    /// The same, if they are too few to shed it for. They only crowd the budget.
+    pub exempt: usize,
     /// Bytes of large values shared with the store. They count against the budget only once the store has
     /// dropped them.
     pub shared: usize,
@@ -87,18 +89,20 @@ impl Drop for Untracked {
 impl BufferUsage {
     #[inline]
     pub fn new(own: usize, shared: usize, upload: UploadState, untracked: &mut Untracked) -> Self {
-        let own = if untracked.cover(own) { 0 } else { own };
+        let tracked = if untracked.cover(own) { 0 } else { own };
+        let (own, exempt) = if tracked > UNTRACKED_BYTES { (tracked, 0) } else { (0, tracked) };
         let upload = match upload {
             UploadState::Buffered(_) if own == 0 => UploadState::None,
             upload => upload,
         };
-        Self { own, shared, upload }
+        Self { own, exempt, shared, upload }
     }
 
     fn totals(self) -> Totals<usize> {
-        let upload = Totals { held_by_uploads: self.own, ..Totals::default() };
+        let exempt = Totals { exempt: self.exempt, ..Totals::default() };
+        let upload = Totals { held_by_uploads: self.own, ..exempt };
         match self.upload {
-            UploadState::None => Totals { own: self.own, shared: self.shared, ..Totals::default() },
+            UploadState::None => Totals { own: self.own, shared: self.shared, ..exempt },
             UploadState::Buffered(uploaded) => Totals { uploaded, ..upload },
             UploadState::Waiting(uploaded) => Totals { uploaded, waiters: 1, ..upload },
             UploadState::OnLoan => Totals { loans: 1, ..upload },
@@ -109,6 +113,7 @@ impl BufferUsage {
 /// Sums over the connections.
 #[derive(Default)]
 struct Totals<T> {
+    exempt: T,
     /// Of those that are not uploading.
     own: T,
     shared: T,
@@ -120,8 +125,16 @@ struct Totals<T> {
 }
 
 impl<T> Totals<T> {
-    fn each(&self) -> [&T; 6] {
-        [&self.own, &self.shared, &self.held_by_uploads, &self.uploaded, &self.waiters, &self.loans]
+    fn each(&self) -> [&T; 7] {
+        [
+            &self.exempt,
+            &self.own,
+            &self.shared,
+            &self.held_by_uploads,
+            &self.uploaded,
+            &self.waiters,
+            &self.loans,
+        ]
     }
 }
 
@@ -183,7 +196,7 @@ impl BufferBudget {
 
     #[inline]
     pub fn is_crowded(&self) -> bool {
-        self.used() > self.limit / 4 * 3
+        self.used() + self.totals.exempt.load(Relaxed) > self.limit / 4 * 3
     }
 
     /// While true, workers must not start new requests, or usage would grow before any is freed.

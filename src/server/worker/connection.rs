@@ -392,7 +392,7 @@ impl<S: Transport> Connection<S> {
 
     /// Frees its buffers at the budget's request: an upload is refused, and any other holder is closed.
     pub fn shed(&mut self, waker: &Waker) -> io::Result<()> {
-        if !self.session.upload().is_some_and(Upload::discard) && self.usage != BufferUsage::default() {
+        if !self.session.upload().is_some_and(Upload::discard) && self.usage.own + self.usage.shared > 0 {
             return Err(io::Error::other("closed, to keep the buffers within buffer-limit"));
         }
         self.lacks_upload_memory = false;

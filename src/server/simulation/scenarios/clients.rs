@@ -98,7 +98,7 @@ fn values_that_arrive_in_two_parts_stay_within_the_budget_and_are_all_stored() {
             &world.server.connections.budget,
             pipes.iter().filter(|(pipe, _)| pipe.borrow().room() < 64 << 10),
         );
-        assert!((1 << 20..2 << 20).contains(&budget.used()) && unread.count() > 500, "{}", budget.used());
+        assert!(budget.is_crowded() && budget.used() < 2 << 20 && unread.count() > 500, "{}", budget.used());
         pipes
             .iter()
             .for_each(|(pipe, request)| _ = pipe.borrow_mut().write(&request.as_bytes()[first_part..]));
@@ -113,14 +113,14 @@ fn values_that_arrive_in_two_parts_stay_within_the_budget_and_are_all_stored() {
 }
 
 #[test]
-fn small_parts_that_cannot_stay_in_their_sockets_count_against_the_budget() {
+fn no_client_is_closed_for_a_small_part_that_cannot_stay_in_its_socket() {
     let world = boot("-m 64 --buffer-limit 2", 1);
     let pipes: Vec<_> = (0..1000).map(|_| world.connect(8 << 10)).collect();
     let start = format!("set key 0 0 10000\r\n{}", "x".repeat(4000));
     pipes.iter().for_each(|pipe| _ = pipe.borrow_mut().write(start.as_bytes()));
     world.run_for(SECOND);
-    let open = pipes.iter().filter(|pipe| !pipe.borrow().is_closed).count();
-    assert!((1 << 20..(2 << 20) + (256 << 10)).contains(&(open * 4000)), "{open}");
+    assert!(world.server.connections.budget.is_crowded());
+    assert!(pipes.iter().all(|pipe| !pipe.borrow().is_closed));
 }
 
 #[test]

@@ -32,7 +32,8 @@ pub struct Threads {
 impl Threads {
     /// Must follow any restore.
     pub fn start(server: &Arc<Server>, maintenance: Maintenance) -> anyhow::Result<Self> {
-        let (mut threads, tasks) = (Self::default(), supervisors(server, maintenance)?);
+        let host_cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let (mut threads, tasks) = (Self::default(), supervisors(server, maintenance, host_cores)?);
         let start = || {
             threads.start_workers(server)?;
             let maintenance = tasks.maintenance.with(|server: &Server| release_pages(&server.store));

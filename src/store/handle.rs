@@ -55,11 +55,13 @@ impl<'s> StoreHandle<'s> {
         Expiry::from_exptime(exptime, self.locks.now)
     }
 
-    /// Counts `bytes` of a value that is not stored yet against the memory limit, evicting for them if need be.
-    /// `None` while other such values hold too much of it.
+    /// Counts `bytes` of a value that is not stored yet against the memory limit, evicting for them unless
+    /// compression is about to make the room. `None` while other such values hold too much of it.
     pub fn borrow_memory(&mut self, bytes: usize) -> Option<Loan> {
         let loan = self.store().budget.lend(bytes)?;
-        self.locks.repay(bytes, None);
+        if !self.will_compress() {
+            self.locks.repay(bytes, None);
+        }
         Some(loan)
     }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
-use super::compress::BACKLOG_SHARE;
+use super::compress::{BACKLOG_SHARE, Savings};
 use super::tap::ShardStatus;
 use super::{Seconds, Store, Wakeup};
 use crate::memory::{release_freed_heap, release_idle_pages, restore_huge_page};
@@ -39,6 +39,7 @@ impl DeferredDrop {
             next_round: time::now(),
             unvisited: 0..0,
             uncompressed: 0,
+            savings: Savings::default(),
             next_backlog: 0,
             backlogs_left: 0,
         };
@@ -61,8 +62,10 @@ pub struct Maintenance {
     next_round: Instant,
     /// The rest of the current round.
     unvisited: Range<usize>,
-    /// The memory of the plain values that await compression, in the shards that it has visited.
+    /// The memory of the plain values that await compression, and what others have saved, in the shards that it has
+    /// visited.
     uncompressed: usize,
+    savings: Savings,
     /// The shards take turns with their expired items, until as many as this have had none in a row.
     next_backlog: usize,
     backlogs_left: usize,
@@ -89,10 +92,12 @@ impl Maintenance {
         }
     }
 
-    /// A lowered limit is met by compression first. Writes leave half this backlog, so it does not last.
+    /// A lowered limit is met by compression first, as far as that could meet it. Writes leave half this backlog, so
+    /// it does not last.
     fn may_evict(&self, store: &Store, now: Seconds) -> bool {
         let is_behind = self.uncompressed > 2 * store.memory_limit() / BACKLOG_SHARE;
-        self.unvisited.is_empty() && !(is_behind && store.compression.expects_gain(now))
+        let could_fit = store.budget.overdraft() <= self.savings.most_saved_of(self.uncompressed);
+        self.unvisited.is_empty() && !(is_behind && could_fit && store.compression.expects_gain(now))
     }
 
     pub(super) fn start_round(&mut self, store: &Store, reserved: usize) {
@@ -105,7 +110,7 @@ impl Maintenance {
         if let Some(flash) = &store.flash {
             flash.check_writer();
         }
-        self.uncompressed = 0;
+        (self.uncompressed, self.savings) = Default::default();
         (self.next_round, self.unvisited) = (time::now() + store.clock.until_next(PERIOD), 0..store.shards());
     }
 
@@ -116,6 +121,7 @@ impl Maintenance {
             shard.tap.deliver(ShardStatus::of(&shard.items));
             shard.classifier.flush();
             self.uncompressed += shard.items.backlog.plain_bytes();
+            self.savings += shard.items.dictionaries.savings;
             if shard.maintain(1) > 0 {
                 self.backlogs_left = store.shards();
             }

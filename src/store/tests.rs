@@ -150,9 +150,12 @@ pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lo
     for step in 0..20_000 {
         let number = random.usize(..3000) >> random.u32(..4);
         let key = format!("k{number:0width$}", width = number % 249).into_bytes();
-        let len = if random.u8(..40) == 0 { random.usize(..40_000) } else { random.usize(..600) };
-        // The values drift, so that dictionaries change.
-        let value = compress::tests::text(step as u64 / 5000, step as u64, len);
+        let len = if random.u8(..16) == 0 { random.usize(..40_000) } else { random.usize(..600) };
+        // The values drift, so that dictionaries change. Half do not compress, so that a small cache has to evict.
+        let mut value = compress::tests::text(step as u64 / 5000, step as u64, len);
+        if number.is_multiple_of(2) {
+            random.fill(&mut value);
+        }
         if step % 100 == 0 {
             compressor.step(&test.store, test.now);
             hot.step(&test.store, test.now);

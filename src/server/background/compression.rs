@@ -10,9 +10,14 @@ use crate::store::Store;
 use crate::store::compress::{Compressor, HotItems};
 
 /// Must follow any restore, which brings its own dictionaries.
-pub fn supervisors(server: &Server) -> anyhow::Result<Vec<Supervisor>> {
+pub fn supervisors(server: &Server, host_cores: usize) -> anyhow::Result<Vec<Supervisor>> {
     let (store, plain_keys, cores) =
         (&server.store, server.config.uncompressed_keys()?, server.config.compress_cpu());
+    // More threads than cores would only take turns from the workers.
+    if server.config.flags.compress_cpu.is_some() && cores > host_cores as f64 {
+        tracing::warn!("compress-cpu is {cores}, but there are only {host_cores} cores");
+    }
+    let cores = cores.min(host_cores as f64);
     let count = if server.config.compresses() { cores.ceil() as usize } else { 0 };
     let supervisor = |number: usize| {
         let name = if number == 0 { "compressor".into() } else { format!("compressor-{number}") };

@@ -16,12 +16,16 @@ pub struct Supervisors {
 }
 
 /// Must follow any restore, which brings its own dictionaries and segments.
-pub fn supervisors(server: &Server, maintenance: Maintenance) -> anyhow::Result<Supervisors> {
+pub fn supervisors(
+    server: &Server,
+    maintenance: Maintenance,
+    host_cores: usize,
+) -> anyhow::Result<Supervisors> {
     Ok(Supervisors {
         maintenance: Supervisor::new(server.health.add("maintenance", true))
             .with(maintenance)
             .with(shed_stalled),
-        compressors: super::compression::supervisors(server)?,
+        compressors: super::compression::supervisors(server, host_cores)?,
         flash: super::flash::supervisors(server)?,
     })
 }

@@ -27,6 +27,8 @@ use crate::time::simulated::{self, elapsed};
 /// Steps in a row in which a worker asks to go on at once, and transfers nothing.
 const MAX_FUTILE_STEPS: u32 = 1000;
 
+const HOST_CORES: usize = 4;
+
 pub trait Actor {
     /// When it next wants a step.
     fn due(&self) -> Duration;
@@ -125,7 +127,7 @@ impl Machine {
             };
             snapshot::load(store, store.clock.now(), options, file).unwrap();
         }
-        let tasks = supervisors(&server, maintenance).unwrap();
+        let tasks = supervisors(&server, maintenance, HOST_CORES).unwrap();
         let tasks = [tasks.maintenance].into_iter().chain(tasks.compressors).chain(tasks.flash);
         let workers: Vec<_> = (0..server.config.flags.threads)
             .map(|_| Rc::new(RefCell::new(WorkerThread::new(&server, &self.drives))))

@@ -12,6 +12,7 @@ use super::codebook::Codebook;
 use super::codec::{Effort, Encoder};
 use super::format::{Encoding, MIN_SAVING, Progress};
 use crate::store::items::backlog::Queue;
+use crate::store::shard::Shard;
 use crate::store::{Blocked, Event, Key, MAX_INLINE_VALUE, StoreHandle};
 
 /// Plain bytes in one batch of requests: about a third of a millisecond.
@@ -38,12 +39,23 @@ impl Assist {
     }
 }
 
+fn is_behind(shard: &Shard) -> bool {
+    shard.items.backlog.plain_bytes() > shard.allowance.bytes() / BACKLOG_SHARE
+}
+
 impl StoreHandle<'_> {
     /// Makes room for a value of `len` bytes under the key, as far as compression can.
     #[inline(always)]
     pub(in crate::store) fn compress_for(&mut self, key: Key, len: usize) -> Result<(), Blocked> {
         let has_encoders = self.store().compression.has_encoders.load(Relaxed);
         if has_encoders || self.writes.assist.unfinished.is_some() { self.assist(key, len) } else { Ok(()) }
+    }
+
+    /// Whether the writes to come will compress, and so free what would now be evicted from the oldest shard.
+    pub(in crate::store) fn will_compress(&mut self) -> bool {
+        let store = self.store();
+        store.compression.has_encoders.load(Relaxed)
+            && store.budget.oldest_shard(None).is_some_and(|number| is_behind(self.locks.shard(number)))
     }
 
     #[inline(never)]
@@ -83,14 +95,16 @@ impl StoreHandle<'_> {
         len: usize,
         max_len: usize,
     ) -> Option<(Candidate, &'c Arc<Encoder>)> {
-        let (store, max_len) = (self.store(), max_len.min(self.writes.spare_buffer).max(MAX_INLINE_VALUE));
+        // Uploads may have left the buffer budget nothing to spare, but each can then buffer about its own length again.
+        let (store, max_buffer) = (self.store(), self.writes.spare_buffer.max(2 * len));
+        let max_len = if len > MAX_INLINE_VALUE { max_len.min(max_buffer) } else { MAX_INLINE_VALUE };
         let (shards, queues): (_, &[_]) = match len {
             ..=MAX_INLINE_VALUE => (1, &[Queue::Small]),
             _ => (MAX_SHARDS.min(store.shards()), &[Queue::Large, Queue::Small]),
         };
         (0..shards).find_map(|offset| {
             let shard = self.locks.shard((store.shard_of(key.hash) + offset) % store.shards());
-            if shard.items.backlog.plain_bytes() <= shard.allowance.bytes() / BACKLOG_SHARE {
+            if !is_behind(shard) {
                 return None;
             }
             queues.iter().flat_map(|&queue| [queue; MAX_VISITS]).find_map(|queue| {

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use super::candidate::Visit;
 use super::codebook::Codebook;
 use super::codec::{Effort, Encoder};
+use super::families::Families;
 use super::{BACKLOG_SHARE, Compression, MIN_FULLNESS, WorkingMemory, format, trainer};
 use crate::family::KeyPatterns;
 use crate::store::items::backlog::Queue;
@@ -29,8 +30,10 @@ const TRAINING_LEAD: Duration = Duration::from_secs(1);
 /// each that is written, and the second number at each step.
 const REVIEW_RATE: usize = 4;
 const MIN_REVIEW: usize = 16 << 10;
-/// One that makes no step for this long is no longer waited for.
+/// One that makes no step for this long is no longer waited for. The least CPU budget adds the second number of times
+/// its last step.
 const MAX_SILENCE: Seconds = 5;
+const MAX_DEBT: u32 = 100;
 const VISITS_PER_LOCK: usize = 16;
 const MAX_VISITS: usize = 4096;
 const PLAIN: &[Queue] = &[Queue::Large, Queue::Small];
@@ -114,17 +117,25 @@ impl Compressor {
 
     /// Returns how long to pause before the next step.
     pub fn step(&mut self, store: &Store, now: Seconds) -> Duration {
-        let (compression, started, fullness) = (&store.compression, time::now(), store.fullness());
+        let started = time::now();
+        let (pause, may_gain) = self.work(store, now, started);
+        let until = now + MAX_SILENCE + (time::since(started) * MAX_DEBT).as_secs() as Seconds;
+        self.compression.expects_gain_until.store(if may_gain { until } else { 0 }, Relaxed);
+        pause
+    }
+
+    /// Also returns whether the values may compress, for all that is known.
+    fn work(&mut self, store: &Store, now: Seconds, started: Instant) -> (Duration, bool) {
+        let (compression, fullness) = (&store.compression, store.fullness());
         let (earlier, then) = std::mem::replace(&mut self.last_fullness, (fullness, started));
         let codebook = compression.refresh(&self.excluded, now);
         if fullness < MIN_FULLNESS {
-            compression.expects_gain_until.store(now + MAX_SILENCE, Relaxed);
             self.memory.set(0);
             let growth = (fullness - earlier) * TRAINING_LEAD.div_duration_f32((started - then).max(PAUSE));
             if fullness + growth < 1.0 {
-                return store.clock.until_next(IDLE_PAUSE);
+                return (store.clock.until_next(IDLE_PAUSE), true);
             }
-            return if self.train(store, now) { Duration::ZERO } else { PAUSE };
+            return (if self.train(store, now) { Duration::ZERO } else { PAUSE }, true);
         }
 
         let (waiting, mut batch) = (self.survey(store), Batch::default());
@@ -141,7 +152,6 @@ impl Compressor {
         let (has_more, search_time) = (batch.is_full(store), time::since(started));
         let has_trained = self.learn_from(store, &batch, now);
         let may_gain = compression.families.lock().may_gain();
-        compression.expects_gain_until.store(if may_gain { now + MAX_SILENCE } else { 0 }, Relaxed);
         self.memory.set(if may_gain { Encoder::MEMORY + max_bytes } else { 0 });
 
         batch.visits.retain(|visit| visit.candidate.is_some());
@@ -150,13 +160,14 @@ impl Compressor {
             compress(store, of_family, effort, now);
         }
         let has_learned = has_trained || !Arc::ptr_eq(&codebook, &compression.codebook.load());
-        match (may_gain, has_more || has_learned) {
+        let pause = match (may_gain, has_more || has_learned) {
             (false, _) => IDLE_PAUSE.max(search_time * BACKOFF),
             (true, true) => Duration::ZERO,
             // Each batch indexes its dictionaries anew, so few large ones cost less.
             (true, false) if effort == Effort::Thorough => IDLE_PAUSE,
             (true, false) => PAUSE,
-        }
+        };
+        (pause, may_gain)
     }
 
     /// Trains one family, if any needs it, and compresses nothing. Returns whether it did.
@@ -222,9 +233,12 @@ impl Compressor {
 }
 
 impl Drop for Compressor {
-    /// Nothing may wait for a compressor that has gone.
+    /// Nothing may wait for a compressor that has gone, and no other may come to free the dictionaries.
     fn drop(&mut self) {
         self.compression.expects_gain_until.store(0, Relaxed);
+        let families = &mut *self.compression.families.lock();
+        *families = Families::default();
+        self.compression.publish(families);
     }
 }
 

@@ -82,6 +82,14 @@ impl Savings {
     pub fn bytes(&self) -> usize {
         self.plain_bytes.saturating_sub(self.stored_bytes)
     }
+
+    /// What further plain values could save at best, to judge by these if they are a fair sample.
+    pub fn most_saved_of(&self, plain_bytes: usize) -> usize {
+        let is_fair = self.plain_bytes > plain_bytes / 16;
+        let stored_share =
+            if is_fair { 0.75 * self.stored_bytes as f64 / self.plain_bytes as f64 } else { 0.1 };
+        (plain_bytes as f64 * (1.0 - stored_share)) as usize
+    }
 }
 
 impl std::ops::AddAssign for Savings {

@@ -70,6 +70,7 @@ fn read(store: &Store, now: Seconds, options: &LoadOptions, file: impl Read) -> 
         now,
         downtime: Clock::unix_now().saturating_sub(summary.saved_at),
         has_saved_states: summary.policy == options.policy,
+        may_overflow: !has_fitted,
         leaves_room_to_policy: if store.evicts {
             has_fitted || has_stubs
         } else {
@@ -123,8 +124,7 @@ fn restore_items(reader: &mut ItemReader<impl Read>, terms: &Terms, pool: &Pool)
         blocks: Vec::new(),
         parts: vec![Vec::new(); restorers.len()],
     });
-    let mut compressor =
-        (!terms.leaves_room_to_policy).then(|| Compressor::new(store, terms.plain_keys.clone(), 0, 1));
+    let mut compressor = terms.may_overflow.then(|| Compressor::new(store, terms.plain_keys.clone(), 0, 1));
     reader.fill(&mut batch, terms)?;
     while !batch.blocks.is_empty() {
         pool.run(

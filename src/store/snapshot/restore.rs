@@ -27,6 +27,8 @@ pub struct Terms<'a> {
     pub now: Seconds,
     pub downtime: u64,
     pub has_saved_states: bool,
+    /// Whether the items may need more memory than there is, so that it pays to compress them.
+    pub may_overflow: bool,
     /// Otherwise the first items are dropped as later ones need their room.
     pub leaves_room_to_policy: bool,
     pub dictionaries: Vec<Arc<Dictionary>>,
@@ -133,8 +135,11 @@ impl Restorer {
         key: Key,
         content: Content,
     ) {
+        let len = content.bytes().len();
+        // No client waits, so it compresses well ahead of its need.
+        while terms.may_overflow && handle.compress_for(key, len + MAX_INLINE_VALUE).is_err() {}
         if !terms.leaves_room_to_policy {
-            self.make_room(handle, key, content.bytes().len());
+            self.drop_oldest(handle, key, len);
             self.restored.push_back(key.hash);
         }
         let saved_state = terms.has_saved_states.then_some(head.saved_state);
@@ -142,9 +147,7 @@ impl Restorer {
     }
 
     /// The new policy may not know the old one's order, so it is not asked for victims.
-    fn make_room(&mut self, handle: &mut StoreHandle, key: Key, len: usize) {
-        // No client waits, so it compresses well ahead of its need.
-        while handle.compress_for(key, len + MAX_INLINE_VALUE).is_err() {}
+    fn drop_oldest(&mut self, handle: &mut StoreHandle, key: Key, len: usize) {
         while !handle.locks.shard_of(key).reserve(len)
             && let Some(hash) = self.restored.pop_front()
         {

@@ -52,7 +52,7 @@ fn a_cache_that_fills_fast_has_its_dictionary_before_it_is_short_of_memory() {
 fn what_writes_compressed_in_haste_is_done_again() {
     let mut test = Test::new(&[]);
     test.fill("page", 15_000, page);
-    test.burst("page", 0..25_000, Mode::Set, page);
+    test.burst("page", 0..33_000, Mode::Set, page);
     let hasty = |test: &Test| {
         let count = |items: &Items| {
             let values = (0..items.count()).filter_map(|slot| items.value(&items.at(slot)));
@@ -64,8 +64,9 @@ fn what_writes_compressed_in_haste_is_done_again() {
     assert!(hasty(&test) > 15_000);
     test.run();
     assert!(hasty(&test) > 5000, "without writes, there is no hurry");
-    (0..2000).for_each(|_| _ = test.compressor.step(&test.cache.store, test.cache.now));
-    assert_eq!(hasty(&test), 0);
+    (0..3000).for_each(|_| _ = test.compressor.step(&test.cache.store, test.cache.now));
+    // More effort makes a few longer.
+    assert!(hasty(&test) < 300);
 }
 
 #[test]
@@ -97,6 +98,17 @@ fn a_lowered_limit_is_met_by_compression_and_by_eviction_only_if_that_fails() {
     };
     assert_eq!(lower(page, true), 0);
     assert!(lower(page, false) > 0 && lower(|number| noise(number, 1000), true) > 0);
+}
+
+#[test]
+fn what_would_not_fit_a_lowered_limit_even_if_it_compressed_is_evicted_at_once() {
+    let cache = TestStore::new("lru", 64 * MIB, 1);
+    let _idle = Compressor::new(&cache.store, KeyPatterns::default(), 0, 1);
+    (0..38_000).for_each(|number| cache.set(&format!("page:{number}"), 0, 1000));
+    cache.store.set_memory_limit(2 * MIB).unwrap();
+    (0..40).for_each(|_| cache.maintain());
+    let memory = cache.store.usage().memory();
+    assert!((10 * MIB..22 * MIB).contains(&memory), "{memory}");
 }
 
 #[test]

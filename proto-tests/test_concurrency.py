@@ -101,7 +101,7 @@ def test_a_value_that_is_evicted_while_it_is_sent_arrives_whole(policy):
             assert slow.ask(b"get large") == b"VALUE large 0 %d" % len(value)
             start = slow.reader.read(1000)
             writer.set(b"large", bytes(len(value)))
-            writer.fill(b"other", 400, b"x" * 100_000)
+            writer.fill(b"other", 400, os.urandom(100_000))
             assert server.metrics()["evictions_total"] > 0
             assert start + slow.reader.read(len(value) - 1000) == value
         assert min(run_concurrently(server, lambda _, number: Soaker(server, number).run(150))) > 0

@@ -107,8 +107,10 @@ impl Stay {
             return Ticks::MAX;
         }
         // The excess may be old items that are worth keeping. It then lasts, and must not expose the new ones.
-        let shortened = (f64::from(self.0) * share as f64 / bytes as f64) as Ticks;
-        self.0 = shortened.max((lru_age as f32 * min_stay) as Ticks);
+        // Reads renew items too, so the least stay also falls with the excess.
+        let covered = share as f64 / bytes as f64;
+        let least = f64::from(lru_age) * f64::from(min_stay) * covered * covered;
+        self.0 = (f64::from(self.0) * covered).max(least) as Ticks;
         self.0
     }
 }

@@ -7,7 +7,7 @@ use crate::learn::Runtime;
 use crate::policy::{POLICIES, Settings, Setup};
 use crate::protocol::harness::run_session;
 use crate::store::snapshot::{self, Blocks};
-use crate::store::{Limits, Store};
+use crate::store::{Features, Limits, Store};
 use crate::trace::{Format, Source};
 
 /// A counter that is too long to stay in memory, and does not compress.
@@ -64,8 +64,7 @@ pub fn snapshot(input: &[u8]) {
         1,
         factory,
         Families::inline(RetentionRules::default()),
-        None,
-        None,
+        Features::default(),
     );
     let (mut framed, mut start) = (Vec::new(), 0);
     let mut blocks = Blocks::create(&mut framed).expect("a vector takes any write");

@@ -24,6 +24,10 @@ impl KeyPatterns {
         self.0.is_empty()
     }
 
+    pub fn matches_all(&self) -> bool {
+        self.0.iter().any(|pattern| pattern.pattern() == b"*")
+    }
+
     #[inline]
     pub fn matches(&self, key: &[u8]) -> bool {
         self.0.iter().any(|pattern| pattern.is_match(key))

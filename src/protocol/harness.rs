@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::*;
-use crate::family::{Families, KeyPatterns, RetentionRules};
+use crate::family::{Families, RetentionRules};
 use crate::learn::Runtime;
 use crate::policy::{self, Settings, Setup};
 use crate::store::flash::storage::MemoryStorage;
 use crate::store::flash::{Device, Flash, FlashFile, FlashOptions, FlashTasks};
-use crate::store::{Client, Counters, Limits};
+use crate::store::{Client, Counters, Features, Limits};
 
 struct StubHost;
 
@@ -60,9 +60,9 @@ pub fn run_session(input: &[u8], mut chunk_len: impl FnMut() -> usize) -> Vec<u8
     let setup = Setup { settings: &Settings::default(), shards: 2, runtime: &Runtime::inline() };
     let factory = (policy::find("lru").unwrap().start)(&setup).unwrap();
     let flash = eager_flash();
-    let mut writer = FlashTasks::new(&flash, KeyPatterns::default(), 1).unwrap();
-    let (store, _) =
-        Store::new(LIMITS, 2, factory, Families::inline(RetentionRules::default()), None, Some(flash));
+    let features = Features { flash: Some(Arc::clone(&flash)), ..Features::default() };
+    let (store, _) = Store::new(LIMITS, 2, factory, Families::inline(RetentionRules::default()), features);
+    let mut writer = FlashTasks::new(&store, &flash, 1).unwrap();
     let (mut session, mut output, counters) =
         (Session::new(Protocol::Auto, false), Output::default(), Counters::default());
     let (mut lookahead, mut client) = (Lookahead::default(), Client::default());

@@ -49,7 +49,7 @@ use crate::insight::{Curve, Insight};
 use crate::learn::Runtime;
 use crate::memory;
 use crate::store::flash::Flash;
-use crate::store::{Maintenance, Store, Usage};
+use crate::store::{Features, Maintenance, Store, Usage};
 use background::HealthReport;
 use counters::WorkerCounters;
 use eviction::ActivePolicy;
@@ -140,8 +140,12 @@ impl Server {
             runtime(FAMILIES_CPU).named("families"),
             RetentionRules::new(&flags.keep, &flags.refillable)?,
         )?;
-        let (store, maintenance) =
-            Store::new(config.limits(), shards, factory, families, listener.as_ref(), flash.clone());
+        let features = Features {
+            listener: listener.as_ref(),
+            flash: flash.clone(),
+            plain_keys: config.uncompressed_keys()?,
+        };
+        let (store, maintenance) = Store::new(config.limits(), shards, factory, families, features);
         if let Some(insight) = &insight {
             insight.report().families.follow(&store.families);
         }

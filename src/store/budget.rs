@@ -111,6 +111,28 @@ impl Drop for Loan {
     }
 }
 
+/// Memory that a writer has freed for its own value, and that no other can take. It is free again when this is dropped.
+#[derive(Default)]
+pub struct Reservation {
+    bytes: usize,
+    /// Kept between writes, since all threads would contend for its reference count.
+    budget: Option<Arc<Budget>>,
+}
+
+impl Reservation {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        if let Some(budget) = self.budget.as_ref().filter(|_| self.bytes > 0) {
+            budget.free.fetch_add(self.bytes as isize, Relaxed);
+        }
+    }
+}
+
 /// One shard's part of the [`Budget`].
 pub struct Allowance {
     bytes: usize,
@@ -176,6 +198,17 @@ impl Allowance {
     pub fn set(&mut self, bytes: usize) -> usize {
         self.budget.free.fetch_sub(bytes as isize - self.bytes as isize, Relaxed);
         bytes.saturating_sub(std::mem::replace(&mut self.bytes, bytes))
+    }
+
+    pub fn withdraw(&mut self, bytes: usize, into: &mut Reservation) {
+        let bytes = bytes.min(self.bytes);
+        into.budget.get_or_insert_with(|| Arc::clone(&self.budget));
+        (self.bytes, into.bytes) = (self.bytes - bytes, into.bytes + bytes);
+    }
+
+    #[inline]
+    pub fn absorb(&mut self, reservation: &mut Reservation) {
+        self.bytes += std::mem::take(&mut reservation.bytes);
     }
 
     /// Returns unused bytes to the budget, if they are many.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
-use super::compress::{BACKLOG_SHARE, Savings};
+use super::compress::{Lag, Savings};
 use super::tap::ShardStatus;
 use super::{Seconds, Store, Wakeup};
 use crate::memory::{release_freed_heap, release_idle_pages, restore_huge_page};
@@ -92,10 +92,9 @@ impl Maintenance {
         }
     }
 
-    /// A lowered limit is met by compression first, as far as that could meet it. Writes leave half this backlog, so
-    /// it does not last.
+    /// A lowered limit is met by compression first, as far as that could meet it.
     fn may_evict(&self, store: &Store, now: Seconds) -> bool {
-        let is_behind = self.uncompressed > 2 * store.memory_limit() / BACKLOG_SHARE;
+        let is_behind = Lag::of(self.uncompressed, store.memory_limit()) == Lag::Far;
         let could_fit = store.budget.overdraft() <= self.savings.most_saved_of(self.uncompressed);
         self.unvisited.is_empty() && !(is_behind && could_fit && store.compression.expects_gain(now))
     }

@@ -10,6 +10,7 @@ mod budget;
 mod client;
 mod clock;
 pub mod compress;
+mod cursor;
 mod fill_timer;
 pub mod flash;
 mod handle;
@@ -39,6 +40,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 pub use budget::Loan;
 pub use client::Client;
 pub use clock::{Clock, Expiry, Seconds};
+pub use cursor::Cursor;
 pub use handle::StoreHandle;
 #[cfg(test)]
 pub use items::VISITS;
@@ -46,14 +48,14 @@ pub use maintenance::{Maintenance, release_pages};
 pub use operations::{Blocked, Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, StoreError};
 pub use prefetch::lookahead::Lookahead;
 pub use stats::counters::{Counters, Event, LocalCounter, SlabEvent, Totals};
-pub use stats::inspect::{Cursor, ItemInfo, Polled};
+pub use stats::inspect::{ItemInfo, Polled};
 pub use stats::usage::Usage;
 pub use stats::{tap, watch};
 pub use stored_value::StoredValue;
 pub use value::{MAX_INLINE_VALUE, StoredBytes, Value};
 pub use wakeup::Wakeup;
 
-use crate::family::Families;
+use crate::family::{Families, KeyPatterns};
 use crate::memory::short_key;
 use crate::policy::Factory;
 use budget::Budget;
@@ -100,6 +102,15 @@ impl Limits {
             if self.threads == 1 { 1 } else { 64 * self.threads }.max(self.memory.div_ceil(MAX_SHARD_SIZE));
         wanted.min(self.memory / MIN_SHARD_SIZE.max(4 * self.item_size)).max(1)
     }
+}
+
+/// What a store can do without.
+#[derive(Default)]
+pub struct Features<'a> {
+    pub listener: Option<&'a tap::Listener>,
+    pub flash: Option<Arc<Flash>>,
+    /// Values under these keys are never compressed.
+    pub plain_keys: KeyPatterns,
 }
 
 /// A key with its hash.
@@ -168,13 +179,12 @@ impl Store {
         shards: usize,
         policy: Factory,
         families: Families,
-        listener: Option<&tap::Listener>,
-        flash: Option<Arc<Flash>>,
+        Features { listener, flash, plain_keys }: Features,
     ) -> (Self, Maintenance) {
         let (hasher, policy, budget) =
             (Hasher::default(), Arc::new(policy), Budget::new(limits.memory, shards));
         let (deferred_drop, maintenance) = DeferredDrop::new();
-        let (watchers, compression) = (Arc::<Watchers>::default(), Arc::<Compression>::default());
+        let (watchers, compression) = (Arc::<Watchers>::default(), Arc::new(Compression::new(plain_keys)));
         let shard = |number| {
             let config = shard::ShardConfig {
                 number,

@@ -9,19 +9,15 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::shard::Shard;
-use crate::memory::prefetch_to_write;
+use crate::memory::{OwnLine, prefetch_to_write};
 
 struct Group {
     shards: Box<[Shard]>,
     is_poisoned: bool,
 }
 
-/// Padding against false sharing.
-#[repr(align(128))]
-struct Padded(Mutex<Group>);
-
 pub struct Shards {
-    locks: Box<[Padded]>,
+    locks: Box<[OwnLine<Mutex<Group>>]>,
     count: usize,
     pub resets: AtomicU64,
 }
@@ -83,7 +79,7 @@ impl Shards {
     /// Each shard has its own lock. With one worker, all share one.
     pub fn new(shards: Vec<Shard>, threads: usize) -> Self {
         let (count, locked) =
-            (shards.len(), |shards| Padded(Mutex::new(Group { shards, is_poisoned: false })));
+            (shards.len(), |shards| OwnLine(Mutex::new(Group { shards, is_poisoned: false })));
         let locks = match threads {
             1 => [locked(shards.into())].into(),
             _ => shards.into_iter().map(|shard| locked([shard].into())).collect(),
@@ -99,7 +95,7 @@ impl Shards {
     #[inline]
     pub fn lock_group(&self, number: usize) -> LockedShards<'_> {
         let first = if self.locks.len() == 1 { 0 } else { number };
-        let mut locked = LockedShards { first, group: self.locks[first].0.lock() };
+        let mut locked = LockedShards { first, group: self.locks[first].lock() };
         if locked.group.is_poisoned {
             self.reset(&mut locked.group);
         }

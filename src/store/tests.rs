@@ -32,19 +32,21 @@ fn start(policy: &str, shards: usize) -> (Runtime, Factory) {
 
 impl TestStore {
     pub fn new(policy: &str, memory: usize, shards: usize) -> Self {
+        Self::with_plain_keys(policy, memory, shards, &[])
+    }
+
+    pub fn with_plain_keys(policy: &str, memory: usize, shards: usize, patterns: &[String]) -> Self {
         let item_size = (memory / 4 / shards).min(MIB);
-        Self::with_limits(
-            policy,
-            Limits { memory, item_size, evict: true, cas: true, threads: shards },
-            shards,
-        )
+        let limits = Limits { memory, item_size, evict: true, cas: true, threads: shards };
+        let features = Features { plain_keys: KeyPatterns::new(patterns).unwrap(), ..Features::default() };
+        Self::with_features(policy, limits, shards, features)
     }
 
     pub fn with_limits(policy: &str, limits: Limits, shards: usize) -> Self {
-        Self::with_flash(policy, limits, shards, None)
+        Self::with_features(policy, limits, shards, Features::default())
     }
 
-    pub fn with_flash(policy: &str, limits: Limits, shards: usize, flash: Option<Arc<Flash>>) -> Self {
+    pub fn with_features(policy: &str, limits: Limits, shards: usize, features: Features) -> Self {
         // The seed decides the hash, and so how evenly the keys fall into shards. Each store of a test has its own.
         thread_local!(static STORES: Cell<u64> = const { Cell::new(0) });
         if STORES.get() == 0 {
@@ -55,7 +57,7 @@ impl TestStore {
         fastrand::seed(STORES.replace(STORES.get() + 1));
         let (learner, factory) = start(policy, shards);
         let (store, maintenance) =
-            Store::new(limits, shards, factory, Families::inline(RetentionRules::default()), None, flash);
+            Store::new(limits, shards, factory, Families::inline(RetentionRules::default()), features);
         Self {
             store,
             learner,
@@ -143,8 +145,7 @@ struct Expected {
 pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lossless: bool) {
     let memory = test.store.memory_limit();
     let mut random = fastrand::Rng::with_seed(seed);
-    let (mut compressor, mut compressed) =
-        (compress::Compressor::new(&test.store, Default::default(), 0, 1), 0);
+    let (mut compressor, mut compressed) = (compress::Compressor::new(&test.store, 0, 1), 0);
     let mut hot = compress::HotItems::new(&test.store);
     let mut map: HashMap<Vec<u8>, Expected> = HashMap::new();
     for step in 0..20_000 {
@@ -409,7 +410,7 @@ fn a_policy_that_asks_gets_the_hash_that_a_trace_gives_the_key() {
     let factory: Factory = Box::new(move |_| Box::new(Recorder(sender.clone())));
     let limits = Limits { memory: 4 * MIB, item_size: MIB, evict: true, cas: true, threads: 1 };
     let (store, maintenance) =
-        Store::new(limits, 1, factory, Families::inline(RetentionRules::default()), None, None);
+        Store::new(limits, 1, factory, Families::inline(RetentionRules::default()), Features::default());
     let test = TestStore { store, maintenance: maintenance.into(), ..TestStore::new("lru", 4 * MIB, 1) };
     (0..2).for_each(|_| test.set("user:7", 0, 10));
     assert_eq!(hashes.try_iter().collect::<Vec<_>>(), [xxhash_rust::xxh3::xxh3_64(b"user:7"); 2]);

@@ -10,27 +10,25 @@ use crate::store::Store;
 use crate::store::compress::{Compressor, HotItems};
 
 /// Must follow any restore, which brings its own dictionaries.
-pub fn supervisors(server: &Server, host_cores: usize) -> anyhow::Result<Vec<Supervisor>> {
-    let (store, plain_keys, cores) =
-        (&server.store, server.config.uncompressed_keys()?, server.config.compress_cpu());
+pub fn supervisors(server: &Server, host_cores: usize) -> Vec<Supervisor> {
+    let (store, cores) = (&server.store, server.config.compress_cpu());
+    if !server.config.compresses() {
+        return Vec::new();
+    }
     // More threads than cores would only take turns from the workers.
     if server.config.flags.compress_cpu.is_some() && cores > host_cores as f64 {
         tracing::warn!("compress-cpu is {cores}, but there are only {host_cores} cores");
     }
     let cores = cores.min(host_cores as f64);
-    let count = if server.config.compresses() { cores.ceil() as usize } else { 0 };
+    let count = cores.ceil() as usize;
     let supervisor = |number: usize| {
         let name = if number == 0 { "compressor".into() } else { format!("compressor-{number}") };
-        let mut supervisor = Supervisor::new(server.health.add(&name, false)).with(Compressor::new(
-            store,
-            plain_keys.clone(),
-            number,
-            count,
-        ));
+        let mut supervisor =
+            Supervisor::new(server.health.add(&name, false)).with(Compressor::new(store, number, count));
         supervisor.cpu_budget = Some(cores / count as f64);
         if number == 0 { supervisor.with(HotItems::new(store)) } else { supervisor }
     };
-    Ok((0..count).map(supervisor).collect())
+    (0..count).map(supervisor).collect()
 }
 
 fn counting_cpu_time(store: &Store, step: impl FnOnce() -> Duration) -> Duration {

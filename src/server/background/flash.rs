@@ -15,7 +15,7 @@ const ENDED_PAUSE: Duration = Duration::from_secs(3600);
 pub fn supervisors(server: &Server) -> anyhow::Result<Vec<Supervisor>> {
     let store = &server.store;
     let Some(flash) = &store.flash else { return Ok(Vec::new()) };
-    let mut tasks = FlashTasks::new(flash, server.config.uncompressed_keys()?, store.clock.now())?;
+    let mut tasks = FlashTasks::new(store, flash, store.clock.now())?;
     tasks.decompress_restored(store);
     let mut supervisors = one_each(server, "flash-writer", tasks.writers);
     let mut reclaimers = one_each(server, "flash-reclaimer", tasks.reclaimers).into_iter();

@@ -25,7 +25,7 @@ pub fn supervisors(
         maintenance: Supervisor::new(server.health.add("maintenance", true))
             .with(maintenance)
             .with(shed_stalled),
-        compressors: super::compression::supervisors(server, host_cores)?,
+        compressors: super::compression::supervisors(server, host_cores),
         flash: super::flash::supervisors(server)?,
     })
 }

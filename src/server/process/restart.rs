@@ -10,7 +10,7 @@ use crate::store::snapshot::{self, LoadOptions, Loaded, MemoryFile, SaveOptions,
 pub fn restore(server: &Server, file: &MemoryFile) -> anyhow::Result<()> {
     let (eviction, started) = (server.eviction.load(), Instant::now());
     let (policy, threads) = (eviction.policy.name, server.config.flags.threads);
-    let options = LoadOptions { policy, plain_keys: server.config.uncompressed_keys()?, threads };
+    let options = LoadOptions { policy, threads };
     let load = |opened| snapshot::load(&server.store, server.store.clock.now(), options, opened);
     if let Some(Loaded { learned, saved, restored }) = file.consume(load)? {
         eviction.import_model(&learned.policy, &learned.model);

@@ -21,7 +21,7 @@ use crate::server::net::Uring;
 use crate::server::worker::{Connection, ConnectionPermit, Worker};
 use crate::server::{Secrets, Server};
 use crate::store::flash::{Device, Flash};
-use crate::store::snapshot::{self, LoadOptions, SaveOptions};
+use crate::store::snapshot::{self, SaveOptions};
 use crate::time::simulated::{self, elapsed};
 
 /// Steps in a row in which a worker asks to go on at once, and transfers nothing.
@@ -121,11 +121,7 @@ impl Machine {
             Server::assemble(config, Secrets::default(), self.shards, flash, |_| Runtime::inline()).unwrap();
         if let Some(file) = saved {
             let (store, config) = (&server.store, &server.config);
-            let options = LoadOptions {
-                plain_keys: config.uncompressed_keys().unwrap(),
-                ..config.flags.policy[..].into()
-            };
-            snapshot::load(store, store.clock.now(), options, file).unwrap();
+            snapshot::load(store, store.clock.now(), config.flags.policy[..].into(), file).unwrap();
         }
         let tasks = supervisors(&server, maintenance, HOST_CORES).unwrap();
         let tasks = [tasks.maintenance].into_iter().chain(tasks.compressors).chain(tasks.flash);

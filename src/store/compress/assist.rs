@@ -6,41 +6,73 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::BACKLOG_SHARE;
 use super::candidate::Candidate;
 use super::codebook::Codebook;
 use super::codec::{Effort, Encoder};
 use super::format::{Encoding, MIN_SAVING, Progress};
+use super::{Lag, Seconds};
+use crate::store::budget::Reservation;
 use crate::store::items::backlog::Queue;
 use crate::store::shard::Shard;
 use crate::store::{Blocked, Event, Key, MAX_INLINE_VALUE, StoreHandle};
 
 /// Plain bytes in one batch of requests: about a third of a millisecond.
 const BYTES_PER_TURN: usize = 64 << 10;
-/// Items that are looked at in a shard, for one to compress.
+/// Items that are looked at in a queue, and shards that are looked in, for one value to compress.
 const MAX_VISITS: usize = 8;
-/// A shard holds few large values, so a large write looks in this many.
 const MAX_SHARDS: usize = 8;
+/// For this long after a write has found its shard far behind, others look beyond their own.
+const SEARCH_SECONDS: Seconds = 2;
 
 /// What one connection has done for the write that it is about to make.
 #[derive(Default)]
 pub struct Assist {
-    /// The plain length of the values that it has taken.
-    taken: usize,
-    /// A value of several blocks that is partly encoded.
-    unfinished: Option<Box<(Candidate, Encoding, Arc<Encoder>)>>,
+    /// What it has freed.
+    room: Reservation,
+    /// The plain length of the values that it has taken, and that freed nothing.
+    wasted: usize,
+    unfinished: Option<Box<Unfinished>>,
+}
+
+/// A value whose encoding goes on in the next turn.
+struct Unfinished {
+    candidate: Candidate,
+    encoding: Encoding,
+    encoder: Arc<Encoder>,
 }
 
 impl Assist {
     /// The most that it buffers.
     #[inline]
     pub fn memory(&self) -> usize {
-        self.unfinished.as_ref().map_or(0, |unfinished| unfinished.0.value.bytes.value().len())
+        self.unfinished.as_ref().map_or(0, |unfinished| unfinished.candidate.value.bytes.value().len())
     }
 }
 
-fn is_behind(shard: &Shard) -> bool {
-    shard.items.backlog.plain_bytes() > shard.allowance.bytes() / BACKLOG_SHARE
+/// Where a write may look for values to compress.
+struct Search {
+    queues: &'static [Queue],
+    max_len: usize,
+    /// From its own on.
+    shards: usize,
+}
+
+impl Search {
+    fn lag(&self, shard: &Shard) -> Lag {
+        let backlog = self.queues.iter().map(|&queue| shard.items.backlog.bytes(queue));
+        Lag::of(backlog.sum(), shard.allowance.bytes())
+    }
+
+    fn take<'c>(&self, shard: &mut Shard, codebook: &'c Codebook) -> Option<(Candidate, &'c Arc<Encoder>)> {
+        if self.lag(shard) == Lag::None {
+            return None;
+        }
+        self.queues.iter().flat_map(|&queue| [queue; MAX_VISITS]).find_map(|queue| {
+            let backlog = &mut shard.items.backlog;
+            let slot = backlog.take_newest(queue).or_else(|| backlog.next_in_turn(queue))?;
+            codebook.visit(shard, slot, self.max_len, Effort::Quick)?.candidate
+        })
+    }
 }
 
 impl StoreHandle<'_> {
@@ -55,64 +87,57 @@ impl StoreHandle<'_> {
     pub(in crate::store) fn will_compress(&mut self) -> bool {
         let store = self.store();
         store.compression.has_encoders.load(Relaxed)
-            && store.budget.oldest_shard(None).is_some_and(|number| is_behind(self.locks.shard(number)))
+            && store.budget.oldest_shard(None).is_some_and(|number| {
+                let shard = self.locks.shard(number);
+                Lag::of(shard.items.backlog.plain_bytes(), shard.allowance.bytes()) > Lag::None
+            })
     }
 
     #[inline(never)]
     fn assist(&mut self, key: Key, len: usize) -> Result<(), Blocked> {
-        // Enough even if each value saves the least that any does.
-        let max_taken = MIN_SAVING * (key.bytes.len() + len);
         if let Some(unfinished) = self.writes.assist.unfinished.take() {
-            let (candidate, encoding, encoder) = *unfinished;
-            self.encode(candidate, encoding, &encoder)?;
+            self.encode(unfinished.candidate, unfinished.encoding, &unfinished.encoder)?;
         }
-        while self.writes.assist.taken < max_taken
-            && self.lacks_room(key, len)
-            && let Some(codebook) = self.store().compression.codebook()
-            && let Some((candidate, encoder)) = self.take_candidate(&codebook, key, len, max_taken)
+        // A large write also leaves some room for the small ones that follow, since those compress no large value.
+        let (wanted, max_wasted) = (2 * len, MIN_SAVING * (key.bytes.len() + len));
+        let (store, search) = (self.store(), self.search_for(key, len));
+        let own = store.shard_of(key.hash);
+        while search.shards > 0
+            && self.writes.assist.wasted < max_wasted
+            && !self.locks.shard_of(key).reserve(wanted, self.writes.assist.room.bytes())
+            && let Some(codebook) = store.compression.codebook()
+            && let Some((candidate, encoder)) = (own..own + search.shards)
+                .find_map(|number| search.take(self.locks.shard(number % store.shards()), &codebook))
         {
-            let plain_len = candidate.value.bytes.value().len();
-            self.writes.assist.taken += plain_len;
-            self.encode(candidate, Encoding::new(plain_len, encoder), encoder)?;
+            let encoding = Encoding::new(candidate.value.bytes.value().len(), encoder);
+            self.encode(candidate, encoding, encoder)?;
         }
-        self.writes.assist.taken = 0;
+        self.writes.assist.wasted = 0;
+        // The shard stays locked for the write.
+        self.locks.shard_of(key).allowance.absorb(&mut self.writes.assist.room);
         Ok(())
     }
 
-    /// Any room that it finds stays with the key's shard. A large write also leaves some for the small ones that
-    /// follow, since those do not compress large values.
-    fn lacks_room(&mut self, key: Key, len: usize) -> bool {
-        let shard = self.locks.shard_of(key);
-        (len > MAX_INLINE_VALUE
-            || shard.items.backlog.bytes(Queue::Small) > shard.allowance.bytes() / BACKLOG_SHARE)
-            && !shard.reserve(2 * len)
-    }
-
-    fn take_candidate<'c>(
-        &mut self,
-        codebook: &'c Codebook,
-        key: Key,
-        len: usize,
-        max_len: usize,
-    ) -> Option<(Candidate, &'c Arc<Encoder>)> {
-        // Uploads may have left the buffer budget nothing to spare, but each can then buffer about its own length again.
-        let (store, max_buffer) = (self.store(), self.writes.spare_buffer.max(2 * len));
-        let max_len = if len > MAX_INLINE_VALUE { max_len.min(max_buffer) } else { MAX_INLINE_VALUE };
-        let (shards, queues): (_, &[_]) = match len {
-            ..=MAX_INLINE_VALUE => (1, &[Queue::Small]),
-            _ => (MAX_SHARDS.min(store.shards()), &[Queue::Large, Queue::Small]),
-        };
-        (0..shards).find_map(|offset| {
-            let shard = self.locks.shard((store.shard_of(key.hash) + offset) % store.shards());
-            if !is_behind(shard) {
-                return None;
-            }
-            queues.iter().flat_map(|&queue| [queue; MAX_VISITS]).find_map(|queue| {
-                let backlog = &mut shard.items.backlog;
-                let slot = backlog.take_newest(queue).or_else(|| backlog.next_in_turn(queue))?;
-                codebook.visit(shard, slot, max_len, Effort::Quick)?.candidate
-            })
-        })
+    fn search_for(&mut self, key: Key, len: usize) -> Search {
+        let (store, now) = (self.store(), self.now());
+        let shards = MAX_SHARDS.min(store.shards());
+        if len > MAX_INLINE_VALUE {
+            // Uploads may have left the buffer budget nothing to spare, but each can then buffer about its own
+            // length again.
+            let max_len = (MIN_SAVING * len).min(self.writes.spare_buffer.max(2 * len));
+            return Search { queues: &[Queue::Large, Queue::Small], max_len, shards };
+        }
+        // Most writes to a full cache have nothing to compress, and must not lock other shards to learn that.
+        let search = Search { queues: &[Queue::Small], max_len: MAX_INLINE_VALUE, shards };
+        let (lag, search_until) = (search.lag(self.locks.shard_of(key)), &store.compression.search_until);
+        if lag == Lag::Far && search_until.load(Relaxed) < now + SEARCH_SECONDS {
+            search_until.store(now + SEARCH_SECONDS, Relaxed);
+        }
+        if now < search_until.load(Relaxed) {
+            search
+        } else {
+            Search { shards: usize::from(lag > Lag::None), ..search }
+        }
     }
 
     fn encode(
@@ -121,23 +146,30 @@ impl StoreHandle<'_> {
         mut encoding: Encoding,
         encoder: &Arc<Encoder>,
     ) -> Result<(), Blocked> {
+        let (store, plain) = (self.store(), candidate.value.bytes.value());
         self.unlock();
-        while self.encoded_bytes < BYTES_PER_TURN {
-            self.encoded_bytes += encoding.next_len();
-            match encoding.step(candidate.value.bytes.value(), encoder) {
-                Progress::Partial(rest) => encoding = rest,
-                Progress::Incompressible => return Ok(()),
-                Progress::Done(encoded) => {
-                    let store = self.store();
-                    let shard = self.locks.shard(candidate.shard(store));
-                    let is_replaced = candidate.replace(store, shard, &encoded, &encoder.dictionary);
-                    self.counters.add(Event::CompressedInline, is_replaced.into());
-                    return Ok(());
-                }
+        let encoded = loop {
+            if self.encoded_bytes >= BYTES_PER_TURN {
+                self.writes.assist.unfinished =
+                    Some(Box::new(Unfinished { candidate, encoding, encoder: Arc::clone(encoder) }));
+                self.encoded_bytes = 0;
+                return Err(Blocked::Yield);
             }
+            self.encoded_bytes += encoding.next_len();
+            match encoding.step(plain, encoder) {
+                Progress::Partial(rest) => encoding = rest,
+                Progress::Incompressible => break None,
+                Progress::Done(encoded) => break Some(encoded),
+            }
+        };
+        let shard = self.locks.shard(candidate.shard(store));
+        match encoded.and_then(|encoded| candidate.replace(store, shard, &encoded, &encoder.dictionary)) {
+            Some(freed) => {
+                shard.allowance.withdraw(freed, &mut self.writes.assist.room);
+                self.counters.count(Event::CompressedInline);
+            }
+            None => self.writes.assist.wasted += plain.len(),
         }
-        self.writes.assist.unfinished = Some(Box::new((candidate, encoding, Arc::clone(encoder))));
-        self.encoded_bytes = 0;
-        Err(Blocked::Yield)
+        Ok(())
     }
 }

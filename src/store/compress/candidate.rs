@@ -40,7 +40,7 @@ impl Codebook {
             value.plain_len >= MIN_COMPRESSED_LEN
                 && found.expiry.seconds_left(items.now).is_none_or(|seconds| seconds > 1)
                 && !shard.hot_keys.contains(hash)
-                && !self.excluded.matches(&key)
+                && !shard.compression().plain_keys.matches(&key)
         });
         let Some(value) = value else {
             shard.items.dequeue(slot);
@@ -80,17 +80,18 @@ impl Candidate {
         store.shard_of(self.hash)
     }
 
-    /// Does nothing if the item has changed since it was taken. Returns whether it replaced the value.
+    /// Does nothing if the item has changed since it was taken. Returns the memory that it has freed, which stays
+    /// in the shard's allowance.
     pub fn replace(
         &self,
         store: &Store,
         shard: &mut Shard,
         encoded: &OwnedValue,
         dictionary: &Arc<Dictionary>,
-    ) -> bool {
+    ) -> Option<usize> {
         // Values from before a drift do better with their old dictionary.
-        encoded.value().len() <= self.value.bytes.value().len()
-            && store.compression.generation.load(Relaxed) == self.generation
-            && shard.recode(self.hash, &self.value, Content::Compressed(encoded.value(), dictionary))
+        let is_better = encoded.value().len() <= self.value.bytes.value().len();
+        (is_better && store.compression.generation.load(Relaxed) == self.generation)
+            .then(|| shard.recode(self.hash, &self.value, Content::Compressed(encoded.value(), dictionary)))?
     }
 }

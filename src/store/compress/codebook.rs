@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::codec::Encoder;
-use crate::family::{FamilyId, KeyPatterns};
+use crate::family::FamilyId;
 
 #[derive(Clone)]
 pub enum Treatment {
@@ -18,7 +18,6 @@ pub enum Treatment {
 pub struct Codebook {
     /// That of the values which it was learned from.
     pub generation: u64,
-    pub excluded: KeyPatterns,
     /// A family is missing until its first training, or until it is found too rare for one.
     pub families: HashMap<FamilyId, Treatment>,
 }

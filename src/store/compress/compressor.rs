@@ -12,7 +12,6 @@ use super::codebook::Codebook;
 use super::codec::{Effort, Encoder};
 use super::families::Families;
 use super::{BACKLOG_SHARE, Compression, MIN_FULLNESS, WorkingMemory, format, trainer};
-use crate::family::KeyPatterns;
 use crate::store::items::backlog::Queue;
 use crate::store::{Seconds, Store};
 use crate::time;
@@ -40,7 +39,6 @@ const PLAIN: &[Queue] = &[Queue::Large, Queue::Small];
 
 pub struct Compressor {
     compression: Arc<Compression>,
-    excluded: KeyPatterns,
     /// Its own shards, and the rest of the current pass over them.
     shards: StepBy<Range<usize>>,
     unvisited: StepBy<Range<usize>>,
@@ -96,12 +94,11 @@ impl<'a> Batch<'a> {
 
 impl Compressor {
     /// `count` compressors divide the shards. They share them if there are fewer shards than that.
-    pub fn new(store: &Store, excluded: KeyPatterns, number: usize, count: usize) -> Self {
+    pub fn new(store: &Store, number: usize, count: usize) -> Self {
         store.compression.expects_gain_until.store(store.clock.now() + MAX_SILENCE, Relaxed);
         let shards = (number % store.shards()..store.shards()).step_by(count);
         Self {
             compression: Arc::clone(&store.compression),
-            excluded,
             unvisited: shards.clone(),
             shards,
             last_fullness: (store.fullness(), time::now()),
@@ -128,7 +125,7 @@ impl Compressor {
     fn work(&mut self, store: &Store, now: Seconds, started: Instant) -> (Duration, bool) {
         let (compression, fullness) = (&store.compression, store.fullness());
         let (earlier, then) = std::mem::replace(&mut self.last_fullness, (fullness, started));
-        let codebook = compression.refresh(&self.excluded, now);
+        let codebook = compression.refresh(now);
         if fullness < MIN_FULLNESS {
             self.memory.set(0);
             let growth = (fullness - earlier) * TRAINING_LEAD.div_duration_f32((started - then).max(PAUSE));
@@ -172,7 +169,7 @@ impl Compressor {
 
     /// Trains one family, if any needs it, and compresses nothing. Returns whether it did.
     pub fn train(&mut self, store: &Store, now: Seconds) -> bool {
-        let (codebook, mut batch) = (store.compression.refresh(&self.excluded, now), Batch::default());
+        let (codebook, mut batch) = (store.compression.refresh(now), Batch::default());
         let (count, effort) = (self.survey(store).plain, Effort::Quick);
         self.gather(
             store,
@@ -184,7 +181,7 @@ impl Compressor {
 
     fn learn_from(&self, store: &Store, batch: &Batch, now: Seconds) -> bool {
         store.compression.record_seen(batch.visits.iter().map(|visit| (visit.family, visit.plain_len)), now);
-        trainer::train_next(store, &self.excluded, now)
+        trainer::train_next(store, now)
     }
 
     fn survey(&self, store: &Store) -> Waiting {
@@ -259,6 +256,7 @@ fn compress(store: &Store, visits: &[Visit], effort: Effort, now: Seconds) {
         if let Some(encoded) = encoded {
             let shard = &mut store.shards.lock(candidate.shard(store));
             candidate.replace(store, shard, &encoded, &encoder.dictionary);
+            shard.trim();
         }
         time::yield_now();
     }

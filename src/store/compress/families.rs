@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::codebook::{Codebook, Treatment};
 use super::codec::{Effort, Encoder};
 use super::{Compression, Dictionary};
-use crate::family::{FamilyId, KeyPatterns};
+use crate::family::FamilyId;
 use crate::store::Seconds;
 
 /// A family must have brought this much since its last training, so that a rare one costs none.
@@ -95,7 +95,6 @@ impl Family {
 pub struct Families {
     /// That of the values which they were learned from. `None` until a compressor's first step.
     pub generation: Option<u64>,
-    excluded: KeyPatterns,
     by_id: BTreeMap<FamilyId, Family>,
 }
 
@@ -116,24 +115,20 @@ impl Families {
 
     pub fn codebook(&self) -> Codebook {
         let known = self.by_id.iter().filter_map(|(&id, family)| Some((id, family.treatment.clone()?)));
-        Codebook {
-            generation: self.generation.unwrap_or_default(),
-            excluded: self.excluded.clone(),
-            families: known.collect(),
-        }
+        Codebook { generation: self.generation.unwrap_or_default(), families: known.collect() }
     }
 }
 
 impl Compression {
     /// Forgets the families that are idle, or all after a flush. Returns the codebook.
-    pub(super) fn refresh(&self, excluded: &KeyPatterns, now: Seconds) -> Arc<Codebook> {
+    pub(super) fn refresh(&self, now: Seconds) -> Arc<Codebook> {
         let (mut families, generation) = (self.families.lock(), self.generation.load(Relaxed));
         let before = (families.generation, families.by_id.len());
         if families.generation != Some(generation) {
             // After a flush, those that are still alive are on their way out.
             let restored = self.dictionaries.alive().into_iter().filter(|_| generation == 0);
             let by_id = restored.map(|used| (used.family, Family::restored(used, now))).collect();
-            *families = Families { generation: Some(generation), excluded: excluded.clone(), by_id };
+            *families = Families { generation: Some(generation), by_id };
         }
         families.by_id.retain(|_, family| now < family.last_seen + MAX_IDLE);
         if (families.generation, families.by_id.len()) != before {

@@ -129,7 +129,9 @@ impl HotItems {
         drop(shard);
         let plain = old.to_plain();
         let shard = &mut *store.shards.lock(store.shard_of(hash));
-        if shard.recode(hash, &old, Content::Plain(plain.value())) && shard.hot_keys.hashes.insert(hash) {
+        if shard.recode(hash, &old, Content::Plain(plain.value())).is_some()
+            && shard.hot_keys.hashes.insert(hash)
+        {
             self.items.push_back(HotItem { hash, len, since: now });
             self.bytes += len;
         }

@@ -31,9 +31,9 @@ pub use assist::Assist;
 pub use compressor::Compressor;
 pub use dictionary::{Dictionaries, Dictionary, DictionaryUses, Savings};
 pub use hot::{HotItems, HotKeys};
-pub use quick::QuickEncoder;
 
 use super::{Seconds, Store, Usage};
+use crate::family::KeyPatterns;
 use codebook::Codebook;
 use families::Families;
 
@@ -45,11 +45,33 @@ const MIN_FULLNESS: f32 = 2.0 / 3.0;
 
 /// Plain values in up to one part in this many of the memory are left to the compressors, which do them better.
 /// Beyond that, compression goes before eviction.
-pub const BACKLOG_SHARE: usize = 64;
+const BACKLOG_SHARE: usize = 64;
+
+/// How far the compressors are behind.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lag {
+    None,
+    /// Writes that lack room compress, and so hold the backlog about here.
+    Slight,
+    Far,
+}
+
+impl Lag {
+    /// With a `backlog` of plain values in this much `memory`.
+    pub fn of(backlog: usize, memory: usize) -> Self {
+        match memory / BACKLOG_SHARE {
+            share if backlog > 2 * share => Self::Far,
+            share if backlog > share => Self::Slight,
+            _ => Self::None,
+        }
+    }
+}
 
 /// What the compressors share with each other, the shards and the statistics.
 #[derive(Default)]
 pub struct Compression {
+    /// Values under these are never compressed, nor trained on.
+    pub plain_keys: KeyPatterns,
     pub dictionaries: Dictionaries,
     /// Changes at each flush, which must also drop what was learned from the values.
     pub(super) generation: AtomicU64,
@@ -62,6 +84,8 @@ pub struct Compression {
     training: Mutex<()>,
     /// Until then a compressor counts as running, with values that may compress.
     expects_gain_until: AtomicU32,
+    /// Until then a write whose own shard has nothing to compress looks in others.
+    search_until: AtomicU32,
     has_sampled_reads: AtomicBool,
     /// The sum of the [`WorkingMemory`]s.
     working_memory: Arc<AtomicUsize>,
@@ -69,6 +93,10 @@ pub struct Compression {
 }
 
 impl Compression {
+    pub fn new(plain_keys: KeyPatterns) -> Self {
+        Self { plain_keys, ..Self::default() }
+    }
+
     pub fn memory(&self) -> usize {
         self.dictionaries.memory() + self.codebook.load().memory() + self.working_memory.load(Relaxed)
     }

@@ -4,28 +4,19 @@ use std::sync::Arc;
 
 use super::codebook::Treatment;
 use super::codec::Encoder;
-use super::format;
-use crate::family::{FamilyId, KeyPatterns};
-use crate::store::{DetachedValue, Store};
+use super::{Compression, format};
+use crate::family::FamilyId;
+use crate::store::DetachedValue;
 
-pub struct QuickEncoder {
-    excluded: KeyPatterns,
-}
-
-impl QuickEncoder {
-    pub fn new(excluded: KeyPatterns) -> Self {
-        Self { excluded }
-    }
-
+impl Compression {
     /// Returns the compressed form of each value, where that pays. A value without a family is left as it is.
-    pub fn encode_all<'a>(
+    pub(in crate::store) fn encode_quickly<'a>(
         &self,
-        store: &Store,
         values: impl Iterator<Item = (&'a [u8], Option<FamilyId>, &'a DetachedValue)>,
     ) -> Vec<Option<DetachedValue>> {
-        let codebook = store.compression.codebook();
+        let codebook = self.codebook();
         let encode = |(key, family, value): (&[u8], Option<FamilyId>, &DetachedValue)| {
-            let family = family.filter(|_| !self.excluded.matches(key))?;
+            let family = family.filter(|_| !self.plain_keys.matches(key))?;
             let encoder = match codebook.as_ref().and_then(|codebook| codebook.families.get(&family)) {
                 Some(Treatment::Encode(encoder)) => encoder,
                 Some(Treatment::Incompressible) => return None,

@@ -6,7 +6,7 @@ use super::codebook::Treatment;
 use super::codec::{self, Effort, Encoder};
 use super::dictionary::MAX_DICTIONARY_LEN;
 use super::{Dictionary, MIN_COMPRESSED_LEN, WorkingMemory};
-use crate::family::{FamilyId, KeyPatterns};
+use crate::family::FamilyId;
 use crate::memory::release_freed_heap;
 use crate::policy::Residents;
 use crate::store::{Seconds, Store};
@@ -30,7 +30,7 @@ const MIN_GAIN: f32 = 1.04;
 const DICTIONARY_SHARE: usize = 32;
 
 /// Trains the family that is most due, unless another thread is training. Returns whether it did.
-pub fn train_next(store: &Store, excluded: &KeyPatterns, now: Seconds) -> bool {
+pub fn train_next(store: &Store, now: Seconds) -> bool {
     let compression = &store.compression;
     let Some(_only_training) = compression.training.try_lock() else { return false };
     let families = compression.families.lock();
@@ -39,7 +39,7 @@ pub fn train_next(store: &Store, excluded: &KeyPatterns, now: Seconds) -> bool {
     let max_idle = family.drifted_at.map_or(Seconds::MAX, |drifted_at| now.saturating_sub(drifted_at));
     drop(families);
 
-    let verdict = Trainer::new(store, id, excluded, max_idle).run(&current.dictionary);
+    let verdict = Trainer::new(store, id, max_idle).run(&current.dictionary);
     release_freed_heap();
     let room = MAX_DICTIONARY_LEN.max(store.memory_limit() / DICTIONARY_SHARE);
     let new = match &verdict {
@@ -101,7 +101,6 @@ impl Samples {
 struct Trainer<'a> {
     store: &'a Store,
     family: FamilyId,
-    excluded: &'a KeyPatterns,
     /// Items that have been idle for longer are not sampled.
     max_idle: Seconds,
     /// An item sampled twice would seem to compress, and be held out of a training that has it.
@@ -112,9 +111,9 @@ struct Trainer<'a> {
 }
 
 impl<'a> Trainer<'a> {
-    fn new(store: &'a Store, family: FamilyId, excluded: &'a KeyPatterns, max_idle: Seconds) -> Self {
+    fn new(store: &'a Store, family: FamilyId, max_idle: Seconds) -> Self {
         let (sampled, training, held_out) = Default::default();
-        Self { store, family, excluded, max_idle, sampled, visits: 0, training, held_out }
+        Self { store, family, max_idle, sampled, visits: 0, training, held_out }
     }
 
     fn max_sample_bytes(&self) -> usize {
@@ -166,7 +165,7 @@ impl<'a> Trainer<'a> {
             if let Some(value) = items.value(&found).filter(|value| value.plain_len >= MIN_COMPRESSED_LEN)
                 && found.header.idle_for(items.now) <= self.max_idle
                 && shard.classifier.classify(&key) == self.family
-                && !self.excluded.matches(&key)
+                && !self.store.compression.plain_keys.matches(&key)
                 && self.sampled.insert(items.hash(found.slot))
             {
                 let samples =

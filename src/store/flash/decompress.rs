@@ -7,7 +7,6 @@ use std::time::Duration;
 use super::log::Log;
 use super::sweep::Sweep;
 use super::{Read, Ticket};
-use crate::family::KeyPatterns;
 use crate::store::items::content::Content;
 use crate::store::items::stub::Stub;
 use crate::store::shard::Shard;
@@ -20,7 +19,6 @@ const ROOM_PAUSE: Duration = Duration::from_millis(1);
 
 pub struct Decompressor {
     log: Arc<Log>,
-    plain_keys: KeyPatterns,
     sweep: Sweep,
     /// Found, and yet to be read.
     keys: Vec<Vec<u8>>,
@@ -28,11 +26,10 @@ pub struct Decompressor {
 }
 
 impl Decompressor {
-    /// `None` if every value may be compressed.
-    pub(super) fn new(log: &Arc<Log>, plain_keys: KeyPatterns) -> Option<Self> {
-        (!plain_keys.is_empty()).then(|| Self {
+    /// `None` if there is nothing to look for.
+    pub(super) fn new(store: &Store, log: &Arc<Log>) -> Option<Self> {
+        (!store.compression.plain_keys.is_empty() && store.usage().savings.items > 0).then(|| Self {
             log: Arc::clone(log),
-            plain_keys,
             sweep: Sweep::default(),
             keys: Vec::new(),
             count: 0,
@@ -64,7 +61,8 @@ impl Decompressor {
             |stub| stub.prefix.is_some(),
             |shard, slot| {
                 self.keys.extend(
-                    Some(shard.items.key_at(slot).into_owned()).filter(|key| self.plain_keys.matches(key)),
+                    Some(shard.items.key_at(slot).into_owned())
+                        .filter(|key| store.compression.plain_keys.matches(key)),
                 );
             },
         );

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::log::Log;
 use super::{Decompressor, Flash, IDLE_PAUSE, Reclaimer, Writer};
-use crate::family::KeyPatterns;
 use crate::store::{Seconds, Store};
 use crate::time;
 
@@ -22,13 +21,13 @@ pub struct FlashTasks {
 
 impl FlashTasks {
     /// Must follow any restore. From here on, no earlier snapshot matches the files.
-    pub fn new(flash: &Arc<Flash>, plain_keys: KeyPatterns, now: Seconds) -> anyhow::Result<Self> {
+    pub fn new(store: &Store, flash: &Arc<Flash>, now: Seconds) -> anyhow::Result<Self> {
         flash.devices.iter().try_for_each(|device| device.write_header(flash.segments.size, 0))?;
         let log = Log::new(flash, now);
         Ok(Self {
-            writers: Writer::for_each_file(&log, &plain_keys),
+            writers: Writer::for_each_file(&log),
             reclaimers: log.reclaimer_wakeups.iter().map(|wakeup| Reclaimer::new(&log, wakeup)).collect(),
-            decompressor: Decompressor::new(&log, plain_keys),
+            decompressor: Decompressor::new(store, &log),
         })
     }
 

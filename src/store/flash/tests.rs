@@ -5,12 +5,11 @@ use std::path::Path;
 use tempfile::TempDir;
 
 use super::*;
-use crate::family::KeyPatterns;
 use crate::policy::POLICIES;
 use crate::store::shard::Demotion;
 use crate::store::snapshot::{self, SaveOptions};
 use crate::store::tests::{MIB, TestStore, compare_with_a_map};
-use crate::store::{Event, Expiry, Limits, Mode, Put, Totals, Value};
+use crate::store::{Event, Expiry, Features, Limits, Mode, Put, Totals, Value};
 
 fn options(folder: &Path, files: &[(&str, usize)]) -> FlashOptions {
     let file = |&(name, size): &(&str, usize)| FlashFile { path: folder.join(name), size: size as u64 };
@@ -20,7 +19,8 @@ fn options(folder: &Path, files: &[(&str, usize)]) -> FlashOptions {
 /// Without its tasks, as during a restore.
 fn open(policy: &str, memory: usize, options: &FlashOptions) -> TestStore {
     let limits = Limits { memory, item_size: memory / 8, evict: true, cas: true, threads: 2 };
-    TestStore::with_flash(policy, limits, 2, Some(Flash::open(options, memory, 20_000).unwrap()))
+    let flash = Some(Flash::open(options, memory, 20_000).unwrap());
+    TestStore::with_features(policy, limits, 2, Features { flash, ..Features::default() })
 }
 
 impl TestStore {
@@ -29,7 +29,7 @@ impl TestStore {
     }
 
     fn writing(mut self) -> Self {
-        let writer = FlashTasks::new(self.store.flash.as_ref().unwrap(), KeyPatterns::default(), self.now);
+        let writer = FlashTasks::new(&self.store, self.store.flash.as_ref().unwrap(), self.now);
         self.writer = Some(writer.unwrap().into());
         self.maintain();
         self

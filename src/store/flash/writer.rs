@@ -13,9 +13,7 @@ use super::log::Log;
 use super::space::{Refusal, Stream};
 use super::writer_status::Signal;
 use super::{IDLE_PAUSE, MAX_WRITE_WAIT};
-use crate::family::KeyPatterns;
 use crate::policy::tiering::Transfer;
-use crate::store::compress::QuickEncoder;
 use crate::store::shard::{Demotion, Outgoing};
 use crate::store::{Seconds, Store, Wakeup};
 use crate::time;
@@ -30,7 +28,6 @@ pub struct Writer {
     /// Among the writers of all files.
     number: usize,
     file: usize,
-    encoder: QuickEncoder,
     /// The values that it has taken out of line. Only a panic leaves any here between steps.
     batch: Vec<Outgoing>,
     /// The bytes in the batches of all the file's writers.
@@ -55,13 +52,12 @@ impl Drop for Writer {
 
 impl Writer {
     /// The files take turns in the list.
-    pub(super) fn for_each_file(log: &Arc<Log>, plain_keys: &KeyPatterns) -> Vec<Self> {
+    pub(super) fn for_each_file(log: &Arc<Log>) -> Vec<Self> {
         let gathered: Vec<Arc<AtomicUsize>> = log.flash.devices.iter().map(|_| Arc::default()).collect();
         let writer = |(number, file): (usize, usize)| Self {
             log: Arc::clone(log),
             number,
             file,
-            encoder: QuickEncoder::new(plain_keys.clone()),
             batch: Vec::new(),
             gathered: Arc::clone(&gathered[file]),
             next_shard: 0,
@@ -159,7 +155,7 @@ impl Writer {
     fn write(&mut self, store: &Store) -> Result<(), (usize, Refusal)> {
         let batch = &self.batch;
         let values = batch.iter().map(|outgoing| (&outgoing.key[..], outgoing.plain_family, &outgoing.value));
-        let encoded = self.encoder.encode_all(store, values);
+        let encoded = store.compression.encode_quickly(values);
         let stored = |index: usize| encoded[index].as_ref().unwrap_or(&batch[index].value);
         let records: Vec<_> =
             (0..batch.len()).map(|index| (&batch[index].key[..], stored(index).bytes.value())).collect();

@@ -50,11 +50,18 @@ impl Shard {
         }
     }
 
-    /// Takes free memory for a value of `len` bytes. Returns whether there is enough, so that it would evict nothing.
-    pub fn reserve(&mut self, len: usize) -> bool {
+    /// Takes free memory for a value of `len` bytes, beside what the writer `holds`. Returns whether there is enough,
+    /// so that it would evict nothing.
+    pub fn reserve(&mut self, len: usize, holds: usize) -> bool {
         /// For its key, its size class, and tables that grow by a page.
         const MARGIN: usize = 16 << 10;
-        self.allowance.grow_to(self.memory() + len + len / 256 + MARGIN)
+        self.allowance.grow_to((self.memory() + len + len / 256 + MARGIN).saturating_sub(holds))
+    }
+
+    /// Returns unused memory to the budget, if there is much.
+    #[inline]
+    pub fn trim(&mut self) {
+        self.allowance.trim_to(self.memory());
     }
 
     /// Tells the policy what the items may take, given that the shard takes `memory` now.
@@ -110,7 +117,7 @@ impl Shard {
         }
         self.unlink(slot, why);
         if why == Removal::Deleted {
-            self.allowance.trim_to(self.memory());
+            self.trim();
         }
     }
 
@@ -118,7 +125,7 @@ impl Shard {
     pub fn discard(&mut self, hash: u64) {
         if let Some(found) = self.items.find_by_hash(hash) {
             self.unlink(found.slot, Removal::Expired);
-            self.allowance.trim_to(self.memory());
+            self.trim();
         }
     }
 

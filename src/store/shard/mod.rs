@@ -228,6 +228,10 @@ impl Shard {
         self.policy.delete_absent(key.hash);
     }
 
+    pub fn compression(&self) -> &Compression {
+        &self.config.compression
+    }
+
     fn policy_memory(&self) -> usize {
         self.policy.memory() + self.misses.memory() + self.tier.as_ref().map_or(0, |tier| tier.memory())
     }

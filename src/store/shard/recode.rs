@@ -10,20 +10,18 @@ use crate::store::stats::tap::ShardStatus;
 use crate::store::{DetachedValue, Key};
 
 impl Shard {
-    /// Replaces `old` by `new`, unless a write has come between. Growth is repaid by maintenance. Returns whether
-    /// it did.
-    pub fn recode(&mut self, hash: u64, old: &DetachedValue, new: Content) -> bool {
-        let Some(found) = self.items.find_by_hash(hash).filter(|found| self.holds(found, old)) else {
-            return false;
-        };
-        let (_, size) = measure(&found.header, new.bytes().len());
-        let is_futile = (found.header.form, new.form()) == (Form::Plain, Form::Compressed)
-            && size >= self.items.arena.size(found.location);
-        if !is_futile {
-            let bytes = self.items.arena.key(found.location).into_owned();
-            self.replace_content(Key { bytes: &bytes, hash }, &found, new);
+    /// Replaces `old` by `new`, unless a write has come between. Returns the memory that it has freed, which stays in
+    /// the allowance until that is trimmed. Growth is repaid by maintenance.
+    pub fn recode(&mut self, hash: u64, old: &DetachedValue, new: Content) -> Option<usize> {
+        let found = self.items.find_by_hash(hash).filter(|found| self.holds(found, old))?;
+        let (old_size, (_, size)) =
+            (self.items.arena.size(found.location), measure(&found.header, new.bytes().len()));
+        if (found.header.form, new.form()) == (Form::Plain, Form::Compressed) && size >= old_size {
+            return None;
         }
-        !is_futile
+        let bytes = self.items.arena.key(found.location).into_owned();
+        self.replace_content(Key { bytes: &bytes, hash }, &found, new);
+        Some(old_size.saturating_sub(size))
     }
 
     /// Brings a value back from flash. Growth is repaid by maintenance.

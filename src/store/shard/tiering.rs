@@ -223,6 +223,7 @@ impl Shard {
         let stub =
             Stub { prefix: dictionary.and_then(|_| Prefix::read(stored.bytes.value().segments())), extent };
         self.replace_content(key, &found, Content::Stub(&stub.detach(dictionary)));
+        self.trim();
     }
 
     /// The key's item, if its value is in this record.

@@ -154,7 +154,11 @@ impl Shard {
             successor.overwrite(slot, write, &self.items);
         }
         self.items.overwrite(slot, new);
-        self.record_resize(old_size, self.items.memory_of(slot));
+        let size = self.items.memory_of(slot);
+        self.record_resize(old_size, size);
+        if size < old_size {
+            self.trim();
+        }
         if let Some(tier) = &mut self.tier {
             tier.record_use(slot);
             self.track_movable(slot, old_size);
@@ -167,7 +171,6 @@ impl Shard {
             self.allowance.record_growth((size - old_size) as usize);
         } else if size < old_size {
             self.allowance.record_shrinkage((old_size - size) as usize, false);
-            self.allowance.trim_to(self.memory());
         }
     }
 }

@@ -30,7 +30,7 @@ pub struct Summary {
     pub items: u64,
     /// The total length of keys and values.
     pub bytes: u64,
-    /// The limit that they fitted in. Zero before version 3.
+    /// The limit that they fitted in, or what they took while a lowered one was being met. Zero before version 3.
     #[serde(default)]
     pub memory_limit: u64,
     #[serde(default)]

@@ -9,7 +9,6 @@ use super::SavedModel;
 use super::format::{Blocks, ItemHeader, Summary, take_dictionary};
 use super::pool::Pool;
 use super::restore::{Entry, Restorer, Terms};
-use crate::family::KeyPatterns;
 use crate::store::compress::{Compressor, Dictionary};
 use crate::store::{Client, Clock, Counters, MAX_KEY_LEN, Seconds, Store, StoreHandle};
 
@@ -24,14 +23,13 @@ const BYTES_PER_SHARD: usize = 16 << 10;
 pub struct LoadOptions<'a> {
     /// The store's own. Saved per-item state is used only if it came from the same.
     pub policy: &'a str,
-    /// Values under these keys are decompressed, and never compressed.
-    pub plain_keys: KeyPatterns,
     pub threads: usize,
 }
 
+#[cfg(any(test, fuzzing))]
 impl<'a> From<&'a str> for LoadOptions<'a> {
     fn from(policy: &'a str) -> Self {
-        Self { policy, plain_keys: KeyPatterns::default(), threads: 1 }
+        Self { policy, threads: 1 }
     }
 }
 
@@ -70,14 +68,13 @@ fn read(store: &Store, now: Seconds, options: &LoadOptions, file: impl Read) -> 
         now,
         downtime: Clock::unix_now().saturating_sub(summary.saved_at),
         has_saved_states: summary.policy == options.policy,
-        may_overflow: !has_fitted,
+        compresses: !has_fitted && !store.compression.plain_keys.matches_all(),
         leaves_room_to_policy: if store.evicts {
             has_fitted || has_stubs
         } else {
             has_fitted && dictionaries.len() == 1
         },
         dictionaries,
-        plain_keys: &options.plain_keys,
         relocation,
     };
     let mut reader = ItemReader { blocks, items_left: summary.items, bytes_left: summary.bytes };
@@ -124,7 +121,7 @@ fn restore_items(reader: &mut ItemReader<impl Read>, terms: &Terms, pool: &Pool)
         blocks: Vec::new(),
         parts: vec![Vec::new(); restorers.len()],
     });
-    let mut compressor = terms.may_overflow.then(|| Compressor::new(store, terms.plain_keys.clone(), 0, 1));
+    let mut compressor = terms.compresses.then(|| Compressor::new(store, 0, 1));
     reader.fill(&mut batch, terms)?;
     while !batch.blocks.is_empty() {
         pool.run(

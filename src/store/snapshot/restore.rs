@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::format::{ItemHeader, NEVER};
-use crate::family::KeyPatterns;
 use crate::memory::prefetch;
 use crate::policy::WriteKind;
 use crate::store::compress::Dictionary;
@@ -27,12 +26,11 @@ pub struct Terms<'a> {
     pub now: Seconds,
     pub downtime: u64,
     pub has_saved_states: bool,
-    /// Whether the items may need more memory than there is, so that it pays to compress them.
-    pub may_overflow: bool,
+    /// Only if the items may need more memory than there is.
+    pub compresses: bool,
     /// Otherwise the first items are dropped as later ones need their room.
     pub leaves_room_to_policy: bool,
     pub dictionaries: Vec<Arc<Dictionary>>,
-    pub plain_keys: &'a KeyPatterns,
     pub relocation: Relocation,
 }
 
@@ -99,7 +97,7 @@ impl Restorer {
                 if fits(prefix.plain_len) {
                     // Decoding it now means that a read cannot fail.
                     let plain = Decoder::new(stored.clone(), Arc::clone(dictionary))?.into_value()?;
-                    let content = if terms.plain_keys.matches(key.bytes) {
+                    let content = if terms.store.compression.plain_keys.matches(key.bytes) {
                         Content::Plain(plain.value())
                     } else {
                         Content::Compressed(stored.value(), dictionary)
@@ -137,7 +135,7 @@ impl Restorer {
     ) {
         let len = content.bytes().len();
         // No client waits, so it compresses well ahead of its need.
-        while terms.may_overflow && handle.compress_for(key, len + MAX_INLINE_VALUE).is_err() {}
+        while terms.compresses && handle.compress_for(key, len + MAX_INLINE_VALUE).is_err() {}
         if !terms.leaves_room_to_policy {
             self.drop_oldest(handle, key, len);
             self.restored.push_back(key.hash);
@@ -148,7 +146,7 @@ impl Restorer {
 
     /// The new policy may not know the old one's order, so it is not asked for victims.
     fn drop_oldest(&mut self, handle: &mut StoreHandle, key: Key, len: usize) {
-        while !handle.locks.shard_of(key).reserve(len)
+        while !handle.locks.shard_of(key).reserve(len, 0)
             && let Some(hash) = self.restored.pop_front()
         {
             handle.locks.shard_of(Key { bytes: &[], hash }).discard(hash);

@@ -29,6 +29,7 @@ pub struct SaveOptions {
     pub threads: usize,
 }
 
+#[cfg(test)]
 impl From<&str> for SaveOptions {
     fn from(policy: &str) -> Self {
         let learned = SavedModel { policy: policy.into(), model: Vec::new() };
@@ -162,6 +163,9 @@ impl Part {
 /// Leaves the store empty, and returns how many items it held.
 pub fn save(store: &Store, now: Seconds, options: SaveOptions, file: impl Write) -> anyhow::Result<u64> {
     let SaveOptions { learned, flash, frees_early, threads } = options;
+    // A lowered limit may not have been met yet. Writes leave only slight overdrafts.
+    let (limit, memory) = (store.memory_limit(), store.usage().memory());
+    let memory_limit = if memory > limit + limit / 64 { memory } else { limit };
     let (pool, numbers) = (Pool::new(threads, store.shards()), Vec::from_iter(0..store.shards()));
     let numbers = numbers.chunks(pool.part_len(store.shards()));
     let mut parts: Vec<_> = numbers.clone().map(|_| Part::default()).collect();
@@ -171,7 +175,7 @@ pub fn save(store: &Store, now: Seconds, options: SaveOptions, file: impl Write)
         saved_at: Clock::unix_now() - u64::from(store.clock.now().saturating_sub(now)),
         policy: learned.policy,
         flash,
-        memory_limit: store.memory_limit() as u64,
+        memory_limit: memory_limit as u64,
         last_cas: store.shards.each().map(|shard| shard.last_cas).fold(0, u64::max),
         items: shards().map(|shard| shard.order.len() as u64).sum(),
         bytes: parts.iter().map(|part| part.bytes as u64).sum(),

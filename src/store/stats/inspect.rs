@@ -7,7 +7,7 @@ use crate::store::items::arena::measure;
 use crate::store::items::classes::{CHUNK_SIZES, LARGE, SLAB_IDS, slab_id};
 use crate::store::items::header::Marks;
 use crate::store::items::{Found, Items};
-use crate::store::{Event, Expiry, Key, Seconds, Store, StoreHandle};
+use crate::store::{Cursor, Event, Expiry, Key, Seconds, Store, StoreHandle};
 
 /// An item's metadata.
 pub struct ItemInfo {
@@ -42,16 +42,6 @@ impl Items {
     }
 }
 
-/// A position in a scan of all items, which may pause while the cache changes.
-///
-/// The scan runs from the last slot to the first, and a removal only moves an item to a lower slot. So it
-/// visits every item that is present throughout, and may visit one twice.
-#[derive(Default)]
-pub struct Cursor {
-    shard: usize,
-    unvisited: Option<usize>,
-}
-
 impl StoreHandle<'_> {
     pub fn inspect(&mut self, key: Key) -> Option<ItemInfo> {
         self.counters.count(Event::Inspect);
@@ -66,19 +56,9 @@ impl StoreHandle<'_> {
         steps: usize,
         wanted: impl Fn(usize) -> bool,
     ) -> Option<Vec<ItemInfo>> {
-        if cursor.shard == self.store().shards.len() {
-            return None;
-        }
-        let items = &self.locks.shard(cursor.shard).items;
-        let end = cursor.unvisited.unwrap_or(usize::MAX).min(items.count());
-        let start = end.saturating_sub(steps);
-        *cursor = if start == 0 {
-            Cursor { shard: cursor.shard + 1, unvisited: None }
-        } else {
-            Cursor { unvisited: Some(start), ..*cursor }
-        };
-        let found = (start..end)
-            .rev()
+        let items = &self.locks.shard(cursor.shard(self.store())?).items;
+        let found = cursor
+            .advance(items.count(), steps)
             .filter(|&slot| wanted(slab_id(items.class_at(slot))))
             .map(|slot| items.at(slot));
         Some(

@@ -63,7 +63,6 @@ pub struct Usage {
     pub removals_by_slab: Vec<Removals>,
 }
 
-#[cfg(test)]
 impl Usage {
     /// The shards' total, which counts against the memory limit.
     pub fn memory(&self) -> usize {

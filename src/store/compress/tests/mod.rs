@@ -7,7 +7,6 @@ use fastrand::Rng;
 use super::codec::{Effort, Encoder};
 use super::format::{Decoder, encode};
 use super::*;
-use crate::family::KeyPatterns;
 use crate::store::items::content::Content;
 use crate::store::snapshot::{LoadOptions, SaveOptions, load, save};
 use crate::store::tests::{MIB, TestStore};
@@ -39,8 +38,8 @@ struct Test {
 
 impl Test {
     fn new(excluded: &[String]) -> Self {
-        let cache = TestStore::new("forecast", 8 * MIB, 2);
-        let compressor = Compressor::new(&cache.store, KeyPatterns::new(excluded).unwrap(), 0, 1);
+        let cache = TestStore::with_plain_keys("forecast", 8 * MIB, 2, excluded);
+        let compressor = Compressor::new(&cache.store, 0, 1);
         Self { compressor, hot: HotItems::new(&cache.store), cache }
     }
 
@@ -157,11 +156,11 @@ fn a_write_wins_over_the_compressor_and_a_counter_counts_while_compressed() {
         let old = test.request(|handle| Ok(handle.get(key, None)?.unwrap().value.detach()));
         let encoded = encode(old.bytes.value(), &encoder).unwrap();
         between();
-        test.store.shards.lock(0).recode(
-            key.hash,
-            &old,
-            Content::Compressed(encoded.value(), &encoder.dictionary),
-        )
+        test.store
+            .shards
+            .lock(0)
+            .recode(key.hash, &old, Content::Compressed(encoded.value(), &encoder.dictionary))
+            .is_some()
     };
     assert!(!compress_around(&|| _ = test.put(b"key", Mode::Set, 0, 0, format!("{:100}", "7").as_bytes())));
     assert!(compress_around(&|| ()));
@@ -178,8 +177,7 @@ fn a_full_cache_is_restored_whole_and_decompressed_where_that_is_asked() {
     let options = SaveOptions { frees_early: true, ..SaveOptions::from("forecast") };
     let saved = save(&test.cache.store, test.cache.now, options, &mut file).unwrap();
 
-    let (next, plain_keys) = (Test::new(&[]), KeyPatterns::new(&["page:6900?".into()]).unwrap());
-    let options = LoadOptions { plain_keys, .."forecast".into() };
+    let (next, options) = (Test::new(&["page:6900?".into()]), LoadOptions::from("forecast"));
     assert_eq!(load(&next.cache.store, 1, options, &file[..]).unwrap().restored, saved);
     assert!(next.is_compressed("page:68000") && !next.is_compressed("page:69000"));
     for number in [68_000, 69_000] {

@@ -38,6 +38,48 @@ fn a_burst_of_overwrites_appends_or_new_keys_evicts_nothing() {
 }
 
 #[test]
+fn a_shard_with_no_backlog_finds_its_room_in_one_whose_compressor_is_starved() {
+    let mut test = Test::new(&[]);
+    test.fill("page", 9000, page);
+    let mut only_one = Compressor::new(&test.cache.store, 0, 2);
+    let (store, mut numbers) = (&test.cache.store, 9000..);
+    let mut write_to = |shard: usize, count: usize| {
+        let is_in_shard =
+            |number: &u64| store.shard_of(store.key(format!("page:{number}").as_bytes()).hash) == shard;
+        for number in numbers.by_ref().filter(is_in_shard).take(count) {
+            test.burst("page", number..number + 1, Mode::Set, page);
+        }
+    };
+    for _ in 0..10 {
+        while only_one.step(store, test.cache.now).is_zero() {}
+        write_to(1, 1000);
+        write_to(0, 30);
+    }
+    assert_eq!(store.usage().removals.evicted, 0);
+}
+
+#[test]
+fn large_writes_that_take_turns_keep_the_room_that_each_has_made() {
+    let (mut test, len) = (Test::new(&[]), 200_000);
+    let value = |number| text(1, number, len);
+    test.burst("page", 0..34, Mode::Set, value);
+    assert!(test.compressor.train(&test.cache.store, 1));
+    let (store, counters) = (&test.cache.store, Counters::default());
+    let mut writers: Vec<_> = (34..90)
+        .map(|number| (number, OwnedValue::new(len, [&value(number)[..]].into_iter()), Client::default()))
+        .collect();
+    while !writers.is_empty() {
+        let mut turns = 0..12;
+        writers.retain_mut(|(number, value, client)| {
+            let (key, put) = (format!("page:{number}"), Put::new(Mode::Set, 0, Expiry::NEVER));
+            let mut handle = StoreHandle::new(store, &counters, client, 1);
+            turns.next().is_none() || handle.put(store.key(key.as_bytes()), put, value.value()).is_err()
+        });
+    }
+    assert!(test.holds_all(0..90, value));
+}
+
+#[test]
 fn a_cache_that_fills_fast_has_its_dictionary_before_it_is_short_of_memory() {
     let mut test = Test::new(&[]);
     test.burst("page", 0..2000, Mode::Set, page);
@@ -103,7 +145,7 @@ fn a_lowered_limit_is_met_by_compression_and_by_eviction_only_if_that_fails() {
 #[test]
 fn what_would_not_fit_a_lowered_limit_even_if_it_compressed_is_evicted_at_once() {
     let cache = TestStore::new("lru", 64 * MIB, 1);
-    let _idle = Compressor::new(&cache.store, KeyPatterns::default(), 0, 1);
+    let _idle = Compressor::new(&cache.store, 0, 1);
     (0..38_000).for_each(|number| cache.set(&format!("page:{number}"), 0, 1000));
     cache.store.set_memory_limit(2 * MIB).unwrap();
     (0..40).for_each(|_| cache.maintain());
@@ -119,15 +161,27 @@ fn a_restore_into_less_memory_compresses_first_and_then_drops_the_oldest() {
     }
     save(&larger.store, larger.now, "lru".into(), &mut file).unwrap();
     let restore = |excluded: &[String]| {
-        let (test, plain_keys) = (Test::new(&[]), KeyPatterns::new(excluded).unwrap());
-        load(&test.cache.store, 1, LoadOptions { plain_keys, threads: 2, policy: "forecast" }, &file[..])
-            .unwrap();
+        let test = Test::new(excluded);
+        load(&test.cache.store, 1, LoadOptions { threads: 2, policy: "forecast" }, &file[..]).unwrap();
         test
     };
     assert!(restore(&[]).holds_all(0..20_000, page));
 
     let plain = restore(&["*".into()]);
     assert!(plain.holds_all(14_000..20_000, page) && plain.cache.store.usage().savings.items == 0);
+}
+
+#[test]
+fn a_snapshot_from_before_a_lowered_limit_was_met_is_compressed_as_it_is_restored() {
+    let (larger, mut file) = (TestStore::new("lru", 64 * MIB, 4), Vec::new());
+    for number in 0..20_000 {
+        larger.put(format!("page:{number}").as_bytes(), Mode::Set, 0, 0, &page(number)).unwrap();
+    }
+    larger.store.set_memory_limit(8 * MIB).unwrap();
+    save(&larger.store, larger.now, "lru".into(), &mut file).unwrap();
+    let test = Test::new(&[]);
+    load(&test.cache.store, 1, "forecast".into(), &file[..]).unwrap();
+    assert!(test.holds_all(0..20_000, page));
 }
 
 #[test]

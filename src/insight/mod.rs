@@ -13,6 +13,7 @@ mod tests;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -103,6 +104,7 @@ struct Analyzer(Arc<Mutex<Report>>);
 impl Learner for Analyzer {
     type Sample = Observation;
     const QUEUE_LENGTH: usize = 2048;
+    const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
     fn learn(&mut self, _: usize, observations: &[Observation]) -> anyhow::Result<Progress> {
         let mut report = self.0.lock();

@@ -23,6 +23,8 @@ mod thread;
 #[cfg(feature = "train")]
 pub mod weights;
 
+use std::time::Duration;
+
 #[cfg(any(feature = "gbdt", feature = "train"))]
 pub use decisions::{Decisions, LocalDecisions};
 pub use published::{Published, Subscription};
@@ -34,6 +36,8 @@ pub trait Learner: Send + 'static {
     type Sample: Send + 'static;
     /// The capacity of its queue, in batches.
     const QUEUE_LENGTH: usize = 256;
+    /// Under load its thread polls the queue. If it blocked, a request would pay for the wake-up.
+    const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
     /// Processes one shard's next samples, and publishes a model when one is due.
     ///

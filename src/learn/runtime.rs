@@ -175,7 +175,7 @@ impl Runtime {
         };
         let (sender, batches) = mpsc::sync_channel::<(usize, Vec<L::Sample>)>(L::QUEUE_LENGTH);
         let dropped = counters.dropped_samples.clone();
-        thread::spawn(self.thread_name, batches, cpu_budget, move |batch| {
+        thread::spawn(self.thread_name, batches, L::POLL_INTERVAL, cpu_budget, move |batch| {
             let learner = &mut *learner.lock();
             match batch {
                 Some((shard, batch)) => counters.supervise(learner, |learner| learner.learn(shard, &batch)),

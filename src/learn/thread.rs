@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use nix::time::ClockId;
 
-/// Under load the thread polls. If it blocked, a request would pay for the wake-up.
-const POLL_INTERVAL: Duration = Duration::from_millis(2);
+/// A shorter debt is not worth a sleep.
+const MIN_DEBT: Duration = Duration::from_millis(2);
 /// The depth of the token bucket that enforces the CPU budget.
 const MAX_BURST: Duration = Duration::from_millis(250);
 
@@ -33,7 +33,7 @@ impl CpuBudget {
         self.paid_until = self.paid_until.max(now.checked_sub(MAX_BURST).unwrap_or(now));
         self.paid_until +=
             total.saturating_sub(std::mem::replace(&mut self.spent, total)).div_f64(self.share);
-        (self.paid_until > now + POLL_INTERVAL).then(|| self.paid_until - now)
+        (self.paid_until > now + MIN_DEBT).then(|| self.paid_until - now)
     }
 }
 
@@ -42,6 +42,7 @@ impl CpuBudget {
 pub fn spawn<J: Send + 'static>(
     name: &str,
     jobs: Receiver<J>,
+    poll_interval: Duration,
     cpu_budget: f64,
     mut work: impl FnMut(Option<J>) -> bool + Send + 'static,
 ) -> std::io::Result<()> {
@@ -52,7 +53,7 @@ pub fn spawn<J: Send + 'static>(
             let job = match is_busy {
                 true if consecutive >= MAX_CONSECUTIVE_JOBS => None,
                 true => jobs.try_recv().ok(),
-                false => next(&jobs),
+                false => next(&jobs, poll_interval),
             };
             if job.is_none() && !is_busy {
                 return;
@@ -65,10 +66,10 @@ pub fn spawn<J: Send + 'static>(
     std::thread::Builder::new().name(name.into()).spawn(run).map(drop)
 }
 
-fn next<J>(jobs: &Receiver<J>) -> Option<J> {
+fn next<J>(jobs: &Receiver<J>, poll_interval: Duration) -> Option<J> {
     match jobs.try_recv() {
         Err(TryRecvError::Empty) => {
-            std::thread::sleep(POLL_INTERVAL);
+            std::thread::sleep(poll_interval);
             jobs.recv().ok()
         }
         received => received.ok(),

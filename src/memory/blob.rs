@@ -159,9 +159,10 @@ pub struct Segments<'a> {
 }
 
 impl Segments<'_> {
-    #[cold]
     pub fn into_vec(self) -> Vec<u8> {
-        self.collect::<Vec<_>>().concat()
+        let mut bytes = Vec::with_capacity(self.range.len());
+        self.append_to(&mut bytes);
+        bytes
     }
 
     #[inline]

@@ -114,7 +114,7 @@ impl Output {
     fn compressed_value(&mut self, value: StoredValue) -> &mut Self {
         let len = value.plain_len;
         if let Some(dictionary) = value.dictionary.filter(|_| len <= MAX_INLINE_VALUE) {
-            value.decode_small(dictionary, self.bytes.spare(len));
+            value.decode_small(dictionary, |room| self.bytes.spare(room));
             self.bytes.commit(len);
         } else if let Some(decoder) = value.detach().decoder() {
             self.shared += len;

@@ -25,10 +25,11 @@ impl StoredValue<'_> {
         if self.dictionary.is_some() { self.detach().to_plain() } else { self.bytes.into_owned() }
     }
 
-    /// For a compressed value that is short enough to be inline. `plain` has its plain length.
-    #[inline]
-    pub fn decode_small(self, dictionary: &Dictionary, plain: &mut [u8]) {
-        format::decode_small(self.bytes.segments(), dictionary, plain);
+    /// For a compressed value that is short enough to be inline. It is written to the start of the `buffer` for a
+    /// given length.
+    #[inline(always)]
+    pub fn decode_small<'b>(self, dictionary: &Dictionary, buffer: impl FnOnce(usize) -> &'b mut [u8]) {
+        format::decode_small(self.bytes.segments(), dictionary, buffer(self.plain_len + format::SLACK));
     }
 
     /// Up to `len` of the first plain bytes.

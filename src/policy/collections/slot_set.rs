@@ -1,5 +1,6 @@
 //! One bit for each slot.
 
+use crate::memory::prefetch;
 use crate::policy::Slot;
 
 #[derive(Default)]
@@ -22,6 +23,13 @@ impl SlotSet {
     #[inline]
     pub fn contains(&self, slot: Slot) -> bool {
         self.words.get(slot / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, slot: Slot) {
+        if let Some(word) = self.words.get(slot / 64).filter(|_| self.count > 0) {
+            prefetch(word);
+        }
     }
 
     /// Returns the old bit.

@@ -1,7 +1,6 @@
 //! Takes a value out of a shard's backlog, so that it can be compressed without the shard's lock, and puts it back.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::codebook::{Codebook, Treatment};
 use super::codec::{Effort, Encoder};
@@ -13,7 +12,7 @@ use crate::store::items::backlog::Queue;
 use crate::store::items::content::Content;
 use crate::store::shard::Shard;
 use crate::store::value::OwnedValue;
-use crate::store::{DetachedValue, Store};
+use crate::store::{DetachedValue, Key, Store};
 
 pub struct Candidate {
     hash: u64,
@@ -29,6 +28,14 @@ pub struct Visit<'a> {
     pub candidate: Option<(Candidate, &'a Arc<Encoder>)>,
 }
 
+impl Shard {
+    pub(super) fn may_compress(&self, key: Key, len: usize) -> bool {
+        len >= MIN_COMPRESSED_LEN
+            && !self.hot_keys.contains(key.hash)
+            && !self.compression().plain_keys.matches(key.bytes)
+    }
+}
+
 impl Codebook {
     /// Takes the item out of the backlog, unless it has to wait for its family's first training, or for a caller
     /// that takes values of its length.
@@ -37,10 +44,8 @@ impl Codebook {
         let found = items.at(slot);
         let key = items.arena.key(found.location);
         let value = items.value(&found).filter(|value| {
-            value.plain_len >= MIN_COMPRESSED_LEN
+            shard.may_compress(Key { bytes: &key, hash }, value.plain_len)
                 && found.expiry.seconds_left(items.now).is_none_or(|seconds| seconds > 1)
-                && !shard.hot_keys.contains(hash)
-                && !shard.compression().plain_keys.matches(&key)
         });
         let Some(value) = value else {
             shard.items.dequeue(slot);
@@ -91,7 +96,7 @@ impl Candidate {
     ) -> Option<usize> {
         // Values from before a drift do better with their old dictionary.
         let is_better = encoded.value().len() <= self.value.bytes.value().len();
-        (is_better && store.compression.generation.load(Relaxed) == self.generation)
+        (is_better && store.compression.is_current(self.generation))
             .then(|| shard.recode(self.hash, &self.value, Content::Compressed(encoded.value(), dictionary)))?
     }
 }

@@ -1,4 +1,4 @@
-//! liblz4's blocks with a dictionary, and zstd's dictionary trainer.
+//! liblz4's encoders with a dictionary, and zstd's dictionary trainer.
 //!
 //! LZ4 HC compresses small values about as well as zstd does, given a dictionary, and decodes three times as
 //! fast. The safe wrappers of liblz4 either lack a reusable dictionary, or skip the reset that reuse needs.
@@ -38,14 +38,6 @@ unsafe extern "C" {
         to: *mut u8,
         len: c_int,
         room: c_int,
-    ) -> c_int;
-    fn LZ4_decompress_safe_usingDict(
-        from: *const u8,
-        to: *mut u8,
-        len: c_int,
-        room: c_int,
-        dictionary: *const u8,
-        dictionary_len: c_int,
     ) -> c_int;
 }
 
@@ -162,24 +154,6 @@ impl Encoder {
             }
         };
         output.truncate(start + len.max(0) as usize);
-    }
-}
-
-/// Whether `block` decodes to exactly the length of `plain`. Any bytes are safe to try.
-#[inline]
-#[must_use]
-pub fn decode(block: &[u8], dictionary: &[u8], plain: &mut [u8]) -> bool {
-    let room = c_len(plain);
-    // SAFETY: this decoder stays within the lengths that it is given, which are those of the slices.
-    room == unsafe {
-        LZ4_decompress_safe_usingDict(
-            block.as_ptr(),
-            plain.as_mut_ptr(),
-            c_len(block),
-            room,
-            dictionary.as_ptr(),
-            c_len(dictionary),
-        )
     }
 }
 

@@ -33,6 +33,10 @@ const MIN_REVIEW: usize = 16 << 10;
 /// its last step.
 const MAX_SILENCE: Seconds = 5;
 const MAX_DEBT: u32 = 100;
+/// After this many batches in a row at the least effort, it cannot keep up. The writes then compress their own values
+/// for the given time, after which it gets another try.
+const SATURATED_STEPS: usize = 8;
+const SATURATED_SECONDS: Seconds = 5;
 const VISITS_PER_LOCK: usize = 16;
 const MAX_VISITS: usize = 4096;
 const PLAIN: &[Queue] = &[Queue::Large, Queue::Small];
@@ -46,6 +50,7 @@ pub struct Compressor {
     last_fullness: (f32, Instant),
     /// The plain bytes that it may review.
     review_credit: usize,
+    quick_steps: usize,
     memory: WorkingMemory,
 }
 
@@ -103,6 +108,7 @@ impl Compressor {
             shards,
             last_fullness: (store.fullness(), time::now()),
             review_credit: 0,
+            quick_steps: 0,
             memory: WorkingMemory::new(&store.compression),
         }
     }
@@ -147,6 +153,10 @@ impl Compressor {
             self.review_credit = self.review_credit.saturating_sub(batch.bytes - plain_bytes);
         }
         let (has_more, search_time) = (batch.is_full(store), time::since(started));
+        self.quick_steps = if effort == Effort::Quick && plain_bytes > 0 { self.quick_steps + 1 } else { 0 };
+        if self.quick_steps >= SATURATED_STEPS {
+            compression.saturated_until.store(now + SATURATED_SECONDS, Relaxed);
+        }
         let has_trained = self.learn_from(store, &batch, now);
         let may_gain = compression.families.lock().may_gain();
         self.memory.set(if may_gain { Encoder::MEMORY + max_bytes } else { 0 });
@@ -233,6 +243,7 @@ impl Drop for Compressor {
     /// Nothing may wait for a compressor that has gone, and no other may come to free the dictionaries.
     fn drop(&mut self) {
         self.compression.expects_gain_until.store(0, Relaxed);
+        self.compression.saturated_until.store(0, Relaxed);
         let families = &mut *self.compression.families.lock();
         *families = Families::default();
         self.compression.publish(families);

@@ -10,8 +10,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Dictionary;
-use super::codec::{self, Encoder};
-use crate::memory::{Blob, Segments};
+use super::codec::Encoder;
+pub use super::decode::SLACK;
+use super::decode::decode;
+use crate::memory::{Blob, Segments, prefetch};
 use crate::store::value::{MAX_INLINE_VALUE, OwnedValue, Value};
 
 /// A large value is decoded a block at a time, as its client reads.
@@ -73,7 +75,7 @@ pub enum Progress {
 impl Encoding {
     pub fn new(plain_len: usize, encoder: &Encoder) -> Self {
         let (dictionary, is_hasty) = (encoder.dictionary.number, encoder.effort.is_hasty());
-        let mut output = Vec::with_capacity(2 * plain_len.min(BLOCK_LEN) + 32);
+        let mut output = Vec::with_capacity(2 * plain_len.min(BLOCK_LEN) + 2 * SLACK);
         Prefix { dictionary, is_hasty, plain_len }.write(&mut output);
         Self { left: 0..plain_len, earlier_blocks: Blob::default(), output }
     }
@@ -95,10 +97,10 @@ impl Encoding {
         if self.earlier_blocks.len() + block_end > end - end / MIN_SAVING {
             return Progress::Incompressible;
         }
-        output.resize(block_end + plain.len(), 0);
+        output.resize(block_end + plain.len() + SLACK, 0);
         let (encoded, decoded) = output.split_at_mut(block_end);
-        if !codec::decode(&encoded[block_start..], encoder.dictionary.bytes(), decoded) || *decoded != *plain
-        {
+        let len = decode(&encoded[block_start..], encoder.dictionary.bytes(), decoded);
+        if len.is_none_or(|len| decoded[..len] != *plain) {
             return Progress::Incompressible;
         }
         output.truncate(block_end);
@@ -128,15 +130,17 @@ pub fn encode(value: Value, encoder: &Encoder) -> Option<OwnedValue> {
     }
 }
 
-/// For a value of at most [`MAX_INLINE_VALUE`], which is one block.
+/// For a value of at most [`MAX_INLINE_VALUE`], which is one block. `output` has room for [`SLACK`] more.
 #[inline]
-pub fn decode_small(stored: Segments, dictionary: &Dictionary, plain: &mut [u8]) {
+pub fn decode_small(stored: Segments, dictionary: &Dictionary, output: &mut [u8]) {
     let (joined, mut rest) = (&mut None, stored.clone());
     let mut bytes = rest.next().unwrap_or_default();
     if rest.next().is_some() {
         bytes = joined.insert(stored.into_vec());
     }
-    assert!(codec::decode(&bytes[3..], dictionary.bytes(), plain), "a value was checked when it was stored");
+    // The decoder is too slow to start the hardware prefetcher.
+    bytes.iter().step_by(64).for_each(prefetch);
+    decode(&bytes[3..], dictionary.bytes(), output).expect("a value was checked when it was stored");
 }
 
 /// Decodes a value a block at a time, without its shard's lock.
@@ -174,7 +178,8 @@ impl Decoder {
             let block = (end <= stored.len() && end - self.offset <= 2 * BLOCK_LEN)
                 .then(|| stored.range(self.offset..end))?;
             plain.truncate(self.left);
-            codec::decode(&block, self.dictionary.bytes(), &mut plain).then(|| taken.extend(&plain))?;
+            (decode(&block, self.dictionary.bytes(), &mut plain)? == plain.len())
+                .then(|| taken.extend(&plain))?;
             (self.offset, self.left) = (end, self.left - plain.len());
         }
         Some(taken)
@@ -184,8 +189,9 @@ impl Decoder {
         if self.left > MAX_INLINE_VALUE {
             return self.take(usize::MAX).map(OwnedValue::from);
         }
-        let (stored, mut plain) = (self.stored.value(), vec![0; self.left]);
-        codec::decode(&stored.range(self.offset..stored.len()), self.dictionary.bytes(), &mut plain)
-            .then_some(OwnedValue::Inline(plain))
+        let (stored, mut plain) = (self.stored.value(), vec![0; self.left + SLACK]);
+        let len = decode(&stored.range(self.offset..stored.len()), self.dictionary.bytes(), &mut plain)?;
+        plain.truncate(len);
+        (len == self.left).then_some(OwnedValue::Inline(plain))
     }
 }

@@ -4,6 +4,7 @@
 //! write ─▶ the shard's Backlog ─▶ Candidate ─▶ encode, decode, compare ─▶ replace, if unchanged
 //!                                     ▲           by a Compressor, or by a write that would otherwise evict
 //! random items ─▶ Trainer ─▶ Codebook ┘
+//! write ─▶ encode, decode, compare ─▶ store, while the compressors are saturated
 //! read ─▶ decode into the reply ─▶ sampled ─▶ HotItems: made plain again
 //! ```
 
@@ -12,10 +13,12 @@ mod candidate;
 mod codebook;
 mod codec;
 mod compressor;
+mod decode;
 mod dictionary;
 mod families;
 pub mod format;
 mod hot;
+mod incoming;
 mod quick;
 #[cfg(test)]
 pub mod tests;
@@ -86,6 +89,8 @@ pub struct Compression {
     expects_gain_until: AtomicU32,
     /// Until then a write whose own shard has nothing to compress looks in others.
     search_until: AtomicU32,
+    /// Until then the compressors count as saturated, and writes compress their own values.
+    saturated_until: AtomicU32,
     has_sampled_reads: AtomicBool,
     /// The sum of the [`WorkingMemory`]s.
     working_memory: Arc<AtomicUsize>,
@@ -109,9 +114,18 @@ impl Compression {
         now < self.expects_gain_until.load(Relaxed)
     }
 
+    #[inline(always)]
+    pub fn is_saturated(&self, now: Seconds) -> bool {
+        now < self.saturated_until.load(Relaxed)
+    }
+
     /// `None` between a flush and a compressor's next step.
     fn codebook(&self) -> Option<Guard<Arc<Codebook>>> {
-        Some(self.codebook.load()).filter(|codebook| codebook.generation == self.generation.load(Relaxed))
+        Some(self.codebook.load()).filter(|codebook| self.is_current(codebook.generation))
+    }
+
+    fn is_current(&self, generation: u64) -> bool {
+        self.generation.load(Relaxed) == generation
     }
 
     fn publish(&self, families: &Families) {

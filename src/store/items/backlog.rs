@@ -45,6 +45,11 @@ impl Backlog {
         self.bytes.iter().sum()
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, slot: Slot) {
+        self.slots.iter().for_each(|slots| slots.prefetch(slot));
+    }
+
     /// The item takes `memory`, and must not be in any queue.
     #[inline(always)]
     pub(super) fn push(&mut self, queue: Queue, slot: Slot, memory: u32) {

@@ -175,6 +175,7 @@ impl Items {
     }
 
     /// The value that was read for a stub.
+    #[inline(always)]
     pub fn loaded<'a>(&'a self, stub: Stub, value: &'a LoadedValue) -> StoredValue<'a> {
         StoredValue {
             bytes: value.bytes(),

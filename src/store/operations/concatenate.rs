@@ -7,6 +7,7 @@ use super::{Blocked, Mode, Put, StoreError};
 use crate::memory::{self, Blob};
 use crate::store::compress::format::Decoder;
 use crate::store::items::Found;
+use crate::store::items::content::Content;
 use crate::store::value::OwnedValue;
 use crate::store::{DetachedValue, Event, Key, StoreHandle, StoredValue, Value};
 
@@ -92,9 +93,12 @@ impl StoreHandle<'_> {
         let value = source.as_ref().map(|source| source.value(&shard.items));
         let (old_len, sent_len) = (value.as_ref().map_or(0, |value| value.plain_len), addition.len());
         let len = old_len + sent_len;
-        let checked = put
-            .check(old)
-            .and(store.fits(key.bytes.len(), len).then_some(addition).ok_or(StoreError::NotStored));
+        let checked = put.check(old).and(
+            store
+                .fits(key.bytes.len(), len)
+                .then_some((Content::Plain(addition), sent_len))
+                .ok_or(StoreError::NotStored),
+        );
         let (Some(found), Some(value), Ok(_)) = (old, value, checked) else {
             return Ok(self.put_over(key, old, put, checked, sent_len));
         };
@@ -118,7 +122,7 @@ impl StoreHandle<'_> {
             None => join_at_once(put.mode, value, addition),
         };
         self.counters.add(Event::FlashHit, found.header.form.is_stub().into());
-        Ok(self.put_over(key, old, put, Ok(joined.value()), sent_len))
+        Ok(self.put_over(key, old, put, Ok((Content::Plain(joined.value()), len)), sent_len))
     }
 
     fn copy_part(&mut self, copy: Box<Concatenation>, source: Option<Source>) -> Blocked {

@@ -106,19 +106,16 @@ impl Lookups<'_> {
     ) -> StoredValue<'a> {
         match source {
             Source::Memory(item) => shard.items.read(item),
-            Source::Flash(loaded) => self.read_loaded(shard, key, slot, loaded),
+            Source::Flash(loaded) => {
+                let loaded = self.keep_loaded(shard, key, slot, loaded);
+                shard.items.loaded(loaded.stub, &loaded.value)
+            }
         }
     }
 
     #[inline(never)]
-    fn read_loaded<'a>(
-        &'a mut self,
-        shard: &'a mut Shard,
-        key: Key,
-        slot: Slot,
-        loaded: Box<Loaded>,
-    ) -> StoredValue<'a> {
-        let Loaded { stub, value, .. } = &**self.last_loaded.insert(loaded);
+    fn keep_loaded(&mut self, shard: &mut Shard, key: Key, slot: Slot, loaded: Box<Loaded>) -> &Loaded {
+        let loaded @ Loaded { stub, value, .. } = &**self.last_loaded.insert(loaded);
         self.counters.count(Event::FlashHit);
         if let LoadedValue::Large(blob) = value {
             // It counts against the buffer limit for as long as a reply holds it.
@@ -136,7 +133,7 @@ impl Lookups<'_> {
             let value = shard.items.loaded(*stub, value).detach();
             shard.promote(key, slot, Content::from(&value));
         }
-        shard.items.loaded(*stub, value)
+        loaded
     }
 }
 

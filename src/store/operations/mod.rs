@@ -122,7 +122,7 @@ impl StoreHandle<'_> {
 
     /// Must precede a write of a value of `len` bytes, so that it evicts only what compression and flash cannot keep.
     #[inline(always)]
-    fn require_room(&mut self, key: Key, len: usize) -> Result<(), Blocked> {
+    pub(super) fn require_room(&mut self, key: Key, len: usize) -> Result<(), Blocked> {
         self.compress_for(key, len)?;
         let store = self.store();
         if store.flash.is_some() && self.writes.must_wait_for_room(store, key.bytes.len() + len) {

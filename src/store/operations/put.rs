@@ -135,19 +135,44 @@ impl StoreHandle<'_> {
         if put.mode.concatenates() {
             return self.concatenate(key, put, value);
         }
+        if self.store().compression.is_saturated(self.now()) {
+            return self.put_compressed(key, put, value);
+        }
         self.require_room(key, value.len())?;
-        let old = self.lookups.find(self.locks.shard_of(key), key);
-        Ok(self.put_over(key, old.as_ref(), put, put.check(old.as_ref()).map(|()| value), value.len()))
+        Ok(self.put_content(key, put, Content::Plain(value), value.len()))
     }
 
-    /// Stores `value`, or counts why it was rejected. `sent_len` is the length that the client sent.
+    #[inline(never)]
+    fn put_compressed(
+        &mut self,
+        key: Key,
+        put: Put,
+        value: Value,
+    ) -> Result<Result<Stored, StoreError>, Blocked> {
+        self.with_compressed(key, value, |handle, content| handle.put_content(key, put, content, value.len()))
+    }
+
+    #[inline(always)]
+    fn put_content(
+        &mut self,
+        key: Key,
+        put: Put,
+        content: Content,
+        len: usize,
+    ) -> Result<Stored, StoreError> {
+        let old = self.lookups.find(self.locks.shard_of(key), key);
+        self.put_over(key, old.as_ref(), put, put.check(old.as_ref()).map(|()| (content, len)), len)
+    }
+
+    /// Stores `value`, which comes with its plain length, or counts why it was rejected. `sent_len` is the length
+    /// that the client sent.
     #[inline(always)]
     pub(super) fn put_over(
         &mut self,
         key: Key,
         old: Option<&Found>,
         put: Put,
-        value: Result<Value, StoreError>,
+        value: Result<(Content, usize), StoreError>,
         sent_len: usize,
     ) -> Result<Stored, StoreError> {
         let (counters, events, now) = (self.counters, self.lookups.events, self.now());
@@ -159,18 +184,18 @@ impl StoreHandle<'_> {
         if let (Mode::Add, Some(old)) = (put.mode, old) {
             shard.record_conflict(key, old);
         }
-        let value = value.inspect_err(|&error| {
+        let (content, len) = value.inspect_err(|&error| {
             counters.count_in(old.map_or(0, Found::slab), SlabEvent::Set);
             events.store(key, &put, sent_len, Err(error), now);
         })?;
         let attributes = put.attributes(shard, old);
-        let written = self.write(key, old.map(|old| old.slot), attributes, Content::Plain(value));
+        let written = self.write(key, old.map(|old| old.slot), attributes, content);
         let class = written.map_err(|error| self.refuse(key, put, error))?;
 
         counters.count_in(slab_id(class), SlabEvent::Set);
         counters.count(Event::Stored);
-        events.store(key, &put, value.len(), Ok(slab_id(class)), now);
-        Ok(Stored { cas: attributes.cas, len: value.len() })
+        events.store(key, &put, len, Ok(slab_id(class)), now);
+        Ok(Stored { cas: attributes.cas, len })
     }
 
     /// Refuses a value that cannot be stored. A failed `set` also deletes the old value, which would be

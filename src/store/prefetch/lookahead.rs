@@ -190,7 +190,10 @@ impl Lookup {
         } else {
             self.candidates.each(|slot| shard.items.prefetch_page(slot));
         }
-        self.candidates.each(|slot| shard.policy.prefetch_item(self.hint(slot)));
+        self.candidates.each(|slot| {
+            shard.policy.prefetch_item(self.hint(slot));
+            shard.items.backlog.prefetch(slot);
+        });
         if self.is_write && self.candidates.is_empty() {
             shard.policy.prefetch_ghost(self.hash);
         }

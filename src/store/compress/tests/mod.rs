@@ -1,3 +1,4 @@
+mod blocks;
 mod room;
 
 use std::time::Duration;

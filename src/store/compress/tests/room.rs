@@ -80,6 +80,26 @@ fn large_writes_that_take_turns_keep_the_room_that_each_has_made() {
 }
 
 #[test]
+fn writes_compress_their_own_values_for_as_long_as_the_compressor_cannot_keep_up() {
+    let mut test = Test::new(&["page:5000?".into()]);
+    test.fill("page", 15_000, page);
+    let is_stored_compressed = |test: &Test, number: u64| {
+        let stored = test.cache.put(format!("page:{number}").as_bytes(), Mode::Set, 0, 0, &page(number));
+        assert!(stored.unwrap().len == 1000 && test.holds_all(number..number + 1, page));
+        test.is_compressed(&format!("page:{number}"))
+    };
+    assert!(!is_stored_compressed(&test, 49_998));
+    for start in (15_000..45_000).step_by(1000) {
+        test.burst("page", start..start + 1000, Mode::Set, page);
+        test.compressor.step(&test.cache.store, test.cache.now);
+    }
+    assert!(is_stored_compressed(&test, 49_999) && !is_stored_compressed(&test, 50_000));
+    test.run();
+    test.cache.now += 10;
+    assert!(!is_stored_compressed(&test, 50_010));
+}
+
+#[test]
 fn a_cache_that_fills_fast_has_its_dictionary_before_it_is_short_of_memory() {
     let mut test = Test::new(&[]);
     test.burst("page", 0..2000, Mode::Set, page);

@@ -178,9 +178,7 @@ def test_no_write_is_lost_to_the_compressor_without_cas_numbers():
 
 
 @pytest.mark.parametrize("length", [1000, 100_000])
-def test_bursts_of_overwrites_and_appends_keep_their_items_with_several_compressors_at_work(length):
-    """Racing threads on a busy host may evict a few. The store's tests hold one thread to none."""
-
+def test_bursts_of_overwrites_and_appends_evict_nothing_with_several_compressors_at_work(length):
     def value(client, number, version):
         return text(1, client * 100 + (number + version) % 100, length - 20) + b"%020d" % number
 
@@ -192,15 +190,15 @@ def test_bursts_of_overwrites_and_appends_keep_their_items_with_several_compress
                 items = zip(keys, values, strict=True)
                 wire.send(b"".join(b"set %b 0 0 %d noreply\r\n%b\r\n" % (k, length, v) for k, v in items))
                 wire.send(b"".join(b"append %b 0 0 1 noreply\r\n>\r\n" % key for key in keys))
-                found = dict(item for key in keys for item in wire.get(key))
-                expected = {key: value + b">" for key, value in zip(keys, values, strict=True)}
-                assert found.items() <= expected.items() and len(found) >= 0.95 * len(keys)
+                found = [item for key in keys for _, item in wire.get(key)]
+                assert found == [value + b">" for value in values]
 
     flags = ["-m", "24", "--compress-cpu", "2"]
     with Server(*flags) as server, server.connect() as wire, ThreadPoolExecutor(4) as pool:
         press(wire, lambda stats: stats["compressed_items"] > 0 and stats["compress_dictionaries"] > 0)
         list(pool.map(burst, range(4)))
         metrics = server.metrics()
+        assert metrics["evictions_total"] == 0
         assert "only 1 cores" in server.log() or metrics['thread_up{thread="compressor-1"}'] == 1
 
 

@@ -202,6 +202,22 @@ def test_bursts_of_overwrites_and_appends_evict_nothing_with_several_compressors
         assert "only 1 cores" in server.log() or metrics['thread_up{thread="compressor-1"}'] == 1
 
 
+def test_many_large_overwrites_at_once_evict_nothing_from_a_cache_that_fits_only_compressed():
+    def overwrite(client):
+        with server.connect() as wire:
+            for number in range(client, len(keys), 32):
+                assert wire.set(keys[number], values[(number + 1) % 10]) == b"STORED"
+
+    values, keys = [text(1, seed, 30_000) * 30 for seed in range(10)], []
+    with Server("-m", "64") as server, server.connect() as wire, ThreadPoolExecutor(32) as pool:
+        while (stats := numbers(wire))["compressed_items"] < 150 or stats["bytes"] < 40 << 20:
+            keys.append(b"page:%d" % len(keys))
+            assert wire.set(keys[-1], values[len(keys) % 10]) == b"STORED"
+            wait_until(lambda: numbers(wire)["bytes"] < 48 << 20)
+        list(pool.map(overwrite, range(32)))
+        assert all(wire.get(key) == [(key, values[(number + 1) % 10])] for number, key in enumerate(keys))
+
+
 def test_writes_compress_while_the_compressor_is_behind_and_the_metrics_say_so():
     with Server("-m", "16", "--compress-cpu", "0.01") as server, server.connect() as wire:
         write_pages(wire, range(1300))

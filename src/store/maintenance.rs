@@ -96,7 +96,10 @@ impl Maintenance {
     fn may_evict(&self, store: &Store, now: Seconds) -> bool {
         let is_behind = Lag::of(self.uncompressed, store.memory_limit()) == Lag::Far;
         let could_fit = store.budget.overdraft() <= self.savings.most_saved_of(self.uncompressed);
-        self.unvisited.is_empty() && !(is_behind && could_fit && store.compression.expects_gain(now))
+        // Uploads that are about to be compressed return their loans.
+        let is_brief = store.budget.overdraft() <= store.budget.lent() && store.compression.is_assisted(now);
+        self.unvisited.is_empty()
+            && !(is_brief || (is_behind && could_fit && store.compression.expects_gain(now)))
     }
 
     pub(super) fn start_round(&mut self, store: &Store, reserved: usize) {

@@ -6,23 +6,22 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Lag;
 use super::candidate::Candidate;
 use super::codebook::Codebook;
 use super::codec::{Effort, Encoder};
 use super::format::{Encoding, MIN_SAVING, Progress};
-use super::{Lag, Seconds};
+use super::incoming::Incoming;
 use crate::store::budget::Reservation;
 use crate::store::items::backlog::Queue;
 use crate::store::shard::Shard;
-use crate::store::{Blocked, Event, Key, MAX_INLINE_VALUE, StoreHandle};
+use crate::store::{Blocked, Event, Key, MAX_INLINE_VALUE, StoreHandle, Value};
 
 /// Plain bytes in one batch of requests: about a third of a millisecond.
 const BYTES_PER_TURN: usize = 64 << 10;
 /// Items that are looked at in a queue, and shards that are looked in, for one value to compress.
 const MAX_VISITS: usize = 8;
 const MAX_SHARDS: usize = 8;
-/// For this long after a write has found its shard far behind, others look beyond their own.
-const SEARCH_SECONDS: Seconds = 2;
 
 /// What one connection has done for the write that it is about to make.
 #[derive(Default)]
@@ -32,12 +31,13 @@ pub struct Assist {
     /// The plain length of the values that it has taken, and that freed nothing.
     wasted: usize,
     unfinished: Option<Box<Unfinished>>,
+    pub(super) incoming: Option<Box<Incoming>>,
 }
 
 /// A value whose encoding goes on in the next turn.
 struct Unfinished {
     candidate: Candidate,
-    encoding: Encoding,
+    progress: Progress,
     encoder: Arc<Encoder>,
 }
 
@@ -46,6 +46,7 @@ impl Assist {
     #[inline]
     pub fn memory(&self) -> usize {
         self.unfinished.as_ref().map_or(0, |unfinished| unfinished.candidate.value.bytes.value().len())
+            + self.incoming.as_ref().map_or(0, |incoming| incoming.memory())
     }
 }
 
@@ -83,20 +84,20 @@ impl StoreHandle<'_> {
         if has_encoders || self.writes.assist.unfinished.is_some() { self.assist(key, len) } else { Ok(()) }
     }
 
-    /// Whether the writes to come will compress, and so free what would now be evicted from the oldest shard.
+    /// Whether the writes to come will compress, and so free what would now be evicted.
     pub(in crate::store) fn will_compress(&mut self) -> bool {
         let store = self.store();
+        let is_behind =
+            |shard: &Shard| Lag::of(shard.items.backlog.plain_bytes(), shard.allowance.bytes()) > Lag::None;
         store.compression.has_encoders.load(Relaxed)
-            && store.budget.oldest_shard(None).is_some_and(|number| {
-                let shard = self.locks.shard(number);
-                Lag::of(shard.items.backlog.plain_bytes(), shard.allowance.bytes()) > Lag::None
-            })
+            && (store.compression.is_assisted(self.now())
+                || (0..MAX_SHARDS.min(store.shards())).any(|number| is_behind(self.locks.shard(number))))
     }
 
     #[inline(never)]
     fn assist(&mut self, key: Key, len: usize) -> Result<(), Blocked> {
         if let Some(unfinished) = self.writes.assist.unfinished.take() {
-            self.encode(unfinished.candidate, unfinished.encoding, &unfinished.encoder)?;
+            self.encode(unfinished.candidate, unfinished.progress, &unfinished.encoder)?;
         }
         // A large write also leaves some room for the small ones that follow, since those compress no large value.
         let (wanted, max_wasted) = (2 * len, MIN_SAVING * (key.bytes.len() + len));
@@ -109,8 +110,11 @@ impl StoreHandle<'_> {
             && let Some((candidate, encoder)) = (own..own + search.shards)
                 .find_map(|number| search.take(self.locks.shard(number % store.shards()), &codebook))
         {
+            if len > MAX_INLINE_VALUE {
+                store.compression.report_assistance(self.now());
+            }
             let encoding = Encoding::new(candidate.value.bytes.value().len(), encoder);
-            self.encode(candidate, encoding, encoder)?;
+            self.encode(candidate, Progress::Partial(encoding), encoder)?;
         }
         self.writes.assist.wasted = 0;
         // The shard stays locked for the write.
@@ -129,11 +133,11 @@ impl StoreHandle<'_> {
         }
         // Most writes to a full cache have nothing to compress, and must not lock other shards to learn that.
         let search = Search { queues: &[Queue::Small], max_len: MAX_INLINE_VALUE, shards };
-        let (lag, search_until) = (search.lag(self.locks.shard_of(key)), &store.compression.search_until);
-        if lag == Lag::Far && search_until.load(Relaxed) < now + SEARCH_SECONDS {
-            search_until.store(now + SEARCH_SECONDS, Relaxed);
+        let lag = search.lag(self.locks.shard_of(key));
+        if lag == Lag::Far {
+            store.compression.report_assistance(now);
         }
-        if now < search_until.load(Relaxed) {
+        if store.compression.is_assisted(now) {
             search
         } else {
             Search { shards: usize::from(lag > Lag::None), ..search }
@@ -143,24 +147,18 @@ impl StoreHandle<'_> {
     fn encode(
         &mut self,
         candidate: Candidate,
-        mut encoding: Encoding,
+        progress: Progress,
         encoder: &Arc<Encoder>,
     ) -> Result<(), Blocked> {
         let (store, plain) = (self.store(), candidate.value.bytes.value());
-        self.unlock();
-        let encoded = loop {
-            if self.encoded_bytes >= BYTES_PER_TURN {
-                self.writes.assist.unfinished =
-                    Some(Box::new(Unfinished { candidate, encoding, encoder: Arc::clone(encoder) }));
-                self.encoded_bytes = 0;
+        let encoded = match self.encode_for_a_turn(progress, plain, encoder) {
+            progress @ Progress::Partial(_) => {
+                let encoder = Arc::clone(encoder);
+                self.writes.assist.unfinished = Some(Box::new(Unfinished { candidate, progress, encoder }));
                 return Err(Blocked::Yield);
             }
-            self.encoded_bytes += encoding.next_len();
-            match encoding.step(plain, encoder) {
-                Progress::Partial(rest) => encoding = rest,
-                Progress::Incompressible => break None,
-                Progress::Done(encoded) => break Some(encoded),
-            }
+            Progress::Done(encoded) => Some(encoded),
+            Progress::Incompressible => None,
         };
         let shard = self.locks.shard(candidate.shard(store));
         match encoded.and_then(|encoded| candidate.replace(store, shard, &encoded, &encoder.dictionary)) {
@@ -171,5 +169,24 @@ impl StoreHandle<'_> {
             None => self.writes.assist.wasted += plain.len(),
         }
         Ok(())
+    }
+
+    /// The result is partial only if the turn is over.
+    pub(super) fn encode_for_a_turn(
+        &mut self,
+        mut progress: Progress,
+        plain: Value,
+        encoder: &Encoder,
+    ) -> Progress {
+        self.unlock();
+        while let Progress::Partial(encoding) = progress {
+            if self.encoded_bytes >= BYTES_PER_TURN {
+                self.encoded_bytes = 0;
+                return Progress::Partial(encoding);
+            }
+            self.encoded_bytes += encoding.next_len();
+            progress = encoding.step(plain, encoder);
+        }
+        progress
     }
 }

@@ -72,6 +72,16 @@ pub enum Progress {
     Incompressible,
 }
 
+impl Progress {
+    pub fn memory(&self) -> usize {
+        match self {
+            Self::Partial(encoding) => encoding.earlier_blocks.len() + encoding.output.capacity(),
+            Self::Done(encoded) => encoded.value().len(),
+            Self::Incompressible => 0,
+        }
+    }
+}
+
 impl Encoding {
     pub fn new(plain_len: usize, encoder: &Encoder) -> Self {
         let (dictionary, is_hasty) = (encoder.dictionary.number, encoder.effort.is_hasty());
@@ -130,7 +140,7 @@ pub fn encode(value: Value, encoder: &Encoder) -> Option<OwnedValue> {
     }
 }
 
-/// For a value of at most [`MAX_INLINE_VALUE`], which is one block. `output` has room for [`SLACK`] more.
+/// For a value of at most [`MAX_INLINE_VALUE`], which is one block. `output` is longer by [`SLACK`].
 #[inline]
 pub fn decode_small(stored: Segments, dictionary: &Dictionary, output: &mut [u8]) {
     let (joined, mut rest) = (&mut None, stored.clone());
@@ -140,7 +150,8 @@ pub fn decode_small(stored: Segments, dictionary: &Dictionary, output: &mut [u8]
     }
     // The decoder is too slow to start the hardware prefetcher.
     bytes.iter().step_by(64).for_each(prefetch);
-    decode(&bytes[3..], dictionary.bytes(), output).expect("a value was checked when it was stored");
+    let len = decode(&bytes[3..], dictionary.bytes(), output);
+    assert!(len == Some(output.len() - SLACK), "a value was checked when it was stored");
 }
 
 /// Decodes a value a block at a time, without its shard's lock.

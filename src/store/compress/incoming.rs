@@ -1,49 +1,87 @@
-//! While the compressors are saturated, a write compresses its own small value before it stores it.
+//! A write compresses its own value before it stores it.
 //!
-//! Storing it plain first would cost twice as much: it is copied out and compared, and moves to another size class.
+//! A small one does so while the compressors are saturated. Storing it plain first would cost more: it is copied out
+//! and compared, and moves to another size class. A large one does so if other writes have left it nothing else to
+//! compress.
 
 use std::sync::Arc;
 
 use super::codebook::{Codebook, Treatment};
-use super::{Dictionary, format};
+use super::codec::Encoder;
+use super::format::{Encoding, Progress};
 use crate::store::items::content::Content;
-use crate::store::value::OwnedValue;
 use crate::store::{Blocked, Event, Key, MAX_INLINE_VALUE, StoreHandle, Value};
 
+/// What a write that is blocked has made of its value.
+pub struct Incoming {
+    progress: Progress,
+    encoder: Arc<Encoder>,
+}
+
+impl Incoming {
+    pub fn memory(&self) -> usize {
+        self.progress.memory()
+    }
+}
+
 impl StoreHandle<'_> {
-    /// Makes room for the value, and passes it to `write`, compressed if that pays.
+    /// Otherwise [`StoreHandle::with_compressed`] would pass the value on plain.
+    #[inline(always)]
+    pub(in crate::store) fn may_compress_incoming(&self, len: usize) -> bool {
+        len > MAX_INLINE_VALUE
+            || self.store().compression.is_saturated(self.now())
+            || self.writes.assist.incoming.is_some()
+    }
+
+    /// Makes room for the value, and passes it to `write`, compressed if that is due.
     pub(in crate::store) fn with_compressed<T, E>(
         &mut self,
         key: Key,
         value: Value,
         write: impl FnOnce(&mut Self, Content) -> Result<T, E>,
     ) -> Result<Result<T, E>, Blocked> {
-        let compression = &self.store().compression;
-        let codebook = compression.codebook().filter(|_| value.len() <= MAX_INLINE_VALUE);
-        let encoded = codebook.as_ref().and_then(|codebook| self.encode_incoming(codebook, key, value));
-        self.require_room(key, encoded.as_ref().map_or(value, |(bytes, _)| bytes.value()).len())?;
-        // A flush needs the shard's lock, so none comes between this test and the write.
-        self.locks.shard_of(key);
-        let is_current =
-            codebook.as_ref().is_some_and(|codebook| compression.is_current(codebook.generation));
-        let Some((bytes, dictionary)) = encoded.filter(|_| is_current) else {
+        let (compression, earlier) = (&self.store().compression, self.writes.assist.incoming.take());
+        let is_due =
+            earlier.is_some() || value.len() <= MAX_INLINE_VALUE || self.is_last_resort(key, value.len())?;
+        let codebook = compression.codebook().filter(|_| is_due);
+        let chosen =
+            codebook.as_ref().and_then(|book| Some((book, self.encoder_for(book, key, value.len())?)));
+        let Some((codebook, encoder)) = chosen else {
+            self.require_room(key, value.len())?;
             return Ok(write(self, Content::Plain(value)));
         };
-        let written = write(self, Content::Compressed(bytes.value(), dictionary));
-        self.counters.add(Event::CompressedInline, written.is_ok().into());
-        Ok(written)
+        let start = || Progress::Partial(Encoding::new(value.len(), encoder));
+        let earlier = earlier.filter(|earlier| Arc::ptr_eq(&earlier.encoder, encoder));
+        let progress =
+            self.encode_for_a_turn(earlier.map_or_else(start, |earlier| earlier.progress), value, encoder);
+        let room = match &progress {
+            Progress::Partial(_) => Err(Blocked::Yield),
+            Progress::Done(bytes) => self.require_room(key, bytes.value().len()),
+            Progress::Incompressible => self.require_room(key, value.len()),
+        };
+        if let Err(blocked) = room {
+            self.writes.assist.incoming = Some(Box::new(Incoming { progress, encoder: Arc::clone(encoder) }));
+            return Err(blocked);
+        }
+        // A flush needs the shard's lock, so none comes between the test of the generation and the write.
+        self.locks.shard_of(key);
+        Ok(match progress {
+            Progress::Done(bytes) if compression.is_current(codebook.generation) => {
+                write(self, Content::Compressed(bytes.value(), &encoder.dictionary))
+                    .inspect(|_| self.counters.count(Event::CompressedInline))
+            }
+            _ => write(self, Content::Plain(value)),
+        })
     }
 
-    fn encode_incoming<'c>(
-        &mut self,
-        codebook: &'c Codebook,
-        key: Key,
-        value: Value,
-    ) -> Option<(OwnedValue, &'c Arc<Dictionary>)> {
+    fn is_last_resort(&mut self, key: Key, len: usize) -> Result<bool, Blocked> {
+        self.compress_for(key, len)?;
+        Ok(self.store().compression.is_assisted(self.now()) && !self.locks.shard_of(key).reserve(len, 0))
+    }
+
+    fn encoder_for<'c>(&mut self, codebook: &'c Codebook, key: Key, len: usize) -> Option<&'c Arc<Encoder>> {
         let shard = self.locks.shard_of(key);
-        let family = shard.may_compress(key, value.len()).then(|| shard.classifier.classify(key.bytes))?;
-        let Treatment::Encode(encoder) = codebook.families.get(&family)? else { return None };
-        self.unlock();
-        Some((format::encode(value, encoder)?, &encoder.dictionary))
+        let family = shard.may_compress(key, len).then(|| shard.classifier.classify(key.bytes))?;
+        if let Treatment::Encode(encoder) = codebook.families.get(&family)? { Some(encoder) } else { None }
     }
 }

@@ -50,6 +50,8 @@ const MIN_FULLNESS: f32 = 2.0 / 3.0;
 /// Beyond that, compression goes before eviction.
 const BACKLOG_SHARE: usize = 64;
 
+const ASSISTED_SECONDS: Seconds = 2;
+
 /// How far the compressors are behind.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lag {
@@ -87,8 +89,8 @@ pub struct Compression {
     training: Mutex<()>,
     /// Until then a compressor counts as running, with values that may compress.
     expects_gain_until: AtomicU32,
-    /// Until then a write whose own shard has nothing to compress looks in others.
-    search_until: AtomicU32,
+    /// Until then writes count as compressing to make their room.
+    assisted_until: AtomicU32,
     /// Until then the compressors count as saturated, and writes compress their own values.
     saturated_until: AtomicU32,
     has_sampled_reads: AtomicBool,
@@ -114,8 +116,18 @@ impl Compression {
         now < self.expects_gain_until.load(Relaxed)
     }
 
+    pub fn is_assisted(&self, now: Seconds) -> bool {
+        now < self.assisted_until.load(Relaxed)
+    }
+
+    fn report_assistance(&self, now: Seconds) {
+        if self.assisted_until.load(Relaxed) < now + ASSISTED_SECONDS {
+            self.assisted_until.store(now + ASSISTED_SECONDS, Relaxed);
+        }
+    }
+
     #[inline(always)]
-    pub fn is_saturated(&self, now: Seconds) -> bool {
+    fn is_saturated(&self, now: Seconds) -> bool {
         now < self.saturated_until.load(Relaxed)
     }
 

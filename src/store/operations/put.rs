@@ -135,7 +135,7 @@ impl StoreHandle<'_> {
         if put.mode.concatenates() {
             return self.concatenate(key, put, value);
         }
-        if self.store().compression.is_saturated(self.now()) {
+        if self.may_compress_incoming(value.len()) {
             return self.put_compressed(key, put, value);
         }
         self.require_room(key, value.len())?;

@@ -164,8 +164,9 @@ impl Part {
 pub fn save(store: &Store, now: Seconds, options: SaveOptions, file: impl Write) -> anyhow::Result<u64> {
     let SaveOptions { learned, flash, frees_early, threads } = options;
     // A lowered limit may not have been met yet. Writes leave only slight overdrafts.
-    let (limit, memory) = (store.memory_limit(), store.usage().memory());
-    let memory_limit = if memory > limit + limit / 64 { memory } else { limit };
+    let limit = store.memory_limit();
+    let excess = store.usage().memory().saturating_sub(limit).max(store.budget.overdraft());
+    let memory_limit = limit + if excess > limit / 64 { excess } else { 0 };
     let (pool, numbers) = (Pool::new(threads, store.shards()), Vec::from_iter(0..store.shards()));
     let numbers = numbers.chunks(pool.part_len(store.shards()));
     let mut parts: Vec<_> = numbers.clone().map(|_| Part::default()).collect();

@@ -15,23 +15,12 @@ use crate::server::{pin_load, unpin};
 pub fn snapshots(options: &Options) -> Result<()> {
     const MEBIBYTES: usize = 512;
     let [_, ours] = options.pair();
-    print_header(&[
-        "value bytes",
-        "`-t`",
-        "`-m`",
-        "file, MB",
-        "save, MB/s",
-        "load",
-        "a plain write and sync",
-    ]);
+    print_header(&["value bytes", "threads", "file, MB", "save, MB/s", "load", "a plain write and sync"]);
     unpin()?;
-    let usual =
-        [100, 1000, 100_000].into_iter().flat_map(|len| [(len, "1", MEBIBYTES), (len, "2", MEBIBYTES)]);
-    // The same items in 4,096 shards, where the others have up to 64.
-    for (value_len, threads, memory) in usual.chain([(100, "64", 32_768)]) {
+    for (value_len, threads) in [100, 1000, 100_000].into_iter().flat_map(|len| [(len, "1"), (len, "2")]) {
         let folder = tempfile::tempdir()?;
         let path = folder.path().join("snapshot");
-        let start = || ours.start(memory, &["-t", threads, "-e", &path.to_string_lossy()]);
+        let start = || ours.start(MEBIBYTES, &["-t", threads, "-e", &path.to_string_lossy()]);
         let mut server = start()?;
         server.fill(0..(MEBIBYTES << 20) * 9 / 10 / (value_len + 60), value_len, 0)?;
         let (items, started) = (server.stat("curr_items")?, Instant::now());
@@ -47,9 +36,7 @@ pub fn snapshots(options: &Options) -> Result<()> {
         plain.write_all(&bytes).and_then(|()| plain.sync_all())?;
         let megabytes = bytes.len() as f64 / 1e6;
         let [save, load, plain] = [save, load, started.elapsed()].map(|time| megabytes / time.as_secs_f64());
-        println!(
-            "| {value_len} | {threads} | {memory} | {megabytes:.0} | {save:.0} | {load:.0} | {plain:.0} |"
-        );
+        println!("| {value_len} | {threads} | {megabytes:.0} | {save:.0} | {load:.0} | {plain:.0} |");
     }
     pin_load()
 }

@@ -9,6 +9,7 @@ import urllib.parse
 from contextlib import ExitStack
 
 import yaml
+from harness.proxy import twemproxy
 from harness.server import FORECACHED, PATIENCE, ROOT, Server, http_get, wait_until
 from harness.wire import Wire
 
@@ -73,17 +74,7 @@ def test_the_manifests_arguments_start_a_server_within_their_memory(tmp_path):
 
 
 def test_behind_twemproxy_a_lost_node_loses_only_its_own_keys(tmp_path):
-    keys, ports, proxy = (
-        [b"key:%d" % number for number in range(900)],
-        [free_port() for _ in range(3)],
-        free_port(),
-    )
-    config = (DEPLOY / "twemproxy.yml").read_text().replace(":22121", f":{proxy}")
-    # On a busy machine a slow node must not pass for a lost one.
-    config = re.sub(r"timeout: \d+", f"timeout: {PATIENCE * 1000}", config)
-    (tmp_path / "proxy.yml").write_text(
-        re.sub(r":1121([123]):", lambda found: f":{ports[int(found[1]) - 1]}:", config)
-    )
+    keys, ports = [b"key:%d" % number for number in range(900)], [free_port() for _ in range(3)]
     written = {}
 
     def write_all(version, at_half=lambda: None):
@@ -107,8 +98,7 @@ def test_behind_twemproxy_a_lost_node_loses_only_its_own_keys(tmp_path):
             return stack.enter_context(Server("-e", tmp_path / f"node{node}", port=ports[node]))
 
         nodes = [start(node) for node in range(3)]
-        flags = ["-a", "127.0.0.1", "-s", str(free_port()), "-o", tmp_path / "proxy.log"]
-        stack.enter_context(serving(["nutcracker", "-c", tmp_path / "proxy.yml", *flags], proxy))
+        proxy = stack.enter_context(twemproxy(ports))
         wire = stack.enter_context(Wire(socket.create_connection(("127.0.0.1", proxy), timeout=PATIENCE)))
         write_all(b"-first")
         with nodes[0].connect() as direct:

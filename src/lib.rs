@@ -12,6 +12,7 @@ mod family;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod http;
+mod inherited;
 mod insight;
 mod learn;
 mod log;

@@ -65,9 +65,10 @@ class Server(Process):
         program: str = FORECACHED,
         http: bool = True,
         port: int = 0,
+        http_port: int = 0,
         wrapper: Sequence[str] = (),
     ) -> None:
-        self.port, self.http_port = port or free_port(), free_port()
+        self.port, self.http_port = port or free_port(), http_port or free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.is_ours = program == FORECACHED
         command: list[str | Path] = [*wrapper, program, "-p", str(self.port)]

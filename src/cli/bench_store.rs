@@ -71,7 +71,7 @@ fn pin(_rank: usize) -> Option<()> {
 /// Prints each turn's operations a second, on pipelines with 10% sets. The store is that of `-t 2`.
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let config = Config::load(&["-m", "1024", "-t", "2"].map(Into::into), &[])?;
-    let (server, maintenance) = Server::new(config, Secrets::default())?;
+    let (server, maintenance) = Server::new(config, Secrets::default(), &mut Default::default(), None)?;
     let threads = Threads::start(&server, maintenance)?;
     execute(&server, (0..KEYS).map(|key| request(key, true)));
     let load = |seed| -> Vec<String> {

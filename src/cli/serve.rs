@@ -1,19 +1,39 @@
 //! `forecached`, and `forecached serve`.
 
+use std::sync::Arc;
+
 use anyhow::Context;
+use tokio::sync::mpsc::Receiver;
 
 use crate::config::{CommandLine, Config};
 use crate::insight::Recording;
 use crate::server::process::daemon::{self, Daemon};
 use crate::server::process::{self, SignalAction, Signals, restart, systemd};
+use crate::server::upgrade::{Committed, Executable, Predecessor, Successor, UpgradeSocket};
 use crate::server::{self, Listener, Secrets, Server, Threads};
 use crate::store::snapshot::MemoryFile;
 use crate::{http, log, memory};
 
+enum Ending {
+    /// With the cause, for the log.
+    Stop(&'static str),
+    Upgrade(Committed),
+}
+
+/// What the main thread waits for.
+struct Control<F> {
+    signals: Signals,
+    load_config: F,
+    /// The settings as they were read. An upgrade may have left out some sources of a warm-up.
+    started_with: Config,
+    /// With `upgrade-socket`.
+    upgrades: Option<(Receiver<Successor>, Executable)>,
+}
+
 pub fn run(line: &CommandLine) -> anyhow::Result<()> {
     let load_config = || Config::load(&line.arguments, &std::env::vars_os().collect::<Vec<_>>());
-    let config = load_config()?;
-    let flags = &config.flags.clone();
+    let mut config = load_config()?;
+    let (started_with, flags) = (config.clone(), &config.flags.clone());
     log::start(flags.verbose.into());
     log_what_has_no_effect(line, &config);
     memory::limit_heap_arenas();
@@ -24,27 +44,39 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
     let secrets = Secrets::default();
     secrets.load(&config)?;
     process::raise_limits(flags);
-    let mut listeners = Listener::bind_all_tcp(&config)?;
-    let http_sockets = http::bind(&config)?;
+    let executable = flags.upgrade_socket.as_ref().map(|_| Executable::find()).transpose()?;
+    let (predecessor, inherited) =
+        flags.upgrade_socket.as_deref().map_or(Ok(None), Predecessor::connect)?.unzip();
+    let mut inherited = inherited.unwrap_or_default();
+    predecessor.iter().for_each(|predecessor| predecessor.drop_ended_sources(&mut config));
+    let mut listeners = Listener::bind_all_tcp(&config, &mut inherited)?;
+    let http_sockets = http::bind(&config, &mut inherited)?;
 
     // Files created from here on belong to the user, who can then remove them.
     process::become_user(flags.user.as_deref())?;
-    listeners.extend(flags.unix_socket.as_ref().map(|path| Listener::bind_unix(path, &config)).transpose()?);
+    let unix = flags.unix_socket.as_ref().map(|path| Listener::bind_unix(path, &config, &mut inherited));
+    listeners.extend(unix.transpose()?);
     let memory_file =
-        flags.memory_file.as_deref().map(|path| MemoryFile::claim(path, flags.memory_limit)).transpose()?;
-    let _pid_file = flags.pidfile.as_deref().and_then(daemon::write_pid_file);
+        flags.memory_file.as_ref().map(|path| MemoryFile::claim(path, flags.memory_limit, &mut inherited));
+    let memory_file = memory_file.transpose()?;
+    let upgrade_socket =
+        flags.upgrade_socket.as_ref().map(|path| UpgradeSocket::bind(path, &mut inherited)).transpose()?;
+    let write_pid_file = || flags.pidfile.as_deref().and_then(daemon::write_pid_file);
+    let mut _pid_file = predecessor.is_none().then(write_pid_file);
 
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
         .context("cannot start the main thread's runtime")?;
-    let (saved_flash, server) = runtime.block_on(async {
+    let (ending, server, threads, kept) = runtime.block_on(async {
         let signals = Signals::watch().context("cannot watch for signals")?;
-        let (server, maintenance) = Server::new(config, secrets)?;
-        if let Some(file) = &memory_file {
+        let (server, maintenance) = Server::new(config, secrets, &mut inherited, predecessor.as_ref())?;
+        let kept = Arc::new(inherited.into_kept());
+        let paused = predecessor.map(|predecessor| predecessor.pause(&server)).transpose()?;
+        if let Some(file) = memory_file.as_ref().filter(|_| paused.is_none()) {
             restart::restore(&server, file)?;
         }
-        let threads = Threads::start(&server, maintenance)?;
+        let mut threads = Threads::start(&server, maintenance)?;
         memory::release_startup_pages();
         if flags.lock_memory {
             process::lock_memory();
@@ -57,19 +89,33 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
         if let Some(path) = std::env::var_os("MEMCACHED_PORT_FILENAME") {
             server::write_port_file(path.as_ref(), &listeners)?;
         }
+        if let Some(paused) = paused {
+            paused.commit(&server, &mut threads, || {
+                systemd::notify(&format!("MAINPID={}", std::process::id()))
+            })?;
+            _pid_file = Some(write_pid_file());
+        }
         listeners.into_iter().try_for_each(|listener| server::spawn_acceptor(listener, &server, &threads))?;
+        let successors = upgrade_socket.map(|socket| socket.spawn(&server, Arc::clone(&kept))).transpose()?;
         systemd::notify("READY=1");
         daemon.map(|daemon| daemon.report_ready(flags.verbose > 0)).transpose()?;
-        tracing::info!("stopping on {}", handle_signals(signals, &server, load_config).await);
-        systemd::notify("STOPPING=1");
-        anyhow::Ok((threads.stop(&server), server))
+        let control = Control { signals, load_config, started_with, upgrades: successors.zip(executable) };
+        anyhow::Ok((control.run(&server, &threads).await, server, threads, kept))
     })?;
     // The ports close first, so that clients turn to other servers during the save.
-    drop(runtime);
+    drop((runtime, kept));
     if let Some(insight) = &server.insight {
         insight.stop_recording();
     }
-    memory_file.map_or(Ok(()), |file| restart::save(&server, &file, saved_flash))
+    match ending {
+        Ending::Upgrade(committed) => committed.send_items(&server),
+        Ending::Stop(cause) => {
+            tracing::info!("stopping on {cause}");
+            systemd::notify("STOPPING=1");
+            let saved_flash = threads.stop(&server);
+            memory_file.map_or(Ok(()), |file| restart::save(&server, &file, saved_flash))
+        }
+    }
 }
 
 fn log_what_has_no_effect(line: &CommandLine, config: &Config) {
@@ -90,38 +136,51 @@ fn log_what_has_no_effect(line: &CommandLine, config: &Config) {
     }
 }
 
-/// Returns the cause of the stop.
-async fn handle_signals(
-    mut signals: Signals,
-    server: &Server,
-    load_config: impl Fn() -> anyhow::Result<Config>,
-) -> &'static str {
-    loop {
-        let action = tokio::select! {
-            action = signals.next() => action,
-            () = server.shutdown.notified() => SignalAction::Stop("a client's shutdown command"),
-        };
-        match action {
-            SignalAction::Stop(cause) => return cause,
-            SignalAction::Reload => match reload(server, &load_config) {
-                Ok(()) => tracing::info!("reloaded on SIGHUP"),
-                Err(error) => tracing::error!("cannot reload, so what was loaded before stays: {error:#}"),
-            },
-            SignalAction::ToggleTrace => {
-                toggle_trace(server).unwrap_or_else(|error| tracing::error!("no trace on SIGUSR2: {error:#}"))
+impl<F: Fn() -> anyhow::Result<Config>> Control<F> {
+    async fn run(mut self, server: &Server, threads: &Threads) -> Ending {
+        loop {
+            let action = tokio::select! {
+                action = self.signals.next() => action,
+                () = server.shutdown.notified() => SignalAction::Stop("a client's shutdown command"),
+                Some(successor) = async { self.upgrades.as_mut()?.0.recv().await } => {
+                    match successor.hand_over(server, threads) {
+                        Ok(committed) => return Ending::Upgrade(committed),
+                        Err(error) => tracing::error!("upgrade: it has failed, so this process carries on: {error:#}"),
+                    }
+                    continue;
+                }
+            };
+            match action {
+                SignalAction::Stop(cause) => return Ending::Stop(cause),
+                SignalAction::Reload => match self.reload(server) {
+                    Ok(()) => tracing::info!("reloaded on SIGHUP"),
+                    Err(error) => {
+                        tracing::error!("cannot reload, so what was loaded before stays: {error:#}")
+                    }
+                },
+                SignalAction::ToggleTrace => toggle_trace(server)
+                    .unwrap_or_else(|error| tracing::error!("no trace on SIGUSR2: {error:#}")),
             }
         }
     }
-}
 
-/// An error in the secrets does not block the policy change, or the other way round.
-fn reload(server: &Server, load_config: impl Fn() -> anyhow::Result<Config>) -> anyhow::Result<()> {
-    let secrets = server.secrets.load(&server.config);
-    let config = load_config()?;
-    if config.needs_restart_from(&server.config) {
-        tracing::warn!("only the policy's settings change on SIGHUP; the others wait for a restart");
+    /// An error in the secrets does not block the policy change, or the other way round.
+    fn reload(&self, server: &Server) -> anyhow::Result<()> {
+        let secrets = server.secrets.load(&server.config);
+        let config = (self.load_config)();
+        let needs_restart = config.as_ref().is_ok_and(|config| config.needs_restart_from(&self.started_with));
+        match &self.upgrades {
+            // A newer program may know settings that this one rejects.
+            Some((_, executable)) if needs_restart || executable.is_replaced() => {
+                return executable.spawn().and(secrets);
+            }
+            None if needs_restart => {
+                tracing::warn!("only the policy's settings change on SIGHUP; the others wait for a restart");
+            }
+            _ => {}
+        }
+        server.change_policy(&config?).and(secrets)
     }
-    server.change_policy(&config).and(secrets)
 }
 
 fn toggle_trace(server: &Server) -> anyhow::Result<()> {

@@ -1,10 +1,11 @@
 //! Every flag of the server. Those that memcached has go by its names.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::ArgAction;
 
-use super::{Address, Http, Port, values};
+use super::{Address, Http, Port, SourceAddress, values};
 use crate::policy::{DEFAULT_POLICY, Objective};
 use crate::protocol::Protocol;
 use crate::store::flash::FlashFile;
@@ -153,6 +154,29 @@ pub struct Flags {
     /// Read and write flash through the page cache, as memcached does, in place of direct I/O
     #[arg(long, help_heading = OURS)]
     pub flash_page_cache: bool,
+
+    /// Take over from this memcached or forecached: HOST:PORT, tls:HOST:PORT or a socket's path; may be repeated
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', help_heading = OURS)]
+    pub warm_from: Vec<SourceAddress>,
+    /// What is copied from each of those in a second, in MiB or with a unit; 0 only reads through
+    #[arg(long, value_name = "SIZE", default_value = "32", value_parser = values::rate, help_heading = OURS)]
+    pub warm_rate: u64,
+    /// How long a command waits for them
+    #[arg(long, value_name = "MILLISECONDS", default_value = "250", value_parser = values::milliseconds, help_heading = OURS)]
+    pub warm_timeout: Duration,
+    /// Log in to them as the first of this file's user:password lines
+    #[arg(long, value_name = "FILE", value_parser = values::path, help_heading = OURS)]
+    pub warm_auth_file: Option<PathBuf>,
+    /// For tls:, the certificates of those servers, or of their authorities
+    #[arg(long, value_name = "FILE", value_parser = values::path, help_heading = OURS)]
+    pub warm_ca_cert: Option<PathBuf>,
+    /// For tls:, a client certificate and its key, in one file
+    #[arg(long, value_name = "FILE", value_parser = values::path, help_heading = OURS)]
+    pub warm_cert: Option<PathBuf>,
+
+    /// Take over from the forecached that listens on this Unix socket, if any does, and then listen there
+    #[arg(long, value_name = "FILE", value_parser = values::path, help_heading = OURS)]
+    pub upgrade_socket: Option<PathBuf>,
 
     /// Where to serve the status page, /metrics and /healthz [default: 127.0.0.1:9151, if it is free]
     #[arg(long, value_name = "ADDR|off", help_heading = OURS)]

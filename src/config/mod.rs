@@ -5,6 +5,7 @@ mod extended;
 mod flags;
 mod layers;
 mod listen;
+mod source;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -19,6 +20,7 @@ pub use extended::Extended;
 use flags::Compress;
 pub use flags::Flags;
 pub use listen::{Address, Port, Security};
+pub use source::SourceAddress;
 pub use values::Http;
 
 use crate::family::KeyPatterns;
@@ -85,6 +87,20 @@ impl Config {
         ensure!(
             !flags.no_insight || flags.trace_file.is_none(),
             "trace-file needs the sampling that no-insight turns off"
+        );
+        ensure!(
+            flags.warm_from.iter().any(SourceAddress::is_tls) == flags.warm_ca_cert.is_some()
+                || flags.warm_from.is_empty(),
+            "a tls: address in warm-from needs warm-ca-cert, and the other way round"
+        );
+        ensure!(flags.warm_cert.is_none() || flags.warm_ca_cert.is_some(), "warm-cert needs warm-ca-cert");
+        let names: Vec<_> = flags.warm_from.iter().map(ToString::to_string).collect();
+        if let Some((name, _)) = names.iter().zip(0..).find(|&(name, index)| names[..index].contains(name)) {
+            bail!("warm-from names {name} twice");
+        }
+        ensure!(
+            flags.upgrade_socket.is_none() || flags.upgrade_socket != flags.unix_socket,
+            "upgrade-socket and unix-socket (-s) must be different files"
         );
         let flash_files = self.flash_options().files;
         ensure!(

@@ -4,6 +4,7 @@
 
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -99,6 +100,16 @@ pub fn write_limit(value: &str) -> Result<u64> {
     Some(parse_bytes(value, MIB)?)
         .filter(|&bytes| bytes >= MIB)
         .context("it must be at least 1 MiB, and a plain number counts MiB")
+}
+
+pub fn rate(value: &str) -> Result<u64> {
+    Some(parse_bytes(value, MIB)?)
+        .filter(|&bytes| bytes == 0 || bytes >= KIB)
+        .context("it must be 0, or at least 1 KiB, and a plain number counts MiB")
+}
+
+pub fn milliseconds(value: &str) -> Result<Duration> {
+    count::<60_000>(value).map(|count| Duration::from_millis(count as u64))
 }
 
 pub fn key_pattern(value: &str) -> Result<String> {

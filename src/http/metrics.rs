@@ -7,7 +7,7 @@ use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
 use prometheus::{Counter, GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
 
 use crate::insight::{Breakdown, FamilyReport, Insight, MEMORY_FACTORS, PrefixReport};
-use crate::server::{ConnectionEvent, LATENCY_BUCKETS, Server, StatsSnapshot, latency_bound};
+use crate::server::{ConnectionEvent, LATENCY_BUCKETS, Server, StatsSnapshot, WarmUpReport, latency_bound};
 use crate::store::flash::Flash;
 use crate::store::{Event, SlabEvent};
 
@@ -63,6 +63,7 @@ pub fn render(server: &Server) -> Result<String> {
     add_compression(&scrape, &stats, server)?;
     add_connections(&scrape, &stats, server)?;
     add_health(&scrape, server)?;
+    add_warm_up(&scrape, &server.warm_up_reports().collect::<Vec<_>>())?;
     if let Some(flash) = &server.store.flash {
         add_flash(&scrape, &stats, flash)?;
     }
@@ -143,6 +144,33 @@ fn add_compression(
     let seconds = Counter::with_opts(options("compress_cpu_seconds_total", "CPU time of the compressors."))?;
     seconds.inc_by(compression.cpu_seconds());
     scrape.0.register(Box::new(seconds))
+}
+
+fn add_warm_up(scrape: &Scrape, reports: &[WarmUpReport]) -> Result<()> {
+    let Some(first) = reports.first() else { return Ok(()) };
+    let states = reports.iter().map(|report| ([report.name, report.state], 1.0));
+    scrape.gauges(
+        "warm_source_info",
+        "The state of each source of a warm-up.",
+        ["source", "state"],
+        states,
+    )?;
+    let gauge = |name, help, value: fn(&WarmUpReport) -> u64| {
+        scrape.gauges(
+            name,
+            help,
+            ["source"],
+            reports.iter().map(|report| ([report.name], value(report) as f64)),
+        )
+    };
+    gauge("warm_can_switch_off", "1 once the source is no longer needed.", |report| {
+        report.can_switch_off.into()
+    })?;
+    gauge("warm_items_left", "Items that have yet to be copied.", |report| report.items_left)?;
+    first.counts.iter().enumerate().try_for_each(|(index, (name, help, _))| {
+        let rows = reports.iter().map(|report| ([report.name], report.counts[index].2));
+        scrape.counters(&format!("warm_{name}_total"), help, ["source"], rows)
+    })
 }
 
 fn add_flash(scrape: &Scrape, stats: &StatsSnapshot, flash: &Flash) -> Result<()> {

@@ -22,6 +22,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::config::{Config, Http};
+use crate::inherited::Inherited;
 use crate::server::{ACCEPT_RETRY, Server, bind_tcp, listen};
 
 const DEFAULT_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9151));
@@ -31,7 +32,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
 /// Failing to bind an address that the operator chose is an error. For a default it is only a warning.
-pub fn bind(config: &Config) -> anyhow::Result<Vec<Socket>> {
+pub fn bind(config: &Config, inherited: &mut Inherited) -> anyhow::Result<Vec<Socket>> {
     let mut addresses = match &config.flags.http {
         Some(Http::Off) => Vec::new(),
         Some(Http::At(address)) => address.resolve(DEFAULT_ADDRESS.port())?,
@@ -46,7 +47,7 @@ pub fn bind(config: &Config) -> anyhow::Result<Vec<Socket>> {
     addresses.dedup();
     let mut sockets = Vec::new();
     for address in addresses {
-        match bind_tcp(address) {
+        match bind_tcp(address, inherited) {
             Ok(socket) => sockets.push(socket),
             // IPv4 comes first, and is enough on a host without IPv6.
             Err(error)

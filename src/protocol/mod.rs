@@ -15,14 +15,17 @@ mod reader;
 mod reply_buffer;
 mod request;
 mod session;
+mod suspended;
 #[cfg(test)]
 mod tests;
 mod text;
 mod upload;
 
+pub use base64_key::encode_key;
 pub use output::Output;
 pub use reply_buffer::ReplyBuffer;
 pub use session::{Pause, Session};
+pub use suspended::Suspended;
 pub use upload::Upload;
 
 use request::{Body, Frame, Kept, Payload, Request};
@@ -67,7 +70,8 @@ pub struct Permissions {
 }
 
 /// The protocol that a listener accepts. The meta commands are part of `Ascii`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Protocol {
     /// The first byte decides.
     Auto,
@@ -116,6 +120,11 @@ trait Codec: Copy {
     /// [`Codec::execute`].
     fn try_fast_path(&mut self, _input: &[u8], _context: &mut Context) -> Option<FastPath<Self::Command>> {
         None
+    }
+
+    /// The bytes that would bring a new parser to this state, with the `kept` request yet to be executed.
+    fn unparse(&self, kept: Option<&Kept<Self::Command>>) -> Vec<u8> {
+        kept.map_or(&[][..], Kept::head).into()
     }
 
     /// A request that is blocked has changed nothing, and has no reply yet.

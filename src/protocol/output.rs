@@ -173,6 +173,20 @@ impl Output {
         up_to_last_large.chain([rest]).filter(|slice| !slice.is_empty()).map(IoSlice::new)
     }
 
+    /// A copy of all that is yet to be sent. `None` during a dump or a watch, which have no end.
+    pub(super) fn unsent(&self) -> Option<Vec<u8>> {
+        let (mut unsent, mut from, mut skip) = (Vec::new(), self.bytes_sent, self.large_sent);
+        for (offset, value) in &self.large {
+            unsent.extend_from_slice(&self.bytes[std::mem::replace(&mut from, *offset)..*offset]);
+            let decoded =
+                if let Large::Compressed(decoder) = value { decoder.clone().take(usize::MAX) } else { None };
+            let plain = value.plain().or(decoded.as_ref())?;
+            plain.runs_from(std::mem::take(&mut skip)).for_each(|run| unsent.extend_from_slice(run));
+        }
+        unsent.extend_from_slice(&self.bytes[from..]);
+        (self.dump.is_none() && self.watch.is_none()).then_some(unsent)
+    }
+
     /// Discards bytes that were sent.
     pub fn advance(&mut self, mut sent: usize) {
         while let Some((offset, value)) = self.large.front()

@@ -1,7 +1,10 @@
 //! The request loop common to all codecs: prefetching, requests that are blocked or span reads, and backpressure.
 
 use super::{Body, Codec, Context, FastPath, Flow, Frame, Kept, Pause, Payload, Peek, Request, Upload};
-use crate::store::{Blocked, Lookahead, MAX_INLINE_VALUE, Store, StoreError, StoreHandle, Value};
+use crate::store::warm_up::Intent;
+use crate::store::{
+    Blocked, Lookahead, MAX_INLINE_VALUE, MAX_KEY_LEN, Store, StoreError, StoreHandle, Value,
+};
 
 /// The most requests of one connection queued for prefetching at a time. Those delayed by a full output
 /// are queued again.
@@ -49,8 +52,10 @@ impl<D: Codec> Reader<D> {
                 Ok(Flow::LoggedIn) => return None,
                 Ok(Flow::Close) => return Some(Pause::Close),
                 Err(pause) => {
-                    if pause == Pause::Blocked(Blocked::Load) {
-                        self.read_ahead(input, &mut context.handle);
+                    match pause {
+                        Pause::Blocked(Blocked::Load) => self.read_ahead(input, &mut context.handle),
+                        Pause::Blocked(Blocked::Source) => self.ask_ahead(input, &mut context.handle),
+                        _ => {}
                     }
                     return Some(pause);
                 }
@@ -63,6 +68,20 @@ impl<D: Codec> Reader<D> {
     fn skip(&mut self, len: usize, input: &mut &[u8]) {
         let skipped = len.min(input.len());
         (*input, self.to_skip) = (&input[skipped..], len - skipped);
+    }
+
+    pub fn skipping(self, to_skip: usize) -> Self {
+        Self { to_skip, ..self }
+    }
+
+    /// What it has taken from the input and not executed, and what it has yet to skip. `None` if it has dropped a part
+    /// of a value.
+    pub fn suspend(&self) -> Option<(Vec<u8>, usize)> {
+        let mut taken = self.codec.unparse(self.kept.as_deref());
+        if let Some(upload) = &self.upload {
+            upload.value()?.runs_from(0).for_each(|run| taken.extend_from_slice(run));
+        }
+        Some((taken, self.to_skip))
     }
 
     pub fn has_kept_request(&self) -> bool {
@@ -95,6 +114,24 @@ impl<D: Codec> Reader<D> {
             }
             requests += 1;
             has_room && requests < MAX_READ_AHEAD_REQUESTS
+        });
+    }
+
+    /// Asks the sources for the keys of the next requests, in the same round trip. Moving an item here early changes
+    /// no answer.
+    #[cold]
+    fn ask_ahead(&self, input: &[u8], handle: &mut StoreHandle) {
+        let mut requests = 0;
+        self.peek_while(input, |start, peek| {
+            let (key, intent) = match D::key_to_load(start, peek.key) {
+                Some(key) if !peek.has_value => (key, Intent::Read),
+                _ => (peek.key.into(), if peek.has_value { Intent::Update } else { Intent::Read }),
+            };
+            if (1..=MAX_KEY_LEN).contains(&key.len()) {
+                handle.ask_ahead(handle.store().key(&key), intent);
+            }
+            requests += 1;
+            requests < MAX_PREFETCH_REQUESTS
         });
     }
 
@@ -144,7 +181,7 @@ impl<D: Codec> Reader<D> {
             match outcome {
                 FastPath::Done(len) => rest = &rest[len..],
                 FastPath::Blocked(blocked, kept) => {
-                    (*input, self.kept) = (&rest[kept.head_len()..], Some(kept));
+                    (*input, self.kept) = (&rest[kept.head().len()..], Some(kept));
                     return Err(blocked);
                 }
             }
@@ -162,9 +199,9 @@ impl<D: Codec> Reader<D> {
             self.seen = input.len();
             return Err(Pause::NeedsInput);
         };
-        *input = &input[frame.head_len..];
+        let head = input.split_off(..frame.head_len).expect("it was parsed");
         context.lookahead.advance(&mut context.handle);
-        self.complete(frame, input, context).inspect_err(|_| self.kept = Some(Kept::new(frame)))
+        self.complete(frame, input, context).inspect_err(|_| self.kept = Some(Kept::new(frame, head)))
     }
 
     #[inline(never)]

@@ -51,29 +51,38 @@ pub enum Payload<'a> {
 /// The head of a request that is blocked, or whose body has yet to arrive. The body stays in the input.
 pub struct Kept<C> {
     frame: Frame<'static, C>,
-    /// The key, and then the arguments.
+    /// The key, the arguments, and the whole head.
     bytes: Vec<u8>,
     key_len: usize,
 }
 
 impl<C: Copy> Kept<C> {
+    /// `input` starts with its head.
     #[cold]
-    pub fn new(Frame { request, head_len, body }: Frame<C>) -> Box<Self> {
+    pub fn new(Frame { request, head_len, body }: Frame<C>, input: &[u8]) -> Box<Self> {
         let without_bytes = Request { quiet: request.quiet, ..Request::keyless(request.command) };
         Box::new(Self {
             frame: Frame { request: without_bytes, head_len, body },
-            bytes: [request.key.bytes, request.arguments].concat(),
+            bytes: [request.key.bytes, request.arguments, &input[..head_len]].concat(),
             key_len: request.key.bytes.len(),
         })
     }
 
     pub fn frame(&self, store: &Store) -> Frame<'_, C> {
-        let (key, arguments) = self.bytes.split_at(self.key_len);
+        let (key, arguments) = self.bytes[..self.bytes.len() - self.frame.head_len].split_at(self.key_len);
         Frame { request: Request { key: store.key(key), arguments, ..self.frame.request }, ..self.frame }
     }
 
-    pub fn head_len(&self) -> usize {
-        self.frame.head_len
+    pub fn head(&self) -> &[u8] {
+        &self.bytes[self.bytes.len() - self.frame.head_len..]
+    }
+
+    pub fn key(&self) -> &[u8] {
+        &self.bytes[..self.key_len]
+    }
+
+    pub fn command(&self) -> C {
+        self.frame.request.command
     }
 
     pub fn body(&self) -> Body {

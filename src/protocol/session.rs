@@ -3,7 +3,7 @@
 use super::binary::{self, Binary};
 use super::reader::Reader;
 use super::text::{self, Text};
-use super::{Context, Protocol, Upload};
+use super::{Context, Output, Protocol, Suspended, Upload};
 use crate::store::{Blocked, Lookahead, Store};
 
 /// Why a session stopped processing requests.
@@ -30,6 +30,29 @@ enum State {
 impl Session {
     pub fn new(protocol: Protocol, must_log_in: bool) -> Self {
         Self(State::Undecided { protocol, must_log_in })
+    }
+
+    /// `input` is what it has not processed. `None` if it cannot go on in another process.
+    pub fn suspend(&self, input: &[u8], output: &Output) -> Option<Suspended> {
+        let (protocol, is_admitted, (mut taken, skip)) = match &self.0 {
+            State::Undecided { protocol, .. } => (*protocol, false, Default::default()),
+            State::TextLogin(reader) => (Protocol::Ascii, false, reader.suspend()?),
+            State::BinaryLogin(reader) => (Protocol::Binary, false, reader.suspend()?),
+            State::Text(reader) => (Protocol::Ascii, true, reader.suspend()?),
+            State::Binary(reader) => (Protocol::Binary, true, reader.suspend()?),
+        };
+        taken.extend_from_slice(input);
+        Some(Suspended { protocol, is_admitted, skip, input: taken, output: output.unsent()? })
+    }
+
+    pub fn resume(&Suspended { protocol, is_admitted, skip, .. }: &Suspended, has_logins: bool) -> Self {
+        Self(match (protocol, has_logins && !is_admitted) {
+            (_, must_log_in) if !is_admitted && skip == 0 => State::Undecided { protocol, must_log_in },
+            (Protocol::Binary, true) => State::BinaryLogin(Reader::new(binary::Login).skipping(skip)),
+            (Protocol::Binary, false) => State::Binary(Reader::new(Binary).skipping(skip)),
+            (_, true) => State::TextLogin(Reader::new(text::Login).skipping(skip)),
+            (_, false) => State::Text(Reader::new(Text::default()).skipping(skip)),
+        })
     }
 
     #[inline]

@@ -36,6 +36,10 @@ impl Upload {
         self.remaining
     }
 
+    pub(super) fn value(&self) -> Option<&Blob> {
+        self.value.as_ref()
+    }
+
     /// Frees the value. Returns whether there was one.
     pub fn discard(&mut self) -> bool {
         self.loan = None;

@@ -9,6 +9,8 @@
 //! compressor × N    compress cold values in place ───────────────────────▶ shards
 //! flash-writer × N  move cold values to flash ───────────────────────────▶ shards
 //! flash-reclaimer   frees segments of the flash ─────────────────────────▶ shards
+//! warm-link × N     fetch from the servers that this one takes over from ─▶ shards
+//! warm-copier × N   list their keys, for the links to copy
 //! insight           takes samples from the shards, for the status page and the metrics
 //! ```
 //!
@@ -28,6 +30,8 @@ mod simulation;
 mod stats;
 mod temp_path;
 mod threads;
+pub mod upgrade;
+mod warm_up;
 mod worker;
 
 use std::sync::Arc;
@@ -42,17 +46,21 @@ pub use dispatch::spawn_acceptor;
 pub use net::{ACCEPT_RETRY, Listener, bind_tcp, listen, write_port_file};
 pub use stats::StatsSnapshot;
 pub use threads::Threads;
+pub use warm_up::Report as WarmUpReport;
 
 use crate::config::Config;
 use crate::family::{Families, RetentionRules};
+use crate::inherited::Inherited;
 use crate::insight::{Curve, Insight};
 use crate::learn::Runtime;
 use crate::memory;
-use crate::store::flash::Flash;
+use crate::store::flash::{self, Flash};
+use crate::store::warm_up::WarmUp;
 use crate::store::{Features, Maintenance, Store, Usage};
 use background::HealthReport;
 use counters::WorkerCounters;
 use eviction::ActivePolicy;
+use upgrade::Predecessor;
 use worker::ConnectionRegistry;
 
 /// The insight thread's CPU budget, in cores. It needs this much only while recording a trace.
@@ -69,6 +77,7 @@ pub struct Server {
     pub connections: ConnectionRegistry,
     pub secrets: Secrets,
     pub health: HealthReport,
+    pub warm_up: warm_up::Status,
     /// Notified when a client asks the server to stop.
     pub shutdown: Notify,
     /// One for each worker.
@@ -94,12 +103,21 @@ fn reserve_memory(config: &Config) {
     }
 }
 
-fn open_flash(config: &Config) -> anyhow::Result<Option<Arc<Flash>>> {
+fn open_flash(
+    config: &Config,
+    inherited: &mut Inherited,
+    segment_size: Option<u64>,
+) -> anyhow::Result<Option<Arc<Flash>>> {
     let options = config.flash_options();
     if options.files.is_empty() {
         return Ok(None);
     }
-    let flash = Flash::open(&options, config.flags.memory_limit, config.flags.max_item_size)?;
+    let flash = Flash::new(
+        flash::open_all(&options, inherited, segment_size)?,
+        &options,
+        config.flags.memory_limit,
+        config.flags.max_item_size,
+    )?;
     tracing::info!(
         "flash: {} MiB in segments of {} KiB, {}",
         flash.segments.capacity() >> 20,
@@ -111,10 +129,18 @@ fn open_flash(config: &Config) -> anyhow::Result<Option<Arc<Flash>>> {
 
 impl Server {
     /// It serves nobody, and stays within its limit only loosely, until [`Threads::start`].
-    pub fn new(config: Config, secrets: Secrets) -> anyhow::Result<(Arc<Self>, Maintenance)> {
+    pub fn new(
+        config: Config,
+        secrets: Secrets,
+        inherited: &mut Inherited,
+        predecessor: Option<&Predecessor>,
+    ) -> anyhow::Result<(Arc<Self>, Maintenance)> {
         reserve_memory(&config);
-        let (shards, flash) = (config.limits().shards(), open_flash(&config)?);
-        Self::assemble(config, secrets, shards, flash, Runtime::background)
+        let (shards, flash) = (
+            config.limits().shards(),
+            open_flash(&config, inherited, predecessor.and_then(Predecessor::flash_segment_size))?,
+        );
+        Self::assemble(config, secrets, shards, flash, predecessor.is_some(), Runtime::background)
     }
 
     /// `runtime` hosts a learner with the given CPU budget.
@@ -123,6 +149,7 @@ impl Server {
         secrets: Secrets,
         shards: usize,
         flash: Option<Arc<Flash>>,
+        is_upgrade: bool,
         runtime: fn(f64) -> Runtime,
     ) -> anyhow::Result<(Arc<Self>, Maintenance)> {
         let flags = &config.flags;
@@ -144,6 +171,12 @@ impl Server {
             listener: listener.as_ref(),
             flash: flash.clone(),
             plain_keys: config.uncompressed_keys()?,
+            warm_up: WarmUp::new(
+                flags.warm_from.iter().map(ToString::to_string).collect(),
+                is_upgrade,
+                flags.warm_timeout,
+                flags.memory_limit,
+            ),
         };
         let (store, maintenance) = Store::new(config.limits(), shards, factory, families, features);
         if let Some(insight) = &insight {
@@ -161,6 +194,7 @@ impl Server {
             flags.threads
         );
         let server = Arc::new(Self {
+            warm_up: warm_up::Status::new(store.warm_up.sources.len()),
             store,
             eviction: ArcSwap::from_pointee(eviction),
             insight,
@@ -209,6 +243,9 @@ impl Server {
             ("uploads", usage.upload_memory),
             ("compression", self.store.compression.memory()),
         ];
-        purposes.into_iter().chain(self.store.flash.as_ref().map(|flash| ("flash", flash.memory()))).collect()
+        let flash = self.store.flash.as_ref().map(|flash| ("flash", flash.memory()));
+        let warm_up = Some(("warm-up", self.store.warm_up.memory() + self.warm_up.memory()))
+            .filter(|&(_, used)| used > 0);
+        purposes.into_iter().chain(flash).chain(warm_up).collect()
     }
 }

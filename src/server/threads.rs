@@ -3,18 +3,21 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc::channel;
+use std::sync::mpsc::{Sender, TryRecvError, channel};
 use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
 use anyhow::Context;
+use parking_lot::{ArcRwLockWriteGuard, RawRwLock, RwLock};
 
-use super::Server;
 use super::background::{ExitOnPanic, Supervisor, supervisors};
-use super::worker::{EventLoop, Inbox};
+use super::net::Stream;
+use super::worker::{EventLoop, Inbox, Worker};
+use super::{Server, warm_up};
 use crate::learn::CpuBudget;
 use crate::store::flash::SavedFlash;
 use crate::store::flash::reader::ThreadPool;
+use crate::store::warm_up::Source;
 use crate::store::{Maintenance, release_pages};
 
 /// How long a stop waits for the flash files to be synced.
@@ -27,6 +30,20 @@ pub struct Threads {
     /// A stop does not wait long for these, since a device may hang.
     flash: Vec<JoinHandle<()>>,
     is_stopping: Arc<AtomicBool>,
+    /// A task holds it for reading during each step, unless workers may be waiting for that task.
+    steps: Arc<RwLock<()>>,
+}
+
+/// The tasks, and perhaps the workers, go on when this is dropped.
+pub struct Paused {
+    _tasks: ArcRwLockWriteGuard<RawRwLock, ()>,
+    workers: Vec<Sender<()>>,
+}
+
+impl Paused {
+    pub(super) fn resume_workers(&mut self) {
+        self.workers.clear();
+    }
 }
 
 impl Threads {
@@ -37,11 +54,15 @@ impl Threads {
         let start = || {
             threads.start_workers(server)?;
             let maintenance = tasks.maintenance.with(|server: &Server| release_pages(&server.store));
+            let sources = warm_up::supervisors(server, |number| {
+                Arc::new(server.config.flags.warm_from[number].clone())
+            });
             for supervisor in [maintenance].into_iter().chain(tasks.compressors) {
-                threads.running.push(threads.spawn(server, supervisor)?);
+                threads.running.push(threads.spawn(server, supervisor, Arc::clone(&threads.steps))?);
             }
+            sources.into_iter().try_for_each(|supervisor| threads.add_source(server, supervisor))?;
             for supervisor in tasks.flash {
-                threads.flash.push(threads.spawn(server, supervisor)?);
+                threads.flash.push(threads.spawn(server, supervisor, Arc::clone(&threads.steps))?);
             }
             io::Result::Ok(threads)
         };
@@ -63,13 +84,26 @@ impl Threads {
         Ok(())
     }
 
-    fn spawn(&self, server: &Arc<Server>, mut supervisor: Supervisor) -> io::Result<JoinHandle<()>> {
+    /// Its tasks never pause.
+    pub(super) fn add_source(&mut self, server: &Arc<Server>, supervisor: Supervisor) -> io::Result<()> {
+        self.spawn(server, supervisor, Arc::default()).map(|thread| self.running.push(thread))
+    }
+
+    fn spawn(
+        &self,
+        server: &Arc<Server>,
+        mut supervisor: Supervisor,
+        steps: Arc<RwLock<()>>,
+    ) -> io::Result<JoinHandle<()>> {
         let (server, is_stopping) = (Arc::clone(server), Arc::clone(&self.is_stopping));
         Builder::new().name(supervisor.health.name.clone()).spawn(move || {
             let _vital = ExitOnPanic("a supervisor");
             let mut budget = supervisor.cpu_budget.map(CpuBudget::for_this_thread);
             while !is_stopping.load(Relaxed) {
-                let pause = supervisor.step(&server);
+                let pause = {
+                    let _step = steps.read();
+                    supervisor.step(&server)
+                };
                 let pause = pause.max(budget.as_mut().and_then(CpuBudget::debt).unwrap_or_default());
                 if !pause.is_zero() {
                     std::thread::park_timeout(pause);
@@ -78,11 +112,45 @@ impl Threads {
         })
     }
 
+    pub(super) fn pause_tasks(&self, timeout: Duration) -> Option<Paused> {
+        Some(Paused { _tasks: self.steps.try_write_arc_for(timeout)?, workers: Vec::new() })
+    }
+
+    /// Each worker runs `job` between two steps, and then stays paused.
+    pub(super) fn pause_workers<T: Send + 'static>(
+        &self,
+        paused: &mut Paused,
+        job: impl Fn(&mut Worker<Stream>) -> T + Clone + Send + 'static,
+        timeout: Duration,
+    ) -> anyhow::Result<Vec<T>> {
+        let (sender, outcomes) = channel();
+        for inbox in &self.workers {
+            let ((resume, resumed), sender, job) = (channel(), sender.clone(), job.clone());
+            paused.workers.push(resume);
+            inbox.submit(Box::new(move |worker| {
+                // One that comes too late must not run.
+                if resumed.try_recv() == Err(TryRecvError::Empty) && sender.send(job(worker)).is_ok() {
+                    resumed.recv().ok();
+                }
+            }));
+        }
+        self.workers
+            .iter()
+            .map(|_| outcomes.recv_timeout(timeout).context("a worker does not pause"))
+            .collect()
+    }
+
+    /// They stop without another step, and without ending their connections.
+    pub(super) fn dismiss_workers(&self) {
+        self.workers.iter().for_each(Inbox::close);
+    }
+
     /// Each worker finishes its step, and closes its connections. Returns what a snapshot needs of the flash tier.
     pub fn stop(self, server: &Server) -> Option<SavedFlash> {
         self.is_stopping.store(true, Relaxed);
         self.workers.iter().for_each(Inbox::close);
         self.running.into_iter().for_each(join);
+        server.store.warm_up.sources[..server.config.flags.warm_from.len()].iter().for_each(Source::close);
         let flash = server.store.flash.clone().filter(|_| server.config.flags.memory_file.is_some())?;
         let (writers, (sender, sealed)) = (self.flash, channel());
         let seal = move || {

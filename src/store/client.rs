@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::compress::Assist;
 use super::flash::{Loads, MAX_WRITE_WAIT};
 use super::operations::Concatenation;
+use super::warm_up::Awaited;
 use super::{FillTimer, Store};
 use crate::time;
 
@@ -14,6 +15,7 @@ pub struct Client {
     pub(super) id: u64,
     pub loads: Loads,
     pub writes: Writes,
+    pub awaited: Awaited,
 }
 
 #[derive(Default)]

@@ -5,6 +5,7 @@ use super::client::Writes;
 use super::locks::Locks;
 use super::operations::Lookups;
 use super::stats::events::Events;
+use super::warm_up::Awaited;
 use super::{Client, Counters, Expiry, Seconds, Store};
 use crate::policy::Micros;
 
@@ -13,6 +14,7 @@ pub struct StoreHandle<'s> {
     pub(super) counters: &'s Counters,
     pub(super) lookups: Lookups<'s>,
     pub(super) writes: &'s mut Writes,
+    pub(super) awaited: &'s mut Awaited,
     /// When the batch began.
     pub(super) micros: Micros,
     /// What its writes have compressed, to make their room.
@@ -30,6 +32,7 @@ impl<'s> StoreHandle<'s> {
             counters,
             lookups,
             writes: &mut client.writes,
+            awaited: &mut client.awaited,
             micros: 0,
             encoded_bytes: 0,
         }

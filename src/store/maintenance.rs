@@ -105,7 +105,11 @@ impl Maintenance {
     pub(super) fn start_round(&mut self, store: &Store, reserved: usize) {
         let (limit, reserved) = (
             store.memory_limit(),
-            reserved + store.families.runtime.memory() + store.compression.memory() + store.flash_memory(),
+            reserved
+                + store.families.runtime.memory()
+                + store.compression.memory()
+                + store.flash_memory()
+                + store.warm_up.memory(),
         );
         // The learners never take more than half of the limit from the shards.
         store.budget.set_total(limit.saturating_sub(reserved).max(limit / 2));

@@ -32,6 +32,7 @@ mod test_support;
 mod tests;
 mod value;
 mod wakeup;
+pub mod warm_up;
 
 use std::hash::{BuildHasher, Hasher as _};
 use std::sync::Arc;
@@ -68,6 +69,7 @@ use shards::Shards;
 use stats::detail::Detail;
 use stored_value::DetachedValue;
 use tap::Tap;
+use warm_up::WarmUp;
 use watch::Watchers;
 
 pub const MAX_KEY_LEN: usize = 250;
@@ -111,6 +113,7 @@ pub struct Features<'a> {
     pub flash: Option<Arc<Flash>>,
     /// Values under these keys are never compressed.
     pub plain_keys: KeyPatterns,
+    pub warm_up: WarmUp,
 }
 
 /// A key with its hash.
@@ -170,6 +173,7 @@ pub struct Store {
     pub watchers: Arc<Watchers>,
     pub compression: Arc<Compression>,
     pub flash: Option<Arc<Flash>>,
+    pub warm_up: WarmUp,
 }
 
 impl Store {
@@ -179,7 +183,7 @@ impl Store {
         shards: usize,
         policy: Factory,
         families: Families,
-        Features { listener, flash, plain_keys }: Features,
+        Features { listener, flash, plain_keys, warm_up }: Features,
     ) -> (Self, Maintenance) {
         let (hasher, policy, budget) =
             (Hasher::default(), Arc::new(policy), Budget::new(limits.memory, shards));
@@ -217,7 +221,9 @@ impl Store {
             watchers,
             compression,
             flash,
+            warm_up,
         };
+        store.skip_cas_numbers(store.warm_up.first_cas);
         (store, maintenance)
     }
 
@@ -228,6 +234,14 @@ impl Store {
 
     pub fn shards(&self) -> usize {
         self.shards.len()
+    }
+
+    /// Later CAS numbers are higher than `last`.
+    fn skip_cas_numbers(&self, last: u64) {
+        let start = last.next_multiple_of(self.shards() as u64);
+        for (mut shard, number) in self.shards.each().zip(0..) {
+            shard.last_cas = shard.last_cas.max(start + number);
+        }
     }
 
     /// [`Maintenance`] migrates the items. The old policy picks victims until it is done.
@@ -265,7 +279,7 @@ impl Store {
     }
 
     /// Whether memory is full, and about to be freed by writes to flash. It wakes their writer in good time.
-    fn must_wait_for_room(&self) -> bool {
+    pub fn must_wait_for_room(&self) -> bool {
         let (Some(flash), free, total) = (&self.flash, self.budget.free(), self.budget.total()) else {
             return false;
         };

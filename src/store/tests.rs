@@ -80,7 +80,7 @@ impl TestStore {
             match outcome {
                 Ok(done) => return done,
                 Err(Blocked::Room) => _ = self.step_writer(),
-                Err(Blocked::Load | Blocked::Yield) => self.store.load_now(&mut client),
+                Err(Blocked::Load | Blocked::Source | Blocked::Yield) => self.store.load_now(&mut client),
             }
             client.writes.suspend();
         }
@@ -209,7 +209,7 @@ pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lo
             }
             100..800 => {
                 assert_eq!(
-                    test.with_handle(|handle| handle.delete(test.store.key(&key), None, "delete")).is_ok(),
+                    test.request(|handle| handle.delete(test.store.key(&key), None, "delete")).is_ok(),
                     old.is_some()
                 );
                 None
@@ -217,7 +217,7 @@ pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lo
             800..1500 => {
                 let expiry = Expiry::from_exptime(ttl.into(), test.now);
                 assert_eq!(
-                    test.with_handle(|handle| handle.touch(test.store.key(&key), expiry)).is_some(),
+                    test.request(|handle| handle.touch(test.store.key(&key), expiry)).is_some(),
                     old.is_some()
                 );
                 old.map(|old| Expected { expires, ..old })
@@ -351,7 +351,7 @@ fn items_of_any_size_stay_about_as_long_as_in_one_lru_whatever_their_shard() {
                 bytes < MEMORY * 2 / 3
             });
             let is_cached = |&number: &usize| {
-                test.with_handle(|handle| handle.inspect(test.store.key(format!("key{number}").as_bytes())))
+                test.request(|handle| handle.inspect(test.store.key(format!("key{number}").as_bytes())))
                     .is_some()
             };
             let (kept, lost): (Vec<_>, Vec<_>) = recent.partition(is_cached);

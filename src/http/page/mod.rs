@@ -2,6 +2,7 @@
 
 mod flash;
 mod html;
+mod warm_up;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -76,6 +77,7 @@ pub fn render(server: &Server, shows_keys: bool) -> String {
             ));
         }
     }
+    sections.splice(..0, server.warm_up_reports().map(|report| section("Warm-up", &warm_up::render(report))));
     let headlines: String = headlines
         .iter()
         .map(|(name, value)| format!("<div><b>{value}</b><small>{name}</small></div>"))

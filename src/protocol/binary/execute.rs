@@ -16,7 +16,7 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Re
     // A success has a CAS number and a value.
     let outcome: Result<(u64, &[u8]), Status> = match request.command {
         Command::Get { with_key, touch } => return retrieve(request, with_key, touch, context),
-        Command::Touch => match handle.touch(key, handle.expiry(request.extra_u32(0).into())) {
+        Command::Touch => match handle.touch(key, handle.expiry(request.extra_u32(0).into()))? {
             Some((flags, cas)) => {
                 Reply { cas, extras: &flags.to_be_bytes(), ..Reply::default() }.send(
                     request,
@@ -56,7 +56,7 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Re
                 Err(refusal) => Err(refusal.into()),
             }
         }
-        Command::Delete => handle.delete(key, if_cas, "delete").map(|()| (0, &[][..])).map_err(Status::from),
+        Command::Delete => handle.delete(key, if_cas, "delete")?.map(|()| (0, &[][..])).map_err(Status::from),
         Command::Flush if !context.host.permissions().flush => Err(Status::AuthFailure),
         Command::Flush => {
             handle.flush(request.extra_u32(0).into());

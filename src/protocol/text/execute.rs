@@ -33,9 +33,9 @@ pub fn execute(request: Request, payload: Payload, context: &mut Context) -> Res
             Err(refusal) => refusal_message(refusal),
         },
         Command::Touch { exptime } => {
-            handle.touch(key, handle.expiry(exptime)).map_or("NOT_FOUND", |_| "TOUCHED")
+            handle.touch(key, handle.expiry(exptime))?.map_or("NOT_FOUND", |_| "TOUCHED")
         }
-        Command::Delete => handle.delete(key, None, "delete").map_or_else(refusal_message, |()| "DELETED"),
+        Command::Delete => handle.delete(key, None, "delete")?.map_or_else(refusal_message, |()| "DELETED"),
         Command::Meta(verb) => {
             meta::execute(verb, key, request.arguments, payload, context)?;
             return Ok(Flow::Continue);

@@ -30,14 +30,19 @@ pub struct Text {
 
 /// `execute` is inlined, so each call is specialized to the one command that it can receive.
 #[inline(always)]
-fn execute_fast(frame: Frame, value: Option<&[u8]>, context: &mut Context) -> FastPath<Command> {
+fn execute_fast(
+    input: &[u8],
+    frame: Frame,
+    value: Option<&[u8]>,
+    context: &mut Context,
+) -> FastPath<Command> {
     context.lookahead.advance(&mut context.handle);
     let payload = value.map_or(Payload::None, |value| Payload::Value(Value::Inline(value)));
     match execute::execute(frame.request, payload, context) {
         Ok(_) => {
             FastPath::Done(frame.head_len + value.map_or(0, |value| value.len() + Text::VALUE_END.len()))
         }
-        Err(blocked) => FastPath::Blocked(blocked, Kept::new(frame)),
+        Err(blocked) => FastPath::Blocked(blocked, Kept::new(frame, input)),
     }
 }
 
@@ -45,12 +50,12 @@ impl Text {
     #[inline(never)]
     fn execute_plain_set(&self, input: &[u8], context: &mut Context) -> Option<FastPath<Command>> {
         let (frame, value) = self.plain_set(input, context.handle.store())?;
-        Some(execute_fast(frame, Some(value), context))
+        Some(execute_fast(input, frame, Some(value), context))
     }
 
     #[inline(never)]
     fn execute_meta_get(&self, input: &[u8], context: &mut Context) -> Option<FastPath<Command>> {
-        Some(execute_fast(self.meta_get(input, context.handle.store())?, None, context))
+        Some(execute_fast(input, self.meta_get(input, context.handle.store())?, None, context))
     }
 }
 
@@ -89,13 +94,29 @@ impl Codec for Text {
     #[inline(always)]
     fn try_fast_path(&mut self, input: &[u8], context: &mut Context) -> Option<FastPath<Command>> {
         if let Some(frame) = self.plain_get(input, context.handle.store()) {
-            return Some(execute_fast(frame, None, context));
+            return Some(execute_fast(input, frame, None, context));
         }
         if input.first() == Some(&b's') {
             self.execute_plain_set(input, context)
         } else {
             self.execute_meta_get(input, context)
         }
+    }
+
+    /// The rest of a retrieval becomes one of its own.
+    fn unparse(&self, kept: Option<&Kept<Command>>) -> Vec<u8> {
+        let (Retrieval { with_cas, touch }, key, end): (_, _, &[u8]) =
+            match kept.map(|kept| (kept, kept.command())) {
+                Some((kept, Command::Get { retrieval, is_last })) => {
+                    (retrieval, kept.key(), if is_last { b"\r\n" } else { b" " })
+                }
+                Some((kept, _)) => return kept.head().into(),
+                None if self.line_left > 0 => (self.retrieval, &[][..], b""),
+                None => return Vec::new(),
+            };
+        let plural = if with_cas { "s" } else { "" };
+        let name = touch.map_or_else(|| format!("get{plural} "), |exptime| format!("gat{plural} {exptime} "));
+        [name.as_bytes(), key, end].concat()
     }
 
     #[inline(always)]

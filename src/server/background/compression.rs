@@ -42,7 +42,7 @@ impl Task for Compressor {
         counting_cpu_time(store, || self.step(store, store.clock.now()))
     }
 
-    fn recover(&mut self) {
+    fn recover(&mut self, _: &Server) {
         self.reset();
     }
 }

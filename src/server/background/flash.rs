@@ -3,13 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::supervisor::{Supervisor, Task};
+use super::supervisor::{ENDED_PAUSE, Supervisor, Task};
 use crate::server::Server;
 use crate::store::Wakeup;
 use crate::store::flash::{Decompressor, FlashTasks, Reclaimer, Writer};
-
-/// Of a task that has nothing left to do.
-const ENDED_PAUSE: Duration = Duration::from_secs(3600);
 
 /// Must follow any restore, which brings its own segments.
 pub fn supervisors(server: &Server) -> anyhow::Result<Vec<Supervisor>> {

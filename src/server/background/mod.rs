@@ -7,5 +7,5 @@ mod supervisor;
 mod tasks;
 
 pub use health::{ExitOnPanic, Health, HealthReport};
-pub use supervisor::Supervisor;
+pub use supervisor::{ENDED_PAUSE, Supervisor, Task};
 pub use tasks::supervisors;

@@ -13,12 +13,15 @@ use crate::time;
 /// A task that panics at every step must not take a core, or flood the log.
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
+/// Of a task that has nothing left to do.
+pub const ENDED_PAUSE: Duration = Duration::from_secs(3600);
+
 pub trait Task: Send {
     /// Does a bounded amount of work. Returns how long to pause before the next step.
     fn step(&mut self, server: &Server) -> Duration;
 
     /// Drops whatever state a panic may have left half changed.
-    fn recover(&mut self) {}
+    fn recover(&mut self, _: &Server) {}
 
     fn wakeup(&self) -> Option<Arc<Wakeup>> {
         None
@@ -78,7 +81,7 @@ impl Scheduled {
     fn step(&mut self, server: &Server, health: &Health) {
         let step = AssertUnwindSafe(|| {
             if self.has_panicked {
-                self.task.recover();
+                self.task.recover(server);
             }
             self.task.step(server)
         });

@@ -38,7 +38,8 @@ fn shed_stalled(server: &Server) -> Duration {
 
 impl Task for Maintenance {
     fn step(&mut self, server: &Server) -> Duration {
-        self.step(&server.store, server.store.clock.now(), server.eviction.load().learner.memory())
+        let reserved = server.eviction.load().learner.memory() + server.warm_up.memory();
+        self.step(&server.store, server.store.clock.now(), reserved)
     }
 
     fn wakeup(&self) -> Option<Arc<Wakeup>> {

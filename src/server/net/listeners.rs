@@ -11,11 +11,17 @@ use anyhow::{Context, Result, ensure};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::config::{Config, Security};
+use crate::inherited::Inherited;
 use crate::protocol::Protocol;
 use crate::server::temp_path::TempPath;
 
 /// Reserves the address. Connections are refused until [`listen`].
-pub fn bind_tcp(address: SocketAddr) -> io::Result<Socket> {
+pub fn bind_tcp(address: SocketAddr, inherited: &mut Inherited) -> io::Result<Socket> {
+    let socket = inherited.take_tcp(address).map_or_else(|| bind_new_tcp(address), Ok)?;
+    inherited.keep_socket(socket)
+}
+
+fn bind_new_tcp(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
@@ -29,6 +35,25 @@ pub fn bind_tcp(address: SocketAddr) -> io::Result<Socket> {
     // With this set, another process could bind the address before this one listens.
     socket.set_reuse_address(false)?;
     Ok(socket)
+}
+
+/// Replaces a stale socket left by a crash, but never a live socket or another kind of file.
+pub fn bind_unix(path: &Path, mode: u32, inherited: &mut Inherited) -> Result<(Socket, TempPath)> {
+    let bind = || {
+        if let Ok(found) = std::fs::symlink_metadata(path) {
+            ensure!(found.file_type().is_socket(), "a file that is no socket is there");
+            ensure!(UnixStream::connect(path).is_err(), "another server listens there");
+            std::fs::remove_file(path)?;
+        }
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&SockAddr::unix(path)?)?;
+        Ok(socket)
+    };
+    let (socket, file) = (inherited.take_unix(path).map_or_else(bind, Ok)?, TempPath(path.to_owned()));
+    // Clients cannot connect before `listen`, so setting the mode after `bind` is safe.
+    std::fs::set_permissions(path, Permissions::from_mode(mode))?;
+    Ok((inherited.keep_socket(socket)?, file))
 }
 
 pub fn listen(socket: &Socket, backlog: usize) -> io::Result<()> {
@@ -46,7 +71,7 @@ pub struct Listener {
 
 impl Listener {
     /// As in memcached, a Unix socket disables TCP.
-    pub fn bind_all_tcp(config: &Config) -> Result<Vec<Self>> {
+    pub fn bind_all_tcp(config: &Config, inherited: &mut Inherited) -> Result<Vec<Self>> {
         let flags = &config.flags;
         if flags.unix_socket.is_some() {
             return Ok(Vec::new());
@@ -69,7 +94,7 @@ impl Listener {
                 addresses.iter().any(SocketAddr::is_ipv4) || (is_everywhere && !listeners.is_empty());
             let protocol = config.protocol(protocol)?;
             for &address in &addresses {
-                match bind_tcp(address) {
+                match bind_tcp(address, inherited) {
                     Ok(socket) => listeners.push(Self { socket, protocol, security, file: None }),
                     Err(_) if bound.contains(&(address, protocol, security)) => {}
                     // Names and `::` often yield IPv6 addresses on hosts without IPv6. IPv4 is enough then.
@@ -83,24 +108,15 @@ impl Listener {
         Ok(listeners)
     }
 
-    /// Replaces a stale socket left by a crash, but never a live socket or another kind of file.
-    pub fn bind_unix(path: &Path, config: &Config) -> Result<Self> {
-        let bind = || {
-            if let Ok(found) = std::fs::symlink_metadata(path) {
-                ensure!(found.file_type().is_socket(), "a file that is no socket is there");
-                ensure!(UnixStream::connect(path).is_err(), "another server listens there");
-                std::fs::remove_file(path)?;
-            }
-            let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-            socket.set_nonblocking(true)?;
-            socket.bind(&SockAddr::unix(path)?)?;
-            let file = Some(TempPath(path.to_owned()));
-            // Clients cannot connect before `listen`, so setting the mode after `bind` is safe.
-            std::fs::set_permissions(path, Permissions::from_mode(config.flags.unix_mask))?;
-
-            Ok(Self { socket, protocol: config.protocol(None)?, security: Some(Security::Plain), file })
-        };
-        bind().with_context(|| format!("cannot listen on {}", path.display()))
+    pub fn bind_unix(path: &Path, config: &Config, inherited: &mut Inherited) -> Result<Self> {
+        let (socket, file) = bind_unix(path, config.flags.unix_mask, inherited)
+            .with_context(|| format!("cannot listen on {}", path.display()))?;
+        Ok(Self {
+            socket,
+            protocol: config.protocol(None)?,
+            security: Some(Security::Plain),
+            file: Some(file),
+        })
     }
 
     pub fn listen(&self, backlog: usize) -> Result<()> {

@@ -28,6 +28,8 @@ pub struct History {
     foreign_hits: Vec<(String, u64, Window)>,
     /// The server has counted a loss, so a miss proves nothing.
     pub may_lose: bool,
+    /// A read may also miss an item that is still there, on a source that is slow.
+    pub may_hide: bool,
     /// Connections that the server closed, and writes that it refused.
     pub shed: u64,
     pub hits: u64,
@@ -88,6 +90,10 @@ impl Client {
         self.outstanding.is_empty()
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.pipe.as_ref().is_some_and(|pipe| pipe.borrow().is_closed)
+    }
+
     pub fn hang_up(&mut self) {
         if let Some(pipe) = &self.pipe {
             pipe.borrow_mut().reset();
@@ -113,6 +119,10 @@ impl Client {
         for (key, outcome) in exchange.keys.iter().zip(outcomes) {
             history.hits += u64::from(matches!(outcome, Outcome::Replied(Reply::Hit(_), _)));
             history.shed += u64::from(matches!(outcome, Outcome::Replied(Reply::Refused, _)));
+            let is_plain_read = matches!(exchange.command, Command::Get { touch: None, vivify: None, .. });
+            if history.may_hide && is_plain_read && matches!(outcome, Outcome::Replied(Reply::NotFound, _)) {
+                continue;
+            }
             if owner(key) == self.traffic.client {
                 history.keys.entry(key.clone()).or_default().apply(
                     &exchange.command,

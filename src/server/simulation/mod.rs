@@ -11,11 +11,14 @@
 mod client;
 mod drive;
 mod model;
+mod network;
 mod random;
 mod scenarios;
 mod script;
 mod socket;
+mod swap;
 mod thread;
 mod traffic;
+mod upgrade;
 mod wire;
 mod world;

@@ -12,6 +12,7 @@ use super::client::{Client, History, check_shed};
 use super::drive::Condition;
 use super::socket::Pipe;
 use super::traffic::{CLIENTS, Traffic};
+use super::upgrade::Upgraded;
 use super::wire::Dialect;
 use super::world::{Machine, World};
 use crate::config::Config;
@@ -37,7 +38,7 @@ struct Run {
     seen: BTreeMap<&'static str, u64>,
 }
 
-fn seconds(limit: f64) -> Duration {
+pub fn seconds(limit: f64) -> Duration {
     Duration::from_secs_f64(fastrand::f64() * limit)
 }
 
@@ -133,6 +134,8 @@ impl Run {
             17..19 => return self.restart(true),
             19..22 if self.has_faults => self.stall_connections(),
             22..25 => self.close_stalled(),
+            25..29 if !world.is_upgrading() => return self.upgrade(),
+            29 => _ = world.offer(),
             _ => {}
         }
         self
@@ -180,6 +183,7 @@ impl Run {
 
     fn restart(mut self, is_warm: bool) -> Self {
         self.check_server();
+        self.history.borrow_mut().may_lose |= self.world.is_upgrading();
         self.clients.iter().for_each(|client| client.borrow_mut().disconnect());
         let (machine, limit) = (self.world.machine.clone(), self.world.server.store.memory_limit());
         self.world.set_drive(Condition::Healthy);
@@ -200,6 +204,36 @@ impl Run {
         drop(history);
         self.note(if is_warm { "warm restarts" } else { "crashes" }, 1);
         self
+    }
+
+    /// Either process may be killed, or the new one stopped, while the items pass.
+    fn upgrade(mut self) -> Self {
+        self.world.set_drive(Condition::Healthy);
+        self.check_server();
+        let has_discarded_uploads =
+            !self.world.map_connections(|connection| connection.suspend().is_none().then_some(())).is_empty();
+        // The clients of those, and of connections that were shed, have yet to see them close.
+        if has_discarded_uploads || self.clients.iter().any(|client| client.borrow().is_closed()) {
+            return self;
+        }
+        let Upgraded { world, is_killed, busy_connections } = self.world.upgrade();
+        self.world = world;
+        self.clients.iter().for_each(|client| self.world.add(Rc::clone(client) as _));
+        self.note("upgrades", 1);
+        self.note("busy connections that were passed on", busy_connections as u64);
+        self.world.run_for(seconds(0.1));
+        if !self.has_faults || !self.world.is_upgrading() || fastrand::bool() {
+            return self;
+        }
+        self.note("upgrades that were cut off", 1);
+        match fastrand::u8(..3) {
+            0 => {
+                is_killed.store(true, Relaxed);
+                self.history.borrow_mut().may_lose = true;
+                self
+            }
+            choice => self.restart(choice == 1),
+        }
     }
 
     fn check_server(&mut self) {
@@ -253,7 +287,7 @@ impl Run {
     }
 }
 
-struct ReportSeed(u64);
+pub struct ReportSeed(pub u64);
 
 impl Drop for ReportSeed {
     fn drop(&mut self) {
@@ -281,20 +315,30 @@ fn variable(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|number| number.parse().expect(name))
 }
 
+/// The first `count`, unless a variable chooses others.
+pub fn seeds(count: u64) -> impl Iterator<Item = u64> {
+    let (started, limit) = (Instant::now(), variable("SIMULATION_SECONDS").map(Duration::from_secs));
+    let seeds = match (variable("SIMULATION_SEED"), limit) {
+        (Some(seed), _) => seed..seed + 1,
+        (None, Some(_)) => fastrand::u64(..1 << 40)..u64::MAX,
+        (None, None) => 0..count,
+    };
+    seeds.take_while(move |_| limit.is_none_or(|limit| started.elapsed() < limit))
+}
+
 #[test]
 fn no_value_is_wrong_or_old_and_every_wait_ends() {
-    if let Some(seed) = variable("SIMULATION_SEED") {
-        return println!("{:#?}", simulate(seed));
-    }
-    let (started, limit) = (Instant::now(), variable("SIMULATION_SECONDS").map(Duration::from_secs));
-    let (first, mut totals) = (limit.map_or(0, |_| fastrand::u64(..1 << 40)), BTreeMap::new());
-    for seed in (first..).take_while(|&seed| limit.map_or(seed < 8, |limit| started.elapsed() < limit)) {
+    let mut totals = BTreeMap::new();
+    for seed in seeds(8) {
         for (event, count) in simulate(seed).1.into_iter().chain([("seeds", 1)]) {
             *totals.entry(event).or_insert(0) += count;
         }
     }
     println!("{totals:#?}");
-    assert!(totals.len() == 17 && totals.values().all(|&count| count > 0), "{totals:?}");
+    assert!(
+        totals["seeds"] == 1 || (totals.len() == 20 && totals.values().all(|&count| count > 0)),
+        "{totals:?}"
+    );
 }
 
 #[test]

@@ -15,7 +15,7 @@ pub struct Pipe {
     capacity: usize,
     /// The server's last send found no room.
     is_full: bool,
-    is_reset: bool,
+    pub is_reset: bool,
     pub is_closed: bool,
     pub has_event: bool,
 }
@@ -63,6 +63,10 @@ pub struct ServerEnd {
 impl ServerEnd {
     pub fn new(pipe: Rc<RefCell<Pipe>>, progress: Rc<Cell<u64>>) -> Self {
         Self { pipe, is_readable: false, progress }
+    }
+
+    pub fn pipe(&self) -> Rc<RefCell<Pipe>> {
+        Rc::clone(&self.pipe)
     }
 
     pub fn on_event(&mut self) {

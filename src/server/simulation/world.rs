@@ -11,16 +11,18 @@ use std::time::Duration;
 use mio::Token;
 
 use super::drive::{Condition, Drive, Reads};
+use super::network::Network;
 use super::socket::{Pipe, ServerEnd};
 use super::thread::{BackgroundThread, block_for};
 use crate::config::Config;
 use crate::learn::Runtime;
-use crate::protocol::{Protocol, Session};
-use crate::server::background::supervisors;
+use crate::protocol::{Protocol, Session, Suspended};
+use crate::server::background::{Supervisor, supervisors};
 use crate::server::net::Uring;
 use crate::server::worker::{Connection, ConnectionPermit, Worker};
-use crate::server::{Secrets, Server};
-use crate::store::flash::{Device, Flash};
+use crate::server::{Secrets, Server, warm_up};
+use crate::store::Maintenance;
+use crate::store::flash::{Device, Flash, FlashFile};
 use crate::store::snapshot::{self, SaveOptions};
 use crate::time::simulated::{self, elapsed};
 
@@ -108,23 +110,44 @@ impl Machine {
     }
 
     pub fn boot(&self, saved: Option<&[u8]>) -> Rc<World> {
-        let config =
-            Config::load(&self.arguments.split_whitespace().map(OsString::from).collect::<Vec<_>>(), &[])
-                .unwrap();
-        let (options, flags) = (config.flash_options(), &config.flags);
-        let devices: Vec<_> = (options.files.iter().zip(&self.drives))
-            .map(|(file, drive)| Device::new(Arc::clone(drive) as _, file.path.clone()).unwrap())
-            .collect();
-        let flash = (!devices.is_empty())
-            .then(|| Flash::new(devices, &options, flags.memory_limit, flags.max_item_size).unwrap());
-        let (server, maintenance) =
-            Server::assemble(config, Secrets::default(), self.shards, flash, |_| Runtime::inline()).unwrap();
+        let (server, maintenance) = self.assemble(None);
         if let Some(file) = saved {
             let (store, config) = (&server.store, &server.config);
             snapshot::load(store, store.clock.now(), config.flags.policy[..].into(), file).unwrap();
         }
+        self.start(server, maintenance)
+    }
+
+    pub fn assemble(&self, predecessor: Option<&Server>) -> (Arc<Server>, Maintenance) {
+        let config =
+            Config::load(&self.arguments.split_whitespace().map(OsString::from).collect::<Vec<_>>(), &[])
+                .unwrap();
+        let (options, flags) = (config.flash_options(), &config.flags);
+        let device = |((file, drive), id): ((&FlashFile, &Arc<Drive>), u64)| {
+            let mut device = Device::new(Arc::clone(drive) as _, file.path.clone()).unwrap();
+            device.id = id;
+            predecessor
+                .iter()
+                .flat_map(|old| &old.store.flash)
+                .for_each(|old| device.inherit(old.segments.size));
+            device
+        };
+        let devices: Vec<_> = options.files.iter().zip(&self.drives).zip(1..).map(device).collect();
+        let flash = (!devices.is_empty())
+            .then(|| Flash::new(devices, &options, flags.memory_limit, flags.max_item_size).unwrap());
+        Server::assemble(config, Secrets::default(), self.shards, flash, predecessor.is_some(), |_| {
+            Runtime::inline()
+        })
+        .unwrap()
+    }
+
+    pub fn start(&self, server: Arc<Server>, maintenance: Maintenance) -> Rc<World> {
         let tasks = supervisors(&server, maintenance, HOST_CORES).unwrap();
-        let tasks = [tasks.maintenance].into_iter().chain(tasks.compressors).chain(tasks.flash);
+        let tasks = [tasks.maintenance]
+            .into_iter()
+            .chain(tasks.compressors)
+            .chain(tasks.flash)
+            .chain(warm_up::supervisors(&server, |_| Arc::new(Network)));
         let workers: Vec<_> = (0..server.config.flags.threads)
             .map(|_| Rc::new(RefCell::new(WorkerThread::new(&server, &self.drives))))
             .collect();
@@ -136,9 +159,7 @@ impl Machine {
             worker_steps: 0.into(),
             busy_steps: 0.into(),
         });
-        for supervisor in tasks {
-            world.add(Rc::new(RefCell::new(BackgroundThread::new(&world.server, supervisor))));
-        }
+        tasks.for_each(|supervisor| world.add_thread(supervisor));
         simulated::set_scheduler(Some(Rc::new(block_for)));
         world
     }
@@ -160,6 +181,10 @@ impl World {
         self.actors.borrow_mut().push(actor);
     }
 
+    pub fn add_thread(&self, supervisor: Supervisor) {
+        self.add(Rc::new(RefCell::new(BackgroundThread::new(&self.server, supervisor))));
+    }
+
     pub fn remove(&self, actor: &Rc<RefCell<dyn Actor>>) {
         self.actors.borrow_mut().retain(|other| !Rc::ptr_eq(other, actor));
     }
@@ -170,17 +195,34 @@ impl World {
 
     /// `capacity` is what the socket buffers in each direction.
     pub fn connect(&self, capacity: usize) -> Rc<RefCell<Pipe>> {
-        let (permit, pipe) = (
-            ConnectionPermit::acquire(&self.server, "client".into(), "listener".into()).unwrap(),
-            Pipe::new(capacity),
-        );
-        let thread = &mut *self.workers[permit.worker].borrow_mut();
-        let stream = ServerEnd::new(Rc::clone(&pipe), Rc::clone(&thread.progress));
-        let token =
-            thread.worker.table.add(Connection::new(stream, Session::new(Protocol::Auto, false), permit));
-        thread.pipes.push((token, Rc::clone(&pipe)));
-        thread.is_woken.0.store(true, Relaxed);
+        let pipe = Pipe::new(capacity);
+        self.accept(&pipe, None);
         pipe
+    }
+
+    /// With the session, if it comes from another server.
+    pub fn accept(&self, pipe: &Rc<RefCell<Pipe>>, session: Option<Suspended>) {
+        let permit = ConnectionPermit::acquire(&self.server, "client".into(), "listener".into()).unwrap();
+        let thread = &mut *self.workers[permit.worker].borrow_mut();
+        let stream = ServerEnd::new(Rc::clone(pipe), Rc::clone(&thread.progress));
+        let token = thread.worker.table.add(match session {
+            Some(session) => Connection::resume(stream, session, permit),
+            None => Connection::new(stream, Session::new(Protocol::Auto, false), permit),
+        });
+        thread.pipes.push((token, Rc::clone(pipe)));
+        let pipe = &mut *pipe.borrow_mut();
+        (pipe.is_closed, pipe.has_event) = (false, true);
+    }
+
+    pub fn map_connections<T>(&self, map: impl Fn(&Connection<ServerEnd>) -> Option<T>) -> Vec<T> {
+        let of_worker = |thread: &Rc<RefCell<WorkerThread>>| {
+            thread.borrow().worker.table.connections().filter_map(&map).collect::<Vec<_>>()
+        };
+        self.workers.iter().flat_map(of_worker).collect()
+    }
+
+    pub fn due(&self) -> Duration {
+        self.actors.borrow().iter().map(|actor| actor.borrow().due()).min().unwrap_or(Duration::MAX)
     }
 
     /// Makes at least one step.

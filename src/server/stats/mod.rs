@@ -6,6 +6,7 @@ mod rows;
 mod settings;
 mod slabs;
 mod snapshot;
+mod warm_up;
 
 pub use snapshot::StatsSnapshot;
 
@@ -28,6 +29,7 @@ pub fn report(server: &Server, group: &[u8]) -> Option<Stats> {
         b"slabs" => Some(slabs::slab_stats(server)),
         b"sizes" => Some(slabs::size_stats(server)),
         b"extstore" => Some(server.store.flash.as_deref().map(flash::segments).unwrap_or_default()),
+        b"warm" => Some(warm_up::sources(server)),
         _ => None,
     }
 }

@@ -59,6 +59,11 @@ impl Input {
         &(if self.is_borrowed { &read_buffer.bytes[..] } else { &self.own })[self.unprocessed.clone()]
     }
 
+    /// Must not be called while the shared buffer is borrowed.
+    pub fn own_bytes(&self) -> &[u8] {
+        &self.own[self.unprocessed.clone()]
+    }
+
     /// Discards all but the last `left` bytes.
     #[inline]
     pub fn keep_last(&mut self, left: usize) {

@@ -12,7 +12,7 @@ use super::buffers::{Input, ReadBuffer, WriteBufferPool};
 use super::permit::ConnectionPermit;
 use super::registry::State;
 use crate::memory::PAGE_SIZE;
-use crate::protocol::{Context, Output, Pause, Session, Upload};
+use crate::protocol::{Context, Output, Pause, Session, Suspended, Upload};
 use crate::server::counters::ConnectionEvent;
 use crate::server::net::Transport;
 use crate::store::watch::Watch;
@@ -40,6 +40,8 @@ pub enum Wait {
     Room,
     /// Memory for the rest of a large value.
     Upload,
+    /// The answers of the servers that this one warms up from.
+    Source,
     /// A line for its `watch`.
     Log,
 }
@@ -85,6 +87,27 @@ impl<S: Transport> Connection<S> {
             made_progress: false,
             uploaded_pages: 0,
         }
+    }
+
+    /// Goes on with another process's connection.
+    pub fn resume(stream: S, suspended: Suspended, permit: ConnectionPermit) -> Self {
+        let session = Session::resume(&suspended, permit.server.config.password_file.is_some());
+        let mut connection = Self { pause: Pause::OutputFull, ..Self::new(stream, session, permit) };
+        connection.input.extend(&suspended.input);
+        connection.output.bytes.put(&suspended.output);
+        connection
+    }
+
+    /// Between rounds. It changes nothing, so the connection can go on here too.
+    pub fn suspend(&self) -> Option<Suspended> {
+        self.session.suspend(self.input.own_bytes(), &self.output).filter(|_| self.pause != Pause::Close)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.is_between_requests()
+            && self.output.is_empty()
+            && !self.is_socket_full
+            && !self.stream.is_readable()
     }
 
     /// Flushes pending replies, then reads. Returns whether there are requests to process.
@@ -182,6 +205,7 @@ impl<S: Transport> Connection<S> {
     pub fn can_resume(&mut self, wait: Wait) -> bool {
         match wait {
             Wait::Room => self.client.writes.may_retry(&self.permit.server.store),
+            Wait::Source => !self.client.awaited.must_wait(&self.permit.server.store.warm_up),
             Wait::Upload => self.admit_upload(),
             Wait::Log => self.take_log_lines(),
             Wait::Nothing | Wait::Socket | Wait::Load => false,
@@ -257,8 +281,11 @@ impl<S: Transport> Connection<S> {
         );
         match self.pause {
             // Later requests have changed these items.
-            Pause::NeedsInput => self.client.loads.clear(),
-            Pause::Blocked(Blocked::Load | Blocked::Yield) => self.made_progress = true,
+            Pause::NeedsInput => {
+                self.client.loads.clear();
+                self.client.awaited.clear();
+            }
+            Pause::Blocked(Blocked::Load | Blocked::Source | Blocked::Yield) => self.made_progress = true,
             Pause::Blocked(Blocked::Room) | Pause::OutputFull | Pause::Close => {}
         }
         let unprocessed = unprocessed.len();
@@ -353,6 +380,7 @@ impl<S: Transport> Connection<S> {
             _ if self.output.needs_decoding() => Wait::Nothing,
             Pause::Blocked(Blocked::Load) if self.client.loads.is_waiting() => Wait::Load,
             Pause::Blocked(Blocked::Room) => Wait::Room,
+            Pause::Blocked(Blocked::Source) => Wait::Source,
             Pause::Blocked(Blocked::Load | Blocked::Yield) | Pause::OutputFull | Pause::Close => {
                 Wait::Nothing
             }

@@ -42,12 +42,15 @@ impl EventLoop {
                     worker.table.on_event(event.token(), |stream| stream.on_event(event));
                     continue;
                 }
+                // A job sees every connection that was delivered before it.
+                let jobs = self.inbox.take_jobs();
                 for connection in self.inbox.take() {
                     let token = worker.table.add(connection);
                     worker.table.try_with(token, |connection| {
                         connection.stream.register(self.poll.registry(), token)
                     });
                 }
+                jobs.into_iter().for_each(|job| job(&mut worker));
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Hands new connections and the stop signal to a worker, and wakes it.
+//! Hands new connections, jobs and the stop signal to a worker, and wakes it.
 
 use std::io;
 use std::sync::Arc;
@@ -8,12 +8,17 @@ use std::task::Wake;
 use mio::{Registry, Token};
 use parking_lot::Mutex;
 
+use super::Worker;
 use super::connection::Connection;
 use crate::server::net::Stream;
+
+/// It runs between two steps.
+pub type Job = Box<dyn FnOnce(&mut Worker<Stream>) + Send>;
 
 pub struct Inbox {
     waker: mio::Waker,
     new_connections: Mutex<Vec<Connection<Stream>>>,
+    jobs: Mutex<Vec<Job>>,
     is_closed: AtomicBool,
 }
 
@@ -22,7 +27,12 @@ impl Inbox {
 
     pub fn new(registry: &Registry) -> io::Result<Arc<Self>> {
         let waker = mio::Waker::new(registry, Self::TOKEN)?;
-        Ok(Arc::new(Self { waker, new_connections: Mutex::default(), is_closed: false.into() }))
+        Ok(Arc::new(Self {
+            waker,
+            new_connections: Mutex::default(),
+            jobs: Mutex::default(),
+            is_closed: false.into(),
+        }))
     }
 
     pub fn deliver(self: &Arc<Self>, connection: Connection<Stream>) {
@@ -32,6 +42,15 @@ impl Inbox {
 
     pub fn take(&self) -> Vec<Connection<Stream>> {
         std::mem::take(&mut self.new_connections.lock())
+    }
+
+    pub fn submit(self: &Arc<Self>, job: Job) {
+        self.jobs.lock().push(job);
+        self.wake_by_ref();
+    }
+
+    pub fn take_jobs(&self) -> Vec<Job> {
+        std::mem::take(&mut self.jobs.lock())
     }
 
     /// Tells the worker to stop.

@@ -83,8 +83,20 @@ impl<S: Transport> Worker<S> {
             // No reads start either: a value that has been read is not counted until its connection's turn.
             return Some(SHED_INTERVAL);
         }
+        if self.table.has_waiting(Wait::Source) {
+            self.server.store.warm_up.wake_at_answers(&self.waker);
+        }
         let timeouts = [self.table.poll_waiting(), self.poll_loads(), next_deadline];
         if self.table.ready() > 0 { Some(Duration::ZERO) } else { timeouts.into_iter().flatten().min() }
+    }
+
+    /// Returns whether no TLS connection is left.
+    pub fn close_idle_tls(&mut self) -> bool {
+        for token in self.table.find(|connection| connection.stream.plain().is_none() && connection.is_idle())
+        {
+            self.table.try_with(token, |_| Err::<(), _>(std::io::ErrorKind::UnexpectedEof.into()));
+        }
+        self.table.connections().all(|connection| connection.stream.plain().is_some())
     }
 
     /// Sheds this worker's marked connections. Returns whether every worker has done so.
@@ -93,7 +105,7 @@ impl<S: Transport> Worker<S> {
         if !self.server.connections.budget.is_shedding() {
             return true;
         }
-        let shed = self.table.shed();
+        let shed = self.table.find(|connection| connection.permit.peer.account.is_shed());
         for &token in &shed {
             if self.table.try_with(token, |connection| connection.shed(&self.waker)).is_some() {
                 self.table.mark_ready(token);

@@ -12,8 +12,9 @@ use super::connection::{Connection, Wait};
 use crate::server::net::Transport;
 use crate::store::Seconds;
 
-/// Other threads do not wake this one when they free memory, or log a line for a watcher.
-const POLLED: [Wait; 3] = [Wait::Room, Wait::Upload, Wait::Log];
+/// Other threads do not wake this one when they free memory, or log a line for a watcher, and nothing does when a
+/// wait for a source times out.
+const POLLED: [Wait; 4] = [Wait::Room, Wait::Upload, Wait::Source, Wait::Log];
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 struct Entry<S> {
@@ -49,6 +50,15 @@ impl<S: Transport> ConnectionTable<S> {
     #[inline]
     pub fn get(&self, token: Token) -> Option<&Connection<S>> {
         self.entries.get(token.0).map(|entry| &entry.connection)
+    }
+
+    pub fn connections(&self) -> impl Iterator<Item = &Connection<S>> {
+        self.entries.iter().map(|(_, entry)| &entry.connection)
+    }
+
+    pub fn find(&self, is_wanted: impl Fn(&Connection<S>) -> bool) -> Vec<Token> {
+        let found = self.entries.iter().filter(|(_, entry)| is_wanted(&entry.connection));
+        found.map(|(number, _)| Token(number)).collect()
     }
 
     /// Runs `step` on the connection, and closes it if `step` fails or panics. Does nothing if it is
@@ -149,6 +159,11 @@ impl<S: Transport> ConnectionTable<S> {
         }
     }
 
+    #[inline]
+    pub fn has_waiting(&self, wait: Wait) -> bool {
+        POLLED.iter().zip(&self.polled).any(|(&polled, queue)| polled == wait && !queue.is_empty())
+    }
+
     pub fn ready(&self) -> usize {
         self.ready.len()
     }
@@ -158,12 +173,6 @@ impl<S: Transport> ConnectionTable<S> {
         let token = self.ready.pop_front()?;
         self.entries[token.0].is_ready = false;
         Some(token)
-    }
-
-    /// The connections that the budget has told to shed their buffers.
-    pub fn shed(&self) -> Vec<Token> {
-        let shed = self.entries.iter().filter(|(_, entry)| entry.connection.permit.peer.account.is_shed());
-        shed.map(|(number, _)| Token(number)).collect()
     }
 
     /// Closes timed-out connections, and returns the time until the next deadline.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::log::Log;
 use super::sweep::Sweep;
-use super::{Read, Ticket};
+use super::{IDLE_PAUSE, Read, Ticket};
 use crate::store::items::content::Content;
 use crate::store::items::stub::Stub;
 use crate::store::shard::Shard;
@@ -28,16 +28,16 @@ pub struct Decompressor {
 impl Decompressor {
     /// `None` if there is nothing to look for.
     pub(super) fn new(store: &Store, log: &Arc<Log>) -> Option<Self> {
-        (!store.compression.plain_keys.is_empty() && store.usage().savings.items > 0).then(|| Self {
-            log: Arc::clone(log),
-            sweep: Sweep::default(),
-            keys: Vec::new(),
-            count: 0,
-        })
+        (!store.compression.plain_keys.is_empty()
+            && (log.flash.awaits_stubs() || store.usage().savings.items > 0))
+            .then(|| Self { log: Arc::clone(log), sweep: Sweep::default(), keys: Vec::new(), count: 0 })
     }
 
     /// Returns how long to pause. Once no value is left, it empties `task` and returns `None`.
     pub fn step(task: &mut Option<Self>, store: &Store) -> Option<Duration> {
+        if task.as_ref()?.log.flash.awaits_stubs() {
+            return Some(IDLE_PAUSE);
+        }
         task.take_if(|this| this.keys.is_empty() && !this.find_keys(store));
         let this = task.as_mut()?;
         for _ in 0..READS_PER_STEP {

@@ -37,6 +37,8 @@ pub struct Device {
     path: PathBuf,
     pub is_direct: bool,
     pub header: Header,
+    /// Of the file, in every process.
+    pub id: u64,
     /// While there are any, no more reads are started.
     pub overdue_reads: AtomicUsize,
     last_logged: Mutex<Option<Instant>>,
@@ -46,9 +48,26 @@ impl Device {
     /// `path` names it in messages.
     pub fn new(storage: Arc<dyn Storage>, path: PathBuf) -> Result<Self> {
         let (overdue_reads, last_logged) = Default::default();
-        let device =
-            Self { storage, path, is_direct: false, header: Header::Unknown, overdue_reads, last_logged };
+        let device = Self {
+            storage,
+            path,
+            is_direct: false,
+            header: Header::Unknown,
+            id: 0,
+            overdue_reads,
+            last_logged,
+        };
         Ok(Self { header: device.read_header()?, ..device })
+    }
+
+    /// The process that this one takes over from has used it, with this size of segments.
+    pub fn inherit(&mut self, segment_size: u64) {
+        self.header = Header::Sealed { token: self.id, segment_size };
+    }
+
+    /// Its header already says that it is in use.
+    pub fn is_inherited(&self) -> bool {
+        matches!(self.header, Header::Sealed { token, .. } if token == self.id)
     }
 
     fn read_header(&self) -> Result<Header> {

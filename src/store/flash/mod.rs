@@ -34,7 +34,7 @@ mod writer_status;
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -42,6 +42,7 @@ use anyhow::Result;
 pub use counters::{Fault, FlashCounters};
 pub use decompress::Decompressor;
 pub use device::Device;
+pub use file::open_all;
 pub use loads::Loads;
 pub use options::{FlashFile, FlashOptions, Tunables};
 pub use read::{LoadedValue, Read, Ticket};
@@ -88,16 +89,12 @@ pub struct Flash {
     pub(super) movable_bytes: OwnLine<AtomicUsize>,
     /// The bytes of records that the policies count on.
     pub(super) usable_size: AtomicU64,
+    awaits_stubs: AtomicBool,
     reads: OwnLine<ReadsInFlight>,
     writers: OwnLine<WriterStatus>,
 }
 
 impl Flash {
-    /// Locks the files, and reserves their space. What they hold is not touched yet.
-    pub fn open(options: &FlashOptions, memory_limit: usize, max_item_size: usize) -> Result<Arc<Self>> {
-        Self::new(file::open_all(options)?, options, memory_limit, max_item_size)
-    }
-
     /// There is a device for each file in `options`.
     pub fn new(
         devices: Vec<Device>,
@@ -123,6 +120,7 @@ impl Flash {
             write_limit: options.write_limit,
             movable_bytes: OwnLine::default(),
             usable_size: options.files.iter().map(|file| file.size).sum::<u64>().into(),
+            awaits_stubs: false.into(),
             reads: OwnLine::default(),
         }))
     }

@@ -95,7 +95,7 @@ impl Reclaimer {
         let is_full = state.space.queue.is_full(live);
         state.reclaim_evicts = is_full;
         drop(state);
-        if is_full && !store.evicts {
+        if (is_full && !store.evicts) || self.log.flash.awaits_stubs() {
             return false;
         }
         let has_forecast = is_full

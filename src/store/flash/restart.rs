@@ -3,13 +3,14 @@
 //! The index is only in the snapshot, so after a crash no record can be reached. A clean stop writes a random
 //! token to each file and to the snapshot, and the next start clears it before anything else changes.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::device::Header;
-use super::{Extent, Flash};
+use super::{Device, Extent, Flash, Segment};
 
 /// The flash tier's part of a snapshot.
 #[derive(Deserialize, Serialize)]
@@ -48,19 +49,42 @@ impl Relocation {
 impl Flash {
     /// The writers and the reclaimers must have stopped.
     pub fn seal(&self) -> SavedFlash {
-        let seal_file = |number: usize| {
-            let (token, segments) =
-                (fastrand::u64(1..), &self.segments.all[self.segments.by_file[number].clone()]);
+        self.save(|device| {
             // A file that fails here matches no token, and costs only its own items.
-            if let Err(error) = self.devices[number].write_header(self.segments.size, token) {
-                tracing::error!("{error:#}");
-            }
-            SavedFile { token, generations: segments.iter().map(|segment| segment.generation()).collect() }
+            let token = fastrand::u64(1..);
+            device
+                .write_header(self.segments.size, token)
+                .unwrap_or_else(|error| tracing::error!("{error:#}"));
+            token
+        })
+    }
+
+    /// For a process that inherits the open files, so that nothing need be written.
+    pub fn describe(&self) -> SavedFlash {
+        self.save(|device| device.id)
+    }
+
+    fn save(&self, token: impl Fn(&Device) -> u64) -> SavedFlash {
+        let save_file = |(device, numbers): (&Device, &Range<usize>)| SavedFile {
+            token: token(device),
+            generations: self.segments.all[numbers.clone()].iter().map(Segment::generation).collect(),
         };
-        SavedFlash {
-            segment_size: self.segments.size,
-            files: (0..self.devices.len()).map(seal_file).collect(),
-        }
+        let files = self.devices.iter().zip(&self.segments.by_file).map(save_file).collect();
+        SavedFlash { segment_size: self.segments.size, files }
+    }
+
+    /// No segment is reclaimed until [`Flash::record_all_stubs`], since any may hold items that have yet to come.
+    pub fn take_over(&self, saved: &SavedFlash) -> Relocation {
+        self.awaits_stubs.store(true, Relaxed);
+        self.resume(saved).unwrap_or_default()
+    }
+
+    pub fn record_all_stubs(&self) {
+        self.awaits_stubs.store(false, Relaxed);
+    }
+
+    pub(super) fn awaits_stubs(&self) -> bool {
+        self.awaits_stubs.load(Relaxed)
     }
 
     /// Takes over the segments of the files that are as the snapshot left them. Fails if the files show that a

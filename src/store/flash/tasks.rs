@@ -22,7 +22,11 @@ pub struct FlashTasks {
 impl FlashTasks {
     /// Must follow any restore. From here on, no earlier snapshot matches the files.
     pub fn new(store: &Store, flash: &Arc<Flash>, now: Seconds) -> anyhow::Result<Self> {
-        flash.devices.iter().try_for_each(|device| device.write_header(flash.segments.size, 0))?;
+        flash
+            .devices
+            .iter()
+            .filter(|device| !device.is_inherited())
+            .try_for_each(|device| device.write_header(flash.segments.size, 0))?;
         let log = Log::new(flash, now);
         Ok(Self {
             writers: Writer::for_each_file(&log),
@@ -33,6 +37,9 @@ impl FlashTasks {
 
     /// Steps until no restored value is left to decompress, or for a few seconds. The rest follow as it serves.
     pub fn decompress_restored(&mut self, store: &Store) {
+        if store.flash.as_ref().is_some_and(|flash| flash.awaits_stubs()) {
+            return;
+        }
         let started = time::now();
         while self.decompressor.is_some() && time::since(started) < MAX_START_DELAY {
             self.step(store, store.clock.now());

@@ -19,7 +19,10 @@ fn options(folder: &Path, files: &[(&str, usize)]) -> FlashOptions {
 /// Without its tasks, as during a restore.
 fn open(policy: &str, memory: usize, options: &FlashOptions) -> TestStore {
     let limits = Limits { memory, item_size: memory / 8, evict: true, cas: true, threads: 2 };
-    let flash = Some(Flash::open(options, memory, 20_000).unwrap());
+    let flash = Some(
+        Flash::new(open_all(options, &mut Default::default(), None).unwrap(), options, memory, 20_000)
+            .unwrap(),
+    );
     TestStore::with_features(policy, limits, 2, Features { flash, ..Features::default() })
 }
 
@@ -146,9 +149,7 @@ fn sessions_stay_as_long_as_in_lru_while_a_scan_is_refused() {
             // About 24 MiB of other keys have been used since.
             assert!(
                 step < 6000
-                    || test
-                        .with_handle(|handle| handle.inspect(test.store.key(&session(step - 6000))))
-                        .is_some(),
+                    || test.request(|handle| handle.inspect(test.store.key(&session(step - 6000)))).is_some(),
                 "{step}"
             );
         }

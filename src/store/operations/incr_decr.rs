@@ -4,6 +4,7 @@ use super::lookup::Source;
 use super::{Blocked, StoreError};
 use crate::store::items::Found;
 use crate::store::items::content::Content;
+use crate::store::warm_up::Intent;
 use crate::store::{Event, Expiry, Key, MAX_INLINE_VALUE, SlabEvent, StoreHandle, StoredValue, Value};
 
 /// An increment or a decrement.
@@ -38,6 +39,7 @@ impl StoreHandle<'_> {
         key: Key,
         incr_decr: IncrDecr,
     ) -> Result<Result<Counter, StoreError>, Blocked> {
+        self.await_sources(key, Intent::Update)?;
         self.require_room(key, 0)?;
         let old = self.lookups.find_with_value(self.locks.shard_of(key), key)?;
         Ok(self.count(key, old, incr_decr))

@@ -6,6 +6,7 @@ use crate::store::items::Found;
 use crate::store::items::content::Content;
 use crate::store::items::header::{Header, Marks};
 use crate::store::shard::{Attributes, Shard, WriteGuard};
+use crate::store::warm_up::Intent;
 use crate::store::{Event, Expiry, Key, Seconds, SlabEvent, StoreError, StoreHandle, StoredValue, Value};
 
 const EMPTY: Content = Content::Plain(Value::Inline(b""));
@@ -109,6 +110,10 @@ impl Fetch {
 impl StoreHandle<'_> {
     #[inline(always)]
     pub fn fetch(&mut self, key: Key, fetch: &Fetch) -> Result<Option<Fetched<'_>>, Blocked> {
+        self.await_sources(
+            key,
+            if fetch.touch.or(fetch.vivify).is_some() { Intent::Update } else { Intent::Read },
+        )?;
         if fetch.vivify.is_some() {
             self.require_room(key, 0)?;
         }
@@ -152,7 +157,16 @@ impl StoreHandle<'_> {
         created
     }
 
-    pub fn invalidate(&mut self, key: Key, invalidate: Invalidate) -> Result<(), StoreError> {
+    pub fn invalidate(
+        &mut self,
+        key: Key,
+        invalidate: Invalidate,
+    ) -> Result<Result<(), StoreError>, Blocked> {
+        self.await_sources(key, Intent::Update)?;
+        Ok(self.invalidate_here(key, invalidate))
+    }
+
+    fn invalidate_here(&mut self, key: Key, invalidate: Invalidate) -> Result<(), StoreError> {
         let old = self.find_to_delete(key, invalidate.if_cas)?;
         let shard = self.locks.shard_of(key);
         let Header { flags, cas, marks, .. } = old.header;

@@ -22,6 +22,7 @@ use super::items::content::Content;
 use super::items::header::Marks;
 use super::shard::{Attributes, Shard, WriteGuard};
 use super::stats::detail::PrefixCounts;
+use super::warm_up::Intent;
 use super::{Counters, Event, Expiry, Key, SlabEvent, StoreHandle, StoredValue};
 use crate::policy::{Removal, Slot, WriteKind};
 
@@ -32,6 +33,8 @@ pub enum Blocked {
     Load,
     /// For memory, which writes to flash are about to free.
     Room,
+    /// For the servers that this one warms up from.
+    Source,
     /// Only for other clients' turns: it has done one part of a long copy.
     Yield,
 }
@@ -87,6 +90,7 @@ impl StoreHandle<'_> {
     /// With `touch`, it also gives the item a new expiry.
     #[inline(always)]
     pub fn get(&mut self, key: Key, touch: Option<Expiry>) -> Result<Option<Item<'_>>, Blocked> {
+        self.await_sources(key, if touch.is_some() { Intent::Update } else { Intent::Read })?;
         let (detail, shard) = (&self.store().detail, self.locks.shard_of(key));
         let Some((found, source)) = self.lookups.find_with_value(shard, key)? else {
             shard.record_miss(key, touch.is_some(), self.micros);
@@ -109,15 +113,16 @@ impl StoreHandle<'_> {
     }
 
     /// Gives an item a new expiry, and returns its flags and its CAS number.
-    pub fn touch(&mut self, key: Key, expiry: Expiry) -> Option<(u32, u64)> {
+    pub fn touch(&mut self, key: Key, expiry: Expiry) -> Result<Option<(u32, u64)>, Blocked> {
+        self.await_sources(key, Intent::Update)?;
         let shard = self.locks.shard_of(key);
         let Some(found) = self.lookups.find(shard, key) else {
             shard.record_miss(key, true, self.micros);
             self.counters.count(Event::TouchMiss);
-            return None;
+            return Ok(None);
         };
         shard.touch(key, found, expiry, self.counters);
-        Some((found.header.flags, found.header.cas))
+        Ok(Some((found.header.flags, found.header.cas)))
     }
 
     /// Must precede a write of a value of `len` bytes, so that it evicts only what compression and flash cannot keep.
@@ -146,13 +151,19 @@ impl StoreHandle<'_> {
     }
 
     /// `command` names it for watchers.
-    pub fn delete(&mut self, key: Key, if_cas: Option<u64>, command: &str) -> Result<(), StoreError> {
-        let found = self.find_to_delete(key, if_cas)?;
-        self.counters.count_in(found.slab(), SlabEvent::DeleteHit);
-        let shard = self.locks.shard_of(key);
-        self.lookups.events.deletion(key, command, &shard.items, &found);
-        shard.remove(found.slot, Removal::Deleted);
-        Ok(())
+    pub fn delete(
+        &mut self,
+        key: Key,
+        if_cas: Option<u64>,
+        command: &str,
+    ) -> Result<Result<(), StoreError>, Blocked> {
+        self.await_sources(key, Intent::Update)?;
+        Ok(self.find_to_delete(key, if_cas).map(|found| {
+            self.counters.count_in(found.slab(), SlabEvent::DeleteHit);
+            let shard = self.locks.shard_of(key);
+            self.lookups.events.deletion(key, command, &shard.items, &found);
+            shard.remove(found.slot, Removal::Deleted);
+        }))
     }
 
     /// The shard stays locked, so the result stays valid.
@@ -176,6 +187,11 @@ impl StoreHandle<'_> {
     /// Empties the cache after `delay`, an `exptime`; at once if it is not positive.
     pub fn flush(&mut self, delay: i64) {
         self.counters.count(Event::Flush);
+        self.store().warm_up.flush();
+        self.clear(delay);
+    }
+
+    pub(super) fn clear(&mut self, delay: i64) {
         let time = self.expiry(if delay > 0 { delay } else { -1 });
         (0..self.store().shards.len()).for_each(|number| self.locks.shard(number).flush_at(time));
     }

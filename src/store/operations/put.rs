@@ -8,6 +8,7 @@ use crate::store::items::content::Content;
 use crate::store::items::header::Marks;
 use crate::store::shard::{Attributes, Shard};
 use crate::store::stats::detail::PrefixCounts;
+use crate::store::warm_up::Intent;
 use crate::store::{Counters, Event, Expiry, Key, SlabEvent, StoreHandle, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +60,12 @@ impl Put {
             vivify: false,
             binary_key: false,
         }
+    }
+
+    /// Whether it stores the same whatever was there.
+    #[inline(always)]
+    fn is_blind(&self) -> bool {
+        self.mode == Mode::Set && self.if_cas.is_none()
     }
 
     /// The CAS number that makes this write a `cas` command.
@@ -132,6 +139,7 @@ fn count_cas(counters: &Counters, old: Option<&Found>, is_match: bool) {
 impl StoreHandle<'_> {
     #[inline]
     pub fn put(&mut self, key: Key, put: Put, value: Value) -> Result<Result<Stored, StoreError>, Blocked> {
+        self.await_sources(key, if put.is_blind() { Intent::Overwrite } else { Intent::Update })?;
         if put.mode.concatenates() {
             return self.concatenate(key, put, value);
         }
@@ -205,9 +213,10 @@ impl StoreHandle<'_> {
         self.writes.suspend();
         self.counters.count(if error == StoreError::TooLarge { Event::TooLarge } else { Event::NoMemory });
         self.lookups.events.store(key, &put, 0, Err(error), self.now());
-        let shard = self.locks.shard_of(key);
-        if let Some(old) = shard.find(key).ok().filter(|_| put.mode == Mode::Set && put.if_cas.is_none()) {
-            shard.remove(old.slot, Removal::Deleted);
+        if put.is_blind() {
+            self.store().warm_up.delete_later(key);
+            let shard = self.locks.shard_of(key);
+            shard.find(key).into_iter().for_each(|old| shard.remove(old.slot, Removal::Deleted));
         }
         error
     }

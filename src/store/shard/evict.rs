@@ -124,9 +124,20 @@ impl Shard {
     /// Removes an item that no client has seen. As if it had expired, the policy keeps no ghost and learns nothing.
     pub fn discard(&mut self, hash: u64) {
         if let Some(found) = self.items.find_by_hash(hash) {
-            self.unlink(found.slot, Removal::Expired);
-            self.trim();
+            self.discard_slot(found.slot);
         }
+    }
+
+    pub fn discard_slot(&mut self, slot: Slot) {
+        self.unlink(slot, Removal::Expired);
+        self.trim();
+    }
+
+    /// The shard must have an item.
+    pub fn next_victim(&mut self) -> Slot {
+        let victim = self.policy.victim(&self.items);
+        victims::prefetch(victim, &*self.policy, &self.items);
+        victim
     }
 
     #[inline(always)]

@@ -4,17 +4,19 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
 use super::format::SIGNATURE;
 use super::ram_disk::{ConsumingReader, is_in_ram};
+use crate::inherited::Inherited;
 
 pub struct MemoryFile {
     path: PathBuf,
     memory_limit: u64,
     /// Held for as long as the server runs.
-    _lock: File,
+    _lock: Arc<File>,
 }
 
 fn private() -> fs::OpenOptions {
@@ -30,8 +32,8 @@ fn starts_with(path: &Path, prefix: &[u8]) -> bool {
 
 impl MemoryFile {
     /// Fails early on anything that would prevent the save at shutdown.
-    pub fn claim(path: &Path, memory_limit: usize) -> Result<Self> {
-        let claim = || {
+    pub fn claim(path: &Path, memory_limit: usize, inherited: &mut Inherited) -> Result<Self> {
+        let mut claim = || {
             // Through a link, it is the link's target that must be removed and replaced.
             let path = if path.is_symlink() {
                 path.with_file_name("").join(fs::read_link(path)?)
@@ -42,10 +44,11 @@ impl MemoryFile {
                 path.file_name().is_some() && (!path.exists() || path.is_file()),
                 "it is not a regular file"
             );
-            let lock = private()
-                .create(true)
-                .open(path.with_added_extension("lock"))
-                .context("cannot write in its folder")?;
+            let lock_path = path.with_added_extension("lock");
+            let lock =
+                inherited.take_file(&lock_path).map_or_else(|| private().create(true).open(&lock_path), Ok);
+            let lock = Arc::new(lock.context("cannot write in its folder")?);
+            inherited.keep_file(&lock);
             ensure!(lock.try_lock().is_ok(), "another server uses it");
             let file = Self { path, memory_limit: memory_limit as u64, _lock: lock };
             // Left over from a save that crashed.

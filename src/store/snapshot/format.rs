@@ -1,6 +1,8 @@
 //! A signature, then blocks with checksums. Numbers are little-endian.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
+use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -8,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::store::compress::Dictionary;
 use crate::store::flash::SavedFlash;
+use crate::store::items::{Found, Items};
 
 pub const SIGNATURE: &[u8; 12] = b"forecached\0\n";
 /// Version 4 has `forecast`'s families in place of its groups. Version 3 has nothing on flash, and version 2 no
@@ -67,10 +70,38 @@ impl ItemHeader {
     }
 }
 
-pub fn append_dictionary(dictionary: &Dictionary, block: &mut Vec<u8>) {
-    block.push(dictionary.number);
-    block.extend([dictionary.family, dictionary.bytes().len() as u32].map(u32::to_le_bytes).as_flattened());
-    block.extend(dictionary.bytes());
+pub(super) fn append_item(
+    items: &Items,
+    found: &Found,
+    seconds_left: Option<u32>,
+    saved_state: u64,
+    block: &mut Vec<u8>,
+) {
+    let (header, (len, value)) = (found.header, items.arena.value(found.location, &found.header));
+    ItemHeader {
+        key_len: header.key_len,
+        marks: header.marks.bits() | header.form.bits(),
+        value_len: len as u32,
+        flags: header.flags,
+        seconds_left: seconds_left.unwrap_or(NEVER),
+        cas: header.cas,
+        saved_state,
+    }
+    .append_to(block);
+    block.extend_from_slice(&items.arena.key(found.location));
+    value.segments().append_to(block);
+}
+
+/// Each once, but for the empty one.
+pub fn append_dictionaries<'a>(in_use: impl Iterator<Item = &'a Arc<Dictionary>>, block: &mut Vec<u8>) {
+    let by_number: BTreeMap<_, _> = in_use.map(|dictionary| (dictionary.number, dictionary)).collect();
+    for dictionary in by_number.into_values().filter(|dictionary| dictionary.number > 0) {
+        block.push(dictionary.number);
+        block.extend(
+            [dictionary.family, dictionary.bytes().len() as u32].map(u32::to_le_bytes).as_flattened(),
+        );
+        block.extend(dictionary.bytes());
+    }
 }
 
 /// Splits the first dictionary off a block: its number, family and bytes.

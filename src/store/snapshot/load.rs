@@ -42,7 +42,7 @@ pub struct Loaded {
 /// After an error the store is empty.
 pub fn load(store: &Store, now: Seconds, options: LoadOptions, file: impl Read) -> anyhow::Result<Loaded> {
     read(store, now, &options, file)
-        .inspect_err(|_| StoreHandle::new(store, &Counters::default(), &mut Client::default(), now).flush(0))
+        .inspect_err(|_| StoreHandle::new(store, &Counters::default(), &mut Client::default(), now).clear(0))
 }
 
 fn read(store: &Store, now: Seconds, options: &LoadOptions, file: impl Read) -> anyhow::Result<Loaded> {
@@ -74,8 +74,9 @@ fn read(store: &Store, now: Seconds, options: &LoadOptions, file: impl Read) -> 
         } else {
             has_fitted && dictionaries.len() == 1
         },
-        dictionaries,
-        relocation,
+        dictionaries: &dictionaries,
+        relocation: &relocation,
+        source: None,
     };
     let mut reader = ItemReader { blocks, items_left: summary.items, bytes_left: summary.bytes };
     restore_items(&mut reader, &terms, &Pool::new(options.threads, store.shards()))?;
@@ -88,7 +89,7 @@ fn read(store: &Store, now: Seconds, options: &LoadOptions, file: impl Read) -> 
 }
 
 /// Returns them, with the empty one.
-fn add_dictionaries(store: &Store, mut block: &[u8]) -> anyhow::Result<Vec<Arc<Dictionary>>> {
+pub(super) fn add_dictionaries(store: &Store, mut block: &[u8]) -> anyhow::Result<Vec<Arc<Dictionary>>> {
     let mut dictionaries = vec![Dictionary::empty()];
     while !block.is_empty() {
         let added = take_dictionary(&mut block)
@@ -103,8 +104,8 @@ fn prepare_shards(store: &Store, summary: &Summary) -> anyhow::Result<()> {
     let fitting =
         store.memory_limit() as u64 / (summary.bytes / summary.items.max(1)).saturating_add(OVERHEAD);
     let stride = store.shards() as u64;
+    store.skip_cas_numbers(summary.last_cas);
     for mut shard in store.shards.each() {
-        shard.last_cas += summary.last_cas.next_multiple_of(stride);
         shard.items.index.reserve((summary.items.min(fitting) / stride) as usize);
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 mod file;
 mod format;
+mod handover;
 mod load;
 mod pool;
 mod ram_disk;
@@ -14,6 +15,7 @@ pub use file::MemoryFile;
 #[cfg(any(test, fuzzing))]
 pub use format::Blocks;
 pub use format::is_snapshot;
+pub use handover::{Manifest, Parcel, Receiver, Sender};
 pub use load::{LoadOptions, Loaded, load};
 pub use save::{SaveOptions, save};
 

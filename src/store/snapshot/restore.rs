@@ -14,6 +14,7 @@ use crate::store::items::header::{Form, Marks};
 use crate::store::items::stub::Stub;
 use crate::store::shard::{Attributes, WriteGuard};
 use crate::store::value::OwnedValue;
+use crate::store::warm_up::Source;
 use crate::store::{
     Client, Counters, Expiry, Key, Lookahead, MAX_INLINE_VALUE, Seconds, Store, StoreHandle, Value,
 };
@@ -30,8 +31,10 @@ pub struct Terms<'a> {
     pub compresses: bool,
     /// Otherwise the first items are dropped as later ones need their room.
     pub leaves_room_to_policy: bool,
-    pub dictionaries: Vec<Arc<Dictionary>>,
-    pub relocation: Relocation,
+    pub dictionaries: &'a [Arc<Dictionary>],
+    pub relocation: &'a Relocation,
+    /// In an upgrade, where clients change items meanwhile.
+    pub source: Option<&'a Source>,
 }
 
 /// An item that has been checked to be whole.
@@ -74,7 +77,7 @@ impl Restorer {
     }
 
     /// `None` if the value is malformed.
-    fn restore_item(
+    pub fn restore_item(
         &mut self,
         terms: &Terms,
         handle: &mut StoreHandle,
@@ -139,6 +142,9 @@ impl Restorer {
         if !terms.leaves_room_to_policy {
             self.drop_oldest(handle, key, len);
             self.restored.push_back(key.hash);
+        }
+        if terms.source.is_some_and(|source| handle.is_present(key) || !source.is_current(key)) {
+            return;
         }
         let saved_state = terms.has_saved_states.then_some(head.saved_state);
         WriteGuard::new(&mut handle.locks, key).restore(terms.attributes(head), content, saved_state);

@@ -1,10 +1,9 @@
 //! Writes the items from the least valuable to the most.
 
-use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use super::SavedModel;
-use super::format::{Blocks, ItemHeader, NEVER, Summary, append_dictionary};
+use super::format::{Blocks, Summary, append_dictionaries, append_item};
 use super::pool::Pool;
 use crate::memory::{PagedVec, PrefetchBatch, release_idle_pages};
 use crate::policy::{Policy, Residents, eviction_order};
@@ -110,21 +109,9 @@ impl Ranked {
 
     fn append(&self, slot: usize, block: &mut Vec<u8>) {
         let found = self.items.at(slot);
-        let (header, (len, value)) = (found.header, self.items.arena.value(found.location, &found.header));
         // A pending delayed flush must still remove these items after the restart.
-        let seconds_left = found.expiry.min(self.flush_at).seconds_left(self.items.now).unwrap_or(NEVER);
-        ItemHeader {
-            key_len: header.key_len,
-            marks: header.marks.bits() | header.form.bits(),
-            value_len: len as u32,
-            flags: header.flags,
-            seconds_left,
-            cas: header.cas,
-            saved_state: self.saved_states[slot],
-        }
-        .append_to(block);
-        block.extend_from_slice(&self.items.arena.key(found.location));
-        value.segments().append_to(block);
+        let seconds_left = found.expiry.min(self.flush_at).seconds_left(self.items.now);
+        append_item(&self.items, &found, seconds_left, self.saved_states[slot], block);
     }
 }
 
@@ -186,9 +173,7 @@ pub fn save(store: &Store, now: Seconds, options: SaveOptions, file: impl Write)
     blocks.write(&learned.model)?;
     // Templates are soon learned again, so a learner that does not respond costs no items.
     blocks.write(&store.families.runtime.export_model().unwrap_or_default())?;
-    let in_use = shards().flat_map(|shard| shard.items.dictionaries.in_use()).filter(|used| used.number > 0);
-    let by_number: BTreeMap<_, _> = in_use.map(|dictionary| (dictionary.number, dictionary)).collect();
-    by_number.into_values().for_each(|dictionary| append_dictionary(dictionary, &mut block));
+    append_dictionaries(shards().flat_map(|shard| shard.items.dictionaries.in_use()), &mut block);
     blocks.write(&block)?;
     write_items(&mut parts, &pool, frees_early, &mut blocks)?;
     Ok(summary.items)

@@ -27,7 +27,7 @@ fn a_version_1_file_opens_whole() {
     assert_eq!(test.get(b"empty"), Some((7, b"".into())));
     assert_eq!(test.get(b"large"), Some((u32::MAX, b"0123456789".repeat(1700))));
     assert_eq!(test.get(b"expired"), None);
-    let item = test.with_handle(|handle| handle.inspect(test.store.key(b"until-2090"))).unwrap();
+    let item = test.request(|handle| handle.inspect(test.store.key(b"until-2090"))).unwrap();
     let until = crate::store::Clock::unix_now() + u64::from(item.expiry.seconds_left(test.now).unwrap());
     assert!(item.cas == 1234 && until.abs_diff(3_786_912_000) <= 2);
 }

@@ -7,7 +7,8 @@ use crate::store::items::arena::measure;
 use crate::store::items::classes::{CHUNK_SIZES, LARGE, SLAB_IDS, slab_id};
 use crate::store::items::header::Marks;
 use crate::store::items::{Found, Items};
-use crate::store::{Cursor, Event, Expiry, Key, Seconds, Store, StoreHandle};
+use crate::store::warm_up::Intent;
+use crate::store::{Blocked, Cursor, Event, Expiry, Key, Seconds, Store, StoreHandle};
 
 /// An item's metadata.
 pub struct ItemInfo {
@@ -43,10 +44,11 @@ impl Items {
 }
 
 impl StoreHandle<'_> {
-    pub fn inspect(&mut self, key: Key) -> Option<ItemInfo> {
+    pub fn inspect(&mut self, key: Key) -> Result<Option<ItemInfo>, Blocked> {
+        self.await_sources(key, Intent::Read)?;
         self.counters.count(Event::Inspect);
         let shard = self.locks.shard_of(key);
-        shard.find(key).ok().map(|found| shard.items.describe(&found))
+        Ok(shard.find(key).ok().map(|found| shard.items.describe(&found)))
     }
 
     /// Scans up to `steps` more slots, and describes the live items of the wanted slabs. `None` at the end.

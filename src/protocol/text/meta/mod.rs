@@ -163,9 +163,9 @@ impl Meta<'_> {
                 empty,
                 mark_stale: flags.has(b'I'),
             };
-            handle.invalidate(self.key, invalidate)
+            handle.invalidate(self.key, invalidate)?
         } else {
-            handle.delete(self.key, flags.if_cas(), "md")
+            handle.delete(self.key, flags.if_cas(), "md")?
         };
         Reply::new(self, 0).send_outcome(outcome, output)
     }
@@ -210,7 +210,7 @@ impl Meta<'_> {
     #[cold]
     fn debug(&self, Context { handle, output, .. }: &mut Context) -> Outcome {
         let now = handle.now();
-        let Some(item) = handle.inspect(self.key) else { return Err("EN".into()) };
+        let Some(item) = handle.inspect(self.key)? else { return Err("EN".into()) };
         let (ttl, fetched) =
             (item.expiry.seconds_left(now).map_or(-1, i64::from), if item.fetched { "yes" } else { "no" });
         output.put(b"ME ").put(&if item.binary_key || self.flags.has(b'b') {

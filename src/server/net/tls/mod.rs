@@ -4,6 +4,7 @@ mod ciphers;
 mod clients;
 pub mod limits;
 mod p521;
+pub mod sources;
 
 use std::path::Path;
 use std::sync::Arc;

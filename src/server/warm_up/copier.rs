@@ -1,0 +1,242 @@
+//! Copies the items that no client asks for, at a bounded rate.
+//!
+//! It goes from the least recently used to the most, so that they keep their order here, and the first make room for
+//! the last.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+
+use super::client::{Client, Unusable};
+use super::dial::Dial;
+use super::key_list::{KeyList, Rank, Row, Selection};
+use super::status::SourceStatus;
+use crate::memory::release_freed_heap;
+use crate::server::Server;
+use crate::server::background::{ENDED_PAUSE, Task};
+use crate::store::warm_up::{Action, Phase, Source};
+use crate::store::{self, Counters, StoreHandle};
+use crate::time;
+
+/// The lists of keys take up to one part in this many of the memory.
+const LIST_SHARE: usize = 8;
+/// For the rate, an item counts as at least this large.
+const MIN_ITEM_BYTES: usize = 512;
+const ROWS_PER_STEP: usize = 2000;
+const MAX_DUMP_SILENCE: Duration = Duration::from_secs(60);
+/// How long a stop waits for the end of a dump.
+const MAX_DRAIN: Duration = Duration::from_secs(10);
+/// The copy starts once the source has had no writes for this long.
+const QUIET_TIME: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_micros(200);
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+/// Deletes are left out, since this server sends its own.
+const WRITE_STATS: [&str; 5] = ["cmd_set", "cmd_touch", "cmd_flush", "incr_hits", "decr_hits"];
+
+enum Stage {
+    /// The source's count of writes, when it was last asked.
+    Waiting(Option<u64>),
+    Listing(Dump),
+    /// With the number of the last request for the first chunk, once that is made.
+    Copying(KeyList, Option<u64>),
+    Ended,
+}
+
+pub struct Copier {
+    number: usize,
+    dial: Arc<dyn Dial>,
+    stage: Stage,
+    /// The last key of the lists that are done.
+    copied_through: Option<Rank>,
+    next_chunk: Instant,
+    next_log: Instant,
+}
+
+/// memcached before 1.6.44 may overflow a buffer if its dump is not read, and before 1.6.26 may crash if the
+/// connection closes. So a dump is read to its end, as fast as it comes.
+struct Dump {
+    client: Client,
+    selection: Selection,
+    last_row: Instant,
+    is_under_way: bool,
+}
+
+impl Dump {
+    /// Returns whether it is complete.
+    fn read_some(&mut self) -> Result<bool> {
+        for _ in 0..ROWS_PER_STEP {
+            let line = match self.client.line() {
+                Err(error) if is_timeout(&error) && time::since(self.last_row) < MAX_DUMP_SILENCE => break,
+                line => line.inspect_err(|_| self.is_under_way = false)?,
+            };
+            self.last_row = time::now();
+            if line.starts_with(b"key=") || line == b"OK" {
+                Row::parse(&line).into_iter().for_each(|row| self.selection.add(row));
+                continue;
+            }
+            self.is_under_way = false;
+            let line = line[..line.len().min(80)].escape_ascii().to_string();
+            match line.split(' ').collect::<Vec<_>>()[..] {
+                ["END"] | ["NOTSTARTED", ..] => return Ok(true),
+                ["BUSY", ..] | ["ERROR", "locked", ..] => bail!("{line}"),
+                _ => bail!(Unusable(line)),
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn is_timeout(error: &std::io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut)
+}
+
+impl Drop for Dump {
+    fn drop(&mut self) {
+        let started = time::now();
+        while self.is_under_way && time::since(started) < MAX_DRAIN {
+            self.selection = Selection::new(None, 0);
+            self.read_some().ok();
+        }
+    }
+}
+
+impl Copier {
+    pub fn new(server: &Server, number: usize, dial: Arc<dyn Dial>) -> Self {
+        server.warm_up.sources[number].is_copied.store(true, Relaxed);
+        let (stage, now) = (Stage::Waiting(None), time::now());
+        Self { number, dial, stage, copied_through: None, next_chunk: now, next_log: now + LOG_INTERVAL }
+    }
+
+    fn work(&mut self, server: &Server, source: &Source, status: &SourceStatus) -> Result<Duration> {
+        match &mut self.stage {
+            Stage::Waiting(_) if source.is_slow() => Ok(RETRY_INTERVAL),
+            Stage::Waiting(earlier) => {
+                let mut client = Client::connect(&*self.dial, &server.secrets)?;
+                let writes = count_writes(&mut client)?;
+                match earlier.replace(writes) {
+                    Some(earlier) if earlier == writes => {}
+                    earlier => {
+                        if earlier.is_some() && !status.has_writers.swap(true, Relaxed) {
+                            tracing::warn!(
+                                "warm-up: clients still write to {}, so the copy waits",
+                                source.name
+                            );
+                        }
+                        return Ok(QUIET_TIME);
+                    }
+                }
+                status.has_writers.store(false, Relaxed);
+                self.start_dump(server, client)
+            }
+            Stage::Listing(dump) => {
+                if dump.read_some()? {
+                    let selection = std::mem::replace(&mut dump.selection, Selection::new(None, 0));
+                    status.left.store(selection.count, Relaxed);
+                    if self.copied_through.is_none() {
+                        tracing::info!("warm-up: copying {} items from {}", selection.count, source.name);
+                    }
+                    self.stage = Stage::Copying(selection.finish(), None);
+                    release_freed_heap();
+                }
+                Ok(Duration::ZERO)
+            }
+            Stage::Copying(list, _) if list.chunks.is_empty() => {
+                self.copied_through = list.continues_after;
+                if self.copied_through.is_some() {
+                    return self.start_dump(server, Client::connect(&*self.dial, &server.secrets)?);
+                }
+                self.stage = Stage::Ended;
+                if source.enter(Phase::Copied) {
+                    tracing::info!("warm-up: {} can be switched off: {}", source.name, status.progress());
+                }
+                Ok(Duration::ZERO)
+            }
+            Stage::Copying(..) => Ok(self.copy_chunk(server, source, status)),
+            Stage::Ended => Ok(ENDED_PAUSE),
+        }
+    }
+
+    fn start_dump(&mut self, server: &Server, mut client: Client) -> Result<Duration> {
+        // `all` walks the LRUs, and can miss items that move meanwhile.
+        client.send(b"lru_crawler metadump hash\r\n")?;
+        let max_memory = server.store.memory_limit() / LIST_SHARE / server.store.warm_up.sources.len();
+        let selection = Selection::new(self.copied_through, max_memory);
+        self.stage = Stage::Listing(Dump { client, selection, last_row: time::now(), is_under_way: true });
+        Ok(Duration::ZERO)
+    }
+
+    fn copy_chunk(&mut self, server: &Server, source: &Source, status: &SourceStatus) -> Duration {
+        let (store, now) = (&server.store, time::now());
+        let Stage::Copying(list, asked) = &mut self.stage else { return Duration::ZERO };
+        let Some(chunk) = list.chunks.front() else { return Duration::ZERO };
+        if self.next_log <= now {
+            tracing::info!("warm-up from {}: {}", source.name, status.progress());
+            self.next_log = now + LOG_INTERVAL;
+        }
+        match *asked {
+            _ if source.is_slow() => return RETRY_INTERVAL / 10,
+            Some(last) if !source.has_answered(last) => return POLL_INTERVAL,
+            Some(_) => {}
+            _ if now < self.next_chunk => return self.next_chunk - now,
+            _ if store.must_wait_for_room() => return POLL_INTERVAL,
+            _ => {
+                let (counters, mut state) = (Counters::default(), store::Client::default());
+                let mut handle = StoreHandle::new(store, &counters, &mut state, store.clock.now());
+                let keys: Vec<_> = chunk.keys().filter(|key| !handle.is_present(store.key(key))).collect();
+                drop(handle);
+                let bytes = chunk.bytes.max(chunk.count * MIN_ITEM_BYTES) * keys.len() / chunk.count;
+                self.next_chunk =
+                    now + Duration::from_secs_f64(bytes as f64 / server.config.flags.warm_rate as f64);
+                if !keys.is_empty() {
+                    *asked = source.push(keys.iter().map(|&key| (Action::Copy, key)));
+                    return POLL_INTERVAL;
+                }
+            }
+        }
+        status.left.fetch_sub(chunk.count as u64, Relaxed);
+        (list.memory, *asked) = (list.memory - chunk.memory(), None);
+        list.chunks.pop_front();
+        Duration::ZERO
+    }
+}
+
+fn count_writes(client: &mut Client) -> Result<u64> {
+    let stats = client.stats("")?;
+    Ok(WRITE_STATS.iter().filter_map(|&name| stats.get(name)?.parse().ok()).fold(0, u64::wrapping_add))
+}
+
+impl Task for Copier {
+    fn step(&mut self, server: &Server) -> Duration {
+        let (source, status) =
+            (&server.store.warm_up.sources[self.number], &server.warm_up.sources[self.number]);
+        if source.phase() > Phase::Reading && !matches!(self.stage, Stage::Listing(_)) {
+            self.stage = Stage::Ended;
+        }
+        let pause = self.work(server, source, status).unwrap_or_else(|error| {
+            if error.is::<Unusable>() && matches!(self.stage, Stage::Listing(_)) {
+                tracing::warn!("warm-up: {} lists no keys, so it is only read through: {error}", source.name);
+                status.is_copied.store(false, Relaxed);
+                self.stage = Stage::Ended;
+            } else {
+                tracing::debug!("warm-up: the copy from {} is tried again: {error:#}", source.name);
+                self.stage = Stage::Waiting(None);
+            }
+            RETRY_INTERVAL
+        });
+        let memory = match &self.stage {
+            Stage::Listing(dump) => dump.selection.memory,
+            Stage::Copying(list, _) => list.memory,
+            Stage::Waiting(_) | Stage::Ended => 0,
+        };
+        status.copier_memory.store(memory, Relaxed);
+        pause
+    }
+
+    fn recover(&mut self, _: &Server) {
+        self.stage = Stage::Waiting(None);
+    }
+}

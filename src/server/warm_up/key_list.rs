@@ -1,0 +1,167 @@
+//! Orders the keys of a dump from the least recently used, in bounded memory.
+
+use std::collections::{BinaryHeap, VecDeque};
+
+use xxhash_rust::xxh3::xxh3_64;
+
+/// A chunk is fetched in one batch with the clients' requests, which wait for it.
+const MAX_CHUNK_KEYS: usize = 128;
+const MAX_CHUNK_BYTES: usize = 256 << 10;
+
+/// The last access, and a hash that breaks ties the same way in every dump.
+pub type Rank = (u64, u64);
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Row {
+    rank: Rank,
+    size: usize,
+    pub key: Box<[u8]>,
+}
+
+impl Row {
+    /// Reads a line of `lru_crawler metadump`.
+    pub fn parse(line: &[u8]) -> Option<Self> {
+        let field = |name: &[u8]| line.split(|&byte| byte == b' ').find_map(|word| word.strip_prefix(name));
+        let number = |name| str::from_utf8(field(name)?).ok()?.parse::<u64>().ok();
+        let mut pieces = field(b"key=")?.split(|&byte| byte == b'%');
+        let mut key = pieces.next()?.to_vec();
+        for piece in pieces {
+            let (digits, rest) = piece.split_at_checked(2)?;
+            key.push(u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()?);
+            key.extend(rest);
+        }
+        let (rank, size) =
+            ((number(b"la=")?, xxh3_64(&key)), u32::try_from(number(b"size=")?).ok()? as usize);
+        (1..=crate::store::MAX_KEY_LEN).contains(&key.len()).then(|| Self { rank, size, key: key.into() })
+    }
+
+    /// With the heap's spare capacity, and the allocator's overhead.
+    fn memory(&self) -> usize {
+        2 * size_of::<Self>() + self.key.len() + 16
+    }
+}
+
+/// Keeps the first rows after a given rank, as many as fit. Another dump then finds the rest.
+pub struct Selection {
+    after: Option<Rank>,
+    /// The first that did not fit.
+    before: Option<Rank>,
+    rows: BinaryHeap<Row>,
+    pub memory: usize,
+    max_memory: usize,
+    /// All the rows after the rank.
+    pub count: u64,
+}
+
+/// Keys, each after its length.
+pub struct Chunk {
+    keys: Vec<u8>,
+    pub count: usize,
+    /// What the items take in the source.
+    pub bytes: usize,
+}
+
+pub struct KeyList {
+    pub chunks: VecDeque<Chunk>,
+    pub memory: usize,
+    /// The rank of its last key, if the source has more.
+    pub continues_after: Option<Rank>,
+}
+
+impl Selection {
+    pub fn new(after: Option<Rank>, max_memory: usize) -> Self {
+        Self { after, before: None, rows: BinaryHeap::new(), memory: 0, max_memory, count: 0 }
+    }
+
+    pub fn add(&mut self, row: Row) {
+        if Some(row.rank) <= self.after {
+            return;
+        }
+        self.count += 1;
+        if self.before.is_none_or(|before| row.rank < before) {
+            self.memory += row.memory();
+            self.rows.push(row);
+        }
+        while self.memory > self.max_memory
+            && self.rows.len() > 1
+            && let Some(last) = self.rows.pop()
+        {
+            (self.memory, self.before) = (self.memory - last.memory(), Some(last.rank));
+        }
+    }
+
+    pub fn finish(self) -> KeyList {
+        let continues_after = self.before.and(self.rows.peek()).map(|last| last.rank);
+        let (mut rows, mut chunks) = (self.rows.into_vec(), VecDeque::<Chunk>::new());
+        rows.sort_unstable();
+        for Row { size, key, .. } in rows {
+            if chunks
+                .back()
+                .is_none_or(|last| last.count == MAX_CHUNK_KEYS || last.bytes + size > MAX_CHUNK_BYTES)
+            {
+                chunks.back_mut().into_iter().for_each(|full| full.keys.shrink_to_fit());
+                chunks.push_back(Chunk { keys: Vec::new(), count: 0, bytes: 0 });
+            }
+            let chunk = chunks.back_mut().expect("there is one");
+            chunk.keys.push(key.len() as u8);
+            chunk.keys.extend(key);
+            (chunk.count, chunk.bytes) = (chunk.count + 1, chunk.bytes + size);
+        }
+        KeyList { memory: chunks.iter().map(Chunk::memory).sum(), chunks, continues_after }
+    }
+}
+
+impl Chunk {
+    pub fn memory(&self) -> usize {
+        size_of::<Self>() + self.keys.len()
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.keys[..];
+        std::iter::from_fn(move || {
+            let len = *rest.split_off_first()?;
+            rest.split_off(..usize::from(len))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_row_gives_its_key_whatever_follows() {
+        let row = Row::parse(b"key=a%20b%FFc exp=-1 la=7 cas=1 fetch=no cls=1 size=63 flags=0 ext_page=1 ")
+            .unwrap();
+        assert_eq!((&*row.key, row.rank.0, row.size), (&b"a b\xffc"[..], 7, 63));
+        for line in ["key=a%2 la=1 size=1", "key= la=1 size=1", "key=a la=x size=1", "key=a la=1", "OK"] {
+            assert_eq!(Row::parse(line.as_bytes()), None);
+        }
+    }
+
+    #[test]
+    fn dumps_in_any_order_give_each_key_once_from_the_oldest_in_bounded_memory() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let line =
+            |number: usize| format!("key={}{number} la={} size=3000", "k".repeat(number % 90), number / 700);
+        let (mut lines, mut listed, mut after) = ((0..5000).map(line).collect::<Vec<_>>(), Vec::new(), None);
+        for dumps in 1.. {
+            random.shuffle(&mut lines);
+            let mut selection = Selection::new(after, 100_000);
+            lines.iter().for_each(|line| selection.add(Row::parse(line.as_bytes()).unwrap()));
+            assert!(selection.memory <= 100_000 && selection.count as usize == 5000 - listed.len());
+            let list = selection.finish();
+            assert!(list.chunks.iter().all(|chunk| chunk.bytes <= MAX_CHUNK_BYTES));
+            let keys = list.chunks.iter().flat_map(Chunk::keys).map(|key| str::from_utf8(key).unwrap());
+            listed.extend(keys.map(|key| key.trim_start_matches('k').parse::<usize>().unwrap()));
+            after = list.continues_after;
+            if after.is_none() {
+                assert!(dumps > 5);
+                break;
+            }
+        }
+        assert!(listed.is_sorted_by_key(|number| number / 700));
+        listed.sort();
+        assert!(listed.into_iter().eq(0..5000));
+    }
+}

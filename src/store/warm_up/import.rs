@@ -1,0 +1,94 @@
+//! Stores the items that a source has sent.
+
+use std::collections::VecDeque;
+
+use super::{Action, Request, Source};
+use crate::memory::Blob;
+use crate::policy::WriteKind;
+use crate::store::items::content::Content;
+use crate::store::items::header::Marks;
+use crate::store::shard::{Attributes, WriteGuard};
+use crate::store::value::OwnedValue;
+use crate::store::{Expiry, Key, Seconds, StoreHandle};
+
+pub struct Imported {
+    pub value: Blob,
+    pub flags: u32,
+    pub cas: u64,
+    pub ttl: Option<Seconds>,
+    pub is_stale: bool,
+    /// A client holds its lease.
+    pub is_won: bool,
+}
+
+/// The items that have been copied, from the least recently used. Those make room for later ones.
+#[derive(Default)]
+pub struct Copies {
+    hashes: VecDeque<u64>,
+    /// For lack of room.
+    pub dropped: u64,
+}
+
+impl Copies {
+    pub fn memory(&self) -> usize {
+        self.hashes.len() * size_of::<u64>()
+    }
+
+    pub fn forget(&mut self) {
+        self.hashes = VecDeque::new();
+    }
+}
+
+impl StoreHandle<'_> {
+    /// Stores the answer to a request, unless the key has a newer value or may have changed since. Its TTL counts
+    /// from the handle's time.
+    pub fn import(&mut self, source: &Source, request: &Request, item: Imported, copies: &mut Copies) {
+        let (key, len) = (self.store().key(&request.key), item.value.len());
+        // This thread serves no client, so it has no turns to take.
+        self.writes.spare_buffer = usize::MAX;
+        while self.compress_for(key, len).is_err() {}
+        let is_copy = request.action == Action::Copy;
+        if is_copy && !self.make_room_for_copy(key, len, copies) {
+            copies.dropped += 1;
+            return;
+        }
+        if self.is_present(key) || !source.is_current(key) {
+            return;
+        }
+        let marks = [(item.is_stale, Marks::STALE), (item.is_won, Marks::WON)];
+        let attributes = Attributes {
+            flags: item.flags,
+            expiry: item.ttl.map_or(Expiry::NEVER, |ttl| Expiry(self.now().saturating_add(ttl))),
+            cas: item.cas,
+            marks: marks
+                .iter()
+                .filter(|(is_set, _)| *is_set)
+                .fold(Marks::default(), |all, &(_, mark)| all.with(mark)),
+            kind: WriteKind::Update,
+        };
+        let value = OwnedValue::from(item.value);
+        let mut guard = WriteGuard::new(&mut self.locks, key);
+        // A source that runs without CAS numbers gives zero.
+        let cas = guard.shard().next_cas(Some(item.cas).filter(|&cas| cas > 0));
+        guard.restore(Attributes { cas, ..attributes }, Content::Plain(value.value()), None);
+        copies.hashes.extend(is_copy.then_some(key.hash));
+    }
+
+    /// Drops only earlier copies that no client has used. With flash, its writers make the room.
+    fn make_room_for_copy(&mut self, key: Key, len: usize, copies: &mut Copies) -> bool {
+        let store = self.store();
+        while store.flash.is_none() && !self.locks.shard_of(key).reserve(len, 0) {
+            let Some(hash) = copies.hashes.pop_front() else { return false };
+            let shard = self.locks.shard(store.shard_of(hash));
+            let written_here = store.warm_up.first_cas..=shard.last_cas;
+            let header = shard.items.find_by_hash(hash).map(|found| found.header);
+            if header.is_some_and(|header| {
+                !header.marks.has(Marks::FETCHED) && !written_here.contains(&header.cas)
+            }) {
+                shard.discard(hash);
+                copies.dropped += 1;
+            }
+        }
+        true
+    }
+}

@@ -66,7 +66,8 @@ impl Client {
             Self { channel: BufReader::with_capacity(READ_BUFFER, dial.dial(secrets)?), line: Vec::new() };
         let closed =
             "it did not answer in the text protocol. Does it need tls:, or SASL, which cannot be used?";
-        let mut reply = client.ask(b"mn\r\n").context(closed)?;
+        // Before a login, memcached 1.6.45 closes a connection that sends a short line.
+        let mut reply = client.ask(format!("{:32}\r\n", "mn").as_bytes()).context(closed)?;
         if reply.starts_with(b"CLIENT_ERROR unauthenticated") {
             let login = secrets.source_login.load_full();
             let login = login.ok_or_else(|| Unusable("it needs a login, from --warm-auth-file".into()))?;

@@ -33,7 +33,7 @@ impl StoredValue<'_> {
     }
 
     /// Up to `len` of the first plain bytes.
-    pub(super) fn start(self, len: usize) -> Vec<u8> {
+    pub fn start(self, len: usize) -> Vec<u8> {
         let value = self.detach();
         let start =
             value.decoder().and_then(|mut decoder| decoder.take(len)).map_or(value.bytes, OwnedValue::from);

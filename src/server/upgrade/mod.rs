@@ -16,6 +16,8 @@ pub mod frames;
 mod predecessor;
 mod respawn;
 mod successor;
+#[cfg(test)]
+mod tests;
 pub mod transfer;
 
 use std::os::fd::AsFd;

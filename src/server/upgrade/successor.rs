@@ -95,14 +95,8 @@ impl Predecessor {
             frames::write(&mut &self.socket, Kind::Prepared, &[])?;
             let (mut frame, mut connections) = (Frame::read_with_descriptors(&self.socket)?, Vec::new());
             while frame.is(Kind::Connections) {
-                let sockets = std::mem::take(&mut frame.descriptors);
-                for (socket, &[head, input, output]) in
-                    sockets.into_iter().zip(frame.all_parts()?.as_chunks().0)
-                {
-                    let mut passed: PassedConnection = serde_json::from_slice(head)?;
-                    (passed.session.input, passed.session.output) = (input.into(), output.into());
-                    connections.push((socket.into(), passed));
-                }
+                let passed = read_connections(&frame)?;
+                connections.extend(frame.descriptors.into_iter().map(Socket::from).zip(passed));
                 frame = Frame::read_with_descriptors(&self.socket)?;
             }
             let [manifest, dictionaries] = frame.parts(Kind::Manifest)?;
@@ -118,6 +112,15 @@ impl Predecessor {
         let (connections, receiver, items) = pause().context("cannot take over from the old process")?;
         Ok(Paused { predecessor: self, connections, receiver, items })
     }
+}
+
+pub(super) fn read_connections(frame: &Frame) -> Result<Vec<PassedConnection>> {
+    let read = |&[head, input, output]: &[&[u8]; 3]| {
+        let mut passed: PassedConnection = serde_json::from_slice(head)?;
+        (passed.session.input, passed.session.output) = (input.into(), output.into());
+        Ok(passed)
+    };
+    frame.all_parts()?.as_chunks().0.iter().map(read).collect()
 }
 
 impl Paused {

@@ -284,6 +284,59 @@ def test_no_old_value_is_served_if_the_old_process_is_killed_meanwhile(path):
             wait_until(lambda: new.stats("warm")["0:state"] == "released")
 
 
+@pytest.mark.parametrize("policy", ["lirs", "w-tinylfu", "forecast"])
+def test_less_memory_keeps_the_items_that_were_read_and_counts_the_rest(path, policy):
+    with first(path, "--compress", "off", "--policy", "lru") as old, old.connect() as wire:
+        wire.fill(b"item:", 50_000, os.urandom(1000))
+        hot = [numbered(b"item:", number) for number in range(0, 50_000, 50)]
+        assert len(wire.get(*hot)) == 1000
+        with successor(old, path, "-m", "16", "--compress", "off", "--policy", policy) as new:
+            await_end(old, new)
+            assert len(wire.get(*hot)) == 1000 and int(new.stats("warm")["0:not_kept"]) > 30_000
+
+
+def test_a_delayed_flush_a_stop_and_another_upgrade_during_the_transfer_lose_nothing(path, tmp_path):
+    flags = ["-m", "128", "-e", tmp_path / "snapshot"]
+    with first(path, *flags) as earlier, earlier.connect() as wire:
+        assert wire.set(b"outdated", b"v") == b"STORED" and earlier.stop() == 0
+    with first(path, "-m", "128") as old, old.connect() as wire:
+        wire.fill(b"item:", 600_000, b"v")
+        with successor(old, path, *flags):
+            assert wire.ask(b"flush_all 3600") == b"OK" and not (tmp_path / "snapshot").exists()
+            with successor(old, path, *flags) as third:
+                assert third.stop() == 0
+    with first(path, *flags) as restarted, restarted.connect() as wire:
+        assert wire.stats()["curr_items"] == "600000"
+        assert re.fullmatch(rb"HD t3[3-6]\d\d", wire.ask(b"mg %b t" % numbered(b"item:", 0)))
+
+
+def test_no_item_comes_after_a_flush_during_the_transfer(path):
+    with first(path, "-m", "128") as old, old.connect() as wire:
+        wire.fill(b"item:", 600_000, b"v")
+        with successor(old, path, "-m", "128") as new:
+            assert wire.ask(b"flush_all") == b"OK" and wire.get(numbered(b"item:", 599_999)) == []
+            await_end(old, new)
+            assert wire.stats()["curr_items"] == "0"
+
+
+def test_a_new_process_that_is_stopped_before_it_serves_leaves_the_old_one(path):
+    def catches_sigterm():
+        status = Path(f"/proc/{new.pid}/status").read_text()
+        return int(re.search(r"SigCgt:\s+(\w+)", status)[1], 16) >> signal.SIGTERM - 1 & 1
+
+    with first(path) as old:
+        # The start blocks on the port file, after it has paused the old process.
+        os.mkfifo(fifo := path.with_name("ports.lck"))
+        command = [FORECACHED, "--http", "off", "-p", str(old.port), "--upgrade-socket", path]
+        variables = os.environ | {"MEMCACHED_PORT_FILENAME": str(path.with_name("ports"))}
+        with subprocess.Popen(command, env=variables, stderr=subprocess.PIPE, text=True) as new:
+            wait_until(catches_sigterm)
+            new.terminate()
+            fifo.read_bytes()
+            assert "stopped before it took over" in new.communicate(timeout=PATIENCE)[1]
+        assert old.stats()["pid"] == str(old.pid)
+
+
 def test_a_warm_up_goes_on_and_an_abandoned_source_stays_unused(path):
     with Server(program=MEMCACHED) as source, source.connect() as direct:
         direct.fill(b"item:", 2, b"v")

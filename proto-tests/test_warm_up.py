@@ -147,6 +147,46 @@ def test_the_copy_keeps_to_its_rate_and_waits_while_clients_still_write_to_the_s
             assert time.monotonic() - started > 2 and warm(server)["copied"] == 4001
 
 
+@both_programs
+@pytest.mark.parametrize("change", [b"delete item", b"incr item 1"])
+def test_a_write_to_the_source_before_the_move_drops_the_copy_and_one_after_it_is_reported(program, change):
+    with Server(program=program) as source, source.connect() as old:
+        assert old.set(b"item", b"1") == old.set(b"other", b"1") == b"STORED"
+        with warming(source) as server, server.connect() as new:
+            await_state(server, "done")
+            old.ask(change)
+            assert new.get(b"item") == old.get(b"item")
+            await_state(server, "done")
+            assert new.get(b"other") == [(b"other", b"1")] and warm(server)["other_writes"] == 0
+            old.set(b"late", b"1")
+            wait_until(lambda: warm(server)["other_writes"] == 1 and "may serve old values" in server.log())
+
+
+def test_a_copy_waits_for_that_of_its_source():
+    with Server(program=MEMCACHED) as first, first.connect() as old:
+        old.fill(b"item:", 4000, b"v")
+        with warming(first, "--warm-rate", "1") as second, warming(second) as third:
+            await_state(third, "done")
+            assert third.stats()["curr_items"] == "4000"
+
+
+def test_a_burst_of_reads_does_not_cost_the_source():
+    keys = [b"%0200d" % number for number in range(64)]
+    with (
+        Server(program=MEMCACHED) as source,
+        warming(source, "--warm-rate", "0") as server,
+        ExitStack() as stack,
+    ):
+        wait_until(lambda: "reading through" in server.log())
+        wires = [stack.enter_context(server.connect()) for _ in range(200)]
+        source.process.send_signal(signal.SIGSTOP)
+        for wire in wires:
+            wire.send(b"get %b\r\n" % b" ".join(keys))
+        wait_until(lambda: int(server.stats()["bytes_read"]) > 200 * 64 * 200)
+        source.process.send_signal(signal.SIGCONT)
+        assert all(wire.line() == b"END" for wire in wires) and warm(server)["state"] == "reading"
+
+
 @pytest.mark.parametrize("is_proxied", [False, True], ids=["direct", "twemproxy"])
 def test_a_swap_under_traffic_misses_nothing_and_a_rollback_brings_no_old_value(is_proxied):
     def run_all(port, work):
@@ -215,8 +255,8 @@ def test_no_flushed_value_comes_back_and_a_source_that_may_be_shared_is_not_flus
         old.fill(b"item:", 1000, b"v")
         with warming(source, "--warm-rate", rate) as server, server.connect() as new:
             assert held(new, b"item:", range(10)) == 10 and new.ask(b"flush_all") == b"OK"
+            assert warm(server)["state"] == ("abandoned" if rate == "0" else "released")
             assert held(new, b"item:", range(1000)) == 0
-            await_state(server, "abandoned" if rate == "0" else "released")
             assert held(old, b"item:", range(1000)) == (1000 if rate == "0" else 0)
 
 
@@ -236,8 +276,9 @@ def test_a_node_takes_its_keys_from_several_sources_and_leaves_the_rest():
         ):
             keys = [numbered(prefix, number) for number in range(50) for prefix in (b"one:", b"two:")]
             assert [value for _, value in new.get(*keys)] == [b"1", b"2"] * 50
-            assert new.set(b"both", b"new") == b"STORED" and one.get(b"both") == two.get(b"both") == []
-            assert new.stats()["curr_items"] == "101" and held(one, b"one:", range(100)) == 100
+            assert new.get(b"both") == []
+            wait_until(lambda: one.get(b"both") == two.get(b"both") == [])
+            assert new.stats()["curr_items"] == "100" and held(one, b"one:", range(100)) == 100
 
 
 def test_a_stale_item_keeps_its_lease_for_the_first_client():
@@ -286,7 +327,7 @@ def test_it_logs_in_and_says_why_it_cannot(program, tmp_path):
         ]:
             with warming(source, *flags) as server:
                 wait_until(lambda: cause in server.log())  # noqa: B023
-                assert "guess" not in server.log()
+                assert "guess" not in server.log() and warm(server)["can_switch_off"] == 0
         with warming(source, "--warm-auth-file", tmp_path / "right") as server:
             await_state(server, "done")
             assert server.stats()["curr_items"] == "1"

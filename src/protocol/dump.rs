@@ -43,13 +43,19 @@ impl Dump {
         };
         handle.unlock();
         for item in items.iter().take(self.rows_left) {
-            self.write_row(item, now, output).expect("memory takes any write");
+            self.write_row(item, &handle.store().clock, now, output).expect("memory takes any write");
         }
         self.rows_left = self.rows_left.saturating_sub(items.len());
         Some(self)
     }
 
-    fn write_row(&self, item: &ItemInfo, now: Seconds, row: &mut impl Write) -> std::io::Result<()> {
+    fn write_row(
+        &self,
+        item: &ItemInfo,
+        clock: &Clock,
+        now: Seconds,
+        row: &mut impl Write,
+    ) -> std::io::Result<()> {
         let ItemInfo { key, flags, cas, slab, value_len, size, .. } = item;
         let expires = item.expiry.seconds_left(now).map(|left| (Clock::unix_now() + u64::from(left)) as i64);
         // The binary protocol allows keys that would break a line of text.
@@ -66,8 +72,7 @@ impl Dump {
             DumpFormat::Gets => row.write_all(&[b"mg ", &key[..], b"\r\n"].concat()),
             DumpFormat::Metadata => {
                 write!(row, "key={}", UriEncoded(key))?;
-                let (expires, accessed) =
-                    (expires.unwrap_or(-1), Clock::unix_now().saturating_sub(item.idle.into()));
+                let (expires, accessed) = (expires.unwrap_or(-1), clock.unix_at(item.accessed));
                 let fetched = if item.fetched { "yes" } else { "no" };
                 writeln!(
                     row,

@@ -17,7 +17,6 @@ use super::{Server, warm_up};
 use crate::learn::CpuBudget;
 use crate::store::flash::SavedFlash;
 use crate::store::flash::reader::ThreadPool;
-use crate::store::warm_up::Source;
 use crate::store::{Maintenance, release_pages};
 
 /// How long a stop waits for the flash files to be synced.
@@ -60,7 +59,9 @@ impl Threads {
             for supervisor in [maintenance].into_iter().chain(tasks.compressors) {
                 threads.running.push(threads.spawn(server, supervisor, Arc::clone(&threads.steps))?);
             }
-            sources.into_iter().try_for_each(|supervisor| threads.add_source(server, supervisor))?;
+            for supervisor in sources {
+                threads.running.push(threads.spawn(server, supervisor, Arc::default())?);
+            }
             for supervisor in tasks.flash {
                 threads.flash.push(threads.spawn(server, supervisor, Arc::clone(&threads.steps))?);
             }
@@ -84,9 +85,9 @@ impl Threads {
         Ok(())
     }
 
-    /// Its tasks never pause.
-    pub(super) fn add_source(&mut self, server: &Arc<Server>, supervisor: Supervisor) -> io::Result<()> {
-        self.spawn(server, supervisor, Arc::default()).map(|thread| self.running.push(thread))
+    /// Its tasks never pause, and a stop does not wait for them.
+    pub(super) fn spawn_detached(&self, server: &Arc<Server>, supervisor: Supervisor) -> io::Result<()> {
+        self.spawn(server, supervisor, Arc::default()).map(drop)
     }
 
     fn spawn(
@@ -150,7 +151,7 @@ impl Threads {
         self.is_stopping.store(true, Relaxed);
         self.workers.iter().for_each(Inbox::close);
         self.running.into_iter().for_each(join);
-        server.store.warm_up.sources[..server.config.flags.warm_from.len()].iter().for_each(Source::close);
+        server.store.warm_up.close();
         let flash = server.store.flash.clone().filter(|_| server.config.flags.memory_file.is_some())?;
         let (writers, (sender, sealed)) = (self.flash, channel());
         let seal = move || {

@@ -11,13 +11,20 @@ pub type Seconds = u32;
 /// Counts from the start of the process, so a step of the wall clock moves no expiry.
 pub struct Clock {
     origin: Instant,
+    unix_origin: u64,
 }
 
 impl Clock {
     pub(super) fn new() -> Self {
         // Ticking together with the wall clock makes an expiry given as a Unix time exact.
-        let (now, into_second) = (time::now(), Duration::from_nanos(time::unix().subsec_nanos().into()));
-        Self { origin: now.checked_sub(into_second).unwrap_or(now) }
+        let (now, unix) = (time::now(), time::unix());
+        let into_second = Duration::from_nanos(unix.subsec_nanos().into());
+        Self { origin: now.checked_sub(into_second).unwrap_or(now), unix_origin: unix.as_secs() }
+    }
+
+    /// The same at each call, as in memcached, even if the wall clock has been stepped.
+    pub fn unix_at(&self, seconds: Seconds) -> u64 {
+        self.unix_origin + u64::from(seconds)
     }
 
     pub fn now(&self) -> Seconds {

@@ -178,7 +178,7 @@ pub fn compare_with_a_map(test: &mut TestStore, policies: &[&str], seed: u64, lo
             [Mode::Set, Mode::Set, Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend][random.usize(..6)];
         let new = match random.u32(..10_000) {
             0 => {
-                test.with_handle(|handle| handle.flush(0));
+                test.request(|handle| handle.flush(0));
                 map.clear();
                 None
             }
@@ -284,7 +284,7 @@ fn expired_items_go_before_live_ones() {
 #[test]
 fn a_delayed_flush_takes_what_was_written_before_its_time() {
     let mut test = TestStore::new("lru", 4 * MIB, 2);
-    test.with_handle(|handle| handle.flush(2));
+    test.request(|handle| handle.flush(2));
     test.set("before", 0, 1);
     assert!(test.get(b"before").is_some());
     test.now += 2;

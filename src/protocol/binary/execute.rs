@@ -59,7 +59,7 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Re
         Command::Delete => handle.delete(key, if_cas, "delete")?.map(|()| (0, &[][..])).map_err(Status::from),
         Command::Flush if !context.host.permissions().flush => Err(Status::AuthFailure),
         Command::Flush => {
-            handle.flush(request.extra_u32(0).into());
+            handle.flush(request.extra_u32(0).into())?;
             Ok((0, &[]))
         }
         Command::Noop | Command::Quit => Ok((0, &[])),

@@ -4,10 +4,11 @@ use super::errors::{BAD_EXPTIME, BAD_FORMAT};
 use super::tokens::{Tokens, exptime, unsigned};
 use crate::protocol::dump::{Dump, DumpFormat};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, detail};
+use crate::store::Blocked;
 use crate::store::watch::Topics;
 
 #[cold]
-pub fn execute(line: &[u8], context: &mut Context) -> Flow {
+pub fn execute(line: &[u8], context: &mut Context) -> Result<Flow, Blocked> {
     let mut tokens: Vec<&[u8]> = Tokens::new(line).collect();
     let takes_noreply = matches!(
         tokens.first(),
@@ -16,16 +17,16 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
     let noreply = takes_noreply && tokens.pop_if(|token| *token == b"noreply").is_some();
     let permissions = context.host.permissions();
     let reply = match tokens[..] {
-        [b"quit", ..] => return Flow::Close,
+        [b"quit", ..] => return Ok(Flow::Close),
         // Blocks cross-protocol attacks: a web page can make a browser send commands in an HTTP body.
         [_, .., last] if last.starts_with(b"HTTP/") => {
             context.output.is_failure = true;
-            return Flow::Close;
+            return Ok(Flow::Close);
         }
         [b"version", ..] => &format!("VERSION {MEMCACHED_VERSION}"),
         [b"flush_all", ..] if !permissions.flush => "CLIENT_ERROR flush_all not allowed",
-        [b"flush_all"] => flush(b"0", context),
-        [b"flush_all", delay] | [b"flush_all", delay, _] => flush(delay, context),
+        [b"flush_all"] => flush(b"0", context)?,
+        [b"flush_all", delay] | [b"flush_all", delay, _] => flush(delay, context)?,
         [b"verbosity", level] | [b"verbosity", level, _] => unsigned(level).map_or(BAD_FORMAT, |level| {
             context.host().set_verbosity(level);
             "OK"
@@ -36,7 +37,7 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
         [b"shutdown", ..] if !permissions.shutdown => "SERVER_ERROR: shutdown not enabled",
         [b"shutdown"] | [b"shutdown", b"graceful"] => {
             context.host().shut_down();
-            return Flow::Close;
+            return Ok(Flow::Close);
         }
         [b"shutdown", ..] => "CLIENT_ERROR invalid shutdown mode",
         [b"refresh_certs"] => &match context.host().refresh_certificates() {
@@ -63,7 +64,7 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
                 Some(report) if report.is_empty() => "OK",
                 Some(report) => {
                     context.output.put(&report);
-                    return Flow::Continue;
+                    return Ok(Flow::Continue);
                 }
                 None => "CLIENT_ERROR usage: stats detail on|off|dump",
             }
@@ -71,8 +72,8 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
         [b"stats", b"cachedump", slab, max_rows, ..] => match unsigned::<u32>(slab).zip(unsigned(max_rows)) {
             None => BAD_FORMAT,
             Some((64.., _)) => "CLIENT_ERROR Illegal slab id",
-            Some((slab, 0)) => return start_dump(DumpFormat::Items, 1 << slab, usize::MAX, context),
-            Some((slab, max_rows)) => return start_dump(DumpFormat::Items, 1 << slab, max_rows, context),
+            Some((slab, 0)) => return Ok(start_dump(DumpFormat::Items, 1 << slab, usize::MAX, context)),
+            Some((slab, max_rows)) => return Ok(start_dump(DumpFormat::Items, 1 << slab, max_rows, context)),
         },
         [b"stats", b"cachedump", ..] => "CLIENT_ERROR bad command line",
         [b"lru_crawler", action @ (b"metadump" | b"mgdump" | b"crawl"), slabs] => {
@@ -80,8 +81,10 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
                 (None, _) => "BADCLASS invalid class id",
                 // Expired items are always being reclaimed.
                 (_, b"crawl") => "OK",
-                (Some(slabs), b"mgdump") => return start_dump(DumpFormat::Gets, slabs, usize::MAX, context),
-                (Some(slabs), _) => return start_dump(DumpFormat::Metadata, slabs, usize::MAX, context),
+                (Some(slabs), b"mgdump") => {
+                    return Ok(start_dump(DumpFormat::Gets, slabs, usize::MAX, context));
+                }
+                (Some(slabs), _) => return Ok(start_dump(DumpFormat::Metadata, slabs, usize::MAX, context)),
             }
         }
         [b"slabs", b"automove", level, ..] if unsigned::<u32>(level).is_none() => BAD_FORMAT,
@@ -98,7 +101,7 @@ pub fn execute(line: &[u8], context: &mut Context) -> Flow {
     if !noreply {
         context.output.put(reply.as_bytes()).put(b"\r\n");
     }
-    Flow::Continue
+    Ok(Flow::Continue)
 }
 
 /// Parses a list of slab ids into a bit mask.
@@ -130,10 +133,8 @@ fn set_extstore_option(words: &[&[u8]], context: &mut Context) -> &'static str {
     if is_valid { "OK" } else { "ERROR" }
 }
 
-fn flush(delay: &[u8], context: &mut Context) -> &'static str {
-    let Some(delay) = exptime(delay) else { return BAD_EXPTIME };
-    context.handle.flush(delay);
-    "OK"
+fn flush(delay: &[u8], context: &mut Context) -> Result<&'static str, Blocked> {
+    exptime(delay).map_or(Ok(BAD_EXPTIME), |delay| context.handle.flush(delay).map(|()| "OK"))
 }
 
 fn set_memory_limit(mebibytes: &[u8], context: &Context) -> String {

@@ -40,7 +40,7 @@ pub fn execute(request: Request, payload: Payload, context: &mut Context) -> Res
             meta::execute(verb, key, request.arguments, payload, context)?;
             return Ok(Flow::Continue);
         }
-        Command::Admin => return Ok(admin::execute(request.arguments, context)),
+        Command::Admin => return admin::execute(request.arguments, context),
         Command::Reply(line) => line,
         Command::Close(error) => {
             output.put(error.as_bytes()).is_failure = true;

@@ -48,12 +48,12 @@ pub fn bind_unix(path: &Path, mode: u32, inherited: &mut Inherited) -> Result<(S
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         socket.set_nonblocking(true)?;
         socket.bind(&SockAddr::unix(path)?)?;
+        // Clients cannot connect before `listen`, so setting the mode after `bind` is safe.
+        std::fs::set_permissions(path, Permissions::from_mode(mode))?;
         Ok(socket)
     };
-    let (socket, file) = (inherited.take_unix(path).map_or_else(bind, Ok)?, TempPath(path.to_owned()));
-    // Clients cannot connect before `listen`, so setting the mode after `bind` is safe.
-    std::fs::set_permissions(path, Permissions::from_mode(mode))?;
-    Ok((inherited.keep_socket(socket)?, file))
+    let socket = inherited.take_unix(path).map_or_else(bind, Ok)?;
+    Ok((inherited.keep_socket(socket)?, TempPath(path.to_owned())))
 }
 
 pub fn listen(socket: &Socket, backlog: usize) -> io::Result<()> {
@@ -121,6 +121,15 @@ impl Listener {
 
     pub fn listen(&self, backlog: usize) -> Result<()> {
         listen(&self.socket, backlog).with_context(|| format!("cannot listen on {}", self.name()))
+    }
+
+    /// For a Unix socket that another process has bound.
+    pub fn set_mode(&self, mode: u32) {
+        if let Some(TempPath(path)) = &self.file
+            && let Err(error) = std::fs::set_permissions(path, Permissions::from_mode(mode))
+        {
+            tracing::error!("unix-mask (-a): cannot change {}: {error}", path.display());
+        }
     }
 
     /// The address or path, for display.

@@ -31,6 +31,18 @@ impl Signals {
         })
     }
 
+    /// Whether a signal to stop has come. It does not wait.
+    pub async fn has_stop(&mut self) -> bool {
+        tokio::select! {
+            biased;
+            _ = self.terminate.recv() => true,
+            _ = self.interrupt.recv() => true,
+            _ = self.user1.recv() => true,
+            // The runtime looks for signals before it goes on with a task that has yielded.
+            () = tokio::task::yield_now() => false,
+        }
+    }
+
     pub async fn next(&mut self) -> SignalAction {
         tokio::select! {
             _ = self.terminate.recv() => SignalAction::Stop("SIGTERM"),

@@ -78,7 +78,11 @@ impl Actor for BackgroundThread {
         self.visits = VISITS.get();
         assert!(self.visits < MAX_VISITS, "one step of {} looked at {} items", self.name, self.visits);
         let pause = match suspension {
-            Suspension::WithinStep(duration) => duration,
+            Suspension::WithinStep(duration) => {
+                // A training samples a fixed number of items, which may be more, and yields between them.
+                self.visits *= usize::from(!self.has_cpu_budget);
+                duration
+            }
             Suspension::AfterStep(pause) => {
                 let is_busy = std::mem::take(&mut self.visits) == 0 && pause <= Duration::from_micros(100);
                 world.busy_steps.update(|steps| steps + u64::from(is_busy));

@@ -35,7 +35,7 @@ const VERSION: u32 = 1;
 
 /// Clients wait while one process waits for the other.
 const PAUSED_TIMEOUT: Duration = Duration::from_secs(2);
-/// A start may have to reserve flash files.
+/// A new process may have to reserve flash files, and an old one to finish its own upgrade.
 const START_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Deserialize, Serialize)]

@@ -94,10 +94,7 @@ fn greet(socket: UnixStream, server: &Server, kept: &Kept) -> Result<Successor> 
             versions.contains(&VERSION),
             "the old process speaks version {VERSION}, and the new one {versions:?}"
         );
-        ensure!(
-            server.store.warm_up.predecessor().is_none_or(|source| source.phase().has_ended()),
-            "the last upgrade has not ended"
-        );
+        ensure!(transfer::await_end(server, START_TIMEOUT / 2), "the last upgrade has not ended");
         for descriptors in kept.descriptors().collect::<Vec<_>>().chunks(MAX_DESCRIPTORS) {
             frames::write_with(socket, Kind::Descriptors, &[], descriptors)?;
         }

@@ -15,7 +15,12 @@ pub struct Executable {
 
 impl Executable {
     pub fn find() -> Result<Self> {
-        let path = std::env::current_exe()?;
+        // A release may be installed by switching a link, which `current_exe` would resolve.
+        let invoked = std::env::args_os()
+            .next()
+            .map(PathBuf::from)
+            .filter(|path| path.components().count() > 1 && path.is_file());
+        let path = invoked.map_or_else(std::env::current_exe, std::path::absolute)?;
         Ok(Self { id: file_id(&path.metadata()?), path })
     }
 

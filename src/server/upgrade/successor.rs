@@ -10,7 +10,7 @@ use socket2::Socket;
 
 use super::frames::{self, Frame, Kind};
 use super::transfer::Transfer;
-use super::{Hello, PAUSED_TIMEOUT, PassedConnection, VERSION, Welcome, is_trusted};
+use super::{Hello, PAUSED_TIMEOUT, PassedConnection, START_TIMEOUT, VERSION, Welcome, is_trusted};
 use crate::config::Config;
 use crate::inherited::Inherited;
 use crate::server::net::Stream;
@@ -18,7 +18,7 @@ use crate::server::worker::{Connection, ConnectionPermit};
 use crate::server::{Server, Threads, temp_path};
 use crate::store::snapshot::{Manifest, Receiver};
 
-/// For an answer of the old process, which may first wait for its learners, its tasks and its workers.
+/// For an answer of the old process, which may first wait for its tasks and its workers.
 const ANSWER_TIMEOUT: std::time::Duration = PAUSED_TIMEOUT.saturating_mul(10);
 
 /// A process that still serves.
@@ -42,7 +42,7 @@ impl Predecessor {
     pub fn connect(path: &Path) -> Result<Option<(Self, Inherited)>> {
         let greet = |socket: UnixStream| {
             socket
-                .set_read_timeout(Some(ANSWER_TIMEOUT))
+                .set_read_timeout(Some(START_TIMEOUT))
                 .and(socket.set_write_timeout(Some(ANSWER_TIMEOUT)))?;
             // A refusal may come, and the socket close, before this is sent.
             frames::write(
@@ -59,6 +59,7 @@ impl Predecessor {
             let [welcome, model, templates] = frame.parts(Kind::Welcome)?;
             let welcome: Welcome = serde_json::from_slice(welcome)?;
             ensure!(welcome.version == VERSION, "it speaks version {}", welcome.version);
+            socket.set_read_timeout(Some(ANSWER_TIMEOUT))?;
             temp_path::leave_to_another_process(true);
             Ok((
                 Self { socket, welcome, model: model.into(), templates: templates.into() },
@@ -125,7 +126,7 @@ pub(super) fn read_connections(frame: &Frame) -> Result<Vec<PassedConnection>> {
 
 impl Paused {
     /// Ends the old process's service, and starts this one's.
-    pub fn commit(self, server: &Arc<Server>, threads: &mut Threads, on_commit: impl FnOnce()) -> Result<()> {
+    pub fn commit(self, server: &Arc<Server>, threads: &Threads, on_commit: impl FnOnce()) -> Result<()> {
         let Predecessor { mut socket, welcome, .. } = self.predecessor;
         frames::write(&mut socket, Kind::Ready, &[]).ok();
         (Frame::read(&mut socket).and_then(|frame| frame.parts::<0>(Kind::Commit).map(drop)))
@@ -137,8 +138,10 @@ impl Paused {
             self.connections.len(),
             self.items
         );
-        threads
-            .add_source(server, Transfer::supervisor(server, Box::new(socket), self.receiver, self.items))?;
+        threads.spawn_detached(
+            server,
+            Transfer::supervisor(server, Box::new(socket), self.receiver, self.items),
+        )?;
         let has_logins = server.config.password_file.is_some();
         for (socket, PassedConnection { address, listener, mut session }) in self.connections {
             session.is_admitted &= welcome.has_logins || !has_logins;

@@ -76,6 +76,16 @@ fn source(server: &Server) -> (&Source, &SourceStatus) {
     server.store.warm_up.predecessor().zip(server.warm_up.sources.last()).expect("this is an upgrade")
 }
 
+/// Returns whether this process has all that it will get.
+pub fn await_end(server: &Server, timeout: Duration) -> bool {
+    let started = Instant::now();
+    let has_ended = || server.store.warm_up.predecessor().is_none_or(|source| source.phase().has_ended());
+    while !has_ended() && started.elapsed() < timeout {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    has_ended()
+}
+
 impl Transfer {
     pub fn supervisor(
         server: &Server,
@@ -93,11 +103,12 @@ impl Transfer {
     /// Returns whether more items are to come.
     fn exchange(&mut self, server: &Server) -> Result<bool> {
         let (store, (source, status)) = (&server.store, source(server));
-        let Some((channel, receiver)) = self.connection.as_mut().filter(|_| source.phase() == Phase::Reading)
+        let Some((channel, receiver)) =
+            self.connection.as_mut().filter(|_| source.is_needed_at(store.clock.now()))
         else {
             return Ok(false);
         };
-        source.take(&mut self.batch, MAX_REQUEST_BYTES);
+        let is_whole_queue = source.take(&mut self.batch, MAX_REQUEST_BYTES);
         let part =
             |request: &Request| [&[u8::from(request.action != Action::Delete)], &*request.key].concat();
         let parts: Vec<_> = self.batch.iter().map(part).collect();
@@ -105,25 +116,29 @@ impl Transfer {
         let frame = Frame::read(channel)?;
         let [head, asked_for, more] = frame.parts(Kind::Items)?;
         let Answer { answered, items_left, time } = serde_json::from_slice(head)?;
-        status.hits.fetch_add(receiver.receive(store, source, asked_for, time)?, Relaxed);
+        status.hits.fetch_add(receiver.receive(store, source, asked_for, time, true)?, Relaxed);
         let done = self.batch.drain(..answered.min(self.batch.len()));
         if let Some(last) = done.inspect(|request| source.record_deleted(store.key(&request.key))).last() {
             source.record_answers(last.number);
         }
-        status.copied.fetch_add(receiver.receive(store, source, more, time)?, Relaxed);
+        status.copied.fetch_add(receiver.receive(store, source, more, time, false)?, Relaxed);
         status.left.store(items_left, Relaxed);
-        status.dropped.store(receiver.lost_on_flash(), Relaxed);
-        source.set_slow(source.is_slow() && source.queued() > 0);
+        status.dropped.store(receiver.not_kept(), Relaxed);
+        source.set_slow(source.is_slow() && !is_whole_queue);
         Ok(items_left > 0)
     }
 
     fn end(&mut self, server: &Server, outcome: Result<()>) {
         let (store, (source, status)) = (&server.store, source(server));
-        let Some((mut channel, _)) = self.connection.take() else { return };
-        source.enter(Phase::Released);
+        let Some((mut channel, _)) = self.connection.take() else {
+            return;
+        };
+        let was_needed = source.enter(Phase::Released);
         store.warm_up.end_if_unused();
         store.flash.iter().for_each(|flash| flash.record_all_stubs());
         match outcome {
+            // A stop, or too many deletes, has ended it, and said so.
+            _ if !was_needed => {}
             Ok(()) => {
                 frames::write(&mut channel, Kind::Done, &[]).ok();
                 let seconds = time::since(self.started).as_secs_f64();

@@ -45,14 +45,14 @@ pub struct Client {
     line: Vec<u8>,
 }
 
-/// `None` for a binary key that is too long for the text protocol.
+/// `None` for a check, and for a binary key that is too long for the text protocol.
 pub fn request_line(action: Action, key: &[u8]) -> Option<Vec<u8>> {
     let is_binary = key.iter().any(|byte| b" \r\n\0".contains(byte));
     let (token, encoding): (_, &[u8]) = if is_binary { (encode_key(key), b" b") } else { (key.into(), b"") };
     // `u` leaves the source's LRU as it is.
     let (command, flags): (&[u8], &[u8]) =
         if action == Action::Delete { (b"md ", b"\r\n") } else { (b"mg ", b" v f t c u\r\n") };
-    (token.len() <= MAX_KEY_LEN).then(|| [command, &token, encoding, flags].concat())
+    (1..=MAX_KEY_LEN).contains(&token.len()).then(|| [command, &token, encoding, flags].concat())
 }
 
 fn unexpected(line: &[u8]) -> anyhow::Error {
@@ -119,10 +119,15 @@ impl Client {
         Err(unexpected(&line))
     }
 
-    pub fn expect_deletion(&mut self) -> Result<()> {
+    /// Returns whether there was an item.
+    pub fn expect_deletion(&mut self) -> Result<bool> {
         let line = self.line()?;
-        // Before 1.6.10, success was `OK`.
-        if matches!(line.get(..2), Some(b"HD" | b"NF" | b"OK")) { Ok(()) } else { Err(unexpected(&line)) }
+        match line.get(..2) {
+            // Before 1.6.10, success was `OK`.
+            Some(b"HD" | b"OK") => Ok(true),
+            Some(b"NF") => Ok(false),
+            _ => Err(unexpected(&line)),
+        }
     }
 
     /// A value whose length does not `fit` is read and dropped.

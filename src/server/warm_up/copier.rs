@@ -5,7 +5,7 @@
 
 use std::io::ErrorKind;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -29,20 +29,21 @@ const ROWS_PER_STEP: usize = 2000;
 const MAX_DUMP_SILENCE: Duration = Duration::from_secs(60);
 /// How long a stop waits for the end of a dump.
 const MAX_DRAIN: Duration = Duration::from_secs(10);
-/// The copy starts once the source has had no writes for this long.
-const QUIET_TIME: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+const WAIT_INTERVAL: Duration = Duration::from_millis(50);
 const POLL_INTERVAL: Duration = Duration::from_micros(200);
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
-/// Deletes are left out, since this server sends its own.
-const WRITE_STATS: [&str; 5] = ["cmd_set", "cmd_touch", "cmd_flush", "incr_hits", "decr_hits"];
+/// A few failures are usual, such as a busy crawler.
+const FAILURES_TO_WARN: u32 = 5;
 
 enum Stage {
-    /// The source's count of writes, when it was last asked.
-    Waiting(Option<u64>),
+    /// For the source's writes to stop.
+    Waiting,
     Listing(Dump),
     /// With the number of the last request for the first chunk, once that is made.
     Copying(KeyList, Option<u64>),
+    /// It may yet start over, until the first client comes.
+    Complete,
     Ended,
 }
 
@@ -52,6 +53,9 @@ pub struct Copier {
     stage: Stage,
     /// The last key of the lists that are done.
     copied_through: Option<Rank>,
+    /// As the status counted them when this copy began.
+    restarts: u64,
+    failures: u32,
     next_chunk: Instant,
     next_log: Instant,
 }
@@ -107,31 +111,26 @@ impl Drop for Dump {
 impl Copier {
     pub fn new(server: &Server, number: usize, dial: Arc<dyn Dial>) -> Self {
         server.warm_up.sources[number].is_copied.store(true, Relaxed);
-        let (stage, now) = (Stage::Waiting(None), time::now());
-        Self { number, dial, stage, copied_through: None, next_chunk: now, next_log: now + LOG_INTERVAL }
+        server.store.warm_up.sources[number].awaits_clients.store(true, SeqCst);
+        let (stage, now) = (Stage::Waiting, time::now());
+        Self {
+            number,
+            dial,
+            stage,
+            copied_through: None,
+            restarts: 0,
+            failures: 0,
+            next_chunk: now,
+            next_log: now + LOG_INTERVAL,
+        }
     }
 
     fn work(&mut self, server: &Server, source: &Source, status: &SourceStatus) -> Result<Duration> {
         match &mut self.stage {
-            Stage::Waiting(_) if source.is_slow() => Ok(RETRY_INTERVAL),
-            Stage::Waiting(earlier) => {
-                let mut client = Client::connect(&*self.dial, &server.secrets)?;
-                let writes = count_writes(&mut client)?;
-                match earlier.replace(writes) {
-                    Some(earlier) if earlier == writes => {}
-                    earlier => {
-                        if earlier.is_some() && !status.has_writers.swap(true, Relaxed) {
-                            tracing::warn!(
-                                "warm-up: clients still write to {}, so the copy waits",
-                                source.name
-                            );
-                        }
-                        return Ok(QUIET_TIME);
-                    }
-                }
-                status.has_writers.store(false, Relaxed);
-                self.start_dump(server, client)
+            Stage::Waiting | Stage::Copying(..) if source.is_slow() || !status.is_quiet() => {
+                Ok(WAIT_INTERVAL)
             }
+            Stage::Waiting => self.start_dump(server),
             Stage::Listing(dump) => {
                 if dump.read_some()? {
                     let selection = std::mem::replace(&mut dump.selection, Selection::new(None, 0));
@@ -147,11 +146,18 @@ impl Copier {
             Stage::Copying(list, _) if list.chunks.is_empty() => {
                 self.copied_through = list.continues_after;
                 if self.copied_through.is_some() {
-                    return self.start_dump(server, Client::connect(&*self.dial, &server.secrets)?);
+                    return self.start_dump(server);
                 }
-                self.stage = Stage::Ended;
-                if source.enter(Phase::Copied) {
-                    tracing::info!("warm-up: {} can be switched off: {}", source.name, status.progress());
+                self.stage = Stage::Complete;
+                status.is_complete.store(true, Relaxed);
+                tracing::info!("warm-up: {} can be switched off: {}", source.name, status.progress());
+                Ok(Duration::ZERO)
+            }
+            Stage::Complete if source.awaits_clients.load(SeqCst) => Ok(WAIT_INTERVAL),
+            Stage::Complete => {
+                // The check that the first client waited for may have dropped the copy.
+                if self.restarts == server.warm_up.restarts.load(SeqCst) {
+                    source.enter(Phase::Copied);
                 }
                 Ok(Duration::ZERO)
             }
@@ -160,7 +166,8 @@ impl Copier {
         }
     }
 
-    fn start_dump(&mut self, server: &Server, mut client: Client) -> Result<Duration> {
+    fn start_dump(&mut self, server: &Server) -> Result<Duration> {
+        let mut client = Client::connect(&*self.dial, &server.secrets)?;
         // `all` walks the LRUs, and can miss items that move meanwhile.
         client.send(b"lru_crawler metadump hash\r\n")?;
         let max_memory = server.store.memory_limit() / LIST_SHARE / server.store.warm_up.sources.len();
@@ -178,7 +185,6 @@ impl Copier {
             self.next_log = now + LOG_INTERVAL;
         }
         match *asked {
-            _ if source.is_slow() => return RETRY_INTERVAL / 10,
             Some(last) if !source.has_answered(last) => return POLL_INTERVAL,
             Some(_) => {}
             _ if now < self.next_chunk => return self.next_chunk - now,
@@ -204,17 +210,19 @@ impl Copier {
     }
 }
 
-fn count_writes(client: &mut Client) -> Result<u64> {
-    let stats = client.stats("")?;
-    Ok(WRITE_STATS.iter().filter_map(|&name| stats.get(name)?.parse().ok()).fold(0, u64::wrapping_add))
-}
-
 impl Task for Copier {
     fn step(&mut self, server: &Server) -> Duration {
         let (source, status) =
             (&server.store.warm_up.sources[self.number], &server.warm_up.sources[self.number]);
-        if source.phase() > Phase::Reading && !matches!(self.stage, Stage::Listing(_)) {
-            self.stage = Stage::Ended;
+        let restarts = server.warm_up.restarts.load(SeqCst);
+        match self.stage {
+            Stage::Listing(_) | Stage::Ended => {}
+            _ if source.phase() > Phase::Reading => self.stage = Stage::Ended,
+            _ if restarts != self.restarts => {
+                (self.stage, self.copied_through, self.restarts) = (Stage::Waiting, None, restarts);
+                status.is_complete.store(false, Relaxed);
+            }
+            _ => {}
         }
         let pause = self.work(server, source, status).unwrap_or_else(|error| {
             if error.is::<Unusable>() && matches!(self.stage, Stage::Listing(_)) {
@@ -222,21 +230,24 @@ impl Task for Copier {
                 status.is_copied.store(false, Relaxed);
                 self.stage = Stage::Ended;
             } else {
-                tracing::debug!("warm-up: the copy from {} is tried again: {error:#}", source.name);
-                self.stage = Stage::Waiting(None);
+                self.failures += 1;
+                if self.failures == FAILURES_TO_WARN {
+                    tracing::warn!("warm-up: cannot list the keys of {} so far: {error:#}", source.name);
+                }
+                self.stage = Stage::Waiting;
             }
             RETRY_INTERVAL
         });
         let memory = match &self.stage {
             Stage::Listing(dump) => dump.selection.memory,
             Stage::Copying(list, _) => list.memory,
-            Stage::Waiting(_) | Stage::Ended => 0,
+            Stage::Waiting | Stage::Complete | Stage::Ended => 0,
         };
         status.copier_memory.store(memory, Relaxed);
         pause
     }
 
     fn recover(&mut self, _: &Server) {
-        self.stage = Stage::Waiting(None);
+        self.stage = Stage::Waiting;
     }
 }

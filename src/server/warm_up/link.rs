@@ -1,13 +1,14 @@
 //! Sends one source the requests in its queue, a batch at a time, and applies the answers in order.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
 use super::client::{Answer, Client, Unusable, request_line};
 use super::dial::Dial;
+use super::writes::WriteMonitor;
 use crate::server::Server;
 use crate::server::background::{ENDED_PAUSE, Task};
 use crate::store::warm_up::{Action, Copies, Phase, Request, Source};
@@ -16,7 +17,7 @@ use crate::time;
 
 /// A batch fits a socket's buffer, so the source is never left with answers that nobody reads.
 const MAX_BATCH_BYTES: usize = 32 << 10;
-/// It asks this often who the source is, which also tells whether it is still there.
+/// It looks at the source's statistics this often, which also tells whether that is still there.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 /// Deletes are kept for a source that has been unreachable for less.
@@ -32,6 +33,10 @@ pub struct Link {
     copies: Copies,
     /// An answer that was lost may have held a lease.
     has_lost_answers: bool,
+    has_connected: bool,
+    /// Since the copy last started.
+    has_copied: bool,
+    monitor: WriteMonitor,
     next_check: Instant,
     /// Since when it has failed, and when to try again.
     outage: Option<(Instant, Instant)>,
@@ -40,17 +45,19 @@ pub struct Link {
 impl Link {
     pub fn new(server: &Server, number: usize, dial: Arc<dyn Dial>) -> Self {
         let wakeup = Arc::clone(&server.store.warm_up.sources[number].wakeup);
-        let (client, batch, copies, has_lost_answers, outage) = Default::default();
         Self {
             number,
             dial,
             wakeup,
-            client,
-            batch,
-            copies,
-            has_lost_answers,
+            client: None,
+            batch: Vec::new(),
+            copies: Copies::default(),
+            has_lost_answers: false,
+            has_connected: false,
+            has_copied: false,
+            monitor: WriteMonitor::default(),
             next_check: time::now(),
-            outage,
+            outage: None,
         }
     }
 
@@ -59,15 +66,19 @@ impl Link {
             Some(client) => client,
             None => Client::connect(&*self.dial, &server.secrets)?,
         };
-        let started = time::now();
-        if self.next_check <= started {
-            self.check_for_cycle(server, &mut client)?;
+        let (started, is_whole_queue) = (time::now(), source.take(&mut self.batch, MAX_BATCH_BYTES));
+        let has_clients = self.batch.iter().any(|request| request.action != Action::Copy);
+        let must_verify = has_clients && source.awaits_clients.load(Relaxed);
+        if self.next_check <= started || must_verify {
+            self.check(server, source, &mut client)?;
             self.next_check = started + CHECK_INTERVAL;
+        }
+        if must_verify {
+            source.awaits_clients.store(false, SeqCst);
         }
         if source.phase() == Phase::Flushing {
             return flush(server, source, &mut client);
         }
-        source.take(&mut self.batch, MAX_BATCH_BYTES);
         let lines = self.batch.iter().filter_map(|request| request_line(request.action, &request.key));
         client.send(&lines.collect::<Vec<_>>().concat())?;
         let (mut answered, mut outcome) = (0, Ok(()));
@@ -79,7 +90,7 @@ impl Link {
         batch[..answered].last().inspect(|last| source.record_answers(last.number));
         self.batch = batch.into_iter().skip(answered).collect();
         outcome?;
-        let is_prompt = time::since(started) < server.store.warm_up.timeout / 2 && source.queued() == 0;
+        let is_prompt = time::since(started) < server.store.warm_up.timeout / 2 && is_whole_queue;
         if is_prompt && source.set_slow(false) {
             tracing::info!("warm-up: {} answers in time", source.name);
         }
@@ -87,15 +98,54 @@ impl Link {
         Ok(())
     }
 
-    /// A forecached lists itself, and every server that it reads through to.
-    fn check_for_cycle(&self, server: &Server, client: &mut Client) -> Result<()> {
-        // Two servers that start together each publish before they look again, so one sees the other.
-        for _ in 0..2 {
-            let Some(ids) = client.stats("warm")?.remove("servers") else { return Ok(()) };
-            let is_cycle = server.warm_up.record_upstream(self.number, &ids);
-            ensure!(!is_cycle, Unusable("it is this server, or warms up from it".into()));
+    fn check(&mut self, server: &Server, source: &Source, client: &mut Client) -> Result<()> {
+        let (status, is_warming) =
+            (&server.warm_up.sources[self.number], self.check_upstream(server, client)?);
+        if !std::mem::replace(&mut self.has_connected, true) {
+            tracing::info!("warm-up: reading through to {}", source.name);
+        }
+        if server.config.flags.warm_rate == 0 {
+            return Ok(());
+        }
+        let Some(writes) = self.monitor.count(&client.stats("")?) else { return Ok(()) };
+        let is_first = status.record_writes(writes, is_warming);
+        if writes == 0 {
+            return Ok(());
+        }
+        source.forget_absent_keys();
+        if !source.awaits_clients.load(Relaxed) {
+            status.other_writes.fetch_add(writes, Relaxed);
+            if is_first {
+                tracing::warn!(
+                    "warm-up: clients write to {} and use this server, so either may serve old values",
+                    source.name
+                );
+            }
+        } else if std::mem::take(&mut self.has_copied) {
+            tracing::warn!("warm-up: clients still write to {}, so the copy starts over", source.name);
+            let (counters, mut state) = (Counters::default(), store::Client::default());
+            StoreHandle::new(&server.store, &counters, &mut state, server.store.clock.now()).clear(0);
+            server.warm_up.restart_copies();
+        } else if is_first {
+            tracing::info!("warm-up: clients still write to {}, so the copy waits", source.name);
         }
         Ok(())
+    }
+
+    /// A forecached lists itself, and every server that it reads through to. Returns whether it still copies.
+    fn check_upstream(&self, server: &Server, client: &mut Client) -> Result<bool> {
+        let mut is_warming = false;
+        // Two servers that start together each publish before they look again, so one sees the other.
+        for _ in 0..2 {
+            let stats = client.stats("warm")?;
+            let Some(ids) = stats.get("servers") else { break };
+            let is_cycle = server.warm_up.record_upstream(self.number, ids);
+            ensure!(!is_cycle, Unusable("it is this server, or warms up from it".into()));
+            is_warming = stats
+                .iter()
+                .any(|(name, state)| name.ends_with(":state") && ["copying", "waiting"].contains(&&**state));
+        }
+        Ok(is_warming)
     }
 
     fn apply_answer(
@@ -112,7 +162,7 @@ impl Link {
             return Ok(());
         }
         if request.action == Action::Delete {
-            client.expect_deletion()?;
+            self.monitor.own_deletes += u64::from(client.expect_deletion()?);
             source.record_deleted(key);
             status.deletes.fetch_add(1, Relaxed);
             return Ok(());
@@ -128,6 +178,7 @@ impl Link {
                 let (counters, mut state) = (Counters::default(), store::Client::default());
                 // A TTL that counts from the request cannot outlast the source's.
                 let mut handle = StoreHandle::new(store, &counters, &mut state, store.clock.at(sent));
+                self.has_copied |= request.action == Action::Copy;
                 handle.import(source, request, item, &mut self.copies);
                 drop(handle);
                 // The first client here gets the lease. After a rollback, nobody would refill the item.
@@ -143,6 +194,9 @@ impl Link {
 
     fn record_failure(&mut self, source: &Source, can_switch_off: bool, error: &anyhow::Error) {
         self.has_lost_answers |= !self.batch.is_empty();
+        // Any of these may have been carried out.
+        self.monitor.own_deletes +=
+            self.batch.iter().filter(|request| request.action == Action::Delete).count() as u64;
         let (now, is_first) = (time::now(), self.outage.is_none());
         let since = self.outage.map_or(now, |(since, _)| since);
         // A connection may just have been closed for being idle, so the first failure is tried again at once.
@@ -157,7 +211,7 @@ impl Link {
         } else if error.is::<Unusable>() || now > since + MAX_OUTAGE {
             source.abandon(&format!("{error:#}"));
         } else if !is_first && source.set_slow(true) {
-            tracing::warn!("warm-up: cannot reach {}, so requests go on without it: {error:#}", source.name);
+            tracing::warn!("warm-up: cannot use {}, so requests go on without it: {error:#}", source.name);
         }
     }
 }

@@ -9,6 +9,7 @@ pub mod dial;
 mod key_list;
 mod link;
 mod status;
+mod writes;
 
 use std::sync::Arc;
 

@@ -1,6 +1,9 @@
 //! What the log, `stats warm`, the status page and the metrics say of a warm-up.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU64, AtomicUsize,
+    Ordering::{Relaxed, SeqCst},
+};
 
 use parking_lot::Mutex;
 
@@ -19,6 +22,8 @@ const MAX_UPSTREAM: usize = 64;
 pub struct Status {
     /// Tells this process from every other.
     id: u64,
+    /// How often the copies have been dropped.
+    pub restarts: AtomicU64,
     pub sources: Box<[SourceStatus]>,
 }
 
@@ -27,7 +32,11 @@ pub struct SourceStatus {
     /// The ids of the source, and of those that it reads through to.
     upstream: Mutex<Vec<u64>>,
     pub is_copied: AtomicBool,
-    pub has_writers: AtomicBool,
+    pub is_complete: AtomicBool,
+    /// Neither holds until its statistics have been read twice.
+    is_quiet: AtomicBool,
+    has_writers: AtomicBool,
+    pub other_writes: AtomicU64,
     pub hits: AtomicU64,
     misses: AtomicU64,
     pub copied: AtomicU64,
@@ -50,12 +59,16 @@ pub struct Report<'a> {
     pub can_switch_off: bool,
     pub items_left: u64,
     /// Each with its name and its meaning.
-    pub counts: [(&'static str, &'static str, u64); 6],
+    pub counts: [(&'static str, &'static str, u64); 7],
 }
 
 impl Status {
     pub fn new(sources: usize) -> Self {
-        Self { id: fastrand::u64(..), sources: (0..sources).map(|_| SourceStatus::default()).collect() }
+        Self {
+            id: fastrand::u64(..),
+            restarts: 0.into(),
+            sources: (0..sources).map(|_| SourceStatus::default()).collect(),
+        }
     }
 
     /// This server's id, and those of all that it reads through to.
@@ -71,6 +84,11 @@ impl Status {
         let is_cycle = ids.contains(&self.id);
         *self.sources[source].upstream.lock() = ids;
         is_cycle
+    }
+
+    pub(super) fn restart_copies(&self) {
+        self.restarts.fetch_add(1, SeqCst);
+        self.sources.iter().for_each(|source| source.is_complete.store(false, Relaxed));
     }
 
     /// What the threads hold beside the store.
@@ -94,6 +112,17 @@ impl SourceStatus {
         counter.fetch_add(1, Relaxed);
     }
 
+    /// A source that is itself warming up is not final either. Returns whether these writes follow a quiet time.
+    pub(super) fn record_writes(&self, writes: u64, is_warming: bool) -> bool {
+        let is_busy = writes > 0 || is_warming;
+        self.is_quiet.store(!is_busy, Relaxed);
+        !self.has_writers.swap(is_busy, Relaxed)
+    }
+
+    pub(super) fn is_quiet(&self) -> bool {
+        self.is_quiet.load(Relaxed)
+    }
+
     pub fn progress(&self) -> String {
         let [copied, hits, left, dropped, skipped] =
             [&self.copied, &self.hits, &self.left, &self.dropped, &self.skipped]
@@ -115,7 +144,9 @@ impl SourceStatus {
     }
 
     pub(super) fn can_switch_off(&self, source: &Source) -> bool {
-        source.phase() == Phase::Copied || source.phase().has_ended() || self.has_rare_hits.load(Relaxed)
+        source.phase() == Phase::Released
+            || self.is_complete.load(Relaxed)
+            || self.has_rare_hits.load(Relaxed)
     }
 
     fn state(&self, source: &Source) -> &'static str {
@@ -146,6 +177,11 @@ impl Server {
                     ("misses", "Reads through that the source missed too.", status.misses.load(Relaxed)),
                     ("copied", "Items that the copy has fetched.", status.copied.load(Relaxed)),
                     ("not_kept", "Items that were too large, unreadable, or had no room.", lost),
+                    (
+                        "other_writes",
+                        "Writes to the source since this server has clients.",
+                        status.other_writes.load(Relaxed),
+                    ),
                     (
                         "deletes",
                         "Changes here that were deleted at the source.",

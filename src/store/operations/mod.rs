@@ -185,14 +185,17 @@ impl StoreHandle<'_> {
     }
 
     /// Empties the cache after `delay`, an `exptime`; at once if it is not positive.
-    pub fn flush(&mut self, delay: i64) {
+    pub fn flush(&mut self, delay: i64) -> Result<(), Blocked> {
+        self.await_sources(Key::NONE, Intent::Flush)?;
         self.counters.count(Event::Flush);
-        self.store().warm_up.flush();
         self.clear(delay);
+        Ok(())
     }
 
-    pub(super) fn clear(&mut self, delay: i64) {
+    /// As [`StoreHandle::flush`], but for this server alone.
+    pub fn clear(&mut self, delay: i64) {
         let time = self.expiry(if delay > 0 { delay } else { -1 });
+        self.store().warm_up.predecessor().inspect(|source| source.flush_at(time, self.now()));
         (0..self.store().shards.len()).for_each(|number| self.locks.shard(number).flush_at(time));
     }
 }

@@ -4,7 +4,7 @@ use super::Shard;
 use crate::memory;
 use crate::policy::{Removal, Residents, Slot};
 use crate::store::items::classes::slab_id;
-use crate::store::items::header::Marks;
+use crate::store::items::header::{Header, Marks};
 use crate::store::items::index::MAX_SLOTS;
 use crate::store::prefetch::victims;
 use crate::store::stats::events::log_eviction;
@@ -121,13 +121,13 @@ impl Shard {
         }
     }
 
-    /// Removes an item that no client has seen. As if it had expired, the policy keeps no ghost and learns nothing.
-    pub fn discard(&mut self, hash: u64) {
-        if let Some(found) = self.items.find_by_hash(hash) {
-            self.discard_slot(found.slot);
-        }
+    /// Returns whether there was such an item.
+    pub fn discard_if(&mut self, hash: u64, is_unused: impl Fn(&Header) -> bool) -> bool {
+        let found = self.items.find_by_hash(hash).filter(|found| is_unused(&found.header));
+        found.inspect(|found| self.discard_slot(found.slot)).is_some()
     }
 
+    /// As if the item had expired, the policy keeps no ghost and learns nothing.
     pub fn discard_slot(&mut self, slot: Slot) {
         self.unlink(slot, Removal::Expired);
         self.trim();

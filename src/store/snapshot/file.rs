@@ -102,6 +102,19 @@ impl MemoryFile {
         Ok(free)
     }
 
+    /// After an upgrade. A later crash must not restore it.
+    pub fn discard_outdated(&self) {
+        match self.path.exists().then(|| self.discard()) {
+            Some(Ok(outcome)) => {
+                tracing::warn!("{} is older than this cache; {outcome}", self.path.display())
+            }
+            Some(Err(error)) => {
+                tracing::error!("{} is older than this cache: remove it. {error:#}", self.path.display())
+            }
+            None => {}
+        }
+    }
+
     /// Passes the file to `load`, then removes it: after a crash it would restore stale values. `None` is a
     /// cold start.
     pub fn consume<T>(&self, load: impl FnOnce(Box<dyn Read>) -> Result<T>) -> Result<Option<T>> {

@@ -126,8 +126,10 @@ pub struct Receiver {
     dictionaries: Vec<Arc<Dictionary>>,
     relocation: Relocation,
     has_saved_states: bool,
-    compresses: bool,
+    has_less_memory: bool,
+    last_cas: u64,
     restorer: Restorer,
+    refused: u64,
 }
 
 impl Receiver {
@@ -151,7 +153,9 @@ impl Receiver {
             dictionaries: add_dictionaries(store, dictionaries)?,
             relocation: relocation.unwrap_or_default(),
             has_saved_states: manifest.policy == policy,
-            compresses: manifest.memory_limit > store.memory_limit() as u64,
+            has_less_memory: manifest.memory_limit > store.memory_limit() as u64,
+            last_cas: manifest.last_cas,
+            refused: 0,
             restorer: Restorer::default(),
         })
     }
@@ -163,6 +167,7 @@ impl Receiver {
         source: &Source,
         mut bytes: &[u8],
         time: u64,
+        are_asked_for: bool,
     ) -> anyhow::Result<u64> {
         let now = store.clock.now();
         let terms = Terms {
@@ -170,11 +175,11 @@ impl Receiver {
             now,
             downtime: Clock::unix_now().saturating_sub(time),
             has_saved_states: self.has_saved_states,
-            compresses: self.compresses,
-            leaves_room_to_policy: true,
+            compresses: self.has_less_memory,
+            leaves_room_to_policy: !self.has_less_memory || store.flash.is_some() || are_asked_for,
             dictionaries: &self.dictionaries,
             relocation: &self.relocation,
-            source: Some(source),
+            source: Some((source, self.last_cas)),
         };
         let (counters, mut client, mut count) = (Counters::default(), Client::default(), 0);
         client.writes.spare_buffer = usize::MAX;
@@ -183,9 +188,14 @@ impl Receiver {
             let item =
                 ItemHeader::take(&mut bytes).filter(|(_, key, _)| (1..=MAX_KEY_LEN).contains(&key.len()));
             let (head, key, value) = item.context("an item is malformed")?;
-            if terms.is_live(&head) && store.fits(key.len(), value.len()) {
-                let restored = self.restorer.restore_item(&terms, handle, &head, store.key(key), value);
-                restored.context("a value is malformed")?;
+            if terms.is_live(&head) {
+                let key = store.key(key);
+                if store.fits(key.bytes.len(), value.len()) {
+                    self.restorer
+                        .restore_item(&terms, handle, &head, key, value)
+                        .context("a value is malformed")?;
+                }
+                self.refused += u64::from(!handle.is_present(key));
                 handle.unlock();
             }
             count += 1;
@@ -193,8 +203,8 @@ impl Receiver {
         Ok(count)
     }
 
-    /// The items whose values were on a flash file that this process does not use.
-    pub fn lost_on_flash(&self) -> u64 {
-        self.restorer.lost_on_flash
+    /// Those that the policy has evicted are not among them.
+    pub fn not_kept(&self) -> u64 {
+        self.refused + self.restorer.dropped
     }
 }

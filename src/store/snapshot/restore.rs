@@ -33,8 +33,8 @@ pub struct Terms<'a> {
     pub leaves_room_to_policy: bool,
     pub dictionaries: &'a [Arc<Dictionary>],
     pub relocation: &'a Relocation,
-    /// In an upgrade, where clients change items meanwhile.
-    pub source: Option<&'a Source>,
+    /// In an upgrade, where clients change items meanwhile: the old process, and its last CAS number.
+    pub source: Option<(&'a Source, u64)>,
 }
 
 /// An item that has been checked to be whole.
@@ -50,6 +50,8 @@ pub struct Restorer {
     restored: VecDeque<u64>,
     lookahead: Lookahead,
     pub lost_on_flash: u64,
+    /// To make room for later ones.
+    pub dropped: u64,
     pub has_malformed_value: bool,
 }
 
@@ -140,22 +142,28 @@ impl Restorer {
         // No client waits, so it compresses well ahead of its need.
         while terms.compresses && handle.compress_for(key, len + MAX_INLINE_VALUE).is_err() {}
         if !terms.leaves_room_to_policy {
-            self.drop_oldest(handle, key, len);
+            self.drop_oldest(handle, key, len, terms.source.map_or(u64::MAX, |(_, last_cas)| last_cas));
             self.restored.push_back(key.hash);
         }
-        if terms.source.is_some_and(|source| handle.is_present(key) || !source.is_current(key)) {
+        if terms.source.is_some_and(|(source, _)| handle.is_present(key) || !handle.is_current(source, key)) {
             return;
         }
         let saved_state = terms.has_saved_states.then_some(head.saved_state);
         WriteGuard::new(&mut handle.locks, key).restore(terms.attributes(head), content, saved_state);
     }
 
-    /// The new policy may not know the old one's order, so it is not asked for victims.
-    fn drop_oldest(&mut self, handle: &mut StoreHandle, key: Key, len: usize) {
+    /// The new policy may not know the old one's order, so it is not asked for victims. An item with a later CAS number
+    /// was written here, and stays.
+    fn drop_oldest(&mut self, handle: &mut StoreHandle, key: Key, len: usize, last_cas: u64) {
         while !handle.locks.shard_of(key).reserve(len, 0)
             && let Some(hash) = self.restored.pop_front()
         {
-            handle.locks.shard_of(Key { bytes: &[], hash }).discard(hash);
+            self.dropped += u64::from(
+                handle
+                    .locks
+                    .shard_of(Key { bytes: &[], hash })
+                    .discard_if(hash, |header| header.cas <= last_cas),
+            );
         }
     }
 }

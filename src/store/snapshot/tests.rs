@@ -76,7 +76,7 @@ fn no_cas_number_is_given_out_again_and_a_pending_flush_still_comes() {
         test.request(|handle| handle.put(test.store.key(key), put, Value::Inline(b"v"))).unwrap().cas
     };
     let highest = (0..100).map(|number| set(&test, &[number + 1])).max().unwrap();
-    test.with_handle(|handle| handle.flush(60));
+    test.request(|handle| handle.flush(60));
     let mut next = TestStore::new("lru", 64 * MIB, 2);
     assert_eq!(
         load(&next.store, next.now, in_parallel("lru"), &saved(&test, "lru")[..]).unwrap().restored,

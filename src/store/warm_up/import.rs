@@ -6,10 +6,10 @@ use super::{Action, Request, Source};
 use crate::memory::Blob;
 use crate::policy::WriteKind;
 use crate::store::items::content::Content;
-use crate::store::items::header::Marks;
+use crate::store::items::header::{Header, Marks};
 use crate::store::shard::{Attributes, WriteGuard};
 use crate::store::value::OwnedValue;
-use crate::store::{Expiry, Key, Seconds, StoreHandle};
+use crate::store::{Expiry, Key, Seconds, StoreHandle, Value};
 
 pub struct Imported {
     pub value: Blob,
@@ -52,8 +52,13 @@ impl StoreHandle<'_> {
             copies.dropped += 1;
             return;
         }
-        if self.is_present(key) || !source.is_current(key) {
-            return;
+        let value = OwnedValue::from(item.value);
+        match (self.is_present(key), self.is_current(source, key)) {
+            (false, true) => {}
+            (true, true) if self.store().warm_up.sources.len() > 1 => {
+                return self.drop_unless_equal(key, value.value());
+            }
+            _ => return,
         }
         let marks = [(item.is_stale, Marks::STALE), (item.is_won, Marks::WON)];
         let attributes = Attributes {
@@ -66,12 +71,22 @@ impl StoreHandle<'_> {
                 .fold(Marks::default(), |all, &(_, mark)| all.with(mark)),
             kind: WriteKind::Update,
         };
-        let value = OwnedValue::from(item.value);
         let mut guard = WriteGuard::new(&mut self.locks, key);
         // A source that runs without CAS numbers gives zero.
         let cas = guard.shard().next_cas(Some(item.cas).filter(|&cas| cas > 0));
         guard.restore(Attributes { cas, ..attributes }, Content::Plain(value.value()), None);
         copies.hashes.extend(is_copy.then_some(key.hash));
+    }
+
+    /// If two sources disagree, nothing tells which has the newer value.
+    fn drop_unless_equal(&mut self, key: Key, value: Value) {
+        let (store, shard) = (self.store(), self.locks.shard_of(key));
+        let Some(found) = shard.items.find(key) else { return };
+        let is_equal = |held: OwnedValue| held.value().segments().flatten().eq(value.segments().flatten());
+        if shard.items.value(&found).is_some_and(|held| !is_equal(held.into_plain())) {
+            store.warm_up.delete_later(key);
+            shard.discard_slot(found.slot);
+        }
     }
 
     /// Drops only earlier copies that no client has used. With flash, its writers make the room.
@@ -81,13 +96,9 @@ impl StoreHandle<'_> {
             let Some(hash) = copies.hashes.pop_front() else { return false };
             let shard = self.locks.shard(store.shard_of(hash));
             let written_here = store.warm_up.first_cas..=shard.last_cas;
-            let header = shard.items.find_by_hash(hash).map(|found| found.header);
-            if header.is_some_and(|header| {
-                !header.marks.has(Marks::FETCHED) && !written_here.contains(&header.cas)
-            }) {
-                shard.discard(hash);
-                copies.dropped += 1;
-            }
+            let is_unused =
+                |header: &Header| !header.marks.has(Marks::FETCHED) && !written_here.contains(&header.cas);
+            copies.dropped += u64::from(shard.discard_if(hash, is_unused));
         }
         true
     }

@@ -30,6 +30,8 @@ pub enum Intent {
     /// A change that depends on the item, or on whether there is one.
     Update,
     Overwrite,
+    /// Of all keys.
+    Flush,
 }
 
 #[derive(Default)]
@@ -57,15 +59,18 @@ struct Question {
 }
 
 impl WarmUp {
-    pub fn new(mut names: Vec<String>, is_upgrade: bool, timeout: Duration, memory: usize) -> Self {
+    pub fn new(names: Vec<String>, is_upgrade: bool, timeout: Duration, memory: usize) -> Self {
         // A header has room for 40 bits.
         let first_cas = if names.is_empty() { 0 } else { fastrand::u64(1 << 38..1 << 39) };
-        names.extend(is_upgrade.then(|| "the old process".into()));
         let share = memory / names.len().max(1);
+        // All that fitted in the old process must fit here, so this one gets no share.
+        let predecessor = is_upgrade.then(|| Source::new("old-process".into(), 0));
+        let sources: Box<[_]> =
+            names.into_iter().map(|name| Source::new(name, share)).chain(predecessor).collect();
         Self {
-            is_active: (!names.is_empty()).into(),
+            is_active: (!sources.is_empty()).into(),
             is_upgrade,
-            sources: names.into_iter().map(|name| Source::new(name, share)).collect(),
+            sources,
             timeout: if is_upgrade { timeout.max(UPGRADE_TIMEOUT) } else { timeout },
             first_cas,
         }
@@ -73,6 +78,23 @@ impl WarmUp {
 
     pub fn predecessor(&self) -> Option<&Source> {
         self.sources.last().filter(|_| self.is_upgrade)
+    }
+
+    /// Without the old process of an upgrade.
+    fn servers(&self) -> &[Source] {
+        &self.sources[..self.sources.len() - usize::from(self.is_upgrade)]
+    }
+
+    /// At a stop. Nothing is imported afterwards.
+    pub fn close(&self) {
+        for source in
+            self.servers().iter().filter(|source| source.is_behind() || source.phase() == Phase::Flushing)
+        {
+            source.abandon("this server stops, and some deletes were not delivered");
+        }
+        if self.predecessor().is_some_and(|source| source.enter(Phase::Released)) {
+            tracing::warn!("upgrade: the items that have yet to pass are lost");
+        }
     }
 
     pub fn memory(&self) -> usize {
@@ -95,17 +117,16 @@ impl WarmUp {
     pub(super) fn delete_later(&self, key: Key) {
         self.sources.iter().for_each(|source| source.delete_later(key));
     }
-
-    /// Must precede the flush here.
-    pub(super) fn flush(&self) {
-        self.sources.iter().for_each(Source::flush);
-    }
 }
 
 impl Question {
-    fn unanswered<'a>(&self, warm_up: &'a WarmUp) -> impl Iterator<Item = &'a Source> {
+    fn unanswered<'a>(&'a self, warm_up: &'a WarmUp) -> impl Iterator<Item = &'a Source> {
         let sources = warm_up.sources.iter().zip(&self.numbers);
-        sources.filter(|&(source, &number)| !source.has_answered(number)).map(|(source, _)| source)
+        let is_due = |source: &Source, number| match self.intent {
+            Intent::Flush => source.phase() == Phase::Flushing,
+            _ => !source.has_answered(number),
+        };
+        sources.filter(move |&(source, &number)| is_due(source, number)).map(|(source, _)| source)
     }
 
     fn must_wait(&self, warm_up: &WarmUp) -> bool {
@@ -113,9 +134,20 @@ impl Question {
     }
 
     fn ask(&mut self, warm_up: &WarmUp, key: Key, intent: Intent, is_present: bool) {
-        for (source, number) in warm_up.sources.iter().zip(&mut self.numbers) {
-            let (fetches, deletes) = (!is_present && intent != Intent::Overwrite, intent != Intent::Read);
-            *number = source.ask(key, fetches, deletes).unwrap_or(*number);
+        let sources = if intent == Intent::Flush { warm_up.servers() } else { &warm_up.sources };
+        for (source, number) in sources.iter().zip(&mut self.numbers) {
+            // An item that awaits its check may yet be dropped.
+            let is_absent = !is_present || source.awaits_clients.load(Relaxed);
+            let asked = match intent {
+                Intent::Read => source.ask(key, is_absent, false),
+                Intent::Update => source.ask(key, is_absent, true),
+                Intent::Overwrite => source.ask(key, false, true),
+                Intent::Flush => {
+                    source.enter(Phase::Flushing);
+                    None
+                }
+            };
+            *number = asked.unwrap_or(*number);
         }
     }
 }
@@ -149,7 +181,8 @@ impl StoreHandle<'_> {
             Some(question) => question,
             None => {
                 let is_present = self.is_present(key);
-                if is_present && intent == Intent::Read {
+                let is_checked = || warm_up.sources.iter().all(|source| !source.awaits_clients.load(Relaxed));
+                if is_present && intent == Intent::Read && is_checked() {
                     return Ok(());
                 }
                 let (deadline, numbers) =
@@ -164,16 +197,25 @@ impl StoreHandle<'_> {
         if question.must_wait(warm_up) {
             return Err(Blocked::Source);
         }
-        question.unanswered(warm_up).for_each(|source| source.go_on_without(key, intent != Intent::Read));
+        question.unanswered(warm_up).for_each(|source| {
+            source.go_on_without(key, matches!(intent, Intent::Update | Intent::Overwrite))
+        });
         Ok(())
     }
 
     /// Adds a later request's key to what the blocked one waits for.
     pub fn ask_ahead(&mut self, key: Key, intent: Intent) {
         let (warm_up, is_present) = (&self.store().warm_up, self.is_present(key));
-        if let Some(question) = &mut self.awaited.0 {
+        if let Some(question) =
+            self.awaited.0.as_mut().filter(|_| !warm_up.sources.iter().any(Source::is_crowded))
+        {
             question.ask(warm_up, key, intent, is_present);
         }
+    }
+
+    /// Whether the source's value for the key may be stored. That holds for as long as the key's shard stays locked.
+    pub(super) fn is_current(&mut self, source: &Source, key: Key) -> bool {
+        source.is_needed_at(self.locks.shard_of(key).items.now) && !source.has_changed(key)
     }
 
     pub fn is_present(&mut self, key: Key) -> bool {

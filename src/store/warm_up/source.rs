@@ -8,11 +8,12 @@ use std::task::Waker;
 use foldhash::HashSet;
 use parking_lot::Mutex;
 
-use crate::store::{Key, Wakeup};
+use crate::store::{Expiry, Key, Seconds, Wakeup};
 
 /// The parts of the memory that the table of absent keys takes, and that the queue may.
 const ABSENT_SHARE: usize = 256;
 const QUEUE_SHARE: usize = 32;
+const MIN_ABSENT_KEYS: usize = 1 << 10;
 const MAX_ABSENT_KEYS: usize = 1 << 20;
 const MIN_QUEUE_BYTES: usize = 1 << 20;
 
@@ -46,6 +47,8 @@ pub enum Action {
     /// A fetch that evicts nothing.
     Copy,
     Delete,
+    /// Makes sure that what was copied before the first client came is still current. It has no key.
+    Verify,
 }
 
 pub struct Request {
@@ -59,15 +62,23 @@ impl Request {
     fn memory(&self) -> usize {
         2 * size_of::<Self>() + self.key.len()
     }
+
+    fn delete_memory(&self) -> usize {
+        if self.action == Action::Delete { self.memory() } else { 0 }
+    }
 }
 
 #[derive(Default)]
 struct Queue {
     requests: VecDeque<Request>,
     bytes: usize,
+    /// Of the deletes alone. Only those gather without clients that wait.
+    delete_bytes: usize,
     last_number: u64,
     /// The hashes of the keys that have changed here before their deletes were answered.
     changed: HashSet<u64>,
+    /// The number of the last of those deletes, or a later one.
+    changed_through: u64,
     wakers: Vec<Waker>,
 }
 
@@ -76,7 +87,15 @@ impl Queue {
         self.last_number += 1;
         let request = Request { number: self.last_number, action, key: key.into() };
         self.bytes += request.memory();
+        self.delete_bytes += request.delete_memory();
         self.requests.push_back(request);
+    }
+
+    fn pop(&mut self) -> Option<Request> {
+        let request = self.requests.pop_front()?;
+        self.bytes -= request.memory();
+        self.delete_bytes -= request.delete_memory();
+        Some(request)
     }
 }
 
@@ -85,6 +104,10 @@ pub struct Source {
     phase: AtomicU8,
     /// Nobody waits for it, since a wait has timed out.
     is_slow: AtomicBool,
+    /// Items may have been copied while its clients had yet to move, so the first here must wait for a check.
+    pub awaits_clients: AtomicBool,
+    /// When the items of an upgrade's old process stop being valid.
+    flush_at: Mutex<Expiry>,
     queue: Mutex<Queue>,
     max_queue_bytes: usize,
     /// The number of the last request that it has answered.
@@ -99,12 +122,14 @@ pub struct Source {
 
 impl Source {
     pub(super) fn new(name: String, memory: usize) -> Self {
-        let absent_keys = (memory / ABSENT_SHARE / size_of::<u64>()).clamp(1, MAX_ABSENT_KEYS);
-        let (phase, is_slow, queue, answered, wakeup, timeouts) = Default::default();
+        let absent_keys = (memory / ABSENT_SHARE / size_of::<u64>()).clamp(MIN_ABSENT_KEYS, MAX_ABSENT_KEYS);
+        let (phase, is_slow, awaits_clients, queue, answered, wakeup, timeouts) = Default::default();
         Self {
             name,
             phase,
             is_slow,
+            awaits_clients,
+            flush_at: Expiry::NEVER.into(),
             queue,
             max_queue_bytes: MIN_QUEUE_BYTES.max(memory / QUEUE_SHARE),
             answered,
@@ -128,8 +153,9 @@ impl Source {
         let has_moved =
             self.phase.try_update(SeqCst, SeqCst, |old| is_earlier(old).then_some(phase as u8)).is_ok();
         if has_moved && phase >= Phase::Flushing {
+            self.awaits_clients.store(false, SeqCst);
             let queue = &mut *self.queue.lock();
-            (queue.requests, queue.bytes, queue.changed) = Default::default();
+            (queue.requests, queue.bytes, queue.delete_bytes, queue.changed) = Default::default();
             queue.wakers.drain(..).for_each(Waker::wake);
         }
         self.wakeup.wake();
@@ -147,19 +173,7 @@ impl Source {
 
     /// Whether it may hold a value that has changed here.
     pub fn is_behind(&self) -> bool {
-        let queue = self.queue.lock();
-        !queue.changed.is_empty() && self.answered.load(SeqCst) < queue.last_number
-    }
-
-    /// At a stop, for one that other servers may use again.
-    pub fn close(&self) {
-        if self.is_behind() || self.phase() == Phase::Flushing {
-            self.abandon("this server stops, and some deletes were not delivered");
-        }
-    }
-
-    pub(super) fn flush(&self) {
-        self.enter(Phase::Flushing);
+        self.answered.load(SeqCst) < self.queue.lock().changed_through
     }
 
     pub fn is_slow(&self) -> bool {
@@ -173,6 +187,11 @@ impl Source {
 
     fn absent_entry(&self, key: Key) -> &AtomicU64 {
         &self.absent[key.hash as usize % self.absent.len()]
+    }
+
+    /// For one that has gained keys after all.
+    pub fn forget_absent_keys(&self) {
+        self.absent.iter().for_each(|entry| entry.store(0, SeqCst));
     }
 
     pub fn record_missing(&self, key: Key) {
@@ -189,14 +208,17 @@ impl Source {
         let fetches = fetches && known != !key.hash && self.phase() == Phase::Reading && !self.is_slow();
         let actions = [fetches.then_some(Action::Fetch), deletes.then_some(Action::Delete)];
         let is_needed = (fetches || deletes) && known != key.hash;
-        is_needed.then(|| self.push(actions.into_iter().flatten().map(|action| (action, key.bytes))))?
+        let requests = actions.into_iter().flatten().filter(|_| is_needed).map(|action| (action, key.bytes));
+        let verify =
+            (self.awaits_clients.load(SeqCst) && !self.is_slow()).then_some((Action::Verify, &[][..]));
+        (is_needed || verify.is_some()).then(|| self.push(verify.into_iter().chain(requests)))?
     }
 
     /// Returns the number of the last request, or `None` if it takes no more.
     pub fn push<'k>(&self, requests: impl Iterator<Item = (Action, &'k [u8])>) -> Option<u64> {
         let mut queue = Some(self.queue.lock()).filter(|_| self.phase() < Phase::Flushing)?;
         requests.for_each(|(action, key)| queue.push(action, key));
-        let (number, is_over) = (queue.last_number, queue.bytes > self.max_queue_bytes);
+        let (number, is_over) = (queue.last_number, queue.delete_bytes > self.max_queue_bytes);
         drop(queue);
         if is_over {
             self.abandon("too many deletes wait for it");
@@ -228,23 +250,41 @@ impl Source {
     }
 
     fn overtake_fetches(&self, key: Key) {
-        self.queue.lock().changed.insert(key.hash);
+        let queue = &mut *self.queue.lock();
+        queue.changed.insert(key.hash);
+        queue.changed_through = queue.last_number;
         self.record_deleted(key);
     }
 
-    /// Whether its value for the key may be stored. That holds for as long as the key's shard stays locked.
-    pub fn is_current(&self, key: Key) -> bool {
-        !self.queue.lock().changed.contains(&key.hash) && self.phase() < Phase::Flushing
+    pub(super) fn has_changed(&self, key: Key) -> bool {
+        self.queue.lock().changed.contains(&key.hash)
     }
 
-    /// Moves the first requests to `batch`, until that has `max_bytes`.
-    pub fn take(&self, batch: &mut Vec<Request>, max_bytes: usize) {
+    pub fn is_needed_at(&self, now: Seconds) -> bool {
+        self.phase() < Phase::Flushing && !self.flush_at.lock().has_passed(now)
+    }
+
+    /// A later call replaces an earlier one, unless that has taken effect.
+    pub(in crate::store) fn flush_at(&self, time: Expiry, now: Seconds) {
+        let flush_at = &mut *self.flush_at.lock();
+        *flush_at = if flush_at.has_passed(now) { *flush_at } else { time };
+    }
+
+    /// Moves the first requests to `batch`, until that has `max_bytes`. Returns whether those were all.
+    pub fn take(&self, batch: &mut Vec<Request>, max_bytes: usize) -> bool {
         let (queue, mut bytes) = (&mut *self.queue.lock(), batch.iter().map(Request::memory).sum::<usize>());
-        while let Some(request) = queue.requests.pop_front_if(|_| bytes < max_bytes) {
-            (bytes, queue.bytes) = (bytes + request.memory(), queue.bytes - request.memory());
+        while bytes < max_bytes
+            && let Some(request) = queue.pop()
+        {
+            bytes += request.memory();
             batch.push(request);
         }
         queue.requests.shrink_to(2 * queue.requests.len().max(256));
+        queue.requests.is_empty()
+    }
+
+    pub(super) fn is_crowded(&self) -> bool {
+        self.queue.lock().bytes > self.max_queue_bytes / 2
     }
 
     pub fn queued(&self) -> usize {
@@ -261,7 +301,7 @@ impl Source {
     pub fn record_answers(&self, last_number: u64) {
         self.answered.store(last_number, SeqCst);
         let mut queue = self.queue.lock();
-        if queue.last_number == last_number {
+        if queue.changed_through <= last_number && !queue.changed.is_empty() {
             queue.changed = HashSet::default();
         }
         let wakers = std::mem::take(&mut queue.wakers);

@@ -128,7 +128,7 @@ fn after_a_drift_it_trains_again_and_the_old_dictionary_goes_with_its_items() {
     assert!(savings.plain_bytes > 5 * savings.stored_bytes && savings.items > 25_000, "{savings:?}");
     assert!(!old.is_empty() && old.iter().all(|dictionary| dictionary.strong_count() == 0));
 
-    test.cache.with_handle(|handle| handle.flush(0));
+    test.cache.request(|handle| handle.flush(0));
     test.run();
     assert_eq!(test.dictionaries(), 0);
 }

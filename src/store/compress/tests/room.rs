@@ -138,7 +138,7 @@ fn writes_leave_excluded_keys_plain_and_use_no_dictionary_from_before_a_flush() 
     test.burst("page", 9000..22_000, Mode::Set, page);
     assert!(test.is_compressed("page:10001") && !test.is_compressed("page:10000"));
 
-    test.cache.with_handle(|handle| handle.flush(0));
+    test.cache.request(|handle| handle.flush(0));
     test.burst("page", 0..15_000, Mode::Set, page);
     assert_eq!(test.cache.store.usage().savings.items, 0);
 }

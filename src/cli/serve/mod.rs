@@ -1,34 +1,23 @@
 //! `forecached`, and `forecached serve`.
 
+mod control;
+
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
-use tokio::sync::mpsc::Receiver;
 
 use crate::config::{CommandLine, Config};
-use crate::insight::Recording;
 use crate::server::process::daemon::{self, Daemon};
-use crate::server::process::{self, SignalAction, Signals, restart, systemd};
-use crate::server::upgrade::{Committed, Executable, Predecessor, Successor, UpgradeSocket};
+use crate::server::process::{self, Signals, restart, systemd};
+use crate::server::upgrade::{Executable, Predecessor, UpgradeSocket, transfer};
 use crate::server::{self, Listener, Secrets, Server, Threads};
 use crate::store::snapshot::MemoryFile;
 use crate::{http, log, memory};
+use control::{Control, Ending};
 
-enum Ending {
-    /// With the cause, for the log.
-    Stop(&'static str),
-    Upgrade(Committed),
-}
-
-/// What the main thread waits for.
-struct Control<F> {
-    signals: Signals,
-    load_config: F,
-    /// The settings as they were read. An upgrade may have left out some sources of a warm-up.
-    started_with: Config,
-    /// With `upgrade-socket`.
-    upgrades: Option<(Receiver<Successor>, Executable)>,
-}
+/// How long a stop waits for the rest of an upgrade's items, to save them too.
+const MAX_WAIT_FOR_ITEMS: Duration = Duration::from_secs(120);
 
 pub fn run(line: &CommandLine) -> anyhow::Result<()> {
     let load_config = || Config::load(&line.arguments, &std::env::vars_os().collect::<Vec<_>>());
@@ -69,14 +58,14 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
         .build()
         .context("cannot start the main thread's runtime")?;
     let (ending, server, threads, kept) = runtime.block_on(async {
-        let signals = Signals::watch().context("cannot watch for signals")?;
+        let mut signals = Signals::watch().context("cannot watch for signals")?;
         let (server, maintenance) = Server::new(config, secrets, &mut inherited, predecessor.as_ref())?;
         let kept = Arc::new(inherited.into_kept());
         let paused = predecessor.map(|predecessor| predecessor.pause(&server)).transpose()?;
         if let Some(file) = memory_file.as_ref().filter(|_| paused.is_none()) {
             restart::restore(&server, file)?;
         }
-        let mut threads = Threads::start(&server, maintenance)?;
+        let threads = Threads::start(&server, maintenance)?;
         memory::release_startup_pages();
         if flags.lock_memory {
             process::lock_memory();
@@ -90,10 +79,15 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
             server::write_port_file(path.as_ref(), &listeners)?;
         }
         if let Some(paused) = paused {
-            paused.commit(&server, &mut threads, || {
-                systemd::notify(&format!("MAINPID={}", std::process::id()))
-            })?;
+            anyhow::ensure!(
+                !signals.has_stop().await,
+                "stopped before it took over, so the old process carries on"
+            );
+            paused
+                .commit(&server, &threads, || systemd::notify(&format!("MAINPID={}", std::process::id())))?;
             _pid_file = Some(write_pid_file());
+            listeners.iter().for_each(|listener| listener.set_mode(flags.unix_mask));
+            memory_file.iter().for_each(MemoryFile::discard_outdated);
         }
         listeners.into_iter().try_for_each(|listener| server::spawn_acceptor(listener, &server, &threads))?;
         let successors = upgrade_socket.map(|socket| socket.spawn(&server, Arc::clone(&kept))).transpose()?;
@@ -112,6 +106,9 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
         Ending::Stop(cause) => {
             tracing::info!("stopping on {cause}");
             systemd::notify("STOPPING=1");
+            if memory_file.is_some() {
+                transfer::await_end(&server, MAX_WAIT_FOR_ITEMS);
+            }
             let saved_flash = threads.stop(&server);
             memory_file.map_or(Ok(()), |file| restart::save(&server, &file, saved_flash))
         }
@@ -134,65 +131,4 @@ fn log_what_has_no_effect(line: &CommandLine, config: &Config) {
     for note in &config.origins.overridden {
         tracing::info!("{note}");
     }
-}
-
-impl<F: Fn() -> anyhow::Result<Config>> Control<F> {
-    async fn run(mut self, server: &Server, threads: &Threads) -> Ending {
-        loop {
-            let action = tokio::select! {
-                action = self.signals.next() => action,
-                () = server.shutdown.notified() => SignalAction::Stop("a client's shutdown command"),
-                Some(successor) = async { self.upgrades.as_mut()?.0.recv().await } => {
-                    match successor.hand_over(server, threads) {
-                        Ok(committed) => return Ending::Upgrade(committed),
-                        Err(error) => tracing::error!("upgrade: it has failed, so this process carries on: {error:#}"),
-                    }
-                    continue;
-                }
-            };
-            match action {
-                SignalAction::Stop(cause) => return Ending::Stop(cause),
-                SignalAction::Reload => match self.reload(server) {
-                    Ok(()) => tracing::info!("reloaded on SIGHUP"),
-                    Err(error) => {
-                        tracing::error!("cannot reload, so what was loaded before stays: {error:#}")
-                    }
-                },
-                SignalAction::ToggleTrace => toggle_trace(server)
-                    .unwrap_or_else(|error| tracing::error!("no trace on SIGUSR2: {error:#}")),
-            }
-        }
-    }
-
-    /// An error in the secrets does not block the policy change, or the other way round.
-    fn reload(&self, server: &Server) -> anyhow::Result<()> {
-        let secrets = server.secrets.load(&server.config);
-        let config = (self.load_config)();
-        let needs_restart = config.as_ref().is_ok_and(|config| config.needs_restart_from(&self.started_with));
-        match &self.upgrades {
-            // A newer program may know settings that this one rejects.
-            Some((_, executable)) if needs_restart || executable.is_replaced() => {
-                return executable.spawn().and(secrets);
-            }
-            None if needs_restart => {
-                tracing::warn!("only the policy's settings change on SIGHUP; the others wait for a restart");
-            }
-            _ => {}
-        }
-        server.change_policy(&config?).and(secrets)
-    }
-}
-
-fn toggle_trace(server: &Server) -> anyhow::Result<()> {
-    let flags = &server.config.flags;
-    let (path, insight) =
-        flags.trace_file.clone().zip(server.insight.as_ref()).context("trace-file is not set")?;
-    if insight.stop_recording() {
-        return Ok(());
-    }
-    insight.start_recording(&Recording {
-        path,
-        share: flags.trace_share,
-        max_bytes: flags.trace_limit as u64,
-    })
 }

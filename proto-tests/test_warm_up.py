@@ -117,7 +117,7 @@ def test_when_not_all_fits_it_keeps_the_most_recently_used_and_what_was_written_
         filled = int(old.stats()["time"])
         wait_until(lambda: int(old.stats()["time"]) > filled)
         old.fill(b"recent:", 8000, os.urandom(1000))
-        flags = ["-m", "16", "--compress", "off", "--warm-rate", "100"]
+        flags = ["-m", "16", "--compress", "off", "--warm-rate", "100", "--policy", "lru"]
         with warming(source, *flags) as server, server.connect() as new:
             new.fill(b"here:", 1000, os.urandom(1000))
             await_state(server, "done")

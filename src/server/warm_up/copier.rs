@@ -170,8 +170,7 @@ impl Copier {
         let mut client = Client::connect(&*self.dial, &server.secrets)?;
         // `all` walks the LRUs, and can miss items that move meanwhile.
         client.send(b"lru_crawler metadump hash\r\n")?;
-        let max_memory = server.store.memory_limit() / LIST_SHARE / server.store.warm_up.sources.len();
-        let selection = Selection::new(self.copied_through, max_memory);
+        let selection = Selection::new(self.copied_through, max_list_memory(server));
         self.stage = Stage::Listing(Dump { client, selection, last_row: time::now(), is_under_way: true });
         Ok(Duration::ZERO)
     }
@@ -210,6 +209,10 @@ impl Copier {
     }
 }
 
+fn max_list_memory(server: &Server) -> usize {
+    server.store.memory_limit() / LIST_SHARE / server.store.warm_up.sources.len()
+}
+
 impl Task for Copier {
     fn step(&mut self, server: &Server) -> Duration {
         let (source, status) =
@@ -238,10 +241,13 @@ impl Task for Copier {
             }
             RETRY_INTERVAL
         });
+        // Memory that is given back between two lists would be taken again by evicting.
         let memory = match &self.stage {
-            Stage::Listing(dump) => dump.selection.memory,
-            Stage::Copying(list, _) => list.memory,
-            Stage::Waiting | Stage::Complete | Stage::Ended => 0,
+            Stage::Listing(dump) if self.copied_through.is_none() => dump.selection.memory,
+            Stage::Copying(list, _) if list.continues_after.is_none() => list.memory,
+            Stage::Waiting if self.copied_through.is_none() => 0,
+            Stage::Waiting | Stage::Listing(_) | Stage::Copying(..) => max_list_memory(server),
+            Stage::Complete | Stage::Ended => 0,
         };
         status.copier_memory.store(memory, Relaxed);
         pause

@@ -97,7 +97,8 @@ def check(server: Server, channel: Connection) -> None:
 
 
 def upgrade(megabytes: int, value_len: int, flash: Sequence[str], folder: str) -> None:
-    flags = ["-m", str(megabytes), "--upgrade-socket", f"{folder}/upgrade", *flash]
+    # Each batch repeats one value, which would compress to nothing.
+    flags = ["-m", str(megabytes), "--compress", "off", "--upgrade-socket", f"{folder}/upgrade", *flash]
     with Server(*flags) as old, old.connect() as wire:
         step = (megabytes << 20) // (value_len + 50) // 50
         for batch in itertools.count():

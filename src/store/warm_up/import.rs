@@ -11,6 +11,9 @@ use crate::store::shard::{Attributes, WriteGuard};
 use crate::store::value::OwnedValue;
 use crate::store::{Expiry, Key, Seconds, StoreHandle, Value};
 
+/// A copy leaves this much, so that the policy evicts nothing while the learners and the lists grow.
+const MIN_FREE_BYTES: isize = 512 << 10;
+
 pub struct Imported {
     pub value: Blob,
     pub flags: u32,
@@ -92,8 +95,10 @@ impl StoreHandle<'_> {
     /// Drops only earlier copies that no client has used. With flash, its writers make the room.
     fn make_room_for_copy(&mut self, key: Key, len: usize, copies: &mut Copies) -> bool {
         let store = self.store();
-        while store.flash.is_none() && !self.locks.shard_of(key).reserve(len, 0) {
-            let Some(hash) = copies.hashes.pop_front() else { return false };
+        while store.flash.is_none() {
+            let has_room = self.locks.shard_of(key).reserve(len, 0);
+            let is_enough = has_room && store.budget.free() >= MIN_FREE_BYTES;
+            let Some(hash) = copies.hashes.pop_front_if(|_| !is_enough) else { return has_room };
             let shard = self.locks.shard(store.shard_of(hash));
             let written_here = store.warm_up.first_cas..=shard.last_cas;
             let is_unused =

@@ -67,7 +67,7 @@ impl Link {
             None => Client::connect(&*self.dial, &server.secrets)?,
         };
         let (started, is_whole_queue) = (time::now(), source.take(&mut self.batch, MAX_BATCH_BYTES));
-        let has_clients = self.batch.iter().any(|request| request.action != Action::Copy);
+        let has_clients = self.batch.iter().any(|request| request.action == Action::Verify);
         let must_verify = has_clients && source.awaits_clients.load(Relaxed);
         if self.next_check <= started || must_verify {
             self.check(server, source, &mut client)?;

@@ -12,11 +12,13 @@ import struct
 import subprocess
 import tempfile
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pytest
+from harness import flash
 from harness.checker import Checker
 from harness.server import FORECACHED, MEMCACHED, PATIENCE, ROOT, Server, failed_start, wait_until
 from harness.values import text
@@ -109,6 +111,37 @@ def test_under_traffic_no_client_sees_an_error_and_every_item_is_kept(path, flag
             assert new.metrics()["compress_dictionaries"] > 0
             await_end(new, stack.enter_context(successor(old, path, "-m", "64")))
             assert held_pages(wire, 11_000) == 11_000 and wire.ask(b"mg session c") == cas
+
+
+@pytest.mark.parametrize("has_flash", [False, True], ids=["memory", "flash"])
+def test_a_full_cache_evicts_nothing_until_writes_need_the_room(path, tmp_path, has_flash):
+    # LRU has no ghosts, whose memory would be free in the new process.
+    flags = ["-m", "64", "--policy", "lru", "--compress", "off"]
+    flags += [f"--flash-file={tmp_path}/flash:64m"] * has_flash
+
+    def items_at_rest():
+        counts = [None, wire.stats()["curr_items"]]
+        wait_until(
+            lambda: time.sleep(0.4) or counts.append(wire.stats()["curr_items"]) or counts[-2] == counts[-1]
+        )
+        return int(counts[-1])
+
+    with ExitStack() as stack:
+        old = stack.enter_context(first(path, *flags))
+        wire, written = stack.enter_context(old.connect()), 0
+        # Each round leaves the open segment at another offset.
+        for count in [40_000, 2100, 2100]:
+            flash.write(wire, range(written, written := written + count))
+            held = items_at_rest()
+            assert int(wire.stats()["evictions"]) > 0
+            new = stack.enter_context(successor(old, path, *flags))
+            await_end(old, new)
+            assert (items_at_rest(), wire.stats()["evictions"]) == (held, "0")
+            old = new
+        flash.write(wire, range(written, written + 5000))
+        assert flash.hits(wire, range(written + 5000)) > 0.8 * held
+        used = [name for name in new.metrics() if name.startswith("memory_bytes")]
+        wait_until(lambda: sum(map(new.metrics().get, used)) <= 64 << 20)
 
 
 def test_the_flash_and_the_memory_file_pass_too(path, tmp_path):

@@ -21,6 +21,6 @@ pub use page_cache::release_idle_pages;
 pub use paged_vec::PagedVec;
 #[cfg(test)]
 pub use pool::LOCKS_TAKEN;
-pub use pool::{has_room_for, is_short, reserve_pages, restore_huge_page};
+pub use pool::{awaits_prefault, has_room_for, is_short, prefault_region, reserve_pages, restore_huge_page};
 pub use prefetch::{PrefetchBatch, prefetch, prefetch_past, prefetch_to_write};
 pub use process::{limit_heap_arenas, release_freed_heap, release_startup_pages};

@@ -41,6 +41,7 @@ static POOL: Mutex<Pool> = Mutex::new(Pool {
     reserve: 4 * LAST_RESERVE,
     headroom: HEAP_HEADROOM,
     is_refused: false,
+    is_prefaulting: false,
 });
 
 #[cfg(test)]
@@ -75,6 +76,7 @@ struct Pool {
     headroom: usize,
     /// The system refused the last reservation.
     is_refused: bool,
+    is_prefaulting: bool,
 }
 
 impl Pool {
@@ -115,15 +117,16 @@ impl Pool {
         fresh.start - PAGE_SIZE
     }
 
+    fn unused_region(&mut self) -> Option<usize> {
+        let next = self.untouched;
+        self.empty.pop().or_else(|| (next < self.regions).then_some(next).inspect(|_| self.untouched += 1))
+    }
+
     fn take_region(&mut self) -> usize {
-        let region = self.empty.pop().unwrap_or_else(|| {
-            // The reserve is gone. The heap's headroom is the last resort.
-            if self.untouched == self.regions && !self.reserve_exactly(HUGE_PAGE, 0) {
-                handle_alloc_error(Layout::new::<[u8; HUGE_PAGE]>());
-            }
-            self.untouched += 1;
-            self.untouched - 1
-        });
+        // If the reserve is gone, the heap's headroom is the last resort.
+        let region = (self.unused_region())
+            .or_else(|| self.reserve_exactly(HUGE_PAGE, 0).then(|| self.unused_region())?)
+            .unwrap_or_else(|| handle_alloc_error(Layout::new::<[u8; HUGE_PAGE]>()));
         let address = self.address_of(region);
         if region >= SMALL_PAGE_REGIONS {
             // SAFETY: the region is reserved, and none of its pages is in use or in any set.
@@ -247,6 +250,29 @@ pub fn release_region(keep: usize) -> bool {
         pool.released.insert_all(region, pages)
     }
     true
+}
+
+/// Has the system back one more region, unless `bytes` are idle. Returns whether it did. The fault can take tens of
+/// milliseconds in a virtual machine, and here it holds up no thread that needs a page.
+pub fn prefault_region(bytes: usize) -> bool {
+    let mut pool = lock();
+    let is_wanted = pool.idle.len() * PAGE_SIZE + HUGE_PAGE <= bytes;
+    let Some(region) = is_wanted.then(|| pool.unused_region()).flatten() else { return false };
+    let address = pool.address_of(region);
+    pool.is_prefaulting = true;
+    drop(pool);
+    // SAFETY: the region is reserved, and none of its pages is in use or in any set.
+    unsafe { system::back_with_huge_page(address) };
+    let mut pool = lock();
+    pool.is_prefaulting = false;
+    pool.idle.insert_all(region, Bitmap::FULL);
+    true
+}
+
+/// Whether work that can wait should leave the last idle pages to others, until [`prefault_region`] returns.
+pub fn awaits_prefault() -> bool {
+    let pool = lock();
+    pool.is_prefaulting && pool.idle.len() < PAGES_PER_REGION
 }
 
 /// Makes a huge page again of one region that was split and has been refilled. Returns whether there was one.

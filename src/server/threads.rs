@@ -17,7 +17,7 @@ use super::{Server, warm_up};
 use crate::learn::CpuBudget;
 use crate::store::flash::SavedFlash;
 use crate::store::flash::reader::ThreadPool;
-use crate::store::{Maintenance, release_pages};
+use crate::store::{Maintenance, manage_pages};
 
 /// How long a stop waits for the flash files to be synced.
 const SEAL_TIMEOUT: Duration = Duration::from_secs(20);
@@ -52,7 +52,7 @@ impl Threads {
         let (mut threads, tasks) = (Self::default(), supervisors(server, maintenance, host_cores)?);
         let start = || {
             threads.start_workers(server)?;
-            let maintenance = tasks.maintenance.with(|server: &Server| release_pages(&server.store));
+            let maintenance = tasks.maintenance.with(|server: &Server| manage_pages(&server.store));
             let sources = warm_up::supervisors(server, |number| {
                 Arc::new(server.config.flags.warm_from[number].clone())
             });

@@ -4,13 +4,14 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
 use super::compress::{Lag, Savings};
 use super::tap::ShardStatus;
 use super::{Seconds, Store, Wakeup};
-use crate::memory::{release_freed_heap, release_idle_pages, restore_huge_page};
+use crate::memory::{prefault_region, release_freed_heap, release_idle_pages, restore_huge_page};
 use crate::policy::Residents;
 use crate::time;
 
@@ -22,6 +23,7 @@ const SHARDS_PER_STEP: usize = 64;
 const PAUSE: Duration = Duration::from_micros(100);
 /// Idle pages up to this, and 1/256 of the limit, are kept: releasing them splits huge pages.
 const SPARE_BYTES: usize = 2 << 20;
+const MAX_PREFAULTED_BYTES: usize = 16 << 20;
 
 type Garbage = Box<dyn Send>;
 
@@ -104,7 +106,7 @@ impl Maintenance {
 
     pub(super) fn start_round(&mut self, store: &Store, reserved: usize) {
         let (limit, reserved) = (
-            store.memory_limit(),
+            store.memory_limit() + upgrade_margin(store),
             reserved
                 + store.families.runtime.memory()
                 + store.compression.memory()
@@ -156,6 +158,17 @@ impl Maintenance {
     }
 }
 
+/// The items of a full cache need a little more memory in the next process, where they fall into other shards, and
+/// each shard holds some that it has yet to use. That is lent until writes would have to evict anyway.
+fn upgrade_margin(store: &Store) -> usize {
+    let has_margin = &store.warm_up.has_margin;
+    let is_full = store.budget.free() <= store.flash.as_ref().map_or(0, |flash| flash.headroom() as isize);
+    if is_full && !store.warm_up.is_upgrading() {
+        has_margin.store(false, Relaxed);
+    }
+    if has_margin.load(Relaxed) { store.memory_limit() / 128 } else { 0 }
+}
+
 /// Evicts toward a lowered limit. Returns whether there is more to evict.
 fn repay_overdraft(store: &Store) -> bool {
     let owed = store.budget.overdraft();
@@ -168,8 +181,12 @@ fn repay_overdraft(store: &Store) -> bool {
     true
 }
 
-/// Returns one region of idle pages to the system, or mends one huge page. Returns how long to pause after that.
-pub fn release_pages(store: &Store) -> Duration {
-    let has_worked = release_idle_pages(SPARE_BYTES + store.memory_limit() / 256) || restore_huge_page();
-    if has_worked { PAUSE } else { store.clock.until_next(PERIOD) }
+/// Returns one region of idle pages to the system, or mends one huge page. During an upgrade it also keeps pages ready
+/// for the items to come. Returns how long to pause after that.
+pub fn manage_pages(store: &Store) -> Duration {
+    let (spare, is_upgrading) = (SPARE_BYTES + store.memory_limit() / 256, store.warm_up.is_upgrading());
+    let has_worked = (is_upgrading && prefault_region(spare.min(MAX_PREFAULTED_BYTES)))
+        || release_idle_pages(spare)
+        || restore_huge_page();
+    if has_worked || is_upgrading { PAUSE } else { store.clock.until_next(PERIOD) }
 }

@@ -45,7 +45,7 @@ pub use cursor::Cursor;
 pub use handle::StoreHandle;
 #[cfg(test)]
 pub use items::VISITS;
-pub use maintenance::{Maintenance, release_pages};
+pub use maintenance::{Maintenance, manage_pages};
 pub use operations::{Blocked, Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, StoreError};
 pub use prefetch::lookahead::Lookahead;
 pub use stats::counters::{Counters, Event, LocalCounter, SlabEvent, Totals};

@@ -122,6 +122,12 @@ impl SegmentQueue {
         self.sealed.push_back(segment);
     }
 
+    /// Takes a sealed segment out of the queue, for more records after its first `written` bytes.
+    pub fn reopen(&mut self, segment: usize, written: u64) {
+        self.sealed.retain(|&sealed| sealed != segment);
+        self.written[segment] = written;
+    }
+
     pub fn release(&mut self, segment: usize) {
         self.free.push_back(segment);
     }

@@ -65,7 +65,7 @@ impl World {
     }
 
     pub fn is_upgrading(&self) -> bool {
-        self.server.store.warm_up.predecessor().is_some_and(|source| !source.phase().has_ended())
+        self.server.store.warm_up.is_upgrading()
     }
 
     pub fn upgrade(self: Rc<Self>) -> Upgraded {

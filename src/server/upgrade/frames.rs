@@ -30,6 +30,8 @@ pub enum Kind {
     Take = 10,
     Items = 11,
     Done = 12,
+    /// A `Take` of the named items alone.
+    TakeOnly = 13,
 }
 
 pub struct Frame {

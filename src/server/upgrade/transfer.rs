@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::frames::{self, Frame, Kind};
-use crate::memory::release_idle_pages;
+use crate::memory::{awaits_prefault, release_idle_pages};
 use crate::server::Server;
 use crate::server::background::{ENDED_PAUSE, Supervisor, Task};
 use crate::server::warm_up::SourceStatus;
@@ -23,6 +23,7 @@ const MAX_REQUEST_BYTES: usize = 32 << 10;
 /// The requests beyond this many bytes of answers are made again.
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 const MAX_IDLE_BYTES: usize = 4 << 20;
+const PREFAULT_PAUSE: Duration = Duration::from_micros(100);
 
 #[derive(Deserialize, Serialize)]
 struct Answer {
@@ -49,7 +50,8 @@ pub fn answer(store: &Store, sender: &mut Sender, request: &Frame) -> Result<Opt
     if request.is(Kind::Done) {
         return Ok(None);
     }
-    request.parts::<0>(Kind::Take)?;
+    let wants_more = !request.is(Kind::TakeOnly);
+    request.parts::<0>(if wants_more { Kind::Take } else { Kind::TakeOnly })?;
     let (mut parcel, mut answered) = (Parcel::new(store), 0);
     for part in request.all_parts()? {
         let (&is_wanted, key) = part.split_first().context("a request is empty")?;
@@ -59,7 +61,9 @@ pub fn answer(store: &Store, sender: &mut Sender, request: &Frame) -> Result<Opt
         }
     }
     let asked_for = std::mem::take(&mut parcel.bytes);
-    sender.take_next(store, &mut parcel);
+    if wants_more {
+        sender.take_next(store, &mut parcel);
+    }
     let head = serde_json::to_vec(&Answer { answered, items_left: sender.items_left, time: parcel.time })?;
     Ok(Some(frames::encode(Kind::Items, &[&head, &asked_for, &parcel.bytes])))
 }
@@ -79,11 +83,10 @@ fn source(server: &Server) -> (&Source, &SourceStatus) {
 /// Returns whether this process has all that it will get.
 pub fn await_end(server: &Server, timeout: Duration) -> bool {
     let started = Instant::now();
-    let has_ended = || server.store.warm_up.predecessor().is_none_or(|source| source.phase().has_ended());
-    while !has_ended() && started.elapsed() < timeout {
+    while server.store.warm_up.is_upgrading() && started.elapsed() < timeout {
         std::thread::sleep(Duration::from_millis(10));
     }
-    has_ended()
+    !server.store.warm_up.is_upgrading()
 }
 
 impl Transfer {
@@ -101,7 +104,7 @@ impl Transfer {
     }
 
     /// Returns whether more items are to come.
-    fn exchange(&mut self, server: &Server) -> Result<bool> {
+    fn exchange(&mut self, server: &Server, kind: Kind) -> Result<bool> {
         let (store, (source, status)) = (&server.store, source(server));
         let Some((channel, receiver)) =
             self.connection.as_mut().filter(|_| source.is_needed_at(store.clock.now()))
@@ -112,7 +115,7 @@ impl Transfer {
         let part =
             |request: &Request| [&[u8::from(request.action != Action::Delete)], &*request.key].concat();
         let parts: Vec<_> = self.batch.iter().map(part).collect();
-        frames::write(channel, Kind::Take, &parts.iter().map(Vec::as_slice).collect::<Vec<_>>())?;
+        frames::write(channel, kind, &parts.iter().map(Vec::as_slice).collect::<Vec<_>>())?;
         let frame = Frame::read(channel)?;
         let [head, asked_for, more] = frame.parts(Kind::Items)?;
         let Answer { answered, items_left, time } = serde_json::from_slice(head)?;
@@ -153,7 +156,12 @@ impl Transfer {
 
 impl Task for Transfer {
     fn step(&mut self, server: &Server) -> Duration {
-        match self.exchange(server) {
+        // Clients wait for this thread, so it must not be the one that waits for the system's memory.
+        let kind = if awaits_prefault() { Kind::TakeOnly } else { Kind::Take };
+        if kind == Kind::TakeOnly && self.batch.is_empty() && source(server).0.queued() == 0 {
+            return PREFAULT_PAUSE;
+        }
+        match self.exchange(server, kind) {
             Ok(true) => return Duration::ZERO,
             outcome => self.end(server, outcome.map(drop)),
         }

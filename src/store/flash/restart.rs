@@ -3,6 +3,7 @@
 //! The index is only in the snapshot, so after a crash no record can be reached. A clean stop writes a random
 //! token to each file and to the snapshot, and the next start clears it before anything else changes.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,6 +11,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::device::Header;
+use super::segments::Tail;
 use super::{Device, Extent, Flash, Segment};
 
 /// The flash tier's part of a snapshot.
@@ -17,6 +19,9 @@ use super::{Device, Extent, Flash, Segment};
 pub struct SavedFlash {
     segment_size: u64,
     files: Vec<SavedFile>,
+    /// By the segment's number across the files. A snapshot has none.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    tails: BTreeMap<usize, Tail>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -61,7 +66,9 @@ impl Flash {
 
     /// For a process that inherits the open files, so that nothing need be written.
     pub fn describe(&self) -> SavedFlash {
-        self.save(|device| device.id)
+        let tails = self.segments.all.iter().enumerate();
+        let tails = tails.filter_map(|(number, segment)| Some((number, (*segment.tail.lock())?))).collect();
+        SavedFlash { tails, ..self.save(|device| device.id) }
     }
 
     fn save(&self, token: impl Fn(&Device) -> u64) -> SavedFlash {
@@ -70,7 +77,7 @@ impl Flash {
             generations: self.segments.all[numbers.clone()].iter().map(Segment::generation).collect(),
         };
         let files = self.devices.iter().zip(&self.segments.by_file).map(save_file).collect();
-        SavedFlash { segment_size: self.segments.size, files }
+        SavedFlash { segment_size: self.segments.size, files, tails: BTreeMap::new() }
     }
 
     /// No segment is reclaimed until [`Flash::record_all_stubs`], since any may hold items that have yet to come.
@@ -110,6 +117,7 @@ impl Flash {
                 let number = numbers.next().filter(|_| (1..1 << 63).contains(&generation));
                 if let Some(number) = number {
                     self.segments.all[number].generation.store(generation, Relaxed);
+                    *self.segments.all[number].tail.lock() = saved.tails.get(&segments.len()).copied();
                 }
                 segments.push(number);
             }

@@ -3,6 +3,9 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
 use super::Extent;
 use super::record::Origin;
 use crate::memory::PAGE_SIZE;
@@ -12,6 +15,16 @@ pub struct Segment {
     /// New at each use, and rising. Zero while it is free.
     pub generation: AtomicU64,
     live_bytes: AtomicU64,
+    /// `None` unless it is open.
+    pub(super) tail: Mutex<Option<Tail>>,
+}
+
+/// Where the next process goes on writing after an upgrade. Otherwise a full flash would have to free a segment.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub(super) struct Tail {
+    /// Within the segment.
+    pub offset: u64,
+    pub is_for_rewrites: bool,
 }
 
 impl Segment {

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::record::Record;
+use super::segments::Tail;
 use super::write_limit::WriteLimit;
 use super::{Extent, Flash};
 use crate::memory::PAGE_SIZE;
@@ -80,7 +81,30 @@ impl Space {
             sealed.last().map_or(fastrand::u64(1..1 << 62), |&newest| segments.all[newest].generation());
         let (active, quarantined, set_aside) = Default::default();
         let queue = SegmentQueue::new(segments.size, free.into(), sealed.into());
-        Self { flash, queue, limit, active, last_generation, quarantined, set_aside }
+        let mut space = Self { flash, queue, limit, active, last_generation, quarantined, set_aside };
+        (0..space.flash.segments.all.len()).for_each(|number| space.reopen(number));
+        space
+    }
+
+    /// Goes on in a segment that the old process of an upgrade had open.
+    fn reopen(&mut self, number: usize) {
+        let segments = &self.flash.segments;
+        let Some(Tail { offset, is_for_rewrites }) = segments.all[number].tail.lock().take() else { return };
+        let stream =
+            if is_for_rewrites { Stream::Rewrites } else { Stream::New { file: segments.file_of(number) } };
+        let (all, start) =
+            (segments.addresses(number), (number as u64 * segments.size).saturating_add(offset));
+        if all.contains(&start) && start.is_multiple_of(PAGE) && self.open(stream).is_none() {
+            self.queue.reopen(number, start - all.start);
+            self.activate(number, stream, start..all.end);
+        }
+    }
+
+    fn activate(&mut self, number: usize, stream: Stream, unreserved: Range<u64>) {
+        let segment =
+            ActiveSegment { number, stream: Some(stream), unreserved, reservations: 0, has_failed: false };
+        segment.publish_tail(&self.flash);
+        self.active.push(segment);
     }
 
     /// Ends the quarantines that are over, and keeps the segments of `files`, and no others, out of use.
@@ -131,6 +155,7 @@ impl Space {
             let addresses = start..end.next_multiple_of(PAGE);
             segment.unreserved.start = addresses.end;
             segment.reservations += usize::from(count > 0);
+            segment.publish_tail(&self.flash);
             self.queue.record_write(segment.number, end - start);
             self.limit.spend(addresses.end - start);
             if is_full || segment.unreserved.is_empty() {
@@ -161,6 +186,7 @@ impl Space {
 
     fn close(&mut self, index: usize) {
         self.active[index].stream = None;
+        self.active[index].publish_tail(&self.flash);
         if self.active[index].reservations == 0 {
             match self.active.swap_remove(index) {
                 ActiveSegment { number, has_failed: true, .. } => self.quarantine(number, QUARANTINE),
@@ -183,8 +209,7 @@ impl Space {
         segments.all[number].generation.store(self.last_generation, Relaxed);
         self.flash.counters.opened_segments.inc();
         self.flash.usable_size.store(self.queue.usable_size(), Relaxed);
-        let (stream, unreserved) = (Some(stream), segments.addresses(number));
-        self.active.push(ActiveSegment { number, stream, unreserved, reservations: 0, has_failed: false });
+        self.activate(number, stream, segments.addresses(number));
         Some(self.active.len() - 1)
     }
 
@@ -232,6 +257,12 @@ impl Space {
 }
 
 impl ActiveSegment {
+    fn publish_tail(&self, flash: &Flash) {
+        let offset = self.unreserved.start - self.number as u64 * flash.segments.size;
+        *flash.segments.all[self.number].tail.lock() =
+            self.stream.map(|stream| Tail { offset, is_for_rewrites: stream == Stream::Rewrites });
+    }
+
     fn room(&self) -> u64 {
         self.unreserved.end - self.unreserved.start
     }

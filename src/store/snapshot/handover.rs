@@ -3,6 +3,7 @@
 //! The sender removes each item as it sends it, so the two together take about the memory of one.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
@@ -147,13 +148,15 @@ impl Receiver {
             let delay = Clock::unix_now() + u64::from(seconds);
             StoreHandle::new(store, &counters, &mut client, store.clock.now()).clear(delay as i64);
         }
+        let has_less_memory = manifest.memory_limit > store.memory_limit() as u64;
+        store.warm_up.has_margin.store(!has_less_memory, Relaxed);
         let relocation =
             store.flash.as_ref().zip(manifest.flash.as_ref()).map(|(flash, saved)| flash.take_over(saved));
         Ok(Self {
             dictionaries: add_dictionaries(store, dictionaries)?,
             relocation: relocation.unwrap_or_default(),
             has_saved_states: manifest.policy == policy,
-            has_less_memory: manifest.memory_limit > store.memory_limit() as u64,
+            has_less_memory,
             last_cas: manifest.last_cas,
             refused: 0,
             restorer: Restorer::default(),

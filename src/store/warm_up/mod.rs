@@ -44,6 +44,8 @@ pub struct WarmUp {
     pub timeout: Duration,
     /// Items that are written here have CAS numbers above this, so that none repeats one of a source.
     pub(super) first_cas: u64,
+    /// The items of an upgrade may exceed the limit a little, until clients' writes need room.
+    pub(super) has_margin: AtomicBool,
 }
 
 /// What one connection has asked of the sources.
@@ -73,11 +75,16 @@ impl WarmUp {
             sources,
             timeout: if is_upgrade { timeout.max(UPGRADE_TIMEOUT) } else { timeout },
             first_cas,
+            has_margin: false.into(),
         }
     }
 
     pub fn predecessor(&self) -> Option<&Source> {
         self.sources.last().filter(|_| self.is_upgrade)
+    }
+
+    pub fn is_upgrading(&self) -> bool {
+        self.predecessor().is_some_and(|source| !source.phase().has_ended())
     }
 
     /// Without the old process of an upgrade.

@@ -139,7 +139,13 @@ def test_a_full_cache_evicts_nothing_until_writes_need_the_room(path, tmp_path, 
             assert (items_at_rest(), wire.stats()["evictions"]) == (held, "0")
             old = new
         flash.write(wire, range(written, written + 5000))
-        assert flash.hits(wire, range(written + 5000)) > 0.8 * held
+        # Newest first, or the values that return to memory would evict those still to be read.
+        held = items_at_rest()
+        assert sum(flash.hits(wire, range(n, n + 100)) for n in range(written + 4900, -1, -100)) > 0.9 * held
+        assert (
+            not has_flash
+            or new.metrics()["flash_lost_items_total"] == new.metrics()["flash_misses_total"] == 0
+        )
         used = [name for name in new.metrics() if name.startswith("memory_bytes")]
         wait_until(lambda: sum(map(new.metrics().get, used)) <= 64 << 20)
 
@@ -381,6 +387,40 @@ def test_a_warm_up_goes_on_and_an_abandoned_source_stays_unused(path):
             with successor(old, path, *flags) as third:
                 await_end(new, third)
                 assert wire.get(numbered(b"item:", 1)) == []
+
+
+@pytest.mark.parametrize("have_moved", [False, True])
+def test_the_new_process_knows_whether_the_clients_of_a_warm_up_have_moved(path, have_moved):
+    with Server(program=MEMCACHED) as source, source.connect() as there, ExitStack() as stack:
+        there.set(b"copied", b"old")
+        flags = ["--warm-from", source.address, "--warm-timeout", str(PATIENCE * 1000)]
+        old = stack.enter_context(first(path, *flags))
+        wait_until(lambda: old.stats("warm")["0:state"] == "done")
+        here = stack.enter_context(old.connect())
+        if have_moved:
+            here.set(b"session", b"v")
+        there.set(b"uncopied", b"v")
+        await_end(old, new := stack.enter_context(successor(old, path, *flags)))
+        wait_until(lambda: new.stats("warm")["0:state"] == "done")
+        there.set(b"copied", b"new")
+        wanted = [(b"session", b"v"), (b"copied", b"old")] if have_moved else [(b"copied", b"new")]
+        assert here.get(b"session", b"copied") == wanted
+
+
+def test_a_server_that_must_not_evict_keeps_all_through_several_upgrades(path):
+    flags = ["-m", "64", "-M", "--policy", "lru"]
+    with ExitStack() as stack:
+        old = stack.enter_context(first(path, *flags))
+        wire = stack.enter_context(old.connect())
+        for number in range(4):
+            while wire.set(os.urandom(8).hex().encode(), bytes(10_000 >> number)) == b"STORED":
+                pass
+            held = wire.stats()["curr_items"]
+            await_end(old, old := stack.enter_context(successor(old, path, *flags)))
+            assert wire.stats()["curr_items"] == held
+            # The margin ends at the next round of maintenance.
+            uptime = wire.stats()["uptime"]
+            wait_until(lambda: wire.stats()["uptime"] != uptime)  # noqa: B023
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="it needs other users")

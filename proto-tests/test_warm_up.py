@@ -111,8 +111,9 @@ def test_it_copies_every_item_whole_and_lets_go_when_the_source_is_switched_off(
             assert "ERROR" not in server.log()
 
 
-def test_when_not_all_fits_it_keeps_the_most_recently_used_and_what_was_written_here():
-    with Server("-m", "128", program=MEMCACHED) as source, source.connect() as old:
+@pytest.mark.parametrize("source_flags", [[], ["-C"]], ids=["cas", "no-cas"])
+def test_when_not_all_fits_it_keeps_the_most_recently_used_and_what_was_written_here(source_flags):
+    with Server("-m", "128", *source_flags, program=MEMCACHED) as source, source.connect() as old:
         old.fill(b"old:", 60_000, os.urandom(1000))
         filled = int(old.stats()["time"])
         wait_until(lambda: int(old.stats()["time"]) > filled)
@@ -160,6 +161,20 @@ def test_a_write_to_the_source_before_the_move_drops_the_copy_and_one_after_it_i
             assert new.get(b"other") == [(b"other", b"1")] and warm(server)["other_writes"] == 0
             old.set(b"late", b"1")
             wait_until(lambda: warm(server)["other_writes"] == 1 and "may serve old values" in server.log())
+
+
+def test_a_check_that_comes_too_late_for_the_first_client_drops_nothing():
+    with Server(program=MEMCACHED) as source, source.connect() as there:
+        there.set(b"copied", b"v")
+        with Server("--warm-from", source.address) as server, server.connect() as here:
+            await_state(server, "done")
+            source.process.send_signal(signal.SIGSTOP)
+            there.send(b"set stray 0 0 1\r\nv\r\n")
+            here.set(b"session", b"v")
+            source.process.send_signal(signal.SIGCONT)
+            wait_until(lambda: warm(server)["other_writes"] > 0 or "starts over" in server.log())
+            await_state(server, "done")
+            assert here.get(b"session") == [(b"session", b"v")]
 
 
 def test_a_copy_waits_for_that_of_its_source():

@@ -163,7 +163,7 @@ impl Maintenance {
 fn upgrade_margin(store: &Store) -> usize {
     let has_margin = &store.warm_up.has_margin;
     let is_full = store.budget.free() <= store.flash.as_ref().map_or(0, |flash| flash.headroom() as isize);
-    if is_full && !store.warm_up.is_upgrading() {
+    if (is_full || !store.evicts) && !store.warm_up.is_upgrading() {
         has_margin.store(false, Relaxed);
     }
     if has_margin.load(Relaxed) { store.memory_limit() / 128 } else { 0 }

@@ -205,6 +205,8 @@ fn send_connections<'a>(
 impl Committed {
     pub fn send_items(mut self, server: &Server) -> Result<()> {
         self.paused.resume_workers();
+        // The tasks must never go on, since the flash is the new process's.
+        std::mem::forget(self.paused);
         // Locked pages cannot be freed.
         nix::sys::mman::munlockall().ok();
         // The new process may be suspended for any time. It closes the socket if it ends.

@@ -111,7 +111,10 @@ impl Drop for Dump {
 impl Copier {
     pub fn new(server: &Server, number: usize, dial: Arc<dyn Dial>) -> Self {
         server.warm_up.sources[number].is_copied.store(true, Relaxed);
-        server.store.warm_up.sources[number].awaits_clients.store(true, SeqCst);
+        // In an upgrade, the old process has said whether the clients have come.
+        if server.store.warm_up.predecessor().is_none() {
+            server.store.warm_up.sources[number].awaits_clients.store(true, SeqCst);
+        }
         let (stage, now) = (Stage::Waiting, time::now());
         Self {
             number,
@@ -153,7 +156,7 @@ impl Copier {
                 tracing::info!("warm-up: {} can be switched off: {}", source.name, status.progress());
                 Ok(Duration::ZERO)
             }
-            Stage::Complete if source.awaits_clients.load(SeqCst) => Ok(WAIT_INTERVAL),
+            Stage::Complete if server.store.warm_up.awaits_clients() => Ok(WAIT_INTERVAL),
             Stage::Complete => {
                 // The check that the first client waited for may have dropped the copy.
                 if self.restarts == server.warm_up.restarts.load(SeqCst) {

@@ -125,6 +125,7 @@ impl Link {
             tracing::warn!("warm-up: clients still write to {}, so the copy starts over", source.name);
             let (counters, mut state) = (Counters::default(), store::Client::default());
             StoreHandle::new(&server.store, &counters, &mut state, server.store.clock.now()).clear(0);
+            self.copies.forget();
             server.warm_up.restart_copies();
         } else if is_first {
             tracing::info!("warm-up: clients still write to {}, so the copy waits", source.name);

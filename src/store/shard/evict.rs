@@ -157,9 +157,11 @@ impl Shard {
     /// Removes up to `limit` expired items, or migrates as many to the next policy. Returns how many.
     pub fn maintain(&mut self, limit: usize) -> usize {
         let done = (0..limit).take_while(|_| self.reclaim_expired() || self.migrate_one()).count();
-        // A policy's memory can grow without a write.
+        // A policy's memory can grow without a write. Without evictions, only unused memory can repay an overdraft.
         let memory = self.memory();
-        if memory > self.allowance.bytes() {
+        if memory > self.allowance.bytes()
+            || (!self.evict && self.allowance.expected_bytes() < self.allowance.bytes())
+        {
             self.allowance.set(memory);
         }
         self.allowance.trim_to(memory);

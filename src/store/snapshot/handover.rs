@@ -33,6 +33,9 @@ pub struct Manifest {
     /// A delayed `flush_all`.
     flush_in: Option<Seconds>,
     flash: Option<SavedFlash>,
+    /// Its items are copies from a warm-up, and its sources may have had writes since.
+    #[serde(default)]
+    awaits_clients: bool,
 }
 
 impl Manifest {
@@ -46,6 +49,7 @@ impl Manifest {
             memory_limit: store.memory_limit() as u64,
             flush_in: None,
             flash: store.flash.as_ref().map(|flash| flash.describe()),
+            awaits_clients: store.warm_up.awaits_clients(),
         };
         for mut shard in store.shards.each() {
             shard.advance_to(now);
@@ -128,6 +132,8 @@ pub struct Receiver {
     relocation: Relocation,
     has_saved_states: bool,
     has_less_memory: bool,
+    /// Its own warm-up copies them anew.
+    drops_items: bool,
     last_cas: u64,
     restorer: Restorer,
     refused: u64,
@@ -148,6 +154,7 @@ impl Receiver {
             let delay = Clock::unix_now() + u64::from(seconds);
             StoreHandle::new(store, &counters, &mut client, store.clock.now()).clear(delay as i64);
         }
+        store.warm_up.set_awaits_clients(manifest.awaits_clients);
         let has_less_memory = manifest.memory_limit > store.memory_limit() as u64;
         store.warm_up.has_margin.store(!has_less_memory, Relaxed);
         let relocation =
@@ -157,6 +164,7 @@ impl Receiver {
             relocation: relocation.unwrap_or_default(),
             has_saved_states: manifest.policy == policy,
             has_less_memory,
+            drops_items: store.warm_up.awaits_clients(),
             last_cas: manifest.last_cas,
             refused: 0,
             restorer: Restorer::default(),
@@ -191,7 +199,7 @@ impl Receiver {
             let item =
                 ItemHeader::take(&mut bytes).filter(|(_, key, _)| (1..=MAX_KEY_LEN).contains(&key.len()));
             let (head, key, value) = item.context("an item is malformed")?;
-            if terms.is_live(&head) {
+            if terms.is_live(&head) && !self.drops_items {
                 let key = store.key(key);
                 if store.fits(key.bytes.len(), value.len()) {
                     self.restorer

@@ -67,7 +67,8 @@ impl StoreHandle<'_> {
         let attributes = Attributes {
             flags: item.flags,
             expiry: item.ttl.map_or(Expiry::NEVER, |ttl| Expiry(self.now().saturating_add(ttl))),
-            cas: item.cas,
+            // A source that runs without CAS numbers gives zero.
+            cas: item.cas.max(1),
             marks: marks
                 .iter()
                 .filter(|(is_set, _)| *is_set)
@@ -75,9 +76,7 @@ impl StoreHandle<'_> {
             kind: WriteKind::Update,
         };
         let mut guard = WriteGuard::new(&mut self.locks, key);
-        // A source that runs without CAS numbers gives zero.
-        let cas = guard.shard().next_cas(Some(item.cas).filter(|&cas| cas > 0));
-        guard.restore(Attributes { cas, ..attributes }, Content::Plain(value.value()), None);
+        guard.restore(attributes, Content::Plain(value.value()), None);
         copies.hashes.extend(is_copy.then_some(key.hash));
     }
 

@@ -10,7 +10,7 @@
 mod import;
 mod source;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
@@ -85,6 +85,15 @@ impl WarmUp {
 
     pub fn is_upgrading(&self) -> bool {
         self.predecessor().is_some_and(|source| !source.phase().has_ended())
+    }
+
+    /// Whether it has served no client yet, and its copies have yet to be checked.
+    pub fn awaits_clients(&self) -> bool {
+        self.sources.iter().any(|source| source.awaits_clients.load(SeqCst))
+    }
+
+    pub(super) fn set_awaits_clients(&self, awaits: bool) {
+        self.servers().iter().for_each(|source| source.awaits_clients.store(awaits, SeqCst));
     }
 
     /// Without the old process of an upgrade.
@@ -188,8 +197,7 @@ impl StoreHandle<'_> {
             Some(question) => question,
             None => {
                 let is_present = self.is_present(key);
-                let is_checked = || warm_up.sources.iter().all(|source| !source.awaits_clients.load(Relaxed));
-                if is_present && intent == Intent::Read && is_checked() {
+                if is_present && intent == Intent::Read && !warm_up.awaits_clients() {
                     return Ok(());
                 }
                 let (deadline, numbers) =
@@ -203,6 +211,10 @@ impl StoreHandle<'_> {
         let question = self.awaited.0.insert(question);
         if question.must_wait(warm_up) {
             return Err(Blocked::Source);
+        }
+        // A check that comes too late must not drop what clients have written.
+        if warm_up.awaits_clients() {
+            warm_up.set_awaits_clients(false);
         }
         question.unanswered(warm_up).for_each(|source| {
             source.go_on_without(key, matches!(intent, Intent::Update | Intent::Overwrite))

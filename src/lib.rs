@@ -7,13 +7,16 @@
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 mod cli;
+mod client;
 mod config;
 mod family;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod html;
 mod http;
 mod inherited;
 mod insight;
+mod inspect;
 mod learn;
 mod log;
 mod memory;
@@ -21,6 +24,7 @@ mod plot;
 mod policy;
 mod protocol;
 mod replay;
+mod secret_files;
 mod server;
 mod simd;
 mod simulate;

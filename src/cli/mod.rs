@@ -1,6 +1,7 @@
 //! The command line: one file for each subcommand.
 
 mod bench_store;
+mod inspect;
 mod policy_args;
 mod replay;
 mod report;
@@ -44,6 +45,8 @@ enum Command {
 enum Tool {
     #[command(hide = true)]
     BenchStore(bench_store::Args),
+    /// Report what a live memcached holds, and the memory that forecached would need for it
+    Inspect(inspect::Args),
     /// Compare eviction policies on traces
     Simulate(simulate::Args),
     /// Train a policy's model on traces
@@ -58,6 +61,7 @@ impl Tool {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::BenchStore(args) => bench_store::run(&args),
+            Self::Inspect(args) => inspect::run(&args),
             Self::Simulate(args) => simulate::run(args),
             #[cfg(feature = "train")]
             Self::Train(command) => train::run(command),

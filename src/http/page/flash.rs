@@ -2,7 +2,7 @@
 
 use prometheus::core::Metric;
 
-use super::html::{bar, bytes, count, percent, table};
+use crate::html::{bar, bytes, count, percent, table};
 use crate::server::StatsSnapshot;
 use crate::store::flash::{Fault, Flash};
 use crate::store::{Event, Seconds, SlabEvent};

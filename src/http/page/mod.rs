@@ -1,17 +1,16 @@
 //! The status page: one self-contained document, with no scripts.
 
 mod flash;
-mod html;
 mod warm_up;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::html::{self, bar, bytes, count, note, percent, section, table};
 use crate::insight::{Counts, FamilyReport, MEMORY_FACTORS, Report};
 use crate::plot::{InlineChart, Series};
 use crate::server::{Server, StatsSnapshot};
 use crate::store::Event;
-use html::{bar, bytes, count, note, percent, section, table};
 
 const ROWS: usize = 8;
 const FAMILY_ROWS: usize = 40;
@@ -84,7 +83,7 @@ pub fn render(server: &Server, shows_keys: bool) -> String {
         .collect();
     format!(
         include_str!("page.html"),
-        style = include_str!("style.css"),
+        style = html::STYLE,
         version = env!("CARGO_PKG_VERSION"),
         policy = policy,
         uptime = duration(now),

@@ -1,6 +1,6 @@
 //! The status page's section on a server that this one warms up from.
 
-use super::html::{count, key, note, table};
+use crate::html::{count, key, note, table};
 use crate::server::WarmUpReport;
 
 pub fn render(report: WarmUpReport) -> String {

@@ -5,10 +5,10 @@ mod passwords;
 use std::sync::Arc;
 
 use anyhow::Result;
-use arc_swap::ArcSwapOption;
-use rustls::ClientConfig;
+use arc_swap::{ArcSwap, ArcSwapOption};
 
-use super::net::{Tls, client_config};
+use super::net::Tls;
+use crate::client::Credentials;
 use crate::config::Config;
 use passwords::Passwords;
 
@@ -16,9 +16,8 @@ use passwords::Passwords;
 pub struct Secrets {
     passwords: ArcSwapOption<Passwords>,
     pub(super) tls: ArcSwapOption<Tls>,
-    /// For the servers that this one warms up from: `user password`, and TLS.
-    pub(super) source_login: ArcSwapOption<String>,
-    pub(super) source_tls: ArcSwapOption<ClientConfig>,
+    /// For the servers that this one warms up from.
+    pub(super) for_sources: ArcSwap<Credentials>,
 }
 
 impl Secrets {
@@ -27,12 +26,10 @@ impl Secrets {
             self.passwords.store(Some(Arc::new(Passwords::read(path)?)));
         }
         let flags = &config.flags;
-        if let Some(path) = &flags.warm_auth_file {
-            self.source_login.store(Some(Arc::new(passwords::first_login(path)?)));
-        }
-        if let Some(path) = &flags.warm_ca_cert {
-            self.source_tls.store(Some(client_config(path, flags.warm_cert.as_deref())?));
-        }
+        let credentials = Credentials::default()
+            .with_login(flags.warm_auth_file.as_deref(), "--warm-auth-file")?
+            .with_tls(flags.warm_ca_cert.as_deref(), flags.warm_cert.as_deref())?;
+        self.for_sources.store(Arc::new(credentials));
         self.load_certificates(config)
     }
 

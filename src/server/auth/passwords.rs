@@ -2,49 +2,16 @@
 
 use std::path::Path;
 
-use anyhow::{Context, ensure};
 use ring::digest::{self, Digest, SHA256};
 use subtle::{Choice, ConstantTimeEq};
 
-use crate::protocol::MAX_CREDENTIALS_LEN;
-use crate::text_file;
+use crate::secret_files::read_logins;
 
 /// Stores only digests, so that comparison time does not depend on password length.
 pub struct Passwords(Vec<Digest>);
 
 fn digest(user: &[u8], password: &[u8]) -> Digest {
     digest::digest(&SHA256, &[&user.len().to_le_bytes(), user, password].concat())
-}
-
-/// Each user, with a password. There is at least one. Errors never quote the file's contents.
-fn read_logins(path: &Path) -> anyhow::Result<Vec<(String, String)>> {
-    let mut logins = Vec::new();
-    for (line, number) in text_file::read(path)?.lines().zip(1..) {
-        if line.trim().is_empty() || line.trim_start().starts_with('#') {
-            continue;
-        }
-        let location = || format!("{}, line {number}", path.display());
-        let (user, password) = (line.split_once(':'))
-            .filter(|(user, password)| !user.is_empty() && !password.is_empty())
-            .with_context(|| format!("{}: write user:password", location()))?;
-        ensure!(
-            !user.contains(char::is_whitespace) && !user.starts_with('"'),
-            "{}: write user:password, with no quotes, and no space in or around the user",
-            location()
-        );
-        ensure!(line.len() < MAX_CREDENTIALS_LEN, "{}: the limit is {MAX_CREDENTIALS_LEN} bytes", location());
-        if password.trim() != password {
-            tracing::warn!("{}: the space around the password is part of it", location());
-        }
-        logins.push((user.into(), password.into()));
-    }
-    ensure!(!logins.is_empty(), "{} has no user:password line, so nobody could log in", path.display());
-    Ok(logins)
-}
-
-/// As the text protocol sends it.
-pub fn first_login(path: &Path) -> anyhow::Result<String> {
-    read_logins(path).map(|logins| format!("{} {}", logins[0].0, logins[0].1))
 }
 
 impl Passwords {

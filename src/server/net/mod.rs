@@ -15,6 +15,5 @@ pub use accept::{ACCEPT_RETRY, Acceptor};
 pub use listeners::{Listener, bind_tcp, bind_unix, listen, write_port_file};
 pub use stream::Stream;
 pub use tls::Tls;
-pub use tls::sources::client_config;
 pub use transport::Transport;
 pub use uring::Uring;

@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use super::socket::Pipe;
 use super::world::{Actor, World};
-use crate::server::Secrets;
-use crate::server::warm_up::dial::{Channel, Dial, IO_TIMEOUT};
+use crate::client::{Channel, Credentials, Dial, IO_TIMEOUT};
 use crate::time::simulated::{self, elapsed};
 
 /// A task must be `Send`, so it reaches these by number.
@@ -56,7 +55,7 @@ impl Actor for Network {
 }
 
 impl Dial for Network {
-    fn dial(&self, _: &Secrets) -> anyhow::Result<Box<dyn Channel>> {
+    fn dial(&self, _: &Credentials) -> anyhow::Result<Box<dyn Channel>> {
         let pipe = Self::source().ok_or(io::Error::from(ErrorKind::ConnectionRefused))?.connect(64 << 10);
         Ok(Box::new(STATE.with_borrow_mut(|state| {
             state.pipes.push(pipe);

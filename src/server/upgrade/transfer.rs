@@ -9,11 +9,11 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::frames::{self, Frame, Kind};
+use crate::client::Channel;
 use crate::memory::{awaits_prefault, release_idle_pages};
 use crate::server::Server;
 use crate::server::background::{ENDED_PAUSE, Supervisor, Task};
 use crate::server::warm_up::SourceStatus;
-use crate::server::warm_up::dial::Channel;
 use crate::store::Store;
 use crate::store::snapshot::{Parcel, Receiver, Sender};
 use crate::store::warm_up::{Action, Phase, Request, Source};

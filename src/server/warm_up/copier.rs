@@ -3,17 +3,15 @@
 //! It goes from the least recently used to the most, so that they keep their order here, and the first make room for
 //! the last.
 
-use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
-use super::client::{Client, Unusable};
-use super::dial::Dial;
-use super::key_list::{KeyList, Rank, Row, Selection};
+use super::key_list::{KeyList, Rank, Selection};
 use super::status::SourceStatus;
+use crate::client::{Client, Dial, Dump, Unusable};
 use crate::memory::release_freed_heap;
 use crate::server::Server;
 use crate::server::background::{ENDED_PAUSE, Task};
@@ -25,10 +23,6 @@ use crate::time;
 const LIST_SHARE: usize = 8;
 /// For the rate, an item counts as at least this large.
 const MIN_ITEM_BYTES: usize = 512;
-const ROWS_PER_STEP: usize = 2000;
-const MAX_DUMP_SILENCE: Duration = Duration::from_secs(60);
-/// How long a stop waits for the end of a dump.
-const MAX_DRAIN: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const WAIT_INTERVAL: Duration = Duration::from_millis(50);
 const POLL_INTERVAL: Duration = Duration::from_micros(200);
@@ -39,7 +33,7 @@ const FAILURES_TO_WARN: u32 = 5;
 enum Stage {
     /// For the source's writes to stop.
     Waiting,
-    Listing(Dump),
+    Listing(Dump, Selection),
     /// With the number of the last request for the first chunk, once that is made.
     Copying(KeyList, Option<u64>),
     /// It may yet start over, until the first client comes.
@@ -58,54 +52,6 @@ pub struct Copier {
     failures: u32,
     next_chunk: Instant,
     next_log: Instant,
-}
-
-/// memcached before 1.6.44 may overflow a buffer if its dump is not read, and before 1.6.26 may crash if the
-/// connection closes. So a dump is read to its end, as fast as it comes.
-struct Dump {
-    client: Client,
-    selection: Selection,
-    last_row: Instant,
-    is_under_way: bool,
-}
-
-impl Dump {
-    /// Returns whether it is complete.
-    fn read_some(&mut self) -> Result<bool> {
-        for _ in 0..ROWS_PER_STEP {
-            let line = match self.client.line() {
-                Err(error) if is_timeout(&error) && time::since(self.last_row) < MAX_DUMP_SILENCE => break,
-                line => line.inspect_err(|_| self.is_under_way = false)?,
-            };
-            self.last_row = time::now();
-            if line.starts_with(b"key=") || line == b"OK" {
-                Row::parse(&line).into_iter().for_each(|row| self.selection.add(row));
-                continue;
-            }
-            self.is_under_way = false;
-            let line = line[..line.len().min(80)].escape_ascii().to_string();
-            match line.split(' ').collect::<Vec<_>>()[..] {
-                ["END"] | ["NOTSTARTED", ..] => return Ok(true),
-                ["BUSY", ..] | ["ERROR", "locked", ..] => bail!("{line}"),
-                _ => bail!(Unusable(line)),
-            }
-        }
-        Ok(false)
-    }
-}
-
-fn is_timeout(error: &std::io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut)
-}
-
-impl Drop for Dump {
-    fn drop(&mut self) {
-        let started = time::now();
-        while self.is_under_way && time::since(started) < MAX_DRAIN {
-            self.selection = Selection::new(None, 0);
-            self.read_some().ok();
-        }
-    }
 }
 
 impl Copier {
@@ -134,9 +80,9 @@ impl Copier {
                 Ok(WAIT_INTERVAL)
             }
             Stage::Waiting => self.start_dump(server),
-            Stage::Listing(dump) => {
-                if dump.read_some()? {
-                    let selection = std::mem::replace(&mut dump.selection, Selection::new(None, 0));
+            Stage::Listing(dump, selection) => {
+                if dump.read_some(|row| selection.add(row))? {
+                    let selection = std::mem::replace(selection, Selection::new(None, 0));
                     status.left.store(selection.count, Relaxed);
                     if self.copied_through.is_none() {
                         tracing::info!("warm-up: copying {} items from {}", selection.count, source.name);
@@ -170,11 +116,9 @@ impl Copier {
     }
 
     fn start_dump(&mut self, server: &Server) -> Result<Duration> {
-        let mut client = Client::connect(&*self.dial, &server.secrets)?;
-        // `all` walks the LRUs, and can miss items that move meanwhile.
-        client.send(b"lru_crawler metadump hash\r\n")?;
+        let dump = Dump::start(Client::connect(&*self.dial, &server.secrets.for_sources.load())?)?;
         let selection = Selection::new(self.copied_through, max_list_memory(server));
-        self.stage = Stage::Listing(Dump { client, selection, last_row: time::now(), is_under_way: true });
+        self.stage = Stage::Listing(dump, selection);
         Ok(Duration::ZERO)
     }
 
@@ -222,7 +166,7 @@ impl Task for Copier {
             (&server.store.warm_up.sources[self.number], &server.warm_up.sources[self.number]);
         let restarts = server.warm_up.restarts.load(SeqCst);
         match self.stage {
-            Stage::Listing(_) | Stage::Ended => {}
+            Stage::Listing(..) | Stage::Ended => {}
             _ if source.phase() > Phase::Reading => self.stage = Stage::Ended,
             _ if restarts != self.restarts => {
                 (self.stage, self.copied_through, self.restarts) = (Stage::Waiting, None, restarts);
@@ -231,7 +175,7 @@ impl Task for Copier {
             _ => {}
         }
         let pause = self.work(server, source, status).unwrap_or_else(|error| {
-            if error.is::<Unusable>() && matches!(self.stage, Stage::Listing(_)) {
+            if error.is::<Unusable>() && matches!(self.stage, Stage::Listing(..)) {
                 tracing::warn!("warm-up: {} lists no keys, so it is only read through: {error}", source.name);
                 status.is_copied.store(false, Relaxed);
                 self.stage = Stage::Ended;
@@ -246,10 +190,10 @@ impl Task for Copier {
         });
         // Memory that is given back between two lists would be taken again by evicting.
         let memory = match &self.stage {
-            Stage::Listing(dump) if self.copied_through.is_none() => dump.selection.memory,
+            Stage::Listing(_, selection) if self.copied_through.is_none() => selection.memory,
             Stage::Copying(list, _) if list.continues_after.is_none() => list.memory,
             Stage::Waiting if self.copied_through.is_none() => 0,
-            Stage::Waiting | Stage::Listing(_) | Stage::Copying(..) => max_list_memory(server),
+            Stage::Waiting | Stage::Listing(..) | Stage::Copying(..) => max_list_memory(server),
             Stage::Complete | Stage::Ended => 0,
         };
         status.copier_memory.store(memory, Relaxed);

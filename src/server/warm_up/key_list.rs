@@ -4,6 +4,8 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::client::Row;
+
 /// A chunk is fetched in one batch with the clients' requests, which wait for it.
 const MAX_CHUNK_KEYS: usize = 128;
 const MAX_CHUNK_BYTES: usize = 256 << 10;
@@ -12,29 +14,13 @@ const MAX_CHUNK_BYTES: usize = 256 << 10;
 pub type Rank = (u64, u64);
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Row {
+struct Entry {
     rank: Rank,
     size: usize,
-    pub key: Box<[u8]>,
+    key: Box<[u8]>,
 }
 
-impl Row {
-    /// Reads a line of `lru_crawler metadump`.
-    pub fn parse(line: &[u8]) -> Option<Self> {
-        let field = |name: &[u8]| line.split(|&byte| byte == b' ').find_map(|word| word.strip_prefix(name));
-        let number = |name| str::from_utf8(field(name)?).ok()?.parse::<u64>().ok();
-        let mut pieces = field(b"key=")?.split(|&byte| byte == b'%');
-        let mut key = pieces.next()?.to_vec();
-        for piece in pieces {
-            let (digits, rest) = piece.split_at_checked(2)?;
-            key.push(u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()?);
-            key.extend(rest);
-        }
-        let (rank, size) =
-            ((number(b"la=")?, xxh3_64(&key)), u32::try_from(number(b"size=")?).ok()? as usize);
-        (1..=crate::store::MAX_KEY_LEN).contains(&key.len()).then(|| Self { rank, size, key: key.into() })
-    }
-
+impl Entry {
     /// With the heap's spare capacity, and the allocator's overhead.
     fn memory(&self) -> usize {
         2 * size_of::<Self>() + self.key.len() + 16
@@ -46,7 +32,7 @@ pub struct Selection {
     after: Option<Rank>,
     /// The first that did not fit.
     before: Option<Rank>,
-    rows: BinaryHeap<Row>,
+    rows: BinaryHeap<Entry>,
     pub memory: usize,
     max_memory: usize,
     /// All the rows after the rank.
@@ -73,7 +59,8 @@ impl Selection {
         Self { after, before: None, rows: BinaryHeap::new(), memory: 0, max_memory, count: 0 }
     }
 
-    pub fn add(&mut self, row: Row) {
+    pub fn add(&mut self, Row { key, last_access, size, .. }: Row) {
+        let row = Entry { rank: (last_access, xxh3_64(&key)), size, key };
         if Some(row.rank) <= self.after {
             return;
         }
@@ -94,7 +81,7 @@ impl Selection {
         let continues_after = self.before.and(self.rows.peek()).map(|last| last.rank);
         let (mut rows, mut chunks) = (self.rows.into_vec(), VecDeque::<Chunk>::new());
         rows.sort_unstable();
-        for Row { size, key, .. } in rows {
+        for Entry { size, key, .. } in rows {
             if chunks
                 .back()
                 .is_none_or(|last| last.count == MAX_CHUNK_KEYS || last.bytes + size > MAX_CHUNK_BYTES)
@@ -128,16 +115,6 @@ impl Chunk {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_row_gives_its_key_whatever_follows() {
-        let row = Row::parse(b"key=a%20b%FFc exp=-1 la=7 cas=1 fetch=no cls=1 size=63 flags=0 ext_page=1 ")
-            .unwrap();
-        assert_eq!((&*row.key, row.rank.0, row.size), (&b"a b\xffc"[..], 7, 63));
-        for line in ["key=a%2 la=1 size=1", "key= la=1 size=1", "key=a la=x size=1", "key=a la=1", "OK"] {
-            assert_eq!(Row::parse(line.as_bytes()), None);
-        }
-    }
 
     #[test]
     fn dumps_in_any_order_give_each_key_once_from_the_oldest_in_bounded_memory() {

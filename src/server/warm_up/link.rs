@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::client::{Answer, Client, Unusable, request_line};
-use super::dial::Dial;
+use super::fetch::{Answer, expect_deletion, expect_item, request_line};
 use super::writes::WriteMonitor;
+use crate::client::{Client, Dial, Unusable};
 use crate::server::Server;
 use crate::server::background::{ENDED_PAUSE, Task};
 use crate::store::warm_up::{Action, Copies, Phase, Request, Source};
@@ -64,7 +64,7 @@ impl Link {
     fn work(&mut self, server: &Server, source: &Source) -> Result<()> {
         let mut client = match self.client.take() {
             Some(client) => client,
-            None => Client::connect(&*self.dial, &server.secrets)?,
+            None => Client::connect(&*self.dial, &server.secrets.for_sources.load())?,
         };
         let (started, is_whole_queue) = (time::now(), source.take(&mut self.batch, MAX_BATCH_BYTES));
         let has_clients = self.batch.iter().any(|request| request.action == Action::Verify);
@@ -163,12 +163,12 @@ impl Link {
             return Ok(());
         }
         if request.action == Action::Delete {
-            self.monitor.own_deletes += u64::from(client.expect_deletion()?);
+            self.monitor.own_deletes += u64::from(expect_deletion(client)?);
             source.record_deleted(key);
             status.deletes.fetch_add(1, Relaxed);
             return Ok(());
         }
-        let answer = client.expect_item(|len| store.fits(request.key.len(), len))?;
+        let answer = expect_item(client, |len| store.fits(request.key.len(), len))?;
         status.count_answer(request.action, &answer);
         match answer {
             // Its lease may be with nobody, and then it would stay stale.

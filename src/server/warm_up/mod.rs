@@ -3,9 +3,8 @@
 //! Each source has two. Its [`Link`] sends the fetches and deletes that operations wait for, in order, on one
 //! connection. Its [`Copier`] lists the source's keys on another, and has the link fetch those too.
 
-mod client;
 mod copier;
-pub mod dial;
+mod fetch;
 mod key_list;
 mod link;
 mod status;
@@ -17,8 +16,8 @@ pub use status::{Report, SourceStatus, Status};
 
 use super::Server;
 use super::background::Supervisor;
+use crate::client::Dial;
 use copier::Copier;
-use dial::Dial;
 use link::Link;
 
 /// `dial` gives the way to each source.

@@ -7,7 +7,7 @@ use std::sync::atomic::{
 
 use parking_lot::Mutex;
 
-use super::client::Answer;
+use super::fetch::Answer;
 use crate::server::Server;
 use crate::store::Seconds;
 use crate::store::warm_up::{Action, Phase, Source};

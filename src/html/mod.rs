@@ -1,5 +1,7 @@
 //! HTML fragments. Client-supplied bytes must go through [`key`], which escapes them.
 
+pub const STYLE: &str = include_str!("style.css");
+
 /// Markup is escaped, and any byte but printable ASCII is written as `\xNN`, so no two keys look alike.
 pub fn key(bytes: &[u8]) -> String {
     let shown = |&byte: &u8| match byte {

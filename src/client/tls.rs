@@ -1,4 +1,4 @@
-//! TLS towards the servers that this one warms up from.
+//! TLS towards a server.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use rustls::client::{Resumption, WebPkiServerVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use super::{certificates, p521, private_key};
+use crate::secret_files::{certificates, p521, private_key};
 
 /// `identity` holds a certificate chain and its key.
 pub fn client_config(authorities: &Path, identity: Option<&Path>) -> Result<Arc<ClientConfig>> {
@@ -21,7 +21,7 @@ pub fn client_config(authorities: &Path, identity: Option<&Path>) -> Result<Arc<
     let builder = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(SourceVerifier { inner, trusted }));
+        .with_custom_certificate_verifier(Arc::new(ServerVerifier { inner, trusted }));
     let mut config = match identity {
         Some(path) => builder
             .with_client_auth_cert(certificates(path)?, private_key(path, false)?)
@@ -33,15 +33,15 @@ pub fn client_config(authorities: &Path, identity: Option<&Path>) -> Result<Arc<
     Ok(Arc::new(config))
 }
 
-/// webpki's checks, unless the source shows one of the trusted certificates itself. memcached's often signs itself,
+/// webpki's checks, unless the server shows one of the trusted certificates itself. memcached's often signs itself,
 /// and names no host.
 #[derive(Debug)]
-struct SourceVerifier {
+struct ServerVerifier {
     inner: Arc<WebPkiServerVerifier>,
     trusted: Vec<CertificateDer<'static>>,
 }
 
-impl ServerCertVerifier for SourceVerifier {
+impl ServerCertVerifier for ServerVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer,

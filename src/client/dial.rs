@@ -1,4 +1,4 @@
-//! Connects to a source, by TCP, TLS or a Unix socket.
+//! Connects to a server, by TCP, TLS or a Unix socket.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -9,10 +9,10 @@ use anyhow::{Context, Result, anyhow};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, StreamOwned};
 
+use super::Credentials;
 use crate::config::SourceAddress;
-use crate::server::Secrets;
 
-/// For each call that connects, reads or writes. No client waits for it.
+/// For each call that connects, reads or writes.
 pub const IO_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A blocking connection. A call that has timed out may be repeated.
@@ -21,11 +21,11 @@ pub trait Channel: Read + Write + Send {}
 impl<T: Read + Write + Send> Channel for T {}
 
 pub trait Dial: Send + Sync {
-    fn dial(&self, secrets: &Secrets) -> Result<Box<dyn Channel>>;
+    fn dial(&self, credentials: &Credentials) -> Result<Box<dyn Channel>>;
 }
 
 impl Dial for SourceAddress {
-    fn dial(&self, secrets: &Secrets) -> Result<Box<dyn Channel>> {
+    fn dial(&self, credentials: &Credentials) -> Result<Box<dyn Channel>> {
         let (host, port, is_tls) = match self {
             Self::Tcp { host, port, is_tls } => (host, *port, *is_tls),
             Self::Unix(path) => {
@@ -48,7 +48,7 @@ impl Dial for SourceAddress {
         if !is_tls {
             return Ok(Box::new(socket));
         }
-        let config = secrets.source_tls.load_full().context("TLS is not set up")?;
+        let config = credentials.tls.clone().context("TLS is not set up")?;
         let connection = ClientConnection::new(config, ServerName::try_from(host.clone())?)?;
         Ok(Box::new(StreamOwned::new(connection, socket)))
     }

@@ -49,6 +49,14 @@ def test_each_alert_fires_when_it_should():
     assert re.findall(r"alert: (\w+)", alerts) == re.findall(r"alertname: (\w+)", tested)
 
 
+def test_each_alert_links_to_its_section_of_the_runbook():
+    [group] = yaml.safe_load((DEPLOY / "alerts.yml").read_text())["groups"]
+    sections = re.findall(r"^## (\w+)", (ROOT / "docs/runbook.md").read_text(), re.MULTILINE)
+    assert [rule["alert"] for rule in group["rules"]] == sections
+    for rule in group["rules"]:
+        assert rule["annotations"]["runbook_url"].endswith(f"/docs/runbook.md#{rule['alert'].lower()}")
+
+
 def test_systemd_accepts_the_unit(tmp_path):
     unit = tmp_path / "forecached.service"
     unit.write_text((DEPLOY / unit.name).read_text().replace("/usr/local/bin/forecached", FORECACHED))

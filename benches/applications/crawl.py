@@ -27,6 +27,8 @@ class Measures:
     items: int
     item_bytes: int
     evictions: int
+    # forecached's metrics at the end. Counters are per page view after the warm-up.
+    metrics: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass
@@ -82,7 +84,7 @@ def crawl(application: Application, site: Path, cache: Cache, steps: Iterable[St
             visitors = Visitors(application, port)
             for step in steps:
                 if isinstance(step, WarmedUp):
-                    before, visitors.views = work_so_far(web, data), 0
+                    before, metrics_before, visitors.views = work_so_far(web, data), cache.metrics(), 0
                 else:
                     visitors.take(step)
             after = work_so_far(web, data)
@@ -98,4 +100,8 @@ def crawl(application: Application, site: Path, cache: Cache, steps: Iterable[St
             items=int(stats["curr_items"]),
             item_bytes=int(stats["bytes"]),
             evictions=int(stats["evictions"]),
+            metrics={
+                name: (value - metrics_before.get(name, 0)) / visitors.views if "_total" in name else value
+                for name, value in cache.metrics().items()
+            },
         )

@@ -4,6 +4,7 @@ use super::{FamilyId, KeyPatterns};
 
 pub(super) const IS_DECLARED: FamilyId = 1 << 31;
 const IS_REFILLABLE: FamilyId = 1 << 30;
+pub(super) const RETENTION_BITS: FamilyId = IS_DECLARED | IS_REFILLABLE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retention {

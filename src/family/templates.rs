@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::FamilyId;
-use super::retention::IS_DECLARED;
+use super::retention::{IS_DECLARED, RETENTION_BITS};
 use super::words::{LONG_IDENTIFIER, Word, combine, words};
 
 pub const MAX_NODES: usize = 256;
@@ -18,6 +18,13 @@ pub(super) struct Node {
     /// A hash of all the words from the root.
     pub path: u32,
     pub children: Range<u16>,
+}
+
+impl Node {
+    #[inline(always)]
+    fn family(&self, has_long_tail: bool) -> FamilyId {
+        combine(self.path, has_long_tail.into()) & !IS_DECLARED
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -54,7 +61,7 @@ impl Templates {
             }
         }
         let has_long_tail = key.len() - word_end >= LONG_IDENTIFIER;
-        Match { node, end, family: combine(self.nodes[node].path, has_long_tail.into()) & !IS_DECLARED }
+        Match { node, end, family: self.nodes[node].family(has_long_tail) }
     }
 
     #[inline(always)]
@@ -65,6 +72,14 @@ impl Templates {
     /// The key's template, such as `:1:product:*`.
     pub fn label(&self, key: &[u8]) -> &str {
         &self.labels[self.find(key).node]
+    }
+
+    /// The root's, for a family of earlier templates.
+    pub fn label_of(&self, family: FamilyId) -> &str {
+        let is_same = |other: FamilyId| (other ^ family) & !RETENTION_BITS == 0;
+        let node =
+            self.nodes.iter().position(|node| is_same(node.family(false)) || is_same(node.family(true)));
+        &self.labels[node.unwrap_or(0)]
     }
 
     pub fn has_label(&self, label: &str) -> bool {

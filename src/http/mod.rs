@@ -114,7 +114,7 @@ fn may_see_keys<B>(request: &Request<B>, server: &Server, is_loopback: bool) -> 
     config.flags.http_keys || (is_loopback && is_open && host.is_some_and(|host| is_local(host.host())))
 }
 
-fn respond<B>(request: &Request<B>, server: &Server, is_loopback: bool) -> Response<String> {
+fn respond<B>(request: &Request<B>, server: &Arc<Server>, is_loopback: bool) -> Response<String> {
     let (status, kind, body) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/") => (
             StatusCode::OK,

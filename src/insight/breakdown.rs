@@ -18,7 +18,6 @@ impl Breakdown {
     /// Memory comes from a poll of the store's items.
     pub fn with_memory(mut self, store: &Store) -> Self {
         let templates = store.families.templates().get().unwrap_or_default();
-        self.families.retain(|label, _| templates.has_label(label));
         store.poll(POLLED_ITEMS, |item| {
             families::add_item(&mut self.families, &templates, &item);
             prefixes::add_item(&mut self.prefixes, &item);

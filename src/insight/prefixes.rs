@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::sketch::SpaceSaving;
 use crate::store::Polled;
-use crate::store::tap::Action;
+use crate::store::tap::{Action, Drawn};
 
 pub const MAX_PREFIXES: usize = 64;
 /// Draws needed before a prefix gets a permanent entry, so that rare ones do not fill the table.
@@ -16,9 +16,9 @@ const OTHERS: &str = "(other)";
 /// All are estimates.
 #[derive(Clone, Copy, Default)]
 pub struct PrefixReport {
-    pub hits: u64,
-    pub misses: u64,
-    pub written_bytes: u64,
+    pub hits: f64,
+    pub misses: f64,
+    pub written_bytes: f64,
     pub memory: f64,
 }
 
@@ -55,18 +55,18 @@ fn report_of<'a>(known: &'a mut BTreeMap<String, PrefixReport>, key: &[u8]) -> &
 }
 
 impl Prefixes {
-    pub fn record(&mut self, key: &[u8], action: Action, size: u32, weight: u32) {
+    pub fn record(&mut self, &Drawn { ref key, action, size, weight, .. }: &Drawn) {
         if self.known.len() <= MAX_PREFIXES && !name(key).is_empty() && !self.known.contains_key(name(key)) {
             self.candidates.record(xxh3_64(prefix_of(key)));
             if self.candidates.at_least(xxh3_64(prefix_of(key))) >= MIN_DRAWS {
                 self.known.insert(name(key).into(), PrefixReport::default());
             }
         }
-        let (report, weight) = (report_of(&mut self.known, key), u64::from(weight));
+        let report = report_of(&mut self.known, key);
         match action {
             Action::Hit => report.hits += weight,
             Action::Miss => report.misses += weight,
-            Action::Fill(_) | Action::Write => report.written_bytes += weight * u64::from(size),
+            Action::Fill(_) | Action::Write => report.written_bytes += weight * f64::from(size),
             Action::Delete => {}
         }
     }

@@ -26,11 +26,26 @@ pub struct Series {
     pub class: &'static str,
     /// (x from 0 to 1, ratio).
     pub points: Vec<(f64, f64)>,
+    /// If there is one for each point, a band reaches that far above and below.
+    pub errors: Vec<f64>,
     /// If set, each point gets a marker, and its ratio formatted by this.
     pub point_label: Option<fn(f64) -> String>,
 }
 
 impl Series {
+    pub fn new(class: &'static str) -> Self {
+        Self { class, points: Vec::new(), errors: Vec::new(), point_label: None }
+    }
+
+    /// Along its top, and back along its bottom.
+    fn band(&self) -> impl Iterator<Item = (f64, f64)> {
+        let edge = |sign: f64| {
+            let points = self.points.iter().zip(&self.errors);
+            points.map(move |(&(x, ratio), error)| (x, (ratio + sign * error).clamp(0.0, 1.0)))
+        };
+        edge(1.0).chain(edge(-1.0).rev())
+    }
+
     fn clamped(&self) -> impl Iterator<Item = (f64, f64)> {
         self.points.iter().map(|&(x, ratio)| (x, ratio.clamp(0.0, 1.0)))
     }
@@ -38,7 +53,11 @@ impl Series {
 
 impl Display for InlineChart<'_> {
     fn fmt(&self, svg: &mut Formatter) -> fmt::Result {
-        let ratios = self.series.iter().flat_map(Series::clamped).map(|(_, ratio)| ratio);
+        let ratios = self
+            .series
+            .iter()
+            .flat_map(|series| series.clamped().chain(series.band()))
+            .map(|(_, ratio)| ratio);
         let chart = Chart {
             x: Axis::of_labels(self.x_labels, LEFT..RIGHT),
             y: Axis::of_percentages(ratios, BOTTOM..TOP),
@@ -48,6 +67,11 @@ impl Display for InlineChart<'_> {
         for series in self.series {
             let pixels = chart.to_pixels(series.clamped());
             writeln!(svg, r#"<g class="{}">"#, series.class)?;
+            if !series.errors.is_empty() {
+                write!(svg, r#"<polygon fill="currentColor" opacity="0.15" points=""#)?;
+                chart.to_pixels(series.band()).iter().try_for_each(|(x, y)| write!(svg, "{x:.1},{y:.1} "))?;
+                writeln!(svg, r#""/>"#)?;
+            }
             LineStyle::INHERITED.draw_line(svg, &pixels)?;
             if let Some(label) = series.point_label {
                 LineStyle::INHERITED.draw_markers(svg, &pixels)?;

@@ -5,6 +5,25 @@ use crate::policy::{Micros, fill_time};
 /// Fills closer together than this were computed together, and only sent apart.
 const BATCHED: Micros = 1000;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct FillTime {
+    pub took: Micros,
+    /// It was computed together with the fill before it.
+    pub is_shared: bool,
+}
+
+impl FillTime {
+    /// Over all fills, this adds up to the time that clients have waited.
+    #[inline]
+    pub fn spent(self) -> Micros {
+        if self.is_shared { 0 } else { self.took }
+    }
+
+    pub fn seconds(self) -> f64 {
+        f64::from(self.spent()) / 1e6
+    }
+}
+
 /// The connection's latest fill.
 #[derive(Clone, Copy, Default)]
 pub struct FillTimer {
@@ -17,16 +36,17 @@ impl FillTimer {
     /// The backend's time for a fill that arrives `now`. The misses of one multi-get have one time, and their
     /// values are computed either together, or each after the one before.
     #[inline]
-    pub fn time(&mut self, missed_at: Micros, now: Micros) -> Option<Micros> {
+    pub fn time(&mut self, missed_at: Micros, now: Micros) -> Option<FillTime> {
+        let is_shared = missed_at == self.missed_at && now.wrapping_sub(self.filled_at) < BATCHED;
         let took = if missed_at != self.missed_at {
             fill_time(missed_at, now)
-        } else if now.wrapping_sub(self.filled_at) < BATCHED {
+        } else if is_shared {
             self.took
         } else {
             fill_time(self.filled_at, now)
         };
         *self = Self { missed_at, filled_at: now, took };
-        took
+        took.map(|took| FillTime { took, is_shared })
     }
 }
 
@@ -36,7 +56,7 @@ mod tests {
 
     fn times<const N: usize>(fills: [(Micros, Micros); N]) -> [Micros; N] {
         let mut timer = FillTimer::default();
-        fills.map(|(missed_at, now)| timer.time(missed_at, now).unwrap())
+        fills.map(|(missed_at, now)| timer.time(missed_at, now).unwrap().took)
     }
 
     #[test]

@@ -24,6 +24,8 @@ const PAUSE: Duration = Duration::from_micros(100);
 /// Idle pages up to this, and 1/256 of the limit, are kept: releasing them splits huge pages.
 const SPARE_BYTES: usize = 2 << 20;
 const MAX_PREFAULTED_BYTES: usize = 16 << 20;
+/// The two links of its list.
+const LRU_BYTES_PER_ITEM: usize = 8;
 
 type Garbage = Box<dyn Send>;
 
@@ -42,6 +44,7 @@ impl DeferredDrop {
             unvisited: 0..0,
             uncompressed: 0,
             savings: Savings::default(),
+            reserved: 0,
             next_backlog: 0,
             backlogs_left: 0,
         };
@@ -68,6 +71,8 @@ pub struct Maintenance {
     /// visited.
     uncompressed: usize,
     savings: Savings,
+    /// What the policy's learner takes, among other things.
+    reserved: usize,
     /// The shards take turns with their expired items, until as many as this have had none in a row.
     next_backlog: usize,
     backlogs_left: usize,
@@ -105,6 +110,7 @@ impl Maintenance {
     }
 
     pub(super) fn start_round(&mut self, store: &Store, reserved: usize) {
+        self.reserved = reserved;
         let (limit, reserved) = (
             store.memory_limit() + upgrade_margin(store),
             reserved
@@ -126,6 +132,8 @@ impl Maintenance {
         for number in self.unvisited.by_ref().take(SHARDS_PER_STEP) {
             let shard = &mut *store.shards.lock(number);
             shard.advance_to(now);
+            let beyond_lru = shard.policy.memory().saturating_sub(LRU_BYTES_PER_ITEM * shard.items.count());
+            shard.tap.policy_overhead = beyond_lru + self.reserved / store.shards();
             shard.tap.deliver(ShardStatus::of(&shard.items));
             shard.classifier.flush();
             self.uncompressed += shard.items.backlog.plain_bytes();

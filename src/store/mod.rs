@@ -42,6 +42,7 @@ pub use budget::Loan;
 pub use client::Client;
 pub use clock::{Clock, Expiry, Seconds};
 pub use cursor::Cursor;
+pub use fill_timer::FillTime;
 pub use handle::StoreHandle;
 #[cfg(test)]
 pub use items::VISITS;

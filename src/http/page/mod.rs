@@ -1,82 +1,100 @@
 //! The status page: one self-contained document, with no scripts.
 
+mod advice;
+mod backend;
+mod charts;
+mod families;
 mod flash;
+mod heaviest;
 mod warm_up;
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::html::{self, bar, bytes, count, note, percent, section, table};
-use crate::insight::{Counts, FamilyReport, MEMORY_FACTORS, Report};
-use crate::plot::{InlineChart, Series};
+use crate::insight::{self, Insight, sizing};
 use crate::server::{Server, StatsSnapshot};
 use crate::store::Event;
+use heaviest::Heaviest;
 
 const ROWS: usize = 8;
-const FAMILY_ROWS: usize = 40;
-/// An interval with fewer reads is merged into the next, since its ratios would be noise.
-const MIN_READS: f64 = 200.0;
-const NO_READS: &str = "<p>There have been too few reads so far.</p>";
 
-pub fn render(server: &Server, shows_keys: bool) -> String {
+#[derive(Default)]
+struct Contents {
+    headlines: Vec<(&'static str, String)>,
+    sections: Vec<String>,
+}
+
+fn wide(section: String) -> String {
+    section.replacen("<section", r#"<section class="wide""#, 1)
+}
+
+fn traffic(server: &Arc<Server>, insight: &Insight, heaviest: Heaviest) -> Contents {
+    let (store, now, mut report) = (&server.store, heaviest.now, insight.report());
+    let (since, recent) = report.recent();
+    let mut headlines =
+        backend::headlines(&recent, now.saturating_sub(since).max(1).into(), report.curve.is_lru);
+    headlines.push(("recent hit ratio", percent(recent.hit_ratio())));
+    let curve = sizing::curve(&recent);
+    let on_size =
+        curve.ok().and_then(|curve| insight::advice::on_size(&curve, report.curve.has_filled_half()));
+    let from_report = [
+        section(
+            "Miss ratio by memory",
+            &charts::miss_ratio(curve.as_ref().map(|curve| &curve[..]), report.curve.policy, store),
+        ),
+        section("Hit ratio", &charts::hit_ratio(&report, now)),
+        section("Hot keys", &heaviest.by_requests(&mut report.keys_by_requests)),
+        section("Keys by bandwidth", &heaviest.by_bytes("key", &mut report.keys_by_bytes)),
+    ];
+    let breakdown = report.breakdown();
+    drop(report);
+    let families = breakdown.with_memory(store).families;
+    let keeps_state = server.eviction.load().policy.keeps_state;
+    let by_family = [
+        advice::render(server, insight, &families, on_size),
+        section("Backend time", &backend::render(&families)),
+        section("Key families", &families::render(&families, keeps_state)),
+    ];
+    let [advice, backend, families] = by_family.map(wide);
+    Contents {
+        headlines,
+        sections: [advice, backend].into_iter().chain(from_report).chain([families]).collect(),
+    }
+}
+
+pub fn render(server: &Arc<Server>, shows_keys: bool) -> String {
     let (stats, policy, now) =
         (StatsSnapshot::take(server), server.eviction.load().policy.name, server.store.clock.now());
-    let mut headlines = vec![
+    let heaviest = Heaviest { shows_keys, now };
+    let Contents { mut headlines, mut sections } = match &server.insight {
+        Some(insight) => traffic(server, insight, heaviest),
+        None => Contents {
+            sections: vec![section("Traffic", &note("<code>no-insight</code> is set, so none is sampled."))],
+            ..Contents::default()
+        },
+    };
+    headlines.extend([
         ("items", count(stats.usage.items as u64)),
         ("saved by compression", bytes(stats.usage.savings.bytes() as f64)),
         ("evictions", count(stats.usage.removals.evicted)),
-        ("connections", count(server.connections.open.len() as u64)),
-    ];
-    let mut sections = vec![
+    ]);
+    let clients = heaviest.by_bytes("address", &mut server.connections.bytes_by_client.lock())
+        + &note(&format!("{} connections are open.", count(server.connections.open.len() as u64)));
+    sections.extend([
+        section("Clients by bandwidth", &clients),
+        section("Largest items", &heaviest.by_memory(&server.store)),
         section("Memory by purpose", &memory(server, &stats)),
-        section("Learner", &learner(server)),
         section("Compression", &compression(server, &stats)),
-    ];
-    if let Some(flash) = &server.store.flash {
-        sections.push(section("Flash", &flash::render(flash, &stats, now)));
-    }
-    match server.insight.as_ref().map(|insight| insight.report()) {
-        None => {
-            sections.push(section("Traffic", &note("<code>no-insight</code> is set, so none is sampled.")))
-        }
-        Some(mut report) => {
-            report.hot_keys.age(now);
-            let since = report
-                .history
-                .front()
-                .filter(|_| report.history.len() > 2)
-                .map(|&(_, counts)| counts)
-                .unwrap_or_default();
-            let hit_ratio = |misses: fn(&Counts) -> f64| percent(1.0 - share(misses, &since, &report.counts));
-            headlines.splice(
-                ..0,
-                [
-                    ("recent hit ratio", hit_ratio(|counts| counts.misses)),
-                    ("with LRU, estimated", hit_ratio(|counts| counts.lru_misses)),
-                ],
-            );
-            sections.splice(
-                ..0,
-                [
-                    section("Hit ratio", &hit_ratios(&report, policy, now)),
-                    section("Miss ratio by memory", &curve(&report, &since, server)),
-                ],
-            );
-            sections.push(section("Hot keys", &hot_keys(&report, shows_keys)));
-            let breakdown = report.breakdown();
-            drop(report);
-            let table = families(
-                breakdown.with_memory(&server.store).families,
-                server.eviction.load().policy.keeps_state,
-            );
-            sections.push(section("Key families", &table).replacen(
-                "<section",
-                r#"<section class="wide""#,
-                1,
-            ));
-        }
-    }
-    sections.splice(..0, server.warm_up_reports().map(|report| section("Warm-up", &warm_up::render(report))));
+        section("Learner", &learner(server)),
+    ]);
+    sections.extend(
+        server.store.flash.as_ref().map(|flash| section("Flash", &flash::render(flash, &stats, now))),
+    );
+    sections.splice(
+        ..0,
+        server.warm_up_reports().map(|report| wide(section("Warm-up", &warm_up::render(report)))),
+    );
     let headlines: String = headlines
         .iter()
         .map(|(name, value)| format!("<div><b>{value}</b><small>{name}</small></div>"))
@@ -94,49 +112,6 @@ pub fn render(server: &Server, shows_keys: bool) -> String {
 
 fn duration(seconds: u32) -> String {
     format!("{}", indicatif::HumanDuration(Duration::from_secs(seconds.into())))
-}
-
-fn share(misses: impl Fn(&Counts) -> f64, from: &Counts, to: &Counts) -> f64 {
-    (misses(to) - misses(from)) / (to.reads - from.reads)
-}
-
-fn hit_ratios(report: &Report, policy: &str, now: u32) -> String {
-    let mut samples: Vec<_> = report.history.iter().copied().collect();
-    samples.dedup_by(|(_, later), (_, earlier)| later.reads - earlier.reads < MIN_READS);
-    let [_, (start, _), _, ..] = samples[..] else { return NO_READS.into() };
-    let span = now.saturating_sub(start).max(1);
-    let line = |class, misses: fn(&Counts) -> f64| {
-        let point = |pair: &[(u32, Counts)]| {
-            (f64::from(pair[1].0 - start) / f64::from(span), 1.0 - share(misses, &pair[0].1, &pair[1].1))
-        };
-        Series { class, points: samples.windows(2).map(point).collect(), point_label: None }
-    };
-    let lines = [line("lru", |counts| counts.lru_misses), line("ours", |counts| counts.misses)];
-    let x_labels = &[format!("{} ago", duration(span)), "now".into()];
-    InlineChart { description: "Hit ratio over time", series: &lines, x_labels }.to_string()
-        + &note(&format!(
-            r#"<b class="ours">{policy}</b> as measured, and <b class="lru">LRU</b> simulated on the same traffic."#
-        ))
-}
-
-fn curve(report: &Report, since: &Counts, server: &Server) -> String {
-    if report.counts.reads - since.reads < MIN_READS {
-        return NO_READS.into();
-    }
-    let last = MEMORY_FACTORS.len() - 1;
-    let point = |size: usize| {
-        (size as f64 / last as f64, share(|counts| counts.misses_by_memory[size], since, &report.counts))
-    };
-    let size = server.store.memory_limit() as u64
-        + server.store.flash.as_ref().map_or(0, |flash| flash.segments.capacity());
-    let ticks = MEMORY_FACTORS.map(|factor| bytes(factor * size as f64).replace(".00", ""));
-    let series =
-        &[Series { class: "ours", points: (0..=last).map(point).collect(), point_label: Some(percent) }];
-    InlineChart { description: "Miss ratio by memory", series, x_labels: &ticks }.to_string()
-        + &note(&format!(
-            "Simulated with {} on recent traffic. Today's memory is in the middle.",
-            report.curve.policy
-        ))
 }
 
 fn memory(server: &Server, stats: &StatsSnapshot) -> String {
@@ -182,67 +157,4 @@ fn compression(server: &Server, stats: &StatsSnapshot) -> String {
         ("CPU time", format!("{:.1} s", compression.cpu_seconds())),
     ];
     table(["LZ4", ""], rows.map(|(name, value)| [name.into(), value]))
-}
-
-fn hot_keys(report: &Report, shows_keys: bool) -> String {
-    let hottest = report.hot_keys.hottest(ROWS);
-    if hottest.is_empty() {
-        return note("No key stands out.");
-    }
-    let row = |(key, share): &(Box<[u8]>, f64)| {
-        [if shows_keys { html::key(key) } else { "hidden".into() }, bar(*share)]
-    };
-    let hint = if shows_keys { String::new() } else { note("<code>--http-keys</code> shows the keys.") };
-    table(["key", "of recent requests"], hottest.iter().map(row)) + &hint
-}
-
-fn families(reports: BTreeMap<String, FamilyReport>, keeps_state: bool) -> String {
-    // A template that only leads to longer ones has counts from before those were learned.
-    let is_prefix = |label: &str| {
-        reports.keys().any(|other| other != label && other.starts_with(label.trim_end_matches('*')))
-    };
-    let mut shown: Vec<_> =
-        reports.iter().filter(|(label, report)| report.memory > 0.0 || !is_prefix(label)).collect();
-    shown.sort_by(|(_, one), (_, other)| other.memory.total_cmp(&one.memory));
-    let rows = shown.into_iter().take(FAMILY_ROWS).map(|(label, report)| {
-        let treatment = match report.state_memory / report.memory {
-            _ if !keeps_state => "cache".into(),
-            0.0..0.05 => "cache".into(),
-            state @ 0.05..0.95 => format!("{:.0}% state", 100.0 * state),
-            0.95.. => "state".into(),
-            _ => "–".into(),
-        };
-        [
-            html::key(label.as_bytes()),
-            count(report.hits),
-            count(report.misses),
-            percent(report.hits as f64 / (report.hits + report.misses) as f64),
-            bytes(report.memory),
-            bytes(report.plain_bytes - report.stored_bytes),
-            report.compression_ratio().map_or("–".into(), |ratio| format!("{ratio:.1}×")),
-            report.eviction_age.map_or("–".into(), |age| {
-                if age < 100.0 { format!("{age:.1} s") } else { duration(age as u32) }
-            }),
-            treatment,
-        ]
-    });
-    let explanation = if keeps_state {
-        "State stays at least as long as LRU would keep it. A family is state until its traffic shows that clients refill it."
-    } else {
-        "This policy may evict any item early, sessions and locks included."
-    };
-    table(
-        [
-            "family",
-            "hits",
-            "misses",
-            "hit ratio",
-            "memory",
-            "saved",
-            "compression",
-            "evicted after",
-            "treated as",
-        ],
-        rows,
-    ) + &note(explanation)
 }

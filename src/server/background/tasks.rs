@@ -24,7 +24,8 @@ pub fn supervisors(
     Ok(Supervisors {
         maintenance: Supervisor::new(server.health.add("maintenance", true))
             .with(maintenance)
-            .with(shed_stalled),
+            .with(shed_stalled)
+            .with(collect_client_bytes),
         compressors: super::compression::supervisors(server, host_cores),
         flash: super::flash::supervisors(server)?,
     })
@@ -34,6 +35,11 @@ pub fn supervisors(
 fn shed_stalled(server: &Server) -> Duration {
     server.connections.shed_stalled();
     server.store.clock.until_next(SHED_PERIOD)
+}
+
+fn collect_client_bytes(server: &Server) -> Duration {
+    server.connections.collect_bytes(server.store.clock.now());
+    server.store.clock.until_next(Duration::from_secs(1))
 }
 
 impl Task for Maintenance {

@@ -243,6 +243,7 @@ impl<S: Transport> Connection<S> {
     #[inline]
     fn record_received(&mut self, bytes: usize) -> bool {
         self.permit.counters().bytes_read.add(bytes as u64);
+        self.permit.peer.bytes.add(bytes as u64);
         self.made_progress |= bytes > 0;
         bytes > 0
     }
@@ -351,6 +352,7 @@ impl<S: Transport> Connection<S> {
     #[inline]
     pub fn record_sent(&mut self, bytes: usize) {
         self.permit.counters().bytes_written.add(bytes as u64);
+        self.permit.peer.bytes.add(bytes as u64);
         self.output.advance(bytes);
         self.made_progress |= bytes > 0;
     }

@@ -1,6 +1,5 @@
 //! Ties a connection to its entry in the registry, and to its worker's counters.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::registry::Peer;
@@ -31,8 +30,7 @@ impl ConnectionPermit {
     pub fn log_event(&self, event: &str, details: std::fmt::Arguments) {
         let (watchers, id) = (&self.server.store.watchers, self.id);
         if watchers.want(Topics::CONNECTIONS) {
-            let peer =
-                self.peer.address.split_once(':').and_then(|(_, address)| address.parse::<SocketAddr>().ok());
+            let peer = self.peer.socket_address();
             let (ip, port, transport) =
                 peer.map_or(("unix".into(), 0, "local"), |peer| (peer.ip().to_string(), peer.port(), "tcp"));
             watchers.log(

@@ -1,5 +1,6 @@
 //! The server-wide registry of open connections.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -7,15 +8,20 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use super::budget::{BudgetAccount, BufferBudget};
+use crate::insight::HeavyHitters;
 use crate::server::counters::{CONNECTION_EVENTS, ConnectionEvent};
-use crate::store::Seconds;
 use crate::store::flash::Flash;
+use crate::store::{LocalCounter, Seconds};
 
 /// The part of a connection's state that other threads can see.
 pub struct Peer {
     pub address: String,
     pub listener: Arc<str>,
     pub account: BudgetAccount,
+    /// In both directions.
+    pub bytes: LocalCounter,
+    /// Those that the registry has counted.
+    collected_bytes: AtomicU64,
     last_request: AtomicU32,
     state: AtomicU8,
 }
@@ -30,6 +36,11 @@ pub enum State {
 }
 
 impl Peer {
+    /// `None` on a Unix socket.
+    pub fn socket_address(&self) -> Option<SocketAddr> {
+        self.address.split_once(':')?.1.parse().ok()
+    }
+
     /// The state's name in memcached's `stats conns`.
     pub fn state(&self) -> &'static str {
         ["conn_waiting", "conn_nread", "conn_parse_cmd", "conn_mwrite"][usize::from(self.state.load(Relaxed))]
@@ -65,6 +76,8 @@ pub struct ConnectionRegistry {
     pub listeners: Mutex<Vec<Arc<str>>>,
     pub limit: usize,
     pub budget: BufferBudget,
+    /// By address, without the port.
+    pub bytes_by_client: Mutex<HeavyHitters>,
     events: [AtomicU64; CONNECTION_EVENTS],
 }
 
@@ -75,6 +88,7 @@ impl ConnectionRegistry {
             listeners: Mutex::default(),
             limit,
             budget: BufferBudget::new(buffer_limit, flash),
+            bytes_by_client: HeavyHitters::of_all().into(),
             events: Default::default(),
         }
     }
@@ -104,6 +118,8 @@ impl ConnectionRegistry {
         let peer = Arc::new(Peer {
             address,
             listener,
+            bytes: LocalCounter::default(),
+            collected_bytes: 0.into(),
             last_request: now.into(),
             state: AtomicU8::default(),
             account: BudgetAccount::default(),
@@ -115,6 +131,21 @@ impl ConnectionRegistry {
     pub fn unregister(&self, id: u64, peer: &Peer) {
         self.open.remove(&id);
         self.budget.close(&peer.account);
+        self.collect_bytes_of(peer);
+    }
+
+    /// Called periodically.
+    pub fn collect_bytes(&self, now: Seconds) {
+        self.bytes_by_client.lock().age(now);
+        self.open.iter().for_each(|peer| self.collect_bytes_of(&peer));
+    }
+
+    fn collect_bytes_of(&self, peer: &Peer) {
+        let bytes = peer.bytes.get();
+        if let new @ 1.. = bytes.saturating_sub(peer.collected_bytes.fetch_max(bytes, Relaxed)) {
+            let host = peer.socket_address().map_or("unix".into(), |address| address.ip().to_string());
+            self.bytes_by_client.lock().record(host.as_bytes(), new as f64);
+        }
     }
 
     #[inline]

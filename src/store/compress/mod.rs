@@ -23,6 +23,7 @@ mod quick;
 #[cfg(test)]
 pub mod tests;
 mod trainer;
+mod trial;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -34,6 +35,7 @@ pub use assist::Assist;
 pub use compressor::Compressor;
 pub use dictionary::{Dictionaries, Dictionary, DictionaryUses, Savings};
 pub use hot::{HotItems, HotKeys};
+pub use trial::stored_len_after_training;
 
 use super::{Seconds, Store, Usage};
 use crate::family::KeyPatterns;

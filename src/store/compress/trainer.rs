@@ -15,13 +15,13 @@ use crate::store::{Seconds, Store};
 const PROBE_BYTES: usize = 48 << 10;
 const MAX_SAMPLE_BYTES: usize = 2 << 20;
 /// Of a longer value, only the start is a sample.
-const MAX_SAMPLE_LEN: usize = 8 << 10;
+pub(super) const MAX_SAMPLE_LEN: usize = 8 << 10;
 const MAX_VISITS: usize = 100_000;
 const VISITS_PER_LOCK: usize = 32;
 /// A dictionary is at most this part of its samples, so it is also a small part of its family.
-const SAMPLES_PER_DICTIONARY: usize = 12;
+pub(super) const SAMPLES_PER_DICTIONARY: usize = 12;
 /// Short segments suit short records, and long ones suit pages.
-const SEGMENT_LENS: [u32; 2] = [200, 1000];
+pub(super) const SEGMENT_LENS: [u32; 2] = [200, 1000];
 /// One sample in this many is kept out of training, to judge the result.
 const HELD_OUT: usize = 12;
 /// A new dictionary must beat the current one by this factor.

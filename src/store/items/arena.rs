@@ -3,6 +3,7 @@
 //! deferred, because the write that caused the eviction often has the same size.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
@@ -120,6 +121,21 @@ impl Arena {
         });
         let large = self.large_values.iter().map(|blob| (LARGE, large_size(blob.len()), 1));
         inline.chain(large).filter(|&(_, _, count)| count > 0)
+    }
+
+    pub fn largest(&self, count: usize) -> impl Iterator<Item = Location> {
+        let mut large: Vec<_> = (0..self.large_values.len()).collect();
+        if large.len() > count {
+            large.select_nth_unstable_by_key(count, |&chunk| Reverse(self.large_values[chunk].len()));
+        }
+        let of_class = |class: usize| {
+            (0..self.classes[class].len() / chunk_size(class)).map(move |chunk| Location::new(class, chunk))
+        };
+        let all = large
+            .into_iter()
+            .map(|chunk| Location::new(LARGE, chunk))
+            .chain((0..LARGE).rev().flat_map(of_class));
+        all.filter(|&location| Some(location) != self.hole).take(count)
     }
 
     /// Up to `count` items of each class, evenly spaced.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::header::Form;
 use super::stub::DetachedStub;
 use crate::store::compress::Dictionary;
+use crate::store::compress::format::Prefix;
 use crate::store::{DetachedValue, Value};
 
 #[derive(Clone, Copy)]
@@ -39,6 +40,15 @@ impl<'a> Content<'a> {
             Self::Plain(_) => None,
             Self::Compressed(_, dictionary) => Some(dictionary),
             Self::Stub(stub) => stub.dictionary.as_ref(),
+        }
+    }
+
+    /// For a stub, the stored length.
+    pub fn plain_len(self) -> usize {
+        match self {
+            Self::Plain(value) => value.len(),
+            Self::Compressed(value, _) => Prefix::read(value.segments()).map_or(0, |prefix| prefix.plain_len),
+            Self::Stub(stub) => stub.value_len as usize,
         }
     }
 

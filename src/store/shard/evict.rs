@@ -97,14 +97,16 @@ impl Shard {
         let unfetched = u64::from(!found.header.marks.has(Marks::FETCHED));
         match why {
             Removal::Evicted => {
+                let is_state = self.policy.is_state(slot);
                 removals.evicted += 1;
+                removals.evicted_state += u64::from(is_state);
                 removals.evicted_unfetched += unfetched;
                 removals.evicted_with_ttl += u64::from(found.expiry != Expiry::NEVER);
                 removals.last_evicted_idle = found.header.idle_for(self.items.now);
                 if self.config.watchers.want(Topics::EVICTIONS) {
                     log_eviction(&self.config.watchers, &self.items, &found);
                 }
-                self.tap.record_eviction(&self.items, &found);
+                self.tap.record_eviction(&self.items, &found, is_state);
                 if let (Some(tier), Some(stub)) = (&self.tier, self.items.stub(&found)) {
                     tier.flash.counters.evicted_items.inc();
                     tier.flash.counters.evicted_bytes.inc_by(stub.extent.len());

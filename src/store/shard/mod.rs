@@ -186,7 +186,7 @@ impl Shard {
     pub fn record_hit(&mut self, key: Key, found: &Found, is_touch: bool) {
         let size = self.items.size_at(found.location);
         self.tap.record(key, Action::Hit, size, found.expiry, ShardStatus::of(&self.items), || {
-            self.classifier.classify(key.bytes)
+            (self.classifier.classify(key.bytes), self.items.value_len(found))
         });
         self.items.arena.mark_read(found.location, self.items.now);
         if found.header.form == Form::Compressed {
@@ -214,13 +214,13 @@ impl Shard {
             self.misses.record(key.hash, now);
         }
         self.tap.record(key, Action::Miss, 0, Expiry::NEVER, ShardStatus::of(&self.items), || {
-            self.classifier.classify(key.bytes)
+            (self.classifier.classify(key.bytes), 0)
         });
     }
 
     pub fn record_delete(&mut self, key: Key) {
         self.tap.record(key, Action::Delete, 0, Expiry::NEVER, ShardStatus::of(&self.items), || {
-            self.classifier.classify(key.bytes)
+            (self.classifier.classify(key.bytes), 0)
         });
     }
 

@@ -9,12 +9,12 @@ use crate::store::items::header::{Header, Marks};
 use crate::store::items::{INDEX_SHARE, Items, NewItem};
 use crate::store::locks::Locks;
 use crate::store::stats::tap::{Action, ShardStatus};
-use crate::store::{Expiry, FillTimer, Key, StoreError};
+use crate::store::{Expiry, FillTime, FillTimer, Key, StoreError};
 
 /// A write's key has just missed.
 #[derive(Clone, Copy)]
 struct Fill {
-    time: Option<Micros>,
+    time: Option<FillTime>,
 }
 
 /// An item's fields, apart from its key and value.
@@ -110,7 +110,7 @@ impl Shard {
             .make_room(key, old, size)
             .inspect_err(|_| self.removals[slab_id(class)].out_of_memory += 1)?;
 
-        let write = self.describe_write(key, item, fill, size as u32 + content.flash_len());
+        let write = self.describe_write(key, item, fill, content, size as u32 + content.flash_len());
         let new = NewItem { key, header, content, expiry: item.expiry, class };
         if let Some(slot) = old {
             self.overwrite(slot, &write, &new);
@@ -127,13 +127,22 @@ impl Shard {
 
     /// Also reports the write to the samplers.
     #[inline(always)]
-    fn describe_write(&mut self, key: Key, item: Attributes, fill: Option<Fill>, size: u32) -> Write {
+    fn describe_write(
+        &mut self,
+        key: Key,
+        item: Attributes,
+        fill: Option<Fill>,
+        content: Content,
+        size: u32,
+    ) -> Write {
         // The miss that won a lease was counted when it made the empty item.
         let fills_miss = fill.is_some() && item.kind != WriteKind::Fill;
         let fill_time = fill.and_then(|fill| fill.time);
         let action = if fills_miss { Action::Fill(fill_time) } else { Action::Write };
         let family = self.classifier.classify_and_sample(key.bytes);
-        self.tap.record(key, action, size, item.expiry, ShardStatus::of(&self.items), || family);
+        self.tap.record(key, action, size, item.expiry, ShardStatus::of(&self.items), || {
+            (family, content.plain_len())
+        });
         Write {
             hash: key.hash,
             stable_hash: if self.policy.uses_stable_hash() { stable_hash(key.bytes) } else { 0 },
@@ -142,7 +151,7 @@ impl Shard {
             ttl: item.expiry.seconds_left(self.items.now),
             fills_miss,
             kind: item.kind.after_miss(fills_miss),
-            fill_time,
+            fill_time: fill_time.map(|time| time.took),
         }
     }
 

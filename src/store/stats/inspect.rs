@@ -1,5 +1,6 @@
 //! Reads of items that do not count as accesses: for `stats` and dumps.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use crate::policy::Residents;
@@ -8,7 +9,7 @@ use crate::store::items::classes::{CHUNK_SIZES, LARGE, SLAB_IDS, slab_id};
 use crate::store::items::header::Marks;
 use crate::store::items::{Found, Items};
 use crate::store::warm_up::Intent;
-use crate::store::{Blocked, Cursor, Event, Expiry, Key, Seconds, Store, StoreHandle};
+use crate::store::{Blocked, Cursor, Event, Expiry, Key, MAX_INLINE_VALUE, Seconds, Store, StoreHandle};
 
 /// An item's metadata.
 pub struct ItemInfo {
@@ -82,6 +83,16 @@ pub struct Polled<'a> {
     pub plain_bytes: f64,
     pub stored_bytes: f64,
     pub is_state: bool,
+    /// Since it was written.
+    pub was_read: bool,
+    pub idle: Seconds,
+}
+
+pub struct LargeItem {
+    pub key: Vec<u8>,
+    pub memory: usize,
+    /// Of its value, as clients see it.
+    pub len: usize,
 }
 
 /// What one slab id holds, over all shards.
@@ -132,9 +143,42 @@ impl Store {
                     plain_bytes: weight * items.value_len(&found) as f64,
                     stored_bytes: weight * items.stored_len(&found) as f64,
                     is_state: shard.policy.is_state(found.slot),
+                    was_read: found.header.marks.has(Marks::FETCHED),
+                    idle: found.header.idle_for(items.now),
                 });
             }
         }
+    }
+
+    /// Different values in memory whose keys are `wanted` and may be compressed, from a bounded number of visits.
+    pub fn random_values(&self, wanted: impl Fn(&[u8]) -> bool) -> impl Iterator<Item = Vec<u8>> {
+        const MAX_VISITS: usize = 50_000;
+        let mut seen = foldhash::HashSet::default();
+        (0..MAX_VISITS).filter_map(move |_| {
+            let shard = self.shards.lock(fastrand::usize(..self.shards()));
+            let (items, slot) = (&shard.items, fastrand::choice(0..shard.items.count())?);
+            let (found, key) = (items.at(slot), items.key_at(slot));
+            let is_new =
+                wanted(&key) && !self.compression.plain_keys.matches(&key) && seen.insert(items.hash(slot));
+            Some(items.value(&found).filter(|_| is_new)?.start(MAX_INLINE_VALUE))
+        })
+    }
+
+    /// The items that take the most memory, the largest first.
+    pub fn largest(&self, count: usize) -> Vec<LargeItem> {
+        let mut largest = Vec::new();
+        for shard in self.shards.each() {
+            let (items, arena) = (&shard.items, &shard.items.arena);
+            for location in arena.largest(count) {
+                let key = arena.key(location).into_owned();
+                let found = items.find(self.key(&key)).filter(|found| !found.expiry.has_passed(items.now));
+                let len = found.map(|found| items.value_len(&found));
+                largest.extend(len.map(|len| LargeItem { key, memory: arena.size(location), len }));
+            }
+            largest.sort_by_key(|item| Reverse(item.memory));
+            largest.truncate(count);
+        }
+        largest
     }
 
     /// How many items there are of each size, rounded up to a multiple of `step`.

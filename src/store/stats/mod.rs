@@ -2,6 +2,7 @@
 
 pub mod counters;
 pub mod detail;
+mod draws;
 pub mod events;
 pub mod inspect;
 pub mod tap;

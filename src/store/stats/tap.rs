@@ -3,28 +3,29 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
 
+use super::draws::Draws;
 use crate::family::{FamilyId, Outline};
 use crate::learn::{LearnerHandle, SampleBuffer};
-use crate::policy::Micros;
 use crate::sketch::KeySample;
 use crate::store::items::{Found, Items};
-use crate::store::{Expiry, Key, Seconds};
+use crate::store::{Expiry, FillTime, Key, Seconds};
+use crate::time;
 
 /// Small, because a worker on the same core may wait while a whole batch is processed.
 const BATCH: usize = 32;
-/// The mean gap between draws grows by one for every this many draws in a second. So an idle server reports
-/// every request, and a busy one a few thousand a second.
-const DRAWS_PER_STEP: usize = 16;
-/// Evictions give only a mean age, so their gaps grow this much faster.
+/// A request is once more as likely to be drawn for each this many bytes, so that bandwidth is sampled well too.
+const BYTES_PER_UNIT: u32 = 1 << 10;
+/// Evictions give only rough figures, so their gaps grow this much faster.
 const SPARSER_EVICTIONS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Action {
     Hit,
     Miss,
-    /// A write that follows a miss, and the time between them.
-    Fill(Option<Micros>),
+    /// A write that follows a miss.
+    Fill(Option<FillTime>),
     Write,
     Delete,
 }
@@ -35,38 +36,62 @@ pub struct Request {
     pub action: Action,
     /// The item's size, or zero if there is no item.
     pub size: u32,
+    /// That of its value, as clients see it.
+    pub len: u32,
     pub ttl: Option<u32>,
     pub family: FamilyId,
     pub outline: Outline,
     pub now: Seconds,
+    pub at: Instant,
+}
+
+/// A random draw, which represents `weight` requests.
+pub struct Drawn {
+    pub key: Box<[u8]>,
+    pub action: Action,
+    pub size: u32,
+    pub len: u32,
+    pub weight: f64,
+}
+
+/// A random draw, which represents `weight` evictions.
+pub struct Evicted {
+    pub key: Box<[u8]>,
+    /// The time since the item's last access.
+    pub idle: Seconds,
+    pub is_state: bool,
+    pub weight: f64,
+}
+
+/// Exact counts of a shard, since its last batch.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Totals {
+    pub reads: u64,
+    pub misses: u64,
+    pub fills: u64,
+    pub backend_micros: u64,
+}
+
+/// What the whole cache has for items.
+#[derive(Clone, Copy)]
+pub struct Capacity {
+    pub bytes: u64,
+    /// LRU needs less memory of its own than most policies.
+    pub with_lru: u64,
 }
 
 pub enum Observation {
     Sampled(Request),
-    /// A random draw, which represents `weight` requests.
-    Drawn {
-        key: Box<[u8]>,
-        action: Action,
-        size: u32,
-        weight: u32,
-    },
-    /// A random draw of the evictions, with the time since the item's last access.
-    Evicted {
-        key: Box<[u8]>,
-        idle: Seconds,
-    },
+    Drawn(Drawn),
+    Evicted(Evicted),
     /// A sampled key's value was compressed, or made plain again.
     Resized {
         hash: u64,
         size: u32,
     },
-    /// Ends each batch: the shard's counts since the last batch, and the whole cache's capacity.
-    Totals {
-        reads: u64,
-        misses: u64,
-        capacity: u64,
-        now: Seconds,
-    },
+    /// Ends each batch.
+    Totals(Totals, Capacity, Seconds),
     Flushed,
 }
 
@@ -81,13 +106,13 @@ pub struct Listener {
 #[repr(C)]
 pub struct Tap {
     sample: KeySample,
-    until_drawn: u64,
-    reads: u64,
-    misses: u64,
+    totals: Totals,
+    requests: Draws,
+    /// Those of state are drawn apart, since they may be a few among many.
+    evictions: [Draws; 2],
     sink: Option<(SampleBuffer<Observation>, Arc<AtomicU64>)>,
-    until_eviction_drawn: u64,
-    request_pace: Pace,
-    eviction_pace: Pace,
+    /// The shard's part of what the policy and its learner take beyond LRU.
+    pub policy_overhead: usize,
     shards: usize,
     random: fastrand::Rng,
 }
@@ -106,45 +131,29 @@ impl ShardStatus {
     }
 }
 
-/// Spaces random draws out as a second goes on.
-#[derive(Default)]
-struct Pace {
-    second: Seconds,
-    draws: usize,
-}
-
-impl Pace {
-    /// The mean of the current gap.
-    fn weight(&self, shards: usize) -> u32 {
-        1 + (self.draws * shards / DRAWS_PER_STEP) as u32
-    }
-
-    fn next_gap(&mut self, now: Seconds, shards: usize, random: &mut fastrand::Rng) -> u64 {
-        (self.second, self.draws) = (now, if self.second == now { self.draws + 1 } else { 0 });
-        random.u64(1..2 * u64::from(self.weight(shards)))
-    }
+#[inline(always)]
+fn units(size: u32) -> u32 {
+    1 + size / BYTES_PER_UNIT
 }
 
 impl Tap {
     pub fn new(listener: Option<&Listener>, shard: usize, shards: usize) -> Self {
         let sink = listener
             .map(|listener| (listener.link.sample_buffer(shard, BATCH + 3), Arc::clone(&listener.threshold)));
-        let (sample, until_drawn) =
-            if sink.is_some() { (KeySample::ALL, 1) } else { (KeySample::NONE, u64::MAX) };
+        let draws = |streams| if sink.is_some() { Draws::new(streams) } else { Draws::never() };
         Self {
+            sample: if sink.is_some() { KeySample::ALL } else { KeySample::NONE },
+            totals: Totals::default(),
+            requests: draws(shards),
+            evictions: [(); 2].map(|()| draws(shards * SPARSER_EVICTIONS)),
             sink,
-            sample,
-            until_drawn,
-            until_eviction_drawn: until_drawn,
-            request_pace: Pace::default(),
-            eviction_pace: Pace::default(),
-            reads: 0,
-            misses: 0,
+            policy_overhead: 0,
             shards,
             random: fastrand::Rng::new(),
         }
     }
 
+    /// `describe` gives the key's family and the value's length, for the few requests that are reported.
     #[inline(always)]
     pub fn record(
         &mut self,
@@ -153,13 +162,18 @@ impl Tap {
         size: u32,
         expiry: Expiry,
         status: ShardStatus,
-        mut family: impl FnMut() -> FamilyId,
+        describe: impl FnOnce() -> (FamilyId, usize),
     ) {
-        self.reads += u64::from(matches!(action, Action::Hit | Action::Miss));
-        self.misses += u64::from(action == Action::Miss);
-        self.until_drawn -= 1;
-        if self.until_drawn == 0 || self.sample.contains_remixed(key.hash) {
-            self.report(key, action, size, expiry, status, &mut family);
+        self.totals.reads += u64::from(matches!(action, Action::Hit | Action::Miss));
+        self.totals.misses += u64::from(action == Action::Miss);
+        if let Action::Fill(time) = action {
+            self.totals.fills += 1;
+            self.totals.backend_micros += time.map_or(0, |time| time.spent().into());
+        }
+        self.requests.count(units(size));
+        if self.requests.is_due() || self.sample.contains_remixed(key.hash) {
+            std::hint::cold_path();
+            self.report(key, action, size, expiry, status, describe());
         }
     }
 
@@ -171,28 +185,31 @@ impl Tap {
         size: u32,
         expiry: Expiry,
         status: ShardStatus,
-        family: &mut dyn FnMut() -> FamilyId,
+        (family, len): (FamilyId, usize),
     ) {
-        let (Some((sample_buffer, _)), now) = (&mut self.sink, status.now) else { return };
+        let (Some((sample_buffer, _)), now, len) = (&mut self.sink, status.now, len as u32) else { return };
         if self.sample.contains_remixed(key.hash) {
             sample_buffer.push(Observation::Sampled(Request {
                 hash: key.hash,
                 action,
                 size,
+                len,
                 ttl: expiry.seconds_left(now),
-                family: family(),
+                family,
                 outline: Outline::of(key.bytes),
                 now,
+                at: time::now(),
             }));
         }
-        if self.until_drawn == 0 {
-            sample_buffer.push(Observation::Drawn {
+        if self.requests.is_due() {
+            let weight = self.requests.take(units(size), now, &mut self.random);
+            sample_buffer.push(Observation::Drawn(Drawn {
                 key: key.bytes.into(),
                 action,
                 size,
-                weight: self.request_pace.weight(self.shards),
-            });
-            self.until_drawn = self.request_pace.next_gap(now, self.shards, &mut self.random);
+                len,
+                weight,
+            }));
         }
         if sample_buffer.waiting() >= BATCH {
             self.deliver(status);
@@ -200,20 +217,20 @@ impl Tap {
     }
 
     #[inline]
-    pub fn record_eviction(&mut self, items: &Items, found: &Found) {
-        self.until_eviction_drawn -= 1;
-        if self.until_eviction_drawn == 0 {
-            self.report_eviction(items, found);
+    pub fn record_eviction(&mut self, items: &Items, found: &Found, is_state: bool) {
+        let draws = &mut self.evictions[usize::from(is_state)];
+        draws.count(1);
+        if draws.is_due() {
+            self.report_eviction(items, found, is_state);
         }
     }
 
     #[cold]
-    fn report_eviction(&mut self, items: &Items, found: &Found) {
+    fn report_eviction(&mut self, items: &Items, found: &Found, is_state: bool) {
         let Some((sample_buffer, _)) = &mut self.sink else { return };
         let (key, idle) = (items.arena.key(found.location).into(), found.header.idle_for(items.now));
-        sample_buffer.push(Observation::Evicted { key, idle });
-        self.until_eviction_drawn =
-            self.eviction_pace.next_gap(items.now, self.shards * SPARSER_EVICTIONS, &mut self.random);
+        let weight = self.evictions[usize::from(is_state)].take(1, items.now, &mut self.random);
+        sample_buffer.push(Observation::Evicted(Evicted { key, idle, is_state, weight }));
     }
 
     pub fn record_resize(&mut self, key: Key, size: u32, status: ShardStatus) {
@@ -238,14 +255,11 @@ impl Tap {
     pub fn deliver(&mut self, ShardStatus { now, capacity }: ShardStatus) {
         let Some((sample_buffer, threshold)) = &mut self.sink else { return };
         self.sample = KeySample::from_threshold(threshold.load(Relaxed));
-        if sample_buffer.waiting() > 0 || self.reads > 0 {
-            let (reads, misses) = (std::mem::take(&mut self.reads), std::mem::take(&mut self.misses));
-            sample_buffer.push(Observation::Totals {
-                reads,
-                misses,
-                capacity: (capacity * self.shards) as u64,
-                now,
-            });
+        if sample_buffer.waiting() > 0 || self.totals.reads + self.totals.fills > 0 {
+            let [bytes, with_lru] =
+                [capacity, capacity + self.policy_overhead].map(|bytes| (bytes * self.shards) as u64);
+            let totals = std::mem::take(&mut self.totals);
+            sample_buffer.push(Observation::Totals(totals, Capacity { bytes, with_lru }, now));
             sample_buffer.flush();
         }
     }

@@ -6,6 +6,8 @@ use crate::store::compress::Savings;
 #[derive(Clone, Copy, Default)]
 pub struct Removals {
     pub evicted: u64,
+    /// Of items that the policy treats as state.
+    pub evicted_state: u64,
     pub evicted_unfetched: u64,
     pub evicted_with_ttl: u64,
     /// How long the last victim had gone unused. Over several shards, the longest.
@@ -22,6 +24,7 @@ impl Removals {
     pub fn since(self, earlier: Self) -> Self {
         Self {
             evicted: self.evicted - earlier.evicted,
+            evicted_state: self.evicted_state - earlier.evicted_state,
             evicted_unfetched: self.evicted_unfetched - earlier.evicted_unfetched,
             evicted_with_ttl: self.evicted_with_ttl - earlier.evicted_with_ttl,
             last_evicted_idle: if self.evicted > earlier.evicted { self.last_evicted_idle } else { 0 },
@@ -36,6 +39,7 @@ impl Removals {
 impl std::ops::AddAssign for Removals {
     fn add_assign(&mut self, other: Self) {
         self.evicted += other.evicted;
+        self.evicted_state += other.evicted_state;
         self.evicted_unfetched += other.evicted_unfetched;
         self.evicted_with_ttl += other.evicted_with_ttl;
         self.last_evicted_idle = self.last_evicted_idle.max(other.last_evicted_idle);

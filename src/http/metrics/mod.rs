@@ -1,12 +1,12 @@
 //! Prometheus metrics. Per-worker counters are summed at scrape time, so no two threads write to one counter.
 
-use std::collections::BTreeMap;
+mod insight;
+
 use std::sync::atomic::Ordering::Relaxed;
 
 use prometheus::proto::{Bucket, Histogram, Metric, MetricFamily, MetricType};
-use prometheus::{Counter, GaugeVec, IntCounterVec, Opts, Registry, Result, TextEncoder};
+use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
-use crate::insight::{Breakdown, FamilyReport, Insight, MEMORY_FACTORS, PrefixReport};
 use crate::server::{ConnectionEvent, LATENCY_BUCKETS, Server, StatsSnapshot, WarmUpReport, latency_bound};
 use crate::store::flash::Flash;
 use crate::store::{Event, SlabEvent};
@@ -26,7 +26,18 @@ impl Scrape {
         labels: [&str; N],
         rows: impl IntoIterator<Item = ([&'a str; N], u64)>,
     ) -> Result<()> {
-        let family = IntCounterVec::new(options(name, help), &labels)?;
+        self.sums(name, help, labels, rows.into_iter().map(|(labels, count)| (labels, count as f64)))
+    }
+
+    /// Counters that need not be whole.
+    fn sums<'a, const N: usize>(
+        &self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        rows: impl IntoIterator<Item = ([&'a str; N], f64)>,
+    ) -> Result<()> {
+        let family = CounterVec::new(options(name, help), &labels)?;
         for (labels, value) in rows {
             family.with_label_values(&labels).inc_by(value);
         }
@@ -68,7 +79,7 @@ pub fn render(server: &Server) -> Result<String> {
         add_flash(&scrape, &stats, flash)?;
     }
     if let Some(insight) = &server.insight {
-        add_insight(&scrape, insight, server)?;
+        insight::add(&scrape, insight, server)?;
     }
     let eviction = server.eviction.load();
     let labels = [env!("CARGO_PKG_VERSION"), eviction.policy.name];
@@ -106,6 +117,11 @@ fn add_contents(scrape: &Scrape, StatsSnapshot { usage, .. }: &StatsSnapshot, se
     scrape.gauge("items", "Items in the cache.", usage.items)?;
     scrape.counter("evictions_total", "Live items removed to make room.", usage.removals.evicted)?;
     scrape.counter(
+        "state_evictions_total",
+        "Those among them that the policy treats as state.",
+        usage.removals.evicted_state,
+    )?;
+    scrape.counter(
         "expirations_total",
         "Items removed because their time had passed.",
         usage.removals.expired,
@@ -141,9 +157,12 @@ fn add_compression(
         "Values that writes compressed instead of evicting, because the compressors were behind.",
         operations.get(Event::CompressedInline),
     )?;
-    let seconds = Counter::with_opts(options("compress_cpu_seconds_total", "CPU time of the compressors."))?;
-    seconds.inc_by(compression.cpu_seconds());
-    scrape.0.register(Box::new(seconds))
+    scrape.sums(
+        "compress_cpu_seconds_total",
+        "CPU time of the compressors.",
+        [],
+        [([], compression.cpu_seconds())],
+    )
 }
 
 fn add_warm_up(scrape: &Scrape, reports: &[WarmUpReport]) -> Result<()> {
@@ -235,113 +254,6 @@ fn add_connections(scrape: &Scrape, stats: &StatsSnapshot, server: &Server) -> R
     scrape.gauge("buffer_limit_bytes", "The bound on that.", server.connections.budget.limit)?;
     scrape.counter("read_bytes_total", "Bytes read from clients.", stats.bytes_read)?;
     scrape.counter("written_bytes_total", "Bytes written to clients.", stats.bytes_written)
-}
-
-fn add_insight(scrape: &Scrape, insight: &Insight, server: &Server) -> Result<()> {
-    let mut report = insight.report();
-    report.hot_keys.age(server.store.clock.now());
-    let (counts, breakdown) = (report.counts, report.breakdown());
-    let hottest = report.hot_keys.hottest(1).first().map_or(0.0, |&(_, share)| share);
-    drop(report);
-    let Breakdown { families, prefixes } = breakdown.with_memory(&server.store);
-    add_families(scrape, &families)?;
-    scrape.counter(
-        "simulated_reads_total",
-        "Reads that the simulated misses are out of.",
-        counts.reads as u64,
-    )?;
-    scrape.counter(
-        "simulated_lru_misses_total",
-        "Misses that LRU would have had in this memory.",
-        counts.lru_misses as u64,
-    )?;
-    let factors = MEMORY_FACTORS.map(|factor| factor.to_string());
-    let misses = factors
-        .iter()
-        .map(|factor| [factor.as_str()])
-        .zip(counts.misses_by_memory.map(|misses| misses as u64));
-    scrape.counters(
-        "simulated_misses_total",
-        "Misses with a multiple of this memory.",
-        ["memory"],
-        misses,
-    )?;
-    scrape.gauges(
-        "hottest_key_ratio",
-        "The share of recent requests that the hottest key had.",
-        [],
-        [([], hottest)],
-    )?;
-    let by_prefix = |name, help, count: fn(&PrefixReport) -> u64| {
-        scrape.counters(
-            name,
-            help,
-            ["prefix"],
-            prefixes.iter().map(|(prefix, report)| ([prefix.as_str()], count(report))),
-        )
-    };
-    by_prefix("prefix_hits_total", "Hits by key prefix, estimated.", |report| report.hits)?;
-    by_prefix("prefix_misses_total", "Misses by key prefix, estimated.", |report| report.misses)?;
-    by_prefix(
-        "prefix_written_bytes_total",
-        "Bytes of the items written by key prefix, estimated.",
-        |report| report.written_bytes,
-    )?;
-    scrape.gauges(
-        "prefix_memory_bytes",
-        "Item memory by key prefix, estimated.",
-        ["prefix"],
-        prefixes.iter().map(|(prefix, report)| ([prefix.as_str()], report.memory.round())),
-    )?;
-    scrape.gauge(
-        "insight_memory_bytes",
-        "Memory that these estimates take, beside the limit.",
-        insight.runtime.memory(),
-    )?;
-    scrape.counter(
-        "insight_dropped_samples_total",
-        "Samples that the estimates had no time for.",
-        insight.runtime.counters().dropped_samples.get(),
-    )
-}
-
-fn add_families(scrape: &Scrape, families: &BTreeMap<String, FamilyReport>) -> Result<()> {
-    let rows = || families.iter().map(|(family, report)| ([family.as_str()], report));
-    let counter = |name, help, count: fn(&FamilyReport) -> u64| {
-        scrape.counters(name, help, ["family"], rows().map(|(family, report)| (family, count(report))))
-    };
-    let gauge = |name, help, value: fn(&FamilyReport) -> Option<f64>| {
-        scrape.gauges(
-            name,
-            help,
-            ["family"],
-            rows().filter_map(|(family, report)| Some((family, value(report)?))),
-        )
-    };
-    counter("family_hits_total", "Hits by key family, estimated.", |report| report.hits)?;
-    counter("family_misses_total", "Misses by key family, estimated.", |report| report.misses)?;
-    counter(
-        "family_written_bytes_total",
-        "Bytes of the items written by key family, estimated.",
-        |report| report.written_bytes,
-    )?;
-    gauge("family_memory_bytes", "Item memory by key family, estimated.", |report| {
-        Some(report.memory.round())
-    })?;
-    gauge("family_saved_bytes", "Bytes that compression saves by key family, estimated.", |report| {
-        Some((report.plain_bytes - report.stored_bytes).round())
-    })?;
-    gauge(
-        "family_compression_ratio",
-        "A family's plain bytes over its stored bytes, estimated.",
-        FamilyReport::compression_ratio,
-    )?;
-    gauge("family_state_ratio", "The share of a family's memory that is treated as state.", |report| {
-        (report.memory > 0.0).then(|| report.state_memory / report.memory)
-    })?;
-    gauge("family_eviction_age_seconds", "Recent mean time from last access to eviction.", |report| {
-        report.eviction_age
-    })
 }
 
 fn latency(stats: &StatsSnapshot) -> MetricFamily {

@@ -458,7 +458,7 @@ def test_sighup_starts_the_next_process_and_that_tells_systemd(path, tmp_path, c
         if change == "program":
             Path(shutil.copy(FORECACHED, tmp_path / "next")).rename(program)
         else:
-            config.write_text("memory-limit = 48\n")
+            config.write_text("memory-limit = 48\nthreads = 2\n")
         old.process.send_signal(signal.SIGHUP)
         pid = int(manager.recv(99).removeprefix(b"MAINPID="))
         try:

@@ -5,6 +5,7 @@
 mod common;
 mod compressed_writes;
 mod compression;
+mod deletion;
 mod flash;
 mod latency;
 mod lifecycle;
@@ -68,6 +69,8 @@ enum Table {
     Latency,
     /// Latency during work that could stall requests
     Pauses,
+    /// Latency during a `delete_matching` over ten million items
+    Deletion,
     /// More items, more connections, and an idle server
     Scale,
     /// Two threads against one, without sockets
@@ -125,6 +128,7 @@ fn main() -> anyhow::Result<()> {
             Table::Protocols => speed::protocols(&options)?,
             Table::Latency => latency::at_half_of_peak(&options)?,
             Table::Pauses => latency::pauses(&options)?,
+            Table::Deletion => deletion::beside_other_clients(&options)?,
             Table::Scale => speed::scale(&options)?,
             Table::Threads => speed::threads(&options)?,
             Table::Policies => speed::policies(&options)?,

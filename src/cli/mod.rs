@@ -1,6 +1,7 @@
 //! The command line: one file for each subcommand.
 
 mod bench_store;
+mod delete;
 mod inspect;
 mod policy_args;
 mod replay;
@@ -55,6 +56,8 @@ enum Tool {
     Train(train::Command),
     /// Play a trace against a server, as a look-aside client
     Replay(replay::Args),
+    /// Delete the keys that match a pattern, on a pool of servers
+    Delete(delete::Args),
 }
 
 impl Tool {
@@ -66,6 +69,7 @@ impl Tool {
             #[cfg(feature = "train")]
             Self::Train(command) => train::run(command),
             Self::Replay(args) => replay::run(args),
+            Self::Delete(args) => delete::run(&args),
         }
     }
 }

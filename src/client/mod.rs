@@ -7,6 +7,7 @@ mod tls;
 
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -18,6 +19,7 @@ pub use dump::{Dump, Row};
 
 use crate::protocol::encode_key;
 use crate::store::MAX_KEY_LEN;
+use crate::time;
 
 const MAX_LINE_LEN: usize = 4 << 10;
 const MAX_STATS: usize = 1000;
@@ -103,6 +105,19 @@ impl Client {
 
     pub fn ask(&mut self, request: &[u8]) -> io::Result<Vec<u8>> {
         self.send(request).and_then(|()| self.line())
+    }
+
+    /// For a command that takes long. `None` if it has not answered within about `timeout`.
+    pub fn ask_within(&mut self, request: &[u8], timeout: Duration) -> io::Result<Option<Vec<u8>>> {
+        let started = time::now();
+        self.send(request)?;
+        while time::since(started) < timeout {
+            match self.line() {
+                Err(error) if is_timeout(&error) => {}
+                line => return line.map(Some),
+            }
+        }
+        Ok(None)
     }
 
     /// Empty if the server lacks the group.

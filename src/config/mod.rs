@@ -1,5 +1,6 @@
 //! The server's settings: flags, environment and file, into one checked [`Config`].
 
+mod changes;
 mod command_line;
 mod extended;
 mod flags;
@@ -135,12 +136,6 @@ impl Config {
         unused
     }
 
-    /// Whether it differs from `running` in more than the policy's settings.
-    pub fn needs_restart_from(&self, running: &Self) -> bool {
-        let Flags { policy, objective, model, tune, learner_cpu, .. } = running.flags.clone();
-        Flags { policy, objective, model, tune, learner_cpu, ..self.flags.clone() } != running.flags
-    }
-
     pub fn buffer_limit(&self) -> usize {
         let flags = &self.flags;
         flags.buffer_limit.unwrap_or((flags.memory_limit / 8).max(12 << 20).max(4 * flags.max_item_size))
@@ -153,11 +148,7 @@ impl Config {
 
     /// The keys whose values are never compressed.
     pub fn uncompressed_keys(&self) -> anyhow::Result<KeyPatterns> {
-        if self.compresses() {
-            KeyPatterns::new(&self.flags.no_compress)
-        } else {
-            KeyPatterns::new(&["*".into()])
-        }
+        if self.compresses() { KeyPatterns::new(&self.flags.no_compress) } else { Ok(KeyPatterns::all()) }
     }
 
     /// A write stores its value plain. Without eviction, a full cache could not overwrite a compressed one.

@@ -60,6 +60,10 @@ impl Classifier {
         self.find(key).family
     }
 
+    pub fn set_rules(&mut self, rules: RetentionRules) {
+        self.rules = rules;
+    }
+
     /// Sends the buffered samples, so that an idle server learns too.
     pub fn flush(&mut self) {
         if self.samples.waiting() > 0 {

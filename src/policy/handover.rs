@@ -64,6 +64,22 @@ pub fn eviction_order(mut policy: Box<dyn Policy>, all: &dyn Residents) -> Vec<u
     slots
 }
 
+impl Write {
+    /// Describes an item that is already stored.
+    pub(super) fn of_resident(slot: Slot, family: FamilyId, all: &dyn Residents) -> Self {
+        Self {
+            hash: all.hash(slot),
+            stable_hash: all.stable_hash(slot),
+            size: all.size(slot),
+            family,
+            ttl: all.ttl(slot),
+            fills_miss: false,
+            kind: WriteKind::Set,
+            fill_time: None,
+        }
+    }
+}
+
 /// The next policy. It adopts the slots one at a time from the first, while the old policy still picks
 /// victims.
 pub struct Successor {
@@ -88,16 +104,7 @@ impl Successor {
     }
 
     fn adopt(&mut self, slot: Slot, family: FamilyId, all: &dyn Residents) {
-        let write = Write {
-            hash: all.hash(slot),
-            stable_hash: all.stable_hash(slot),
-            size: all.size(slot),
-            family,
-            ttl: all.ttl(slot),
-            fills_miss: false,
-            kind: WriteKind::Set,
-            fill_time: None,
-        };
+        let write = Write::of_resident(slot, family, all);
         self.policy.adopt(&write, None, &self.known(all, (0, 0)));
         (self.count, self.used) = (self.count + 1, self.used + u64::from(write.size));
     }

@@ -159,6 +159,9 @@ pub trait Policy: Prefetch + Send {
     /// An item's stored size changes. This is no access. A policy that adds up sizes must implement it.
     fn resize(&mut self, _slot: Slot, _size: u32, _residents: &dyn Residents) {}
 
+    /// `--keep` or `--refillable` has changed, and the item's family may say so. This is no access.
+    fn reclassify(&mut self, _slot: Slot, _family: FamilyId, _residents: &dyn Residents) {}
+
     /// Picks the item to evict from a non-empty shard. [`Policy::remove`] follows.
     ///
     /// If all items have one size, none is picked before [`min_residency`] later inserts.

@@ -35,9 +35,11 @@ impl Host for StubHost {
 
     fn set_verbosity(&self, _: u32) {}
 
-    fn set_extstore_option(&self, _: &str, _: &[&str]) -> bool {
-        false
+    fn set_extstore_option(&self, _: &str, _: &[&str]) -> Option<bool> {
+        None
     }
+
+    fn log_command(&self, _: u64, _: &'static str, _: &[u8], _: &str) {}
 }
 
 const LIMITS: Limits = Limits { memory: 16 << 20, item_size: 100_000, evict: true, cas: true, threads: 1 };

@@ -54,8 +54,10 @@ pub trait Host {
     fn log_in(&self, user: &[u8], password: &[u8]) -> bool;
     fn refresh_certificates(&self) -> anyhow::Result<()>;
     fn shut_down(&self);
-    /// Sets an option of memcached's `extstore` command. Returns whether it is valid.
-    fn set_extstore_option(&self, name: &str, values: &[&str]) -> bool;
+    /// Sets an option of memcached's `extstore` command. Returns whether it has an effect, or `None` if it is invalid.
+    fn set_extstore_option(&self, name: &str, values: &[&str]) -> Option<bool>;
+    /// `line` is the whole command, as the client has sent it.
+    fn log_command(&self, client: u64, name: &'static str, line: &[u8], outcome: &str);
 }
 
 /// Which optional commands clients may use.

@@ -28,6 +28,14 @@ impl PolicyConfig {
     }
 }
 
+pub(super) fn warn_of_ignored_patterns(config: &Config, policy: &Spec) {
+    for (flag, patterns) in [("--keep", &config.flags.keep), ("--refillable", &config.flags.refillable)] {
+        if !patterns.is_empty() && !policy.obeys_key_patterns {
+            tracing::warn!("{flag} has no effect with the policy {}: only forecast honours it", policy.name);
+        }
+    }
+}
+
 pub struct ActivePolicy {
     pub policy: &'static Spec,
     pub learner: Runtime,
@@ -37,14 +45,7 @@ pub struct ActivePolicy {
 impl ActivePolicy {
     pub fn start(config: &Config, shards: usize, learner: Runtime) -> anyhow::Result<(Self, Factory)> {
         let policy = policy::find(&config.flags.policy)?;
-        for (flag, patterns) in [("--keep", &config.flags.keep), ("--refillable", &config.flags.refillable)] {
-            if !patterns.is_empty() && !policy.obeys_key_patterns {
-                tracing::warn!(
-                    "{flag} has no effect with the policy {}: only forecast honours it",
-                    policy.name
-                );
-            }
-        }
+        warn_of_ignored_patterns(config, policy);
         if config.flags.model.is_some() && !policy.reads_model {
             tracing::warn!(
                 "--model has no effect with the policy {}: it is read by {}",

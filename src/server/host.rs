@@ -44,16 +44,17 @@ impl Host for Server {
         self.shutdown.notify_one();
     }
 
-    fn set_extstore_option(&self, name: &str, values: &[&str]) -> bool {
-        let has_effect = self.store.flash.as_ref().and_then(|flash| match (name, values) {
+    fn set_extstore_option(&self, name: &str, values: &[&str]) -> Option<bool> {
+        self.store.flash.as_ref().and_then(|flash| match (name, values) {
             ("free_memchunks", [slab, limit, ..]) => (slab.parse().is_ok_and(|slab: u32| slab < 64)
                 && limit.parse::<u32>().is_ok())
             .then_some(false),
             _ => flash.tunables.set(name, values.first()?),
-        });
-        if has_effect == Some(false) {
-            tracing::info!("extstore {name} tunes what forecached does not have");
-        }
-        has_effect.is_some()
+        })
+    }
+
+    fn log_command(&self, client: u64, name: &'static str, line: &[u8], outcome: &str) {
+        let address = self.connections.open.get(&client).map(|peer| peer.address.clone());
+        self.command_log.record(&address.unwrap_or_default(), name, line, outcome);
     }
 }

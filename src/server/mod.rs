@@ -11,6 +11,7 @@
 //! flash-reclaimer   frees segments of the flash ─────────────────────────▶ shards
 //! warm-link × N     fetch from the servers that this one takes over from ─▶ shards
 //! warm-copier × N   list their keys, for the links to copy
+//! warm-purger × N   list their keys after a `delete_matching`, for the links to delete
 //! insight           takes samples from the shards, for the status page and the metrics
 //! ```
 //!
@@ -19,12 +20,14 @@
 
 mod auth;
 mod background;
+mod command_log;
 mod counters;
 mod dispatch;
 mod eviction;
 mod host;
 mod net;
 pub mod process;
+mod reload;
 #[cfg(test)]
 mod simulation;
 mod stats;
@@ -58,6 +61,7 @@ use crate::store::flash::{self, Flash};
 use crate::store::warm_up::WarmUp;
 use crate::store::{Features, Maintenance, Store, Usage};
 use background::HealthReport;
+use command_log::CommandLog;
 use counters::WorkerCounters;
 use eviction::ActivePolicy;
 use upgrade::Predecessor;
@@ -80,6 +84,7 @@ pub struct Server {
     pub warm_up: warm_up::Status,
     /// Notified when a client asks the server to stop.
     pub shutdown: Notify,
+    pub command_log: CommandLog,
     /// One for each worker.
     counters: Box<[WorkerCounters]>,
     /// The baseline taken at the last `stats reset`. The counters themselves are never reset, since
@@ -201,6 +206,7 @@ impl Server {
             secrets,
             health: HealthReport::default(),
             shutdown: Notify::new(),
+            command_log: CommandLog::default(),
             connections: ConnectionRegistry::new(flags.conn_limit, config.buffer_limit(), flash),
             counters: (0..flags.threads).map(|_| WorkerCounters::default()).collect(),
             stats_baseline: Mutex::new(None),

@@ -14,6 +14,7 @@ use super::background::{ExitOnPanic, Supervisor, supervisors};
 use super::net::Stream;
 use super::worker::{EventLoop, Inbox, Worker};
 use super::{Server, warm_up};
+use crate::family::KeyPatterns;
 use crate::learn::CpuBudget;
 use crate::store::flash::SavedFlash;
 use crate::store::flash::reader::ThreadPool;
@@ -148,9 +149,15 @@ impl Threads {
 
     /// Each worker finishes its step, and closes its connections. Returns what a snapshot needs of the flash tier.
     pub fn stop(self, server: &Server) -> Option<SavedFlash> {
+        for pattern in server.store.scans.deleting().iter().flat_map(KeyPatterns::texts) {
+            tracing::warn!(
+                "delete_matching {pattern:?} has not ended: send it again if the items are restored"
+            );
+        }
         self.is_stopping.store(true, Relaxed);
         self.workers.iter().for_each(Inbox::close);
         self.running.into_iter().for_each(join);
+        server.command_log.close();
         server.store.warm_up.close();
         let flash = server.store.flash.clone().filter(|_| server.config.flags.memory_file.is_some())?;
         let (writers, (sender, sealed)) = (self.flash, channel());

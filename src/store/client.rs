@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::compress::Assist;
 use super::flash::{Loads, MAX_WRITE_WAIT};
-use super::operations::Concatenation;
+use super::operations::{Concatenation, Scan};
 use super::warm_up::Awaited;
 use super::{FillTimer, Store};
 use crate::time;
@@ -25,6 +25,7 @@ pub struct Writes {
     pub(super) assist: Assist,
     /// What the buffer budget can spare for either of those.
     pub spare_buffer: usize,
+    pub(super) scan: Option<Box<Scan>>,
     /// When its blocked write stops waiting for memory.
     room_deadline: Option<Instant>,
 }
@@ -55,14 +56,19 @@ impl Writes {
         !store.must_wait_for_room() || self.room_deadline.is_none_or(|deadline| deadline <= time::now())
     }
 
+    pub fn scan_must_wait(&self, store: &Store) -> bool {
+        self.scan.as_ref().is_some_and(|scan| scan.must_wait(store))
+    }
+
     /// What a copy in progress takes.
     #[inline]
     pub fn memory(&self) -> usize {
         self.concatenation.as_ref().map_or(0, |copy| copy.len) + self.assist.memory()
     }
 
-    /// For a client that is not reading its replies. It holds no copy meanwhile, and its wait for memory starts anew.
+    /// For a client that is not reading its replies. It holds no copy meanwhile, and keeps no other scan waiting. Its
+    /// wait for memory starts anew.
     pub fn suspend(&mut self) {
-        (self.concatenation, self.assist, self.room_deadline) = Default::default();
+        (self.concatenation, self.assist, self.scan, self.room_deadline) = Default::default();
     }
 }

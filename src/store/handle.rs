@@ -48,6 +48,11 @@ impl<'s> StoreHandle<'s> {
         self.locks.store
     }
 
+    /// Its number in `stats conns`.
+    pub fn client_id(&self) -> u64 {
+        self.lookups.events.client
+    }
+
     #[inline]
     pub fn now(&self) -> Seconds {
         self.locks.now

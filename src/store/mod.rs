@@ -21,6 +21,7 @@ mod locks;
 mod maintenance;
 mod operations;
 mod prefetch;
+mod scans;
 mod shard;
 mod shards;
 pub mod snapshot;
@@ -38,6 +39,8 @@ use std::hash::{BuildHasher, Hasher as _};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use parking_lot::Mutex;
+
 pub use budget::Loan;
 pub use client::Client;
 pub use clock::{Clock, Expiry, Seconds};
@@ -49,6 +52,7 @@ pub use items::VISITS;
 pub use maintenance::{Maintenance, manage_pages};
 pub use operations::{Blocked, Fetch, Fetched, IncrDecr, Invalidate, Mode, Put, StoreError};
 pub use prefetch::lookahead::Lookahead;
+pub use scans::OnMatch;
 pub use stats::counters::{Counters, Event, LocalCounter, SlabEvent, Totals};
 pub use stats::inspect::{ItemInfo, Polled};
 pub use stats::usage::Usage;
@@ -65,6 +69,7 @@ use compress::Compression;
 use fill_timer::FillTimer;
 use flash::Flash;
 use maintenance::DeferredDrop;
+use scans::Scans;
 use shard::Shard;
 use shards::Shards;
 use stats::detail::Detail;
@@ -175,6 +180,9 @@ pub struct Store {
     pub compression: Arc<Compression>,
     pub flash: Option<Arc<Flash>>,
     pub warm_up: WarmUp,
+    pub scans: Arc<Scans>,
+    /// While new retention rules have yet to reach all items.
+    reclassification: Mutex<Option<Cursor>>,
 }
 
 impl Store {
@@ -223,6 +231,8 @@ impl Store {
             compression,
             flash,
             warm_up,
+            scans: Arc::default(),
+            reclassification: Mutex::default(),
         };
         store.skip_cas_numbers(store.warm_up.first_cas);
         (store, maintenance)
@@ -262,13 +272,16 @@ impl Store {
 
     /// Takes effect at the next round of [`Maintenance`]. Fails with the least limit that would do.
     pub fn set_memory_limit(&self, bytes: usize) -> Result<(), usize> {
-        // The learner may take half of the limit.
-        let min = 2 * self.item_size_limit.max(self.shards.len() * MIN_SHARD_MEMORY);
-        if bytes < min {
-            return Err(min);
+        if bytes < self.min_memory_limit() {
+            return Err(self.min_memory_limit());
         }
         self.memory_limit.store(bytes, Ordering::Relaxed);
         Ok(())
+    }
+
+    pub fn min_memory_limit(&self) -> usize {
+        // The learner may take half of the limit.
+        2 * self.item_size_limit.max(self.shards.len() * MIN_SHARD_MEMORY)
     }
 
     pub fn fits(&self, key_len: usize, value_len: usize) -> bool {

@@ -80,7 +80,9 @@ impl TestStore {
             match outcome {
                 Ok(done) => return done,
                 Err(Blocked::Room) => _ = self.step_writer(),
-                Err(Blocked::Load | Blocked::Source | Blocked::Yield) => self.store.load_now(&mut client),
+                Err(Blocked::Load | Blocked::Source | Blocked::Scan | Blocked::Yield) => {
+                    self.store.load_now(&mut client)
+                }
             }
             client.writes.suspend();
         }

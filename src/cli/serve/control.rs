@@ -3,7 +3,7 @@
 use anyhow::Context;
 use tokio::sync::mpsc::Receiver;
 
-use crate::config::Config;
+use crate::config::{Config, Flags};
 use crate::insight::Recording;
 use crate::server::process::{SignalAction, Signals};
 use crate::server::upgrade::{Committed, Executable, Successor};
@@ -20,6 +20,8 @@ pub struct Control<F> {
     pub load_config: F,
     /// The settings as they were read. An upgrade may have left out some sources of a warm-up.
     pub started_with: Config,
+    /// Those, with what SIGHUP has changed.
+    pub applied: Flags,
     /// With `upgrade-socket`.
     pub upgrades: Option<(Receiver<Successor>, Executable)>,
 }
@@ -52,22 +54,31 @@ impl<F: Fn() -> anyhow::Result<Config>> Control<F> {
         }
     }
 
-    /// An error in the secrets does not block the policy change, or the other way round.
-    fn reload(&self, server: &Server) -> anyhow::Result<&'static str> {
+    /// An error in the secrets does not block the other settings, or the other way round.
+    fn reload(&mut self, server: &Server) -> anyhow::Result<&'static str> {
         let secrets = server.secrets.load(&server.config);
         let config = (self.load_config)();
-        let needs_restart = config.as_ref().is_ok_and(|config| config.needs_restart_from(&self.started_with));
-        match &self.upgrades {
+        let mut fixed = config
+            .as_ref()
+            .map(|new| new.changes_that_need_a_restart(&self.started_with))
+            .unwrap_or_default();
+        if let Some((_, executable)) = &self.upgrades {
+            // A new process has fewer shards for less memory.
+            let is_too_small = |new: &Config| {
+                new.flags.memory_limit < server.store.min_memory_limit().min(self.applied.memory_limit)
+            };
+            fixed.extend(config.as_ref().is_ok_and(is_too_small).then(|| "memory-limit".into()));
             // A newer program may know settings that this one rejects.
-            Some((_, executable)) if needs_restart || executable.is_replaced() => {
+            fixed.extend(executable.is_replaced().then(|| "the program".into()));
+            if !fixed.is_empty() {
+                tracing::info!("these have changed, and need a new process: {}", fixed.join(", "));
                 return executable.spawn().and(secrets).map(|()| "started a new process");
             }
-            None if needs_restart => {
-                tracing::warn!("only the policy's settings change on SIGHUP; the others wait for a restart");
-            }
-            _ => {}
         }
-        server.change_policy(&config?).and(secrets).map(|()| "reloaded")
+        if !fixed.is_empty() {
+            tracing::warn!("these have changed, and are not applied until a restart: {}", fixed.join(", "));
+        }
+        server.reload(&mut self.applied, &config?).and(secrets).map(|()| "reloaded")
     }
 }
 

@@ -93,7 +93,13 @@ pub fn run(line: &CommandLine) -> anyhow::Result<()> {
         let successors = upgrade_socket.map(|socket| socket.spawn(&server, Arc::clone(&kept))).transpose()?;
         systemd::notify("READY=1");
         daemon.map(|daemon| daemon.report_ready(flags.verbose > 0)).transpose()?;
-        let control = Control { signals, load_config, started_with, upgrades: successors.zip(executable) };
+        let control = Control {
+            signals,
+            load_config,
+            started_with,
+            applied: flags.clone(),
+            upgrades: successors.zip(executable),
+        };
         anyhow::Ok((control.run(&server, &threads).await, server, threads, kept))
     })?;
     // The ports close first, so that clients turn to other servers during the save.

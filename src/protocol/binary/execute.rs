@@ -2,7 +2,7 @@
 
 use super::opcodes::Command;
 use super::reply::{Reply, Status, send_error};
-use super::{Request, login};
+use super::{Request, audit, login};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, Payload, detail};
 use crate::store::{Blocked, IncrDecr, Mode, Put, StoreError};
 
@@ -57,14 +57,14 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Re
             }
         }
         Command::Delete => handle.delete(key, if_cas, "delete")?.map(|()| (0, &[][..])).map_err(Status::from),
-        Command::Flush if !context.host.permissions().flush => Err(Status::AuthFailure),
-        Command::Flush => {
-            handle.flush(request.extra_u32(0).into())?;
-            Ok((0, &[]))
-        }
+        Command::Flush => flush(request, context)?.map(|()| (0, &[][..])),
         Command::Noop | Command::Quit => Ok((0, &[])),
         Command::Version => Ok((0, MEMCACHED_VERSION.as_bytes())),
-        Command::Stat => stats(request, context).map(|()| (0, &[][..])),
+        Command::Stat => {
+            let outcome = stats(request, context);
+            audit::log(request, if outcome.is_ok() { "OK" } else { "refused" }, context);
+            outcome.map(|()| (0, &[][..]))
+        }
         Command::SaslMechanisms | Command::SaslAuth | Command::SaslStep
             if !context.host.permissions().sasl =>
         {
@@ -77,7 +77,11 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Re
         // PLAIN has no second step.
         Command::SaslStep => Err(Status::AuthFailure),
         Command::Unknown => Err(Status::UnknownCommand),
-        Command::Close(Some(status)) => Err(status),
+        Command::Close(Some(status)) => {
+            let cause = if matches!(status, Status::AuthFailure) { "unauthenticated" } else { "malformed" };
+            audit::log(request, cause, context);
+            Err(status)
+        }
         Command::Close(None) => return Ok(Flow::Close),
     };
     match outcome {
@@ -114,6 +118,17 @@ fn retrieve(
         None => send_error(request, Status::NotFound, output),
     }
     Ok(Flow::Continue)
+}
+
+#[cold]
+fn flush(request: &Request, context: &mut Context) -> Result<Result<(), Status>, Blocked> {
+    if !context.host.permissions().flush {
+        audit::log(request, "not allowed", context);
+        return Ok(Err(Status::AuthFailure));
+    }
+    context.handle.flush(request.extra_u32(0).into())?;
+    audit::log(request, "OK", context);
+    Ok(Ok(()))
 }
 
 /// Sends one packet per statistic. The caller sends the empty packet that ends the list.

@@ -1,5 +1,6 @@
 //! The binary protocol.
 
+mod audit;
 mod execute;
 mod login;
 mod opcodes;

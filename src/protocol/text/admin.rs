@@ -1,11 +1,31 @@
 //! Admin commands: those that take no key.
 
+use std::borrow::Cow;
+
 use super::errors::{BAD_EXPTIME, BAD_FORMAT};
 use super::tokens::{Tokens, exptime, unsigned};
+use super::{audit, matching};
 use crate::protocol::dump::{Dump, DumpFormat};
 use crate::protocol::{Context, Flow, MEMCACHED_VERSION, detail};
-use crate::store::Blocked;
 use crate::store::watch::Topics;
+use crate::store::{Blocked, OnMatch};
+
+/// What a command has come to, for its client and for the log.
+pub enum Outcome {
+    Reply(Cow<'static, str>),
+    /// The reply is `OK`, and the log also gets this.
+    Done(String),
+    /// The command writes its own reply.
+    Dumping,
+    /// The log gets this.
+    Close(&'static str),
+}
+
+impl<T: Into<Cow<'static, str>>> From<T> for Outcome {
+    fn from(reply: T) -> Self {
+        Self::Reply(reply.into())
+    }
+}
 
 #[cold]
 pub fn execute(line: &[u8], context: &mut Context) -> Result<Flow, Blocked> {
@@ -15,15 +35,35 @@ pub fn execute(line: &[u8], context: &mut Context) -> Result<Flow, Blocked> {
         Some(&(b"flush_all" | b"verbosity" | b"cache_memlimit" | b"slabs" | b"lru" | b"lru_crawler"))
     );
     let noreply = takes_noreply && tokens.pop_if(|token| *token == b"noreply").is_some();
+    let outcome = run(&tokens, context)?;
+    let (reply, logged, flow) = match &outcome {
+        Outcome::Reply(reply) => (Some(&**reply), &**reply, Flow::Continue),
+        Outcome::Done(details) => (Some("OK"), &*format!("OK, {details}"), Flow::Continue),
+        Outcome::Dumping => (None, "dumping", Flow::Continue),
+        Outcome::Close(cause) => (None, *cause, Flow::Close),
+    };
+    audit::log_words(&tokens, logged, context);
+    if let Some(reply) = reply.filter(|_| !noreply) {
+        context.output.put(reply.as_bytes()).put(b"\r\n");
+    }
+    Ok(flow)
+}
+
+fn run(tokens: &[&[u8]], context: &mut Context) -> Result<Outcome, Blocked> {
     let permissions = context.host.permissions();
-    let reply = match tokens[..] {
-        [b"quit", ..] => return Ok(Flow::Close),
+    let reply = match *tokens {
+        [b"quit", ..] => return Ok(Outcome::Close("OK")),
+        [b"delete_matching", ..] if !permissions.flush => "CLIENT_ERROR delete_matching not allowed",
+        [b"delete_matching", ..] => return matching::execute(OnMatch::Delete, tokens, context),
+        // Counts would give the keys away, a byte at a time.
+        [b"count_matching", ..] if !permissions.dumps => "CLIENT_ERROR count_matching not allowed",
+        [b"count_matching", ..] => return matching::execute(OnMatch::Count, tokens, context),
         // Blocks cross-protocol attacks: a web page can make a browser send commands in an HTTP body.
         [_, .., last] if last.starts_with(b"HTTP/") => {
             context.output.is_failure = true;
-            return Ok(Flow::Close);
+            return Ok(Outcome::Close("refused, as a request of HTTP"));
         }
-        [b"version", ..] => &format!("VERSION {MEMCACHED_VERSION}"),
+        [b"version", ..] => return Ok(format!("VERSION {MEMCACHED_VERSION}").into()),
         [b"flush_all", ..] if !permissions.flush => "CLIENT_ERROR flush_all not allowed",
         [b"flush_all"] => flush(b"0", context)?,
         [b"flush_all", delay] | [b"flush_all", delay, _] => flush(delay, context)?,
@@ -32,17 +72,17 @@ pub fn execute(line: &[u8], context: &mut Context) -> Result<Flow, Blocked> {
             "OK"
         }),
         [b"cache_memlimit", mebibytes] | [b"cache_memlimit", mebibytes, _] => {
-            &set_memory_limit(mebibytes, context)
+            return Ok(set_memory_limit(mebibytes, context).into());
         }
         [b"shutdown", ..] if !permissions.shutdown => "SERVER_ERROR: shutdown not enabled",
         [b"shutdown"] | [b"shutdown", b"graceful"] => {
             context.host().shut_down();
-            return Ok(Flow::Close);
+            return Ok(Outcome::Close("OK"));
         }
         [b"shutdown", ..] => "CLIENT_ERROR invalid shutdown mode",
-        [b"refresh_certs"] => &match context.host().refresh_certificates() {
-            Ok(()) => "OK".into(),
-            Err(error) => format!("SERVER_ERROR {error:#}").replace(['\r', '\n'], " "),
+        [b"refresh_certs"] => match context.host().refresh_certificates() {
+            Ok(()) => "OK",
+            Err(error) => return Ok(format!("SERVER_ERROR {error:#}").replace(['\r', '\n'], " ").into()),
         },
         [b"watch", ..] if !permissions.watch => "CLIENT_ERROR watch commands not allowed",
         [b"watch", ref names @ ..] => start_watching(names, context),
@@ -50,21 +90,16 @@ pub fn execute(line: &[u8], context: &mut Context) -> Result<Flow, Blocked> {
             context.host().reset_stats();
             "RESET"
         }
-        [b"stats", b"detail" | b"cachedump", ..] | [b"lru_crawler", b"metadump" | b"mgdump", _]
-            if !permissions.dumps =>
-        {
-            &match tokens[1] {
-                b"metadump" => "ERROR metadump not allowed".into(),
-                b"mgdump" => "ERROR key dump not allowed".into(),
-                group => format!("CLIENT_ERROR stats {} not allowed", group.escape_ascii()),
-            }
-        }
+        [b"stats", b"detail", ..] if !permissions.dumps => "CLIENT_ERROR stats detail not allowed",
+        [b"stats", b"cachedump", ..] if !permissions.dumps => "CLIENT_ERROR stats cachedump not allowed",
+        [b"lru_crawler", b"metadump", _] if !permissions.dumps => "ERROR metadump not allowed",
+        [b"lru_crawler", b"mgdump", _] if !permissions.dumps => "ERROR key dump not allowed",
         [b"stats", b"detail", ref action @ ..] => {
             match detail::run(&action.concat(), context.handle.store()) {
                 Some(report) if report.is_empty() => "OK",
                 Some(report) => {
                     context.output.put(&report);
-                    return Ok(Flow::Continue);
+                    return Ok(Outcome::Dumping);
                 }
                 None => "CLIENT_ERROR usage: stats detail on|off|dump",
             }
@@ -93,15 +128,12 @@ pub fn execute(line: &[u8], context: &mut Context) -> Result<Flow, Blocked> {
         | [b"lru_crawler", b"sleep" | b"tocrawl", _]
         | [b"slabs", b"automove" | b"reassign", _, ..]
         | [b"lru", b"tune" | b"mode" | b"temp_ttl", _, ..] => "OK",
-        [b"extstore", ref words @ ..] => set_extstore_option(words, context),
+        [b"extstore", ref words @ ..] => return Ok(set_extstore_option(words, context)),
         [b"stats"] => stats(b"", context),
         [b"stats", group, ..] => stats(group, context),
         _ => "ERROR",
     };
-    if !noreply {
-        context.output.put(reply.as_bytes()).put(b"\r\n");
-    }
-    Ok(Flow::Continue)
+    Ok(reply.into())
 }
 
 /// Parses a list of slab ids into a bit mask.
@@ -115,9 +147,9 @@ fn slab_mask(list: &[u8]) -> Option<u64> {
     slabs.map(|slab| Some(1 << slab?)).try_fold(0, |set, slab: Option<u64>| Some(set | slab?))
 }
 
-fn start_dump(format: DumpFormat, slabs: u64, max_rows: usize, context: &mut Context) -> Flow {
+fn start_dump(format: DumpFormat, slabs: u64, max_rows: usize, context: &mut Context) -> Outcome {
     context.output.dump = Some(Box::new(Dump::new(format, slabs, max_rows)));
-    Flow::Continue
+    Outcome::Dumping
 }
 
 fn start_watching(names: &[&[u8]], context: &mut Context) -> &'static str {
@@ -126,11 +158,13 @@ fn start_watching(names: &[&[u8]], context: &mut Context) -> &'static str {
     if context.output.watch.is_some() { "OK" } else { "WATCHER_TOO_MANY log watcher limit reached" }
 }
 
-fn set_extstore_option(words: &[&[u8]], context: &mut Context) -> &'static str {
+fn set_extstore_option(words: &[&[u8]], context: &mut Context) -> Outcome {
     let words: Vec<_> = words.iter().map(|word| str::from_utf8(word).unwrap_or_default()).collect();
-    let is_valid =
-        words.split_first().is_some_and(|(name, values)| context.host().set_extstore_option(name, values));
-    if is_valid { "OK" } else { "ERROR" }
+    match words.split_first().and_then(|(name, values)| context.host().set_extstore_option(name, values)) {
+        Some(true) => "OK".into(),
+        Some(false) => Outcome::Done("but it tunes what forecached does not have".into()),
+        None => "ERROR".into(),
+    }
 }
 
 fn flush(delay: &[u8], context: &mut Context) -> Result<&'static str, Blocked> {

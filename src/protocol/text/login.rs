@@ -1,5 +1,6 @@
 //! The text protocol before a login. Its one command is a `set` whose value is `user password`.
 
+use super::audit;
 use super::tokens::{Tokens, unsigned};
 use crate::protocol::{Body, Codec, Context, Flow, Frame, MAX_CREDENTIALS_LEN, Payload, Request};
 use crate::store::{Blocked, Store, Value};
@@ -32,7 +33,8 @@ impl Codec for Login {
             (Some(b"set"), Some(_)) => (Command::Refuse("CLIENT_ERROR auth token too long"), Body::None),
             _ => (Command::Refuse("CLIENT_ERROR unauthenticated"), Body::None),
         };
-        Some(Frame { request: Request::keyless(command), head_len: end + 1, body })
+        let request = Request { arguments: &input[..=end], ..Request::keyless(command) };
+        Some(Frame { request, head_len: end + 1, body })
     }
 
     fn execute(request: Request<Command>, payload: Payload, context: &mut Context) -> Result<Flow, Blocked> {
@@ -49,6 +51,7 @@ impl Codec for Login {
             },
             _ => "CLIENT_ERROR bad command line termination",
         };
+        audit::log_line(request.arguments, refusal, context);
         context.output.put(refusal.as_bytes()).put(b"\r\n");
         Ok(Flow::Continue)
     }

@@ -1,10 +1,12 @@
 //! The text protocol: the classic commands, and the meta commands.
 
 mod admin;
+pub mod audit;
 mod errors;
 mod execute;
 mod fast_path;
 mod login;
+mod matching;
 mod meta;
 mod parse;
 mod request;

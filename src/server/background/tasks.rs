@@ -25,7 +25,9 @@ pub fn supervisors(
         maintenance: Supervisor::new(server.health.add("maintenance", true))
             .with(maintenance)
             .with(shed_stalled)
-            .with(collect_client_bytes),
+            .with(collect_client_bytes)
+            .with(reclassify)
+            .with(|server: &Server| server.command_log.step()),
         compressors: super::compression::supervisors(server, host_cores),
         flash: super::flash::supervisors(server)?,
     })
@@ -40,6 +42,10 @@ fn shed_stalled(server: &Server) -> Duration {
 fn collect_client_bytes(server: &Server) -> Duration {
     server.connections.collect_bytes(server.store.clock.now());
     server.store.clock.until_next(Duration::from_secs(1))
+}
+
+fn reclassify(server: &Server) -> Duration {
+    server.store.reclassify_some()
 }
 
 impl Task for Maintenance {

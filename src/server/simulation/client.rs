@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::model::{Command, Hit, KeyModel, Outcome, Reply, Window};
+use super::model::{Command, Deletion, Hit, KeyModel, Outcome, Reply, Window};
 use super::socket::Pipe;
 use super::traffic::{Traffic, owner};
 use super::wire::Exchange;
 use super::world::{Actor, World};
+use crate::family::KeyPatterns;
 use crate::server::ConnectionEvent;
 use crate::store::flash::{IO_TIMEOUT, MAX_WRITE_WAIT};
 use crate::store::{MAX_INLINE_VALUE, Mode};
@@ -26,6 +27,7 @@ pub struct History {
     pub keys: BTreeMap<String, KeyModel>,
     /// The hits on other clients' keys, with the hash of their values. Their owners may not know yet what they wrote.
     foreign_hits: Vec<(String, u64, Window)>,
+    pub deletions: Vec<(KeyPatterns, Deletion)>,
     /// The server has counted a loss, so a miss proves nothing.
     pub may_lose: bool,
     /// A read may also miss an item that is still there, on a source that is slow.
@@ -124,11 +126,15 @@ impl Client {
                 continue;
             }
             if owner(key) == self.traffic.client {
+                let deletions =
+                    history.deletions.iter().filter(|(pattern, _)| pattern.matches(key.as_bytes()));
+                let deletions: Vec<_> = deletions.map(|(_, deletion)| deletion.clone()).collect();
                 history.keys.entry(key.clone()).or_default().apply(
                     &exchange.command,
                     &outcome,
                     &window,
                     history.may_lose,
+                    &deletions,
                 );
             } else if let Outcome::Replied(Reply::Hit(Hit { value: Some(value), .. }), _) = outcome {
                 history.foreign_hits.push((key.clone(), xxh3_64(&value.0), window.clone()));

@@ -9,6 +9,7 @@
 //! [`random`] drives them with random traffic and faults, and [`scenarios`] with cases that need an exact setup.
 
 mod client;
+mod deleter;
 mod drive;
 mod model;
 mod network;

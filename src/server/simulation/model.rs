@@ -80,6 +80,14 @@ pub enum Outcome {
 /// When a request was sent, and when its outcome was known.
 pub type Window = RangeInclusive<Duration>;
 
+/// A `delete_matching` whose pattern matches the key. An item may go at any time in its window. One from before must
+/// have gone by the end, if that was an `OK`.
+#[derive(Clone)]
+pub struct Deletion {
+    pub window: Window,
+    pub is_confirmed: bool,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 struct Item {
     value: Bytes,
@@ -87,13 +95,15 @@ struct Item {
     cas: Option<u64>,
     /// The earliest and the latest second at which it is gone.
     expires: (u64, u64),
+    /// The latest time at which the oldest part of its value was stored.
+    created: Duration,
     is_stale: bool,
     is_won: bool,
 }
 
 impl Item {
-    fn new(value: Bytes, flags: u32, expires: (u64, u64)) -> Self {
-        Self { value, flags, cas: None, expires, is_stale: false, is_won: false }
+    fn new(value: Bytes, flags: u32, expires: (u64, u64), created: Duration) -> Self {
+        Self { value, flags, cas: None, expires, created, is_stale: false, is_won: false }
     }
 }
 
@@ -103,18 +113,36 @@ pub struct KeyModel {
     pub seen_cas: Option<u64>,
     /// The hash of each value that the key has had, and when it may have had it.
     versions: Vec<(u64, Window)>,
+    /// When the last command was sent.
+    last_sent: Duration,
 }
 
 impl Default for KeyModel {
     fn default() -> Self {
-        Self { states: vec![None], seen_cas: None, versions: Vec::new() }
+        Self { states: vec![None], seen_cas: None, versions: Vec::new(), last_sent: Duration::ZERO }
     }
 }
 
 impl KeyModel {
     /// Panics if the outcome fits no state. With `may_lose`, the item may have been evicted.
-    pub fn apply(&mut self, command: &Command, outcome: &Outcome, window: &Window, may_lose: bool) {
-        let is_live = |item: &Item| window.start().as_secs() < item.expires.1;
+    pub fn apply(
+        &mut self,
+        command: &Command,
+        outcome: &Outcome,
+        window: &Window,
+        may_lose: bool,
+        deletions: &[Deletion],
+    ) {
+        let since = std::mem::replace(&mut self.last_sent, *window.start());
+        let may_lose =
+            may_lose || deletions.iter().any(|deletion| overlaps(&deletion.window, &(since..=*window.end())));
+        let is_deleted = |item: &Item| {
+            let mut confirmed = deletions.iter().filter(|deletion| deletion.is_confirmed);
+            confirmed.any(|Deletion { window: during, .. }| {
+                item.created < *during.start() && during.end() < window.start()
+            })
+        };
+        let is_live = |item: &Item| window.start().as_secs() < item.expires.1 && !is_deleted(item);
         let may_be_gone = |item: &Item| may_lose || window.end().as_secs() >= item.expires.0;
         let mut before: Vec<_> =
             self.states.iter().flatten().filter(|item| is_live(item)).cloned().map(Some).collect();
@@ -174,10 +202,12 @@ impl KeyModel {
 
     /// Whether another client's read may have returned the value with this hash.
     pub fn had(&self, hash: u64, window: &Window) -> bool {
-        self.versions.iter().any(|(own, during)| {
-            *own == hash && during.start() <= window.end() && window.start() <= during.end()
-        })
+        self.versions.iter().any(|(own, during)| *own == hash && overlaps(during, window))
     }
+}
+
+fn overlaps(one: &Window, other: &Window) -> bool {
+    one.start() <= other.end() && other.start() <= one.end()
 }
 
 fn fits(reply: &Reply, expected: &Reply) -> bool {
@@ -197,7 +227,7 @@ fn execute(command: &Command, old: Option<Item>, window: &Window) -> (Reply, Opt
             (window.start().as_secs() + ttl, window.end().as_secs() + ttl)
         }
     };
-    let empty = |ttl| Item::new(Bytes([].into()), 0, expires(ttl));
+    let empty = |ttl| Item::new(Bytes([].into()), 0, expires(ttl), *window.end());
     match (command.clone(), old) {
         (Command::Get { with_value, touch, leases, vivify }, old) => {
             let is_created = old.is_none();
@@ -227,9 +257,12 @@ fn execute(command: &Command, old: Option<Item>, window: &Window) -> (Reply, Opt
                 } else {
                     [&*value.0, &*old.value.0]
                 };
-                (Reply::Done, Some(Item::new(Bytes(parts.concat().into()), old.flags, old.expires)))
+                (
+                    Reply::Done,
+                    Some(Item::new(Bytes(parts.concat().into()), old.flags, old.expires, old.created)),
+                )
             }
-            _ => (Reply::Done, Some(Item::new(value, flags, expires(ttl)))),
+            _ => (Reply::Done, Some(Item::new(value, flags, expires(ttl), *window.end()))),
         },
         (_, None) => (Reply::NotFound, None),
         (Command::Count { up, by }, Some(old)) => {
@@ -245,7 +278,7 @@ fn execute(command: &Command, old: Option<Item>, window: &Window) -> (Reply, Opt
             let number = if up { number.wrapping_add(by) } else { number.saturating_sub(by) };
             let value = Bytes(format!("{:width$}", number.to_string()).as_bytes().into());
             let item = if value.0.len() > width {
-                Item::new(value, old.flags, old.expires)
+                Item::new(value, old.flags, old.expires, old.created)
             } else {
                 Item { value, cas: None, ..old }
             };

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::client::{Client, History, check_shed};
+use super::deleter::Deleter;
 use super::drive::Condition;
 use super::socket::Pipe;
 use super::traffic::{CLIENTS, Traffic};
@@ -29,6 +30,7 @@ const BALLAST: usize = 45_000;
 struct Run {
     world: Rc<World>,
     clients: Vec<Rc<RefCell<Client>>>,
+    deleter: Rc<RefCell<Deleter>>,
     history: Rc<RefCell<History>>,
     /// Connections that never read, and never finish a request.
     stalled: Vec<Rc<RefCell<Pipe>>>,
@@ -65,6 +67,7 @@ impl Run {
         };
         let run = Self {
             clients: (0..CLIENTS).map(client).collect(),
+            deleter: Deleter::new(&history),
             world,
             history,
             stalled: Vec::new(),
@@ -78,8 +81,22 @@ impl Run {
                     .collect::<String>(),
             );
         }
-        run.clients.iter().for_each(|client| run.world.add(Rc::clone(client) as _));
+        run.add_clients();
         run
+    }
+
+    fn add_clients(&self) {
+        self.clients.iter().for_each(|client| self.world.add(Rc::clone(client) as _));
+        self.world.add(Rc::clone(&self.deleter) as _);
+    }
+
+    /// So that what follows comes in the middle of it. Returns whether it will.
+    fn begin_deletion(&self) -> bool {
+        if fastrand::bool() {
+            self.deleter.borrow_mut().start(&self.world);
+            self.world.run_for(seconds(0.0005));
+        }
+        self.world.server.store.scans.deleting().is_some()
     }
 
     fn note(&mut self, event: &'static str, count: u64) {
@@ -182,6 +199,7 @@ impl Run {
     }
 
     fn restart(mut self, is_warm: bool) -> Self {
+        self.note("stops during a deletion", self.begin_deletion().into());
         self.check_server();
         self.history.borrow_mut().may_lose |= self.world.is_upgrading();
         self.clients.iter().for_each(|client| client.borrow_mut().disconnect());
@@ -193,9 +211,10 @@ impl Run {
             drop(self.world);
             None
         };
+        self.deleter.borrow_mut().disconnect();
         simulated::advance(seconds(2.0));
         self.world = machine.boot(saved.as_deref());
-        self.clients.iter().for_each(|client| self.world.add(Rc::clone(client) as _));
+        self.add_clients();
         if !is_warm {
             self.forget_keys(elapsed());
         }
@@ -209,6 +228,7 @@ impl Run {
     /// Either process may be killed, or the new one stopped, while the items pass.
     fn upgrade(mut self) -> Self {
         self.world.set_drive(Condition::Healthy);
+        let is_deleting = self.begin_deletion();
         self.check_server();
         let has_discarded_uploads =
             !self.world.map_connections(|connection| connection.suspend().is_none().then_some(())).is_empty();
@@ -218,8 +238,9 @@ impl Run {
         }
         let Upgraded { world, is_killed, busy_connections } = self.world.upgrade();
         self.world = world;
-        self.clients.iter().for_each(|client| self.world.add(Rc::clone(client) as _));
+        self.add_clients();
         self.note("upgrades", 1);
+        self.note("upgrades during a deletion", is_deleting.into());
         self.note("busy connections that were passed on", busy_connections as u64);
         self.world.run_for(seconds(0.1));
         if !self.has_faults || !self.world.is_upgrading() || fastrand::bool() {
@@ -272,6 +293,7 @@ impl Run {
     /// Without traffic and faults, all work comes to an end, within the limits.
     fn check_rest(&mut self) {
         self.world.set_drive(Condition::Healthy);
+        self.deleter.borrow_mut().is_paused = true;
         self.drain();
         self.close_stalled();
         self.world.run_for(Duration::from_secs(6));
@@ -307,7 +329,9 @@ fn simulate(seed: u64) -> (u64, BTreeMap<&'static str, u64>) {
     }
     run.check_rest();
     let History { hits, digest, .. } = *run.history.borrow();
+    let deletions = run.history.borrow().confirmed_deletions();
     run.note("hits", hits);
+    run.note("deletions by pattern", deletions);
     (digest, run.seen)
 }
 
@@ -336,7 +360,7 @@ fn no_value_is_wrong_or_old_and_every_wait_ends() {
     }
     println!("{totals:#?}");
     assert!(
-        totals["seeds"] == 1 || (totals.len() == 20 && totals.values().all(|&count| count > 0)),
+        totals["seeds"] == 1 || (totals.len() == 23 && totals.values().all(|&count| count > 0)),
         "{totals:?}"
     );
 }

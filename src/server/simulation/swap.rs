@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::client::{Client, History};
+use super::deleter::Deleter;
 use super::network::Network;
 use super::random::{ReportSeed, seconds, seeds};
 use super::traffic::{CLIENTS, Traffic};
@@ -84,7 +85,7 @@ impl Swap {
     }
 }
 
-fn simulate(seed: u64) -> [(&'static str, u64); 4] {
+fn simulate(seed: u64) -> [(&'static str, u64); 5] {
     use Plan::*;
     let _report = ReportSeed(seed);
     let plan = [Smooth, UnreliableSource, SourceKilled, Rollback, FlushAndRollback][seed as usize % 5];
@@ -104,6 +105,8 @@ fn simulate(seed: u64) -> [(&'static str, u64); 4] {
     let arguments = format!("-m {memory} -t 2 --no-insight --warm-from source:1 --warm-rate 1");
     let new = Machine { arguments, shards: 2, drives: Vec::new() }.boot(None);
     new.add(Rc::new(RefCell::new(Network)));
+    let deleter = Deleter::new(&swap.history);
+    new.add(Rc::clone(&deleter) as _);
     Network::stall_source(Duration::ZERO);
     Network::set_source(Some(swap.move_clients(new)));
     match plan {
@@ -144,16 +147,25 @@ fn simulate(seed: u64) -> [(&'static str, u64); 4] {
             swap.run_until(|| swap.state() == "released");
         }
     }
+    deleter.borrow_mut().is_paused = true;
+    // Only a source that was slow may hold what a deletion has confirmed.
+    if plan == UnreliableSource {
+        swap.run_until(|| {
+            deleter.borrow().is_idle() && swap.world.server.store.warm_up.unpurged_sources().count() == 0
+        });
+    }
     swap.world.server.store.check();
-    let counts = ["hits", "copied", "deletes", "timeouts"].map(|name| (name, swap.count(name)));
+    let [hits, copied, deletes, timeouts] =
+        ["hits", "copied", "deletes", "timeouts"].map(|name| (name, swap.count(name)));
     assert!(swap.world.server.health.threads().iter().all(|thread| thread.fault().is_none()));
     if let Some(source) = Network::set_source(None) {
         swap.allow_misses();
         drop(swap.move_clients(source));
+        deleter.borrow_mut().disconnect();
     }
     swap.world.run_for(Duration::from_secs(2));
     swap.drain();
-    counts
+    [hits, copied, deletes, timeouts, ("deletions by pattern", swap.history.borrow().confirmed_deletions())]
 }
 
 #[test]

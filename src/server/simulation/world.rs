@@ -21,12 +21,12 @@ use crate::server::background::{Supervisor, supervisors};
 use crate::server::net::Uring;
 use crate::server::worker::{Connection, ConnectionPermit, Worker};
 use crate::server::{Secrets, Server, warm_up};
-use crate::store::Maintenance;
 use crate::store::flash::{Device, Flash, FlashFile};
 use crate::store::snapshot::{self, SaveOptions};
+use crate::store::{Maintenance, VISITS};
 use crate::time::simulated::{self, elapsed};
 
-/// Steps in a row in which a worker asks to go on at once, and transfers nothing.
+/// Steps in a row in which a worker asks to go on at once, transfers nothing, and looks at no item.
 const MAX_FUTILE_STEPS: u32 = 1000;
 
 const HOST_CORES: usize = 4;
@@ -80,10 +80,11 @@ impl Actor for WorkerThread {
                 self.worker.table.on_event(*token, ServerEnd::on_event);
             }
         }
-        let timeout = self.worker.step();
+        let (visits, timeout) = (VISITS.get(), self.worker.step());
         self.timeout = timeout.map_or(Duration::MAX, |timeout| elapsed() + timeout);
         self.pipes.retain(|(_, pipe)| !pipe.borrow().is_closed);
-        let is_futile = self.progress.take() == 0 && timeout == Some(Duration::ZERO);
+        let is_futile =
+            self.progress.take() == 0 && VISITS.get() == visits && timeout == Some(Duration::ZERO);
         self.futile_steps = if is_futile { self.futile_steps + 1 } else { 0 };
         assert!(self.futile_steps < MAX_FUTILE_STEPS, "a worker spins");
         world.worker_steps.update(|steps| steps + 1);

@@ -11,6 +11,7 @@ pub fn sources(server: &Server) -> Stats {
             ("address", &report.name),
             ("state", &report.state),
             ("can_switch_off", &u8::from(report.can_switch_off)),
+            ("holds_deleted_items", &u8::from(report.holds_deleted_items)),
             ("items_left", &report.items_left),
         ]);
         let counts = report.counts.map(|(name, _, count)| (name.into(), count.to_string()));

@@ -126,6 +126,7 @@ impl Successor {
         // Their threads have not paused, and must import nothing more.
         server.store.warm_up.sources.iter().for_each(|source| _ = source.enter(Phase::Released));
         threads.dismiss_workers();
+        server.command_log.close();
         Ok(Committed { socket: self.0, paused })
     }
 

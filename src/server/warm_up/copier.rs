@@ -23,9 +23,9 @@ use crate::time;
 const LIST_SHARE: usize = 8;
 /// For the rate, an item counts as at least this large.
 const MIN_ITEM_BYTES: usize = 512;
-const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-const WAIT_INTERVAL: Duration = Duration::from_millis(50);
-const POLL_INTERVAL: Duration = Duration::from_micros(200);
+pub(super) const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+pub(super) const WAIT_INTERVAL: Duration = Duration::from_millis(50);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_micros(200);
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// A few failures are usual, such as a busy crawler.
 const FAILURES_TO_WARN: u32 = 5;
@@ -79,7 +79,7 @@ impl Copier {
             Stage::Waiting | Stage::Copying(..) if source.is_slow() || !status.is_quiet() => {
                 Ok(WAIT_INTERVAL)
             }
-            Stage::Waiting => self.start_dump(server),
+            Stage::Waiting => self.start_listing(server),
             Stage::Listing(dump, selection) => {
                 if dump.read_some(|row| selection.add(row))? {
                     let selection = std::mem::replace(selection, Selection::new(None, 0));
@@ -95,7 +95,7 @@ impl Copier {
             Stage::Copying(list, _) if list.chunks.is_empty() => {
                 self.copied_through = list.continues_after;
                 if self.copied_through.is_some() {
-                    return self.start_dump(server);
+                    return self.start_listing(server);
                 }
                 self.stage = Stage::Complete;
                 status.is_complete.store(true, Relaxed);
@@ -115,8 +115,8 @@ impl Copier {
         }
     }
 
-    fn start_dump(&mut self, server: &Server) -> Result<Duration> {
-        let dump = Dump::start(Client::connect(&*self.dial, &server.secrets.for_sources.load())?)?;
+    fn start_listing(&mut self, server: &Server) -> Result<Duration> {
+        let dump = start_dump(server, &*self.dial)?;
         let selection = Selection::new(self.copied_through, max_list_memory(server));
         self.stage = Stage::Listing(dump, selection);
         Ok(Duration::ZERO)
@@ -156,7 +156,11 @@ impl Copier {
     }
 }
 
-fn max_list_memory(server: &Server) -> usize {
+pub(super) fn start_dump(server: &Server, dial: &dyn Dial) -> Result<Dump> {
+    Dump::start(Client::connect(dial, &server.secrets.for_sources.load())?)
+}
+
+pub(super) fn max_list_memory(server: &Server) -> usize {
     server.store.memory_limit() / LIST_SHARE / server.store.warm_up.sources.len()
 }
 

@@ -50,6 +50,7 @@ pub struct SourceStatus {
     has_rare_hits: AtomicBool,
     pub link_memory: AtomicUsize,
     pub copier_memory: AtomicUsize,
+    pub purger_memory: AtomicUsize,
 }
 
 /// One source, at one moment.
@@ -57,6 +58,7 @@ pub struct Report<'a> {
     pub name: &'a str,
     pub state: &'static str,
     pub can_switch_off: bool,
+    pub holds_deleted_items: bool,
     pub items_left: u64,
     /// Each with its name and its meaning.
     pub counts: [(&'static str, &'static str, u64); 7],
@@ -95,7 +97,8 @@ impl Status {
     pub fn memory(&self) -> usize {
         self.sources
             .iter()
-            .map(|source| source.link_memory.load(Relaxed) + source.copier_memory.load(Relaxed))
+            .flat_map(|source| [&source.link_memory, &source.copier_memory, &source.purger_memory])
+            .map(|memory| memory.load(Relaxed))
             .sum()
     }
 }
@@ -171,6 +174,7 @@ impl Server {
                 name: &source.name,
                 state: status.state(source),
                 can_switch_off: status.can_switch_off(source),
+                holds_deleted_items: source.holds_deleted_items(),
                 items_left: if source.phase() == Phase::Reading { status.left.load(Relaxed) } else { 0 },
                 counts: [
                     ("hits", "Items that were read through for a client.", status.hits.load(Relaxed)),

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-const CHANGES: [&str; 5] = ["cmd_set", "cmd_touch", "cmd_flush", "incr_hits", "decr_hits"];
+const CHANGES: [&str; 6] =
+    ["cmd_set", "cmd_touch", "cmd_flush", "delete_matching_items", "incr_hits", "decr_hits"];
 
 #[derive(Default)]
 pub struct WriteMonitor {

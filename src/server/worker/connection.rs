@@ -42,6 +42,8 @@ pub enum Wait {
     Upload,
     /// The answers of the servers that this one warms up from.
     Source,
+    /// Its turn to scan all keys, or the sources' part of that.
+    Scan,
     /// A line for its `watch`.
     Log,
 }
@@ -206,6 +208,7 @@ impl<S: Transport> Connection<S> {
         match wait {
             Wait::Room => self.client.writes.may_retry(&self.permit.server.store),
             Wait::Source => !self.client.awaited.must_wait(&self.permit.server.store.warm_up),
+            Wait::Scan => !self.client.writes.scan_must_wait(&self.permit.server.store),
             Wait::Upload => self.admit_upload(),
             Wait::Log => self.take_log_lines(),
             Wait::Nothing | Wait::Socket | Wait::Load => false,
@@ -286,7 +289,9 @@ impl<S: Transport> Connection<S> {
                 self.client.loads.clear();
                 self.client.awaited.clear();
             }
-            Pause::Blocked(Blocked::Load | Blocked::Source | Blocked::Yield) => self.made_progress = true,
+            Pause::Blocked(Blocked::Load | Blocked::Source | Blocked::Scan | Blocked::Yield) => {
+                self.made_progress = true
+            }
             Pause::Blocked(Blocked::Room) | Pause::OutputFull | Pause::Close => {}
         }
         let unprocessed = unprocessed.len();
@@ -383,6 +388,7 @@ impl<S: Transport> Connection<S> {
             Pause::Blocked(Blocked::Load) if self.client.loads.is_waiting() => Wait::Load,
             Pause::Blocked(Blocked::Room) => Wait::Room,
             Pause::Blocked(Blocked::Source) => Wait::Source,
+            Pause::Blocked(Blocked::Scan) => Wait::Scan,
             Pause::Blocked(Blocked::Load | Blocked::Yield) | Pause::OutputFull | Pause::Close => {
                 Wait::Nothing
             }

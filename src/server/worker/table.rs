@@ -12,9 +12,9 @@ use super::connection::{Connection, Wait};
 use crate::server::net::Transport;
 use crate::store::Seconds;
 
-/// Other threads do not wake this one when they free memory, or log a line for a watcher, and nothing does when a
-/// wait for a source times out.
-const POLLED: [Wait; 4] = [Wait::Room, Wait::Upload, Wait::Source, Wait::Log];
+/// Other threads do not wake this one when they free memory, end a scan, or log a line for a watcher, and nothing does
+/// when a wait for a source times out.
+const POLLED: [Wait; 5] = [Wait::Room, Wait::Upload, Wait::Source, Wait::Scan, Wait::Log];
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 struct Entry<S> {

@@ -32,7 +32,7 @@ impl Shard {
     pub(super) fn may_compress(&self, key: Key, len: usize) -> bool {
         len >= MIN_COMPRESSED_LEN
             && !self.hot_keys.contains(key.hash)
-            && !self.compression().plain_keys.matches(key.bytes)
+            && !self.compression().plain_keys.load().matches(key.bytes)
     }
 }
 

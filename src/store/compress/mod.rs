@@ -78,7 +78,7 @@ impl Lag {
 #[derive(Default)]
 pub struct Compression {
     /// Values under these are never compressed, nor trained on.
-    pub plain_keys: KeyPatterns,
+    pub plain_keys: ArcSwap<KeyPatterns>,
     pub dictionaries: Dictionaries,
     /// Changes at each flush, which must also drop what was learned from the values.
     pub(super) generation: AtomicU64,
@@ -103,7 +103,7 @@ pub struct Compression {
 
 impl Compression {
     pub fn new(plain_keys: KeyPatterns) -> Self {
-        Self { plain_keys, ..Self::default() }
+        Self { plain_keys: ArcSwap::from_pointee(plain_keys), ..Self::default() }
     }
 
     pub fn memory(&self) -> usize {

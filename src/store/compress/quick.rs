@@ -16,7 +16,7 @@ impl Compression {
     ) -> Vec<Option<DetachedValue>> {
         let codebook = self.codebook();
         let encode = |(key, family, value): (&[u8], Option<FamilyId>, &DetachedValue)| {
-            let family = family.filter(|_| !self.plain_keys.matches(key))?;
+            let family = family.filter(|_| !self.plain_keys.load().matches(key))?;
             let encoder = match codebook.as_ref().and_then(|codebook| codebook.families.get(&family)) {
                 Some(Treatment::Encode(encoder)) => encoder,
                 Some(Treatment::Incompressible) => return None,

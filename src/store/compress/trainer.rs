@@ -165,7 +165,7 @@ impl<'a> Trainer<'a> {
             if let Some(value) = items.value(&found).filter(|value| value.plain_len >= MIN_COMPRESSED_LEN)
                 && found.header.idle_for(items.now) <= self.max_idle
                 && shard.classifier.classify(&key) == self.family
-                && !self.store.compression.plain_keys.matches(&key)
+                && !self.store.compression.plain_keys.load().matches(&key)
                 && self.sampled.insert(items.hash(found.slot))
             {
                 let samples =

@@ -28,7 +28,7 @@ pub struct Decompressor {
 impl Decompressor {
     /// `None` if there is nothing to look for.
     pub(super) fn new(store: &Store, log: &Arc<Log>) -> Option<Self> {
-        (!store.compression.plain_keys.is_empty()
+        (!store.compression.plain_keys.load().is_empty()
             && (log.flash.awaits_stubs() || store.usage().savings.items > 0))
             .then(|| Self { log: Arc::clone(log), sweep: Sweep::default(), keys: Vec::new(), count: 0 })
     }
@@ -62,7 +62,7 @@ impl Decompressor {
             |shard, slot| {
                 self.keys.extend(
                     Some(shard.items.key_at(slot).into_owned())
-                        .filter(|key| store.compression.plain_keys.matches(key)),
+                        .filter(|key| store.compression.plain_keys.load().matches(key)),
                 );
             },
         );

@@ -84,6 +84,7 @@ impl StoreHandle<'_> {
                 return Err(Blocked::Yield);
             }
         }
+        self.remove_if_being_deleted(key);
         let shard = self.locks.shard_of(key);
         self.lookups.events.is_repeat = is_started;
         let found = self.lookups.find_with_value(shard, key);

@@ -41,6 +41,7 @@ impl StoreHandle<'_> {
     ) -> Result<Result<Counter, StoreError>, Blocked> {
         self.await_sources(key, Intent::Update)?;
         self.require_room(key, 0)?;
+        self.remove_if_being_deleted(key);
         let old = self.lookups.find_with_value(self.locks.shard_of(key), key)?;
         Ok(self.count(key, old, incr_decr))
     }

@@ -167,6 +167,7 @@ impl StoreHandle<'_> {
     }
 
     fn invalidate_here(&mut self, key: Key, invalidate: Invalidate) -> Result<(), StoreError> {
+        self.remove_if_being_deleted(key);
         let old = self.find_to_delete(key, invalidate.if_cas)?;
         let shard = self.locks.shard_of(key);
         let Header { flags, cas, marks, .. } = old.header;

@@ -6,12 +6,14 @@ mod concatenate;
 mod incr_decr;
 mod leases;
 mod lookup;
+mod matching;
 mod put;
 
 pub use concatenate::Concatenation;
 pub use incr_decr::IncrDecr;
 pub use leases::{Fetch, Fetched, Invalidate};
 pub use lookup::Lookups;
+pub use matching::Scan;
 #[cfg(test)]
 pub use put::Stored;
 pub use put::{Mode, Put};
@@ -35,7 +37,9 @@ pub enum Blocked {
     Room,
     /// For the servers that this one warms up from.
     Source,
-    /// Only for other clients' turns: it has done one part of a long copy.
+    /// For other clients' scans of all keys, or for the sources to delete what its own has.
+    Scan,
+    /// Only for other clients' turns: it has done one part of a long copy, or of a scan.
     Yield,
 }
 

@@ -1,6 +1,7 @@
 //! One partition of the cache: single-threaded code in which items and policy change together.
 
 mod evict;
+mod reclassify;
 mod recode;
 mod tiering;
 mod write;

@@ -15,7 +15,7 @@ use crate::policy::{Residents, Slot};
 use crate::store::compress::Dictionary;
 use crate::store::flash::{Relocation, SavedFlash};
 use crate::store::shard::Shard;
-use crate::store::warm_up::Source;
+use crate::store::warm_up::{SavedDeletions, Source};
 use crate::store::{Client, Clock, Counters, MAX_KEY_LEN, Seconds, Store, StoreHandle};
 
 /// Requests wait for the items that are being sent.
@@ -36,6 +36,9 @@ pub struct Manifest {
     /// Its items are copies from a warm-up, and its sources may have had writes since.
     #[serde(default)]
     awaits_clients: bool,
+    /// What `delete_matching` has made invalid in the sources of a warm-up.
+    #[serde(default)]
+    deleted: SavedDeletions,
 }
 
 impl Manifest {
@@ -50,6 +53,7 @@ impl Manifest {
             flush_in: None,
             flash: store.flash.as_ref().map(|flash| flash.describe()),
             awaits_clients: store.warm_up.awaits_clients(),
+            deleted: store.warm_up.save_deletions(),
         };
         for mut shard in store.shards.each() {
             shard.advance_to(now);
@@ -155,6 +159,7 @@ impl Receiver {
             StoreHandle::new(store, &counters, &mut client, store.clock.now()).clear(delay as i64);
         }
         store.warm_up.set_awaits_clients(manifest.awaits_clients);
+        store.warm_up.restore_deletions(&manifest.deleted)?;
         let has_less_memory = manifest.memory_limit > store.memory_limit() as u64;
         store.warm_up.has_margin.store(!has_less_memory, Relaxed);
         let relocation =

@@ -68,7 +68,7 @@ fn read(store: &Store, now: Seconds, options: &LoadOptions, file: impl Read) -> 
         now,
         downtime: Clock::unix_now().saturating_sub(summary.saved_at),
         has_saved_states: summary.policy == options.policy,
-        compresses: !has_fitted && !store.compression.plain_keys.matches_all(),
+        compresses: !has_fitted && !store.compression.plain_keys.load().matches_all(),
         leaves_room_to_policy: if store.evicts {
             has_fitted || has_stubs
         } else {

@@ -102,7 +102,7 @@ impl Restorer {
                 if fits(prefix.plain_len) {
                     // Decoding it now means that a read cannot fail.
                     let plain = Decoder::new(stored.clone(), Arc::clone(dictionary))?.into_value()?;
-                    let content = if terms.store.compression.plain_keys.matches(key.bytes) {
+                    let content = if terms.store.compression.plain_keys.load().matches(key.bytes) {
                         Content::Plain(plain.value())
                     } else {
                         Content::Compressed(stored.value(), dictionary)

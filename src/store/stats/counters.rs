@@ -40,6 +40,10 @@ pub enum Event {
     Promotion,
     /// A write compressed a value to make its room.
     CompressedInline,
+    /// A `delete_matching` has ended.
+    DeleteMatching,
+    /// One has removed an item.
+    MatchDeleted,
     Flush,
 }
 

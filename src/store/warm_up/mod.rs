@@ -7,6 +7,7 @@
 //! A key is deleted at every source before it changes here, and each source answers in order. So no fetch can bring
 //! back an old value, and no source keeps one.
 
+mod deleted;
 mod import;
 mod source;
 
@@ -14,6 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+pub use deleted::SavedDeletions;
 pub use import::{Copies, Imported};
 pub use source::{Action, Phase, Request, Source};
 
@@ -103,9 +105,10 @@ impl WarmUp {
 
     /// At a stop. Nothing is imported afterwards.
     pub fn close(&self) {
-        for source in
-            self.servers().iter().filter(|source| source.is_behind() || source.phase() == Phase::Flushing)
-        {
+        let is_outdated = |source: &&Source| {
+            source.is_behind() || source.holds_deleted_items() || source.phase() == Phase::Flushing
+        };
+        for source in self.servers().iter().filter(is_outdated) {
             source.abandon("this server stops, and some deletes were not delivered");
         }
         if self.predecessor().is_some_and(|source| source.enter(Phase::Released)) {
@@ -234,7 +237,9 @@ impl StoreHandle<'_> {
 
     /// Whether the source's value for the key may be stored. That holds for as long as the key's shard stays locked.
     pub(super) fn is_current(&mut self, source: &Source, key: Key) -> bool {
-        source.is_needed_at(self.locks.shard_of(key).items.now) && !source.has_changed(key)
+        source.is_needed_at(self.locks.shard_of(key).items.now)
+            && !source.has_changed(key)
+            && !source.deleted.excludes(key.bytes)
     }
 
     pub fn is_present(&mut self, key: Key) -> bool {

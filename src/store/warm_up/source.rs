@@ -8,6 +8,7 @@ use std::task::Waker;
 use foldhash::HashSet;
 use parking_lot::Mutex;
 
+use super::deleted::Deleted;
 use crate::store::{Expiry, Key, Seconds, Wakeup};
 
 /// The parts of the memory that the table of absent keys takes, and that the queue may.
@@ -115,6 +116,7 @@ pub struct Source {
     /// The hashes of some keys that it does not hold, direct-mapped. It gains no keys, since its clients have moved.
     /// A miss may also be a failed read of its flash, and so spares no delete. Its hash is stored inverted.
     absent: Box<[AtomicU64]>,
+    pub deleted: Deleted,
     pub wakeup: Arc<Wakeup>,
     /// Operations that went on without its answer.
     pub timeouts: AtomicU64,
@@ -123,7 +125,7 @@ pub struct Source {
 impl Source {
     pub(super) fn new(name: String, memory: usize) -> Self {
         let absent_keys = (memory / ABSENT_SHARE / size_of::<u64>()).clamp(MIN_ABSENT_KEYS, MAX_ABSENT_KEYS);
-        let (phase, is_slow, awaits_clients, queue, answered, wakeup, timeouts) = Default::default();
+        let (phase, is_slow, awaits_clients, queue, answered, deleted, wakeup, timeouts) = Default::default();
         Self {
             name,
             phase,
@@ -134,6 +136,7 @@ impl Source {
             max_queue_bytes: MIN_QUEUE_BYTES.max(memory / QUEUE_SHARE),
             answered,
             absent: (0..absent_keys).map(|_| AtomicU64::new(0)).collect(),
+            deleted,
             wakeup,
             timeouts,
         }
@@ -205,7 +208,11 @@ impl Source {
     /// Returns the number of the last request, if it has made any.
     pub(super) fn ask(&self, key: Key, fetches: bool, deletes: bool) -> Option<u64> {
         let known = self.absent_entry(key).load(SeqCst);
-        let fetches = fetches && known != !key.hash && self.phase() == Phase::Reading && !self.is_slow();
+        let fetches = fetches
+            && known != !key.hash
+            && self.phase() == Phase::Reading
+            && !self.is_slow()
+            && !self.deleted.excludes(key.bytes);
         let actions = [fetches.then_some(Action::Fetch), deletes.then_some(Action::Delete)];
         let is_needed = (fetches || deletes) && known != key.hash;
         let requests = actions.into_iter().flatten().filter(|_| is_needed).map(|action| (action, key.bytes));

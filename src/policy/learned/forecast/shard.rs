@@ -17,7 +17,7 @@ use super::reporter::Reporter;
 use super::saved::SavedItem;
 use super::scale::{Scale, weight};
 use super::scorer::{SCORES, Scorer, is_refillable};
-use crate::family::Retention;
+use crate::family::{FamilyId, Retention};
 use crate::memory::{PagedVec, prefetch_to_write};
 use crate::policy::tiering::Outlook;
 use crate::policy::{
@@ -282,6 +282,19 @@ impl Policy for Forecast {
         record.weight = weight(size);
         self.ledger.resize(record.group(), old_size, size);
         self.lru_age.add(record.accessed, i64::from(size) - i64::from(old_size));
+    }
+
+    fn reclassify(&mut self, slot: Slot, family: FamilyId, residents: &dyn Residents) {
+        let (old, retention) = (self.records[slot], Retention::of(family));
+        let origin = old.origin().overridden_by(retention);
+        if origin == old.origin() && (old.group() == Group::KEPT) == (retention == Some(Retention::Kept)) {
+            return;
+        }
+        let write = Write::of_resident(slot, family, residents);
+        let group = self.group_of(&write);
+        self.ledger.subtract(old.group(), write.size);
+        self.ledger.add_older(group, &write, age(old.accessed, self.clock.now()));
+        self.records[slot] = Record::new(old.into(), old.history(), group, origin, old.weight);
     }
 
     fn victim(&mut self, _: &dyn Residents) -> Slot {

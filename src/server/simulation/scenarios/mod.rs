@@ -4,6 +4,7 @@ mod background;
 mod clients;
 mod compression;
 mod flash;
+mod matching;
 mod writers;
 
 use std::rc::Rc;

@@ -15,6 +15,8 @@ pub enum Output {
 
 pub enum Cell {
     Text(String),
+    /// Text that is aligned as a number is.
+    Figure(String),
     Count(u64),
     /// A number, and its decimals.
     Decimal(f64, usize),
@@ -28,7 +30,7 @@ impl Cell {
 
     fn plain(&self) -> String {
         match self {
-            Self::Text(text) => text.clone(),
+            Self::Text(text) | Self::Figure(text) => text.clone(),
             Self::Count(count) => count.to_string(),
             Self::Decimal(number, _) if !number.is_finite() => String::new(),
             Self::Decimal(number, decimals) => format!("{number:.decimals$}"),
@@ -37,7 +39,7 @@ impl Cell {
 
     fn json(&self) -> String {
         match self {
-            Self::Text(text) => serde_json::Value::from(text.as_str()).to_string(),
+            Self::Text(text) | Self::Figure(text) => serde_json::Value::from(text.as_str()).to_string(),
             Self::Decimal(number, _) if !number.is_finite() => "null".into(),
             _ => self.plain(),
         }
@@ -95,7 +97,7 @@ fn grid(rows: &[Row]) -> Vec<Vec<String>> {
         .collect()
 }
 
-fn table(rows: &[Row]) -> String {
+pub fn table(rows: &[Row]) -> String {
     let grid = grid(rows);
     let pad = |(column, text): (usize, &String)| {
         let width = grid.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);

@@ -18,6 +18,9 @@ pub struct Row {
     pub key: Box<[u8]>,
     /// In Unix time, by the server's clock.
     pub last_access: u64,
+    pub expires: Option<u64>,
+    /// Whether it has been read since it was written.
+    pub is_fetched: bool,
     /// With the key and the server's header.
     pub size: usize,
 }
@@ -29,6 +32,8 @@ impl Row {
         Some(Self {
             key: percent_decode(field(b"key=")?).filter(|key| (1..=MAX_KEY_LEN).contains(&key.len()))?.into(),
             last_access: number(b"la=")?,
+            expires: number(b"exp="),
+            is_fetched: field(b"fetch=") == Some(b"yes"),
             size: u32::try_from(number(b"size=")?).ok()? as usize,
         })
     }
@@ -115,6 +120,9 @@ mod tests {
         let row = Row::parse(b"key=a%20b%FFc exp=-1 la=7 cas=1 fetch=no cls=1 size=63 flags=0 ext_page=1 ")
             .unwrap();
         assert_eq!((&*row.key, row.last_access, row.size), (&b"a b\xffc"[..], 7, 63));
+        assert_eq!((row.expires, row.is_fetched), (None, false));
+        let row = Row::parse(b"key=a exp=9 la=7 fetch=yes size=63").unwrap();
+        assert_eq!((row.expires, row.is_fetched), (Some(9), true));
         for line in ["key=a%2 la=1 size=1", "key= la=1 size=1", "key=a la=x size=1", "key=a la=1", "OK"] {
             assert_eq!(Row::parse(line.as_bytes()), None);
         }

@@ -15,14 +15,15 @@ pub use credentials::{CredentialArgs, Credentials};
 #[cfg(test)]
 pub use dial::IO_TIMEOUT;
 pub use dial::{Channel, Dial};
-pub use dump::{Dump, Row};
+pub use dump::{Busy, Dump, Row};
 
 use crate::protocol::encode_key;
 use crate::store::MAX_KEY_LEN;
 use crate::time;
 
 const MAX_LINE_LEN: usize = 4 << 10;
-const MAX_STATS: usize = 1000;
+/// `stats items` has some 30 for each of 63 classes.
+const MAX_STATS: usize = 4000;
 const READ_BUFFER: usize = 64 << 10;
 
 /// The server answers, and trying again would not help.
@@ -53,6 +54,11 @@ pub fn meta_key(key: &[u8]) -> Option<Vec<u8>> {
 /// Whether the call that failed may be repeated.
 fn is_timeout(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut)
+}
+
+/// The system's own words are "Resource temporarily unavailable".
+fn name_timeout(error: io::Error) -> io::Error {
+    if is_timeout(&error) { io::Error::new(error.kind(), "it has stopped answering") } else { error }
 }
 
 pub fn unexpected(line: &[u8]) -> anyhow::Error {
@@ -92,7 +98,7 @@ impl Client {
     /// Without its end.
     pub fn line(&mut self) -> io::Result<Vec<u8>> {
         let room = MAX_LINE_LEN.saturating_sub(self.line.len()) as u64;
-        self.channel.by_ref().take(room).read_until(b'\n', &mut self.line)?;
+        self.channel.by_ref().take(room).read_until(b'\n', &mut self.line).map_err(name_timeout)?;
         if self.line.pop() != Some(b'\n') {
             return Err(io::Error::new(
                 ErrorKind::UnexpectedEof,
@@ -139,7 +145,7 @@ impl Client {
     pub fn value(&mut self, len: usize, mut take: impl FnMut(&[u8])) -> Result<()> {
         let mut left = len;
         while left > 0 {
-            let buffered = self.channel.fill_buf()?;
+            let buffered = self.channel.fill_buf().map_err(name_timeout)?;
             let taken = buffered.len().min(left);
             ensure!(taken > 0, "it closed the connection");
             take(&buffered[..taken]);

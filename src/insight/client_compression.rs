@@ -6,7 +6,7 @@ use std::io::Read;
 
 use flate2::bufread::{GzDecoder, ZlibDecoder};
 
-use crate::store::compress::stored_len_after_training;
+use crate::store::compress;
 use crate::store::{Seconds, Store};
 
 const MAX_SAMPLE_BYTES: usize = 2 << 20;
@@ -54,12 +54,14 @@ pub fn measure(store: &Store, label: &str) -> Option<Trial> {
     if values.len() < MIN_VALUES.max(4 * others) {
         return None;
     }
-    let (tested, training) = values.split_at(values.len() / TESTED);
-    let by_client = tested.iter().map(|(_, len)| len).sum();
-    let [tested, training] =
-        [tested, training].map(|values| values.iter().map(|(plain, _)| &plain[..]).collect::<Vec<_>>());
-    let plain = tested.iter().map(|value| value.len()).sum();
-    Some(Trial { plain, by_client, by_server: stored_len_after_training(&training, &tested) })
+    let trained = values.len() - values.len() / TESTED;
+    let plain: Vec<_> = values.iter().map(|(plain, _)| &plain[..]).collect();
+    let stored_lens = compress::Trial::new(store.memory_limit()).compress(&plain, trained).stored_lens;
+    Some(Trial {
+        plain: plain[trained..].iter().map(|value| value.len()).sum(),
+        by_client: values[trained..].iter().map(|(_, len)| len).sum(),
+        by_server: stored_lens[trained..].iter().sum(),
+    })
 }
 
 /// For zlib and gzip, which have checksums. The bytes before the stream are kept.

@@ -13,6 +13,7 @@ pub mod compress;
 mod cursor;
 mod fill_timer;
 pub mod flash;
+pub mod footprint;
 mod handle;
 #[cfg(any(test, fuzzing))]
 mod invariants;
@@ -80,7 +81,7 @@ use watch::Watchers;
 
 pub const MAX_KEY_LEN: usize = 250;
 /// What memcached adds to a key and a value when it compares them with `-I`.
-const ITEM_SIZE_OVERHEAD: usize = 59;
+pub const ITEM_SIZE_OVERHEAD: usize = 59;
 
 /// A shard's fixed tables and partly filled pages take about this much.
 const MIN_SHARD_MEMORY: usize = 256 << 10;

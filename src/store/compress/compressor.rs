@@ -41,6 +41,10 @@ const VISITS_PER_LOCK: usize = 16;
 const MAX_VISITS: usize = 4096;
 const PLAIN: &[Queue] = &[Queue::Large, Queue::Small];
 
+pub fn max_batch_bytes(memory_limit: usize) -> usize {
+    (memory_limit / 256).clamp(16 << 10, 512 << 10)
+}
+
 pub struct Compressor {
     compression: Arc<Compression>,
     /// Its own shards, and the rest of the current pass over them.
@@ -88,12 +92,8 @@ impl<'a> Batch<'a> {
         self.visits.extend(visit);
     }
 
-    fn max_bytes(store: &Store) -> usize {
-        (store.memory_limit() / 256).clamp(16 << 10, 512 << 10)
-    }
-
     fn is_full(&self, store: &Store) -> bool {
-        self.bytes >= Self::max_bytes(store) || self.looked_at >= MAX_VISITS
+        self.bytes >= max_batch_bytes(store.memory_limit()) || self.looked_at >= MAX_VISITS
     }
 }
 
@@ -146,7 +146,7 @@ impl Compressor {
         let search =
             |queues, count| Search { codebook: &codebook, queues, count, max_len: usize::MAX, effort };
         self.gather(store, search(PLAIN, waiting.plain), &mut batch);
-        let (plain_bytes, max_bytes) = (batch.bytes, Batch::max_bytes(store));
+        let (plain_bytes, max_bytes) = (batch.bytes, max_batch_bytes(store.memory_limit()));
         self.review_credit = (self.review_credit + REVIEW_RATE * plain_bytes + MIN_REVIEW).min(8 * max_bytes);
         if effort == Effort::Thorough && self.review_credit >= max_bytes {
             self.gather(store, search(&[Queue::Review], waiting.reviews), &mut batch);

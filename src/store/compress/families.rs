@@ -11,7 +11,7 @@ use crate::family::FamilyId;
 use crate::store::Seconds;
 
 /// A family must have brought this much since its last training, so that a rare one costs none.
-const MIN_NEW_BYTES: usize = 16 << 10;
+pub const MIN_NEW_BYTES: usize = 16 << 10;
 /// The ratio is measured over this many plain bytes.
 const WINDOW: usize = 512 << 10;
 /// A window whose ratio is under this share of the best shows drift.

@@ -35,7 +35,7 @@ pub use assist::Assist;
 pub use compressor::Compressor;
 pub use dictionary::{Dictionaries, Dictionary, DictionaryUses, Savings};
 pub use hot::{HotItems, HotKeys};
-pub use trial::stored_len_after_training;
+pub use trial::Trial;
 
 use super::{Seconds, Store, Usage};
 use crate::family::KeyPatterns;

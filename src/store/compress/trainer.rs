@@ -12,22 +12,34 @@ use crate::policy::Residents;
 use crate::store::{Seconds, Store};
 
 /// Enough to tell whether values compress at all.
-const PROBE_BYTES: usize = 48 << 10;
+pub const PROBE_BYTES: usize = 48 << 10;
 const MAX_SAMPLE_BYTES: usize = 2 << 20;
 /// Of a longer value, only the start is a sample.
-pub(super) const MAX_SAMPLE_LEN: usize = 8 << 10;
+const MAX_SAMPLE_LEN: usize = 8 << 10;
 const MAX_VISITS: usize = 100_000;
 const VISITS_PER_LOCK: usize = 32;
 /// A dictionary is at most this part of its samples, so it is also a small part of its family.
-pub(super) const SAMPLES_PER_DICTIONARY: usize = 12;
+const SAMPLES_PER_DICTIONARY: usize = 12;
 /// Short segments suit short records, and long ones suit pages.
-pub(super) const SEGMENT_LENS: [u32; 2] = [200, 1000];
+const SEGMENT_LENS: [u32; 2] = [200, 1000];
 /// One sample in this many is kept out of training, to judge the result.
 const HELD_OUT: usize = 12;
 /// A new dictionary must beat the current one by this factor.
 const MIN_GAIN: f32 = 1.04;
 /// Dictionaries take up to one part in this many of the memory.
 const DICTIONARY_SHARE: usize = 32;
+
+pub fn dictionary_room(memory_limit: usize) -> usize {
+    MAX_DICTIONARY_LEN.max(memory_limit / DICTIONARY_SHARE)
+}
+
+pub fn max_sample_bytes(memory_limit: usize) -> usize {
+    MAX_SAMPLE_BYTES.min(memory_limit / 64)
+}
+
+pub fn working_memory(memory_limit: usize) -> usize {
+    max_sample_bytes(memory_limit) + codec::training_memory(max_sample_bytes(memory_limit))
+}
 
 /// Trains the family that is most due, unless another thread is training. Returns whether it did.
 pub fn train_next(store: &Store, now: Seconds) -> bool {
@@ -41,7 +53,7 @@ pub fn train_next(store: &Store, now: Seconds) -> bool {
 
     let verdict = Trainer::new(store, id, max_idle).run(&current.dictionary);
     release_freed_heap();
-    let room = MAX_DICTIONARY_LEN.max(store.memory_limit() / DICTIONARY_SHARE);
+    let room = dictionary_room(store.memory_limit());
     let new = match &verdict {
         Verdict::Better(bytes) if compression.dictionaries.memory() + bytes.len() <= room => {
             compression.dictionaries.add(id, bytes).map(|added| Arc::new(Encoder::new(added, Effort::Quick)))
@@ -66,7 +78,7 @@ pub fn train_next(store: &Store, now: Seconds) -> bool {
     true
 }
 
-enum Verdict {
+pub enum Verdict {
     Incompressible,
     Unchanged,
     Better(Vec<u8>),
@@ -98,40 +110,36 @@ impl Samples {
     }
 }
 
-struct Trainer<'a> {
-    store: &'a Store,
-    family: FamilyId,
-    /// Items that have been idle for longer are not sampled.
-    max_idle: Seconds,
-    /// An item sampled twice would seem to compress, and be held out of a training that has it.
-    sampled: foldhash::HashSet<u64>,
-    visits: usize,
+#[derive(Default)]
+pub struct TrainingSet {
     training: Samples,
     held_out: Samples,
 }
 
-impl<'a> Trainer<'a> {
-    fn new(store: &'a Store, family: FamilyId, max_idle: Seconds) -> Self {
-        let (sampled, training, held_out) = Default::default();
-        Self { store, family, max_idle, sampled, visits: 0, training, held_out }
+impl TrainingSet {
+    /// Without those held out.
+    pub fn bytes(&self) -> usize {
+        self.training.bytes.len()
     }
 
-    fn max_sample_bytes(&self) -> usize {
-        MAX_SAMPLE_BYTES.min(self.store.memory_limit() / 64)
+    pub fn add(&mut self, value: &[u8]) {
+        let number = self.training.lens.len() + self.held_out.lens.len();
+        let samples = if number % HELD_OUT == 1 { &mut self.held_out } else { &mut self.training };
+        let start = &value[..value.len().min(MAX_SAMPLE_LEN)];
+        samples.bytes.extend(start);
+        samples.lens.push(start.len());
     }
 
-    fn run(mut self, current: &Arc<Dictionary>) -> Verdict {
-        self.sample(PROBE_BYTES);
+    /// The verdict, if the first samples show that a training would be in vain.
+    pub fn probe(&self) -> Option<Verdict> {
         if self.held_out.lens.is_empty() {
-            return Verdict::Unchanged;
+            return Some(Verdict::Unchanged);
         }
-        if !self.training.is_compressible() && self.training.bytes.len() >= PROBE_BYTES / 8 {
-            return Verdict::Incompressible;
-        }
-        let mut memory = WorkingMemory::new(&self.store.compression);
-        memory.set(self.max_sample_bytes() + codec::training_memory(self.max_sample_bytes()));
-        self.training.bytes.reserve_exact(self.max_sample_bytes());
-        self.sample(self.max_sample_bytes());
+        (!self.training.is_compressible() && self.bytes() >= PROBE_BYTES / 8)
+            .then_some(Verdict::Incompressible)
+    }
+
+    pub fn train(&self, current: &Arc<Dictionary>) -> Verdict {
         let Samples { bytes, lens } = &self.training;
         let max_len = MAX_DICTIONARY_LEN.min(bytes.len() / SAMPLES_PER_DICTIONARY);
         let candidates = SEGMENT_LENS
@@ -146,10 +154,40 @@ impl<'a> Trainer<'a> {
             None => Verdict::Unchanged,
         }
     }
+}
+
+struct Trainer<'a> {
+    store: &'a Store,
+    family: FamilyId,
+    /// Items that have been idle for longer are not sampled.
+    max_idle: Seconds,
+    /// An item sampled twice would seem to compress, and be held out of a training that has it.
+    sampled: foldhash::HashSet<u64>,
+    visits: usize,
+    set: TrainingSet,
+}
+
+impl<'a> Trainer<'a> {
+    fn new(store: &'a Store, family: FamilyId, max_idle: Seconds) -> Self {
+        let (sampled, set) = Default::default();
+        Self { store, family, max_idle, sampled, visits: 0, set }
+    }
+
+    fn run(mut self, current: &Arc<Dictionary>) -> Verdict {
+        self.sample(PROBE_BYTES);
+        if let Some(verdict) = self.set.probe() {
+            return verdict;
+        }
+        let (limit, mut memory) = (self.store.memory_limit(), WorkingMemory::new(&self.store.compression));
+        memory.set(working_memory(limit));
+        self.set.training.bytes.reserve_exact(max_sample_bytes(limit));
+        self.sample(max_sample_bytes(limit));
+        self.set.train(current)
+    }
 
     fn sample(&mut self, wanted_bytes: usize) {
         let max_visits = MAX_VISITS.min(2 * self.store.usage().items);
-        while self.training.bytes.len() < wanted_bytes && self.visits < max_visits {
+        while self.set.bytes() < wanted_bytes && self.visits < max_visits {
             self.visit_shard();
             self.visits += VISITS_PER_LOCK;
             crate::time::yield_now();
@@ -168,11 +206,7 @@ impl<'a> Trainer<'a> {
                 && !self.store.compression.plain_keys.load().matches(&key)
                 && self.sampled.insert(items.hash(found.slot))
             {
-                let samples =
-                    if self.sampled.len() % HELD_OUT == 2 { &mut self.held_out } else { &mut self.training };
-                let start = value.start(MAX_SAMPLE_LEN);
-                samples.bytes.extend(&start);
-                samples.lens.push(start.len());
+                self.set.add(&value.start(MAX_SAMPLE_LEN));
             }
         }
     }

@@ -33,6 +33,11 @@ pub struct Copies {
 }
 
 impl Copies {
+    /// What a copy of this many items takes or leaves free at its end.
+    pub fn memory_for(items: usize) -> usize {
+        items * size_of::<u64>() + MIN_FREE_BYTES as usize
+    }
+
     pub fn memory(&self) -> usize {
         self.hashes.len() * size_of::<u64>()
     }

@@ -1,6 +1,7 @@
 //! HTML fragments. Client-supplied bytes must go through [`key`], which escapes them.
 
 pub const STYLE: &str = include_str!("style.css");
+const MAX_NARROW_COLUMNS: usize = 4;
 
 /// Markup is escaped, and any byte but printable ASCII is written as `\xNN`, so no two keys look alike.
 pub fn key(bytes: &[u8]) -> String {
@@ -37,8 +38,29 @@ pub fn section(title: &str, body: &str) -> String {
     format!("<section><h2>{title}</h2>{body}</section>\n")
 }
 
+/// The section spans the page.
+pub fn wide(section: String) -> String {
+    section.replacen("<section", r#"<section class="wide""#, 1)
+}
+
+pub fn headlines(figures: impl IntoIterator<Item = (&'static str, String)>) -> String {
+    figures
+        .into_iter()
+        .map(|(name, value)| format!("<div><b>{value}</b><small>{name}</small></div>"))
+        .collect()
+}
+
+/// On a narrow screen, each row of a table with many columns becomes a block of named cells.
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: String =
-        rows.into_iter().map(|row| format!("<tr><td>{}</td></tr>", row.join("</td><td>"))).collect();
+    let cell = |(name, value)| {
+        if N > MAX_NARROW_COLUMNS {
+            format!(r#"<td data-name="{name}">{value}</td>"#)
+        } else {
+            format!("<td>{value}</td>")
+        }
+    };
+    let row =
+        |row: [String; N]| format!("<tr>{}</tr>", header.into_iter().zip(row).map(cell).collect::<String>());
+    let rows: String = rows.into_iter().map(row).collect();
     format!("<table><tr><th>{}</th></tr>{rows}</table>", header.join("</th><th>"))
 }

@@ -39,7 +39,11 @@ impl Observed {
             if step % 64 == 0 {
                 let (totals, bytes) = (std::mem::take(&mut observed.totals), capacity);
                 // The clock leaves the sampling rate to the memory alone.
-                observed.report.observe(&Observation::Totals(totals, Capacity { bytes, with_lru: bytes }, step / 5000));
+                observed.report.observe(&Observation::Totals(
+                    totals,
+                    Capacity { bytes, with_lru: bytes },
+                    step / 5000,
+                ));
             }
         }
         assert!(observed.report.memory() < 3 << 20, "{}", observed.report.memory());
@@ -94,15 +98,17 @@ fn the_curve_copes_with_repeated_misses_and_hot_keys_that_are_never_filled() {
         if !(0..3).any(|_| cache.get(hash, value)) {
             cache.fill(hash, value);
         }
-        if page % 4 == 0 {
+        if page.is_multiple_of(4) {
             cache.get(key(u64::MAX - page % 3), value);
         }
     };
-    let run = |factor: f64| Observed::run("forecast", Objective::Time, (factor * CAPACITY as f64) as u64, visit);
+    let run =
+        |factor: f64| Observed::run("forecast", Objective::Time, (factor * CAPACITY as f64) as u64, visit);
     let today = run(1.0);
     let curve = sizing::curve(&today).unwrap();
     for size in [HALF, TWICE] {
-        let (Point { miss_ratio, error }, whole) = (curve[size], run(MEMORY_FACTORS[size]).misses / today.reads);
+        let (Point { miss_ratio, error }, whole) =
+            (curve[size], run(MEMORY_FACTORS[size]).misses / today.reads);
         assert!((miss_ratio - whole).abs() < error.min(0.05 * whole), "{miss_ratio} ± {error}, not {whole}");
     }
 }
@@ -111,13 +117,17 @@ fn the_curve_copes_with_repeated_misses_and_hot_keys_that_are_never_filled() {
 fn gains(name: &str, objective: Objective, visit: impl Fn(&mut Observed, u64)) -> [f64; 3] {
     let [ours, lru] = [name, "lru"].map(|name| Observed::run(name, objective, CAPACITY, &visit));
     assert_eq!(lru.gain().0, 0.0);
-    [ours.gain().0, ours.gain().1, lru.backend_seconds - ours.backend_seconds].map(|seconds| seconds / lru.backend_seconds)
+    [ours.gain().0, ours.gain().1, lru.backend_seconds - ours.backend_seconds]
+        .map(|seconds| seconds / lru.backend_seconds)
 }
 
 #[test]
 fn the_gain_is_in_backend_time_whichever_way_the_hits_go() {
     let rows_and_pages = |cache: &mut Observed, page: u64| {
-        cache.look_aside(key(page), if page % 8 == 0 { value(1, 4000, 100_000) } else { value(2, 300, 500) });
+        cache.look_aside(
+            key(page),
+            if page.is_multiple_of(8) { value(1, 4000, 100_000) } else { value(2, 300, 500) },
+        );
     };
     for (objective, sign) in [(Objective::Time, 1.0), (Objective::Hits, -1.0)] {
         let [reported, error, real] = gains("forecast", objective, rows_and_pages);
@@ -162,7 +172,8 @@ fn the_curve_never_rises_and_is_withheld_with_its_reason() {
 
 #[test]
 fn the_counters_never_fall_or_rise_with_memory_and_keep_up_with_the_estimates() {
-    let (mut counts, mut counters, mut random) = (Counts::default(), MissCounters::default(), fastrand::Rng::with_seed(1));
+    let (mut counts, mut counters, mut random) =
+        (Counts::default(), MissCounters::default(), fastrand::Rng::with_seed(1));
     for _ in 0..1000 {
         counts.misses += 100.0;
         for (sum, mean) in counts.extra_misses.iter_mut().zip([60.0, 30.0, 0.0, -30.0, -60.0]) {
@@ -170,15 +181,20 @@ fn the_counters_never_fall_or_rise_with_memory_and_keep_up_with_the_estimates() 
         }
         let before = counters.by_memory;
         counters.advance_to(&counts);
-        let growth: Vec<_> = counters.by_memory.iter().zip(before).map(|(now, before)| now - before).collect();
+        let growth: Vec<_> =
+            counters.by_memory.iter().zip(before).map(|(now, before)| now - before).collect();
         assert!(growth.is_sorted_by(|smaller, larger| smaller + 1e-6 >= *larger) && growth[SIZES - 1] >= 0.0);
     }
-    assert!((0..SIZES).all(|size| (counters.by_memory[size] / counts.simulated_misses(size) - 1.0).abs() < 0.02));
+    assert!(
+        (0..SIZES).all(|size| (counters.by_memory[size] / counts.simulated_misses(size) - 1.0).abs() < 0.02)
+    );
 }
 
 #[test]
 fn advice_on_the_size_needs_evidence_beyond_the_uncertainty() {
-    let on = |ratios: [f64; SIZES], error, is_old| advice::on_size(&ratios.map(|miss_ratio| Point { miss_ratio, error }), is_old);
+    let on = |ratios: [f64; SIZES], error, is_old| {
+        advice::on_size(&ratios.map(|miss_ratio| Point { miss_ratio, error }), is_old)
+    };
     let (steep, flat) = ([0.8, 0.7, 0.5, 0.25, 0.1], [0.3, 0.1, 0.1, 0.1, 0.1]);
     assert_eq!(on(steep, 0.01, true), Some(Advice::TooSmall(1.0 - steep[TWICE] / steep[TODAY])));
     assert_eq!(on(flat, 0.002, true), Some(Advice::TooLarge));
@@ -192,10 +208,15 @@ fn advice_on_a_family_names_no_pattern_that_would_catch_another() {
         (report.traffic.hits, report.memory, report.max_idle) = (hits, 1.0, 7200);
         (label.to_owned(), report)
     };
-    let families = BTreeMap::from([family("log:*", 0.0), family("user:*", 0.0), family("user:*:session*", 5000.0)]);
+    let families =
+        BTreeMap::from([family("log:*", 0.0), family("user:*", 0.0), family("user:*:session*", 5000.0)]);
     let never_read = |family, pattern| Advice::NeverRead { family, memory: 1.0, pattern };
-    let trials = Trials::from([("user:*:session*".into(), Trial { plain: 400, by_client: 100, by_server: 95 })]);
-    assert_eq!(advice::on_families(&families, &trials), [never_read("log:*", Some("log:*")), never_read("user:*", None)]);
+    let trials =
+        Trials::from([("user:*:session*".into(), Trial { plain: 400, by_client: 100, by_server: 95 })]);
+    assert_eq!(
+        advice::on_families(&families, &trials),
+        [never_read("log:*", Some("log:*")), never_read("user:*", None)]
+    );
 }
 
 #[test]

@@ -11,7 +11,7 @@ mod warm_up;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::html::{self, bar, bytes, count, note, percent, section, table};
+use crate::html::{self, bar, bytes, count, note, percent, section, table, wide};
 use crate::insight::{self, Insight, sizing};
 use crate::server::{Server, StatsSnapshot};
 use crate::store::Event;
@@ -23,10 +23,6 @@ const ROWS: usize = 8;
 struct Contents {
     headlines: Vec<(&'static str, String)>,
     sections: Vec<String>,
-}
-
-fn wide(section: String) -> String {
-    section.replacen("<section", r#"<section class="wide""#, 1)
 }
 
 fn traffic(server: &Arc<Server>, insight: &Insight, heaviest: Heaviest) -> Contents {
@@ -95,17 +91,13 @@ pub fn render(server: &Arc<Server>, shows_keys: bool) -> String {
         ..0,
         server.warm_up_reports().map(|report| wide(section("Warm-up", &warm_up::render(report)))),
     );
-    let headlines: String = headlines
-        .iter()
-        .map(|(name, value)| format!("<div><b>{value}</b><small>{name}</small></div>"))
-        .collect();
     format!(
         include_str!("page.html"),
         style = html::STYLE,
         version = env!("CARGO_PKG_VERSION"),
         policy = policy,
         uptime = duration(now),
-        headlines = headlines,
+        headlines = html::headlines(headlines),
         sections = sections.concat()
     )
 }

@@ -158,8 +158,9 @@ impl Store {
             let shard = self.shards.lock(fastrand::usize(..self.shards()));
             let (items, slot) = (&shard.items, fastrand::choice(0..shard.items.count())?);
             let (found, key) = (items.at(slot), items.key_at(slot));
-            let is_new =
-                wanted(&key) && !self.compression.plain_keys.matches(&key) && seen.insert(items.hash(slot));
+            let is_new = wanted(&key)
+                && !self.compression.plain_keys.load().matches(&key)
+                && seen.insert(items.hash(slot));
             Some(items.value(&found).filter(|_| is_new)?.start(MAX_INLINE_VALUE))
         })
     }

@@ -53,7 +53,7 @@ def test_nobody_is_logged_out_who_stays_logged_in_on_memcached(name):
         # Django adds a session after a miss, and then only reads it. The reserve alone protects those.
         treatment = "cache" if name == "django" else "state"
         sessions = [row for row in rows if f"<code>{families[-1]}" in row]
-        assert any(f"<td>{treatment}</td>" in row for row in sessions), sessions
+        assert any(f">{treatment}</td>" in row for row in sessions), sessions
 
 
 def test_the_programs_notice_a_lost_session():

@@ -4,13 +4,14 @@ import json
 import re
 import socket
 import subprocess
+import time
 import urllib.error
 import urllib.parse
 from contextlib import ExitStack
 
 import yaml
 from harness.proxy import twemproxy
-from harness.server import FORECACHED, PATIENCE, ROOT, Server, http_get, wait_until
+from harness.server import FORECACHED, PATIENCE, ROOT, Server, http_get
 from harness.wire import Wire
 
 from benches.applications.processes import free_port, serving
@@ -33,14 +34,25 @@ def test_every_panel_and_alert_finds_its_data_in_prometheus(tmp_path):
             return False
         return any(series["value"][1] != "NaN" for series in json.loads(reply)["data"]["result"])
 
-    with Server("-m", "8", "--flash-file", f"{tmp_path}/flash:4m", "-o", "ext_item_age=0") as server:
+    def lacking():
+        plain.replay("kv:requests=50k")
+        with_flash.replay("kv:requests=50k")
+        return [query for query in queries if not has_data(query)]
+
+    # The curve is withheld where so small a flash loses values.
+    flash = ["--flash-file", f"{tmp_path}/flash:4m", "-o", "ext_item_age=0"]
+    with Server("-m", "8") as plain, Server("-m", "8", *flash) as with_flash:
         config = (DEPLOY / "prometheus.yml").read_text().replace("15s", "1s")
-        config = config.replace("forecached:9151", f"127.0.0.1:{server.http_port}")
+        config = config.replace(
+            "forecached:9151", f'127.0.0.1:{plain.http_port}", "127.0.0.1:{with_flash.http_port}'
+        )
         (tmp_path / "prometheus.yml").write_text(config.replace("alerts.yml", str(DEPLOY / "alerts.yml")))
         flags = [f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/data"]
         with serving(["prometheus", *flags, f"--web.listen-address=127.0.0.1:{port}"], port):
-            wait_until(lambda: server.replay("kv:requests=50k") and has_data(queries[0]), 60)
-            assert [query for query in queries if not has_data(query)] == []
+            deadline = time.monotonic() + 60
+            while (missing := lacking()) and time.monotonic() < deadline:
+                pass
+            assert missing == []
 
 
 def test_each_alert_fires_when_it_should():

@@ -89,7 +89,7 @@ def test_nothing_is_evicted_while_flash_has_room(flash, flags):
         assert int(stats["get_extstore"]) == metrics["flash_hits_total"] > 8000
         live = sum(int(value) for name, value in wire.stats("extstore").items() if name.endswith(":bytes"))
         assert 42e6 < live < 52e6 and "drive writes per day" in server.http("/")
-        assert server.peak_resident_bytes() < (8 + 12 + 16) << 20
+        assert server.peak_data_bytes() < (8 + 12 + 8) << 20
         wire.ask(b"flush_all")
         wait_until(lambda: stat(wire, "extstore_bytes_used") == 0)
 
@@ -140,7 +140,7 @@ def test_clients_that_do_not_read_hold_no_more_than_the_buffer_limit(flash):
         wait_until(lambda: server.metrics()["connections_shed_total"] > 50)
         with server.connect() as other:
             assert hits(other, range(60), length=900_000) == 60
-        assert server.peak_resident_bytes() < (8 + 12 + 20) << 20
+        assert server.peak_data_bytes() < (8 + 12 + 12) << 20
 
 
 @pytest.mark.parametrize(("clients", "count", "length"), [(1, 1000, 600), (30, 40, 200_000)])

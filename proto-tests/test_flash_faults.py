@@ -189,4 +189,4 @@ def test_a_soak_through_a_full_flash_sees_no_wrong_value(tmp_path):
         assert sum(pool.map(lambda number: Soaker(server, number).run(3000), range(4))) > 1000
         metrics = server.metrics()
         assert metrics["flash_hits_total"] > 500 and metrics["flash_rewritten_items_total"] > 0
-        assert metrics["flash_lost_items_total"] == 0 and server.peak_resident_bytes() < (8 + 12 + 20) << 20
+        assert metrics["flash_lost_items_total"] == 0 and server.peak_data_bytes() < (8 + 12 + 12) << 20

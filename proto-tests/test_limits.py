@@ -35,7 +35,7 @@ def test_a_line_without_end_is_refused(server, wire, start, more):
         wire.send(start)
         for _ in range(1000):
             wire.send(more * 25_000)
-    assert server.peak_resident_bytes() < 32 * MIB and is_serving(server)
+    assert server.peak_data_bytes() < 24 * MIB and is_serving(server)
 
 
 def test_a_huge_length_is_refused_before_its_bytes_and_takes_no_memory(server, wire):
@@ -47,7 +47,7 @@ def test_a_huge_length_is_refused_before_its_bytes_and_takes_no_memory(server, w
     with ExitStack() as stack:
         for number in range(500):
             stack.enter_context(server.connect()).send(b"set k%d 0 0 1000000\r\nx" % number)
-        assert is_serving(server) and server.peak_resident_bytes() < 32 * MIB
+        assert is_serving(server) and server.peak_data_bytes() < 24 * MIB
 
 
 @pytest.mark.parametrize("policy", ["forecast", "lru"])
@@ -72,8 +72,8 @@ def test_stalled_readers_and_writers_share_one_bound(policy, value_len):
             writers.append(stack.enter_context(server.connect()))
             writers[-1].send(b"set upload%d 0 0 1000000\r\n%b" % (number, b"u" * 999_999))
             assert is_serving(server)
-        print(f"peak resident: {server.peak_resident_bytes() / MIB:.1f} MiB")
-        assert server.peak_resident_bytes() < 96 * MIB
+        print(f"peak: {server.peak_data_bytes() / MIB:.1f} MiB")
+        assert server.peak_data_bytes() < 88 * MIB
         wait_until(lambda: shed_uploads() > 3)
         assert writers[0].ask(b"u") == b"SERVER_ERROR out of memory storing object"
         assert writers[0].get(b"upload0") == []
@@ -102,7 +102,7 @@ def test_many_sets_in_two_parts_are_stored_within_the_documented_memory(value_le
             client.sendall(b"v" * (value_len - first_part) + b"\r\n")
         assert all(client.recv(100) == b"STORED\r\n" for client in clients)
         assert wire.get(b"k9999") == [(b"k9999", b"v" * value_len)]
-        assert server.peak_resident_bytes() < (1.02 * 64 + 16 + 12) * MIB + count * 1024
+        assert server.peak_data_bytes() < (1.02 * 64 + 8 + 12) * MIB + count * 1024
 
 
 def test_slow_readers_of_cached_values_are_not_shed(server, wire):

@@ -92,7 +92,7 @@ def test_the_limit_bounds_every_use_of_memory():
             used = sum(value for name, value in server.metrics().items() if name.startswith("memory_bytes"))
             assert 0.95 < used / (32 << 20) < 1.01
         # How much of the binary is mapped depends on the page cache, and the pool grows by huge pages.
-        assert server.peak_resident_bytes() - server.file_backed_bytes() < (1.02 * 32 + 11) * 2**20
+        assert server.peak_data_bytes() < (1.02 * 32 + 11) * 2**20
 
 
 def test_a_long_get_answers_in_order(wire):

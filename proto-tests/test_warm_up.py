@@ -124,7 +124,7 @@ def test_when_not_all_fits_it_keeps_the_most_recently_used_and_what_was_written_
             await_state(server, "done")
             assert held(new, b"recent:", range(8000)) == 8000 and held(new, b"here:", range(1000)) == 1000
             assert warm(server)["not_kept"] > 50_000 and int(new.stats()["curr_items"]) > 12_000
-            assert server.peak_resident_bytes() - server.file_backed_bytes() < (16 + 16) << 20
+            assert server.peak_data_bytes() < (16 + 16) << 20
 
 
 def test_the_copy_keeps_to_its_rate_and_waits_while_clients_still_write_to_the_source():

@@ -1,7 +1,7 @@
 """Compares what the server reports with runs of the same visits on `lru`, and in other sizes of memory.
 
-Run `python3 -m benches.applications VALUES --servers default lru default:HALF default:TWICE --json FILE` for each
-application, and then `python3 -m benches.applications.insight FILE...`.
+Run `python3 -m benches.applications VALUES --servers default lru default:HALF default:TWICE --json FILE`
+for each application, and then `python3 -m benches.applications.insight FILE...`.
 """
 
 import sys
@@ -22,7 +22,9 @@ COLUMNS = (
 
 
 def row(run: Run, runs: Sequence[Run]) -> list[str]:
-    others = {(other.server, other.megabytes): other.measures for other in runs if other.had_the_visits_of(run)}
+    others = {
+        (other.server, other.megabytes): other.measures for other in runs if other.had_the_visits_of(run)
+    }
     metrics, lru = run.measures.metrics, others["lru", run.megabytes]
     spent = metrics["backend_seconds_total"]
     gain = metrics["backend_saved_seconds_total"] - metrics["backend_lost_seconds_total"]
@@ -35,7 +37,14 @@ def row(run: Run, runs: Sequence[Run]) -> list[str]:
         return f"{predicted:.2f}, {measured:.2f} ({predicted / measured - 1:+.0%})"
 
     reported = f"{gain / (spent + gain):+.0%} ± {100 * error / (spent + gain):.0f}"
-    return [run.application, reported, f"{1 - run.measures.renders / lru.renders:+.0%}", state, misses(0.5), misses(2)]
+    return [
+        run.application,
+        reported,
+        f"{1 - run.measures.renders / lru.renders:+.0%}",
+        state,
+        misses(0.5),
+        misses(2),
+    ]
 
 
 def main() -> None:

@@ -28,6 +28,10 @@ class Process:
     def resident_bytes(self) -> int:
         return self._memory_bytes("VmRSS:")
 
+    def peak_data_bytes(self) -> int:
+        """Without the program's code, whose resident part depends on the build and on the page cache."""
+        return self.peak_resident_bytes() - self.file_backed_bytes()
+
     def peak_resident_bytes(self) -> int:
         return self._memory_bytes("VmHWM:")
 

@@ -76,7 +76,7 @@ pub fn render(server: &Arc<Server>, shows_keys: bool) -> String {
         ("evictions", count(stats.usage.removals.evicted)),
     ]);
     let clients = heaviest.by_bytes("address", &mut server.connections.bytes_by_client.lock())
-        + &note(&format!("{} connections are open.", count(server.connections.open.len() as u64)));
+        + &note(&format!("Open connections: {}.", count(server.connections.open.len() as u64)));
     sections.extend([
         section("Clients by bandwidth", &clients),
         section("Largest items", &heaviest.by_memory(&server.store)),

@@ -159,6 +159,16 @@ def test_a_new_keep_holds_for_the_items_that_are_stored_and_so_does_its_removal(
         assert held(range(100)) == 0
 
 
+@pytest.mark.parametrize("more", ["", "objective = 'hits'"], ids=["same policy", "new policy"])
+def test_a_lower_limit_spares_what_a_keep_in_the_same_reload_names(config, no_compression, more):
+    config.write_text("memory-limit = 128")
+    with Server("--config", config, "-t", "1") as server, server.connect() as wire:
+        wire.fill(b"k", 600_000, b"v" * 100)
+        reload(server, config, f"memory-limit = 16\nkeep = ['k*000']\n{more}")
+        wait_until(lambda: int(wire.stats()["bytes"]) < 16 << 20)
+        assert len(wire.get(*(numbered(b"k", number) for number in range(0, 600_000, 1000)))) == 600
+
+
 def test_no_compress_holds_for_the_values_that_are_written_after_sighup(config):
     def write(prefix, numbers):
         for number in numbers:

@@ -17,6 +17,18 @@ impl Server {
             (RetentionRules::new(&new.keep, &new.refillable)?, KeyPatterns::new(&new.no_compress)?);
         let keeps_policy = self.eviction.load().matches(config);
         self.change_policy(config)?;
+        if update("keep", &mut applied.keep, &new.keep)
+            | update("refillable", &mut applied.refillable, &new.refillable)
+        {
+            self.store.set_retention_rules(&rules);
+            if keeps_policy {
+                warn_of_ignored_patterns(config, self.eviction.load().policy);
+            }
+        }
+        if update("no-compress", &mut applied.no_compress, &new.no_compress) && self.config.compresses() {
+            self.store.compression.plain_keys.store(Arc::new(plain_keys));
+        }
+        // It comes last, so that a lower limit finds the new patterns at work, and waits for them.
         if applied.memory_limit != new.memory_limit {
             match self.store.set_memory_limit(new.memory_limit) {
                 Ok(()) => {
@@ -29,17 +41,6 @@ impl Server {
                     min.div_ceil(1 << 20)
                 ),
             }
-        }
-        if update("keep", &mut applied.keep, &new.keep)
-            | update("refillable", &mut applied.refillable, &new.refillable)
-        {
-            self.store.set_retention_rules(&rules);
-            if keeps_policy {
-                warn_of_ignored_patterns(config, self.eviction.load().policy);
-            }
-        }
-        if update("no-compress", &mut applied.no_compress, &new.no_compress) && self.config.compresses() {
-            self.store.compression.plain_keys.store(Arc::new(plain_keys));
         }
         Ok(())
     }

@@ -44,6 +44,7 @@ impl DeferredDrop {
             unvisited: 0..0,
             uncompressed: 0,
             savings: Savings::default(),
+            limit: 0,
             reserved: 0,
             next_backlog: 0,
             backlogs_left: 0,
@@ -71,6 +72,8 @@ pub struct Maintenance {
     /// visited.
     uncompressed: usize,
     savings: Savings,
+    /// The memory limit that is in force.
+    limit: usize,
     /// What the policy's learner takes, among other things.
     reserved: usize,
     /// The shards take turns with their expired items, until as many as this have had none in a row.
@@ -111,8 +114,13 @@ impl Maintenance {
 
     pub(super) fn start_round(&mut self, store: &Store, reserved: usize) {
         self.reserved = reserved;
+        // Until new `keep` patterns have reached all items, a lower limit would evict some that they name.
+        let wanted = store.memory_limit();
+        if wanted > self.limit || !store.is_reclassifying() {
+            self.limit = wanted;
+        }
         let (limit, reserved) = (
-            store.memory_limit() + upgrade_margin(store),
+            self.limit + upgrade_margin(store),
             reserved
                 + store.families.runtime.memory()
                 + store.compression.memory()

@@ -17,6 +17,10 @@ impl Store {
         *self.reclassification.lock() = Some(Cursor::default());
     }
 
+    pub fn is_reclassifying(&self) -> bool {
+        self.reclassification.lock().is_some()
+    }
+
     /// Returns how long to pause before the next step.
     pub fn reclassify_some(&self) -> Duration {
         let progress = &mut *self.reclassification.lock();

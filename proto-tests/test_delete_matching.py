@@ -203,6 +203,16 @@ def test_a_source_that_cannot_be_purged_is_named_and_not_believed_even_after_an_
                 assert second.stop() == 0 and "flush or restart it" in second.log()
 
 
+def test_a_source_whose_crawler_is_stuck_is_named_and_not_awaited():
+    with Server(program=MEMCACHED) as source, source.connect(receive_buffer=4096) as stalled:
+        stalled.fill(b"bad:", 200_000, b"v")
+        stalled.send(b"lru_crawler metadump all\r\n")
+        wait_until(stalled.has_input)
+        with Server("--warm-from", source.address, *PATIENT) as server, server.connect() as wire:
+            assert "still holds" in delete("bad:*", "--server", server.address).stdout
+            assert held(wire, b"bad:", 10) == 0
+
+
 def test_too_many_patterns_end_the_reading_of_a_source():
     with Server("-X") as source, source.connect() as old:
         fill_two_kinds(old, 10)

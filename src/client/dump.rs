@@ -77,12 +77,16 @@ impl Dump {
         Ok(Self { client, last_row: time::now(), is_under_way: true })
     }
 
+    pub fn silence(&self) -> Duration {
+        time::since(self.last_row)
+    }
+
     /// Does a bounded step, and returns whether the dump is complete. `take` must not wait. A refusal is [`Busy`] or
     /// [`Unusable`].
     pub fn read_some(&mut self, mut take: impl FnMut(Row)) -> Result<bool> {
         for _ in 0..ROWS_PER_STEP {
             let line = match self.client.line() {
-                Err(error) if is_timeout(&error) && time::since(self.last_row) < MAX_SILENCE => break,
+                Err(error) if is_timeout(&error) && self.silence() < MAX_SILENCE => break,
                 line => line.inspect_err(|_| self.is_under_way = false)?,
             };
             self.last_row = time::now();

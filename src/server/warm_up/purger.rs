@@ -1,5 +1,6 @@
 //! Deletes at a source what `delete_matching` has deleted here, so that a rollback does not bring it back.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -17,6 +18,8 @@ use crate::store::warm_up::{Action, Phase, Source};
 /// The source's crawler may be busy for a while, also with the copier's dump. After this many failures in a row the
 /// commands wait no longer, and the purge goes on without them.
 const MAX_AWAITED_FAILURES: u32 = 30;
+/// Or after this: memcached does not even refuse a dump while another client leaves its own unread.
+const MAX_AWAITED_SILENCE: Duration = Duration::from_secs(10);
 
 enum Stage {
     Listing(Dump, Selection),
@@ -62,6 +65,9 @@ impl Purger {
                         selection.add(row);
                     }
                 })?;
+                if dump.silence() > MAX_AWAITED_SILENCE {
+                    release_commands(source, "its crawler does not answer");
+                }
                 let next = if is_complete {
                     Stage::Deleting(selection.finish(), 0)
                 } else {
@@ -94,6 +100,16 @@ impl Purger {
     }
 }
 
+/// Until a purge succeeds, `delete_matching` waits for none.
+fn release_commands(source: &Source, cause: impl Display) {
+    if source.deleted.can_purge.swap(false, Relaxed) {
+        tracing::warn!(
+            "warm-up: cannot list the keys of {}, to delete the matching ones: {cause:#}",
+            source.name
+        );
+    }
+}
+
 impl Task for Purger {
     fn step(&mut self, server: &Server) -> Duration {
         let source = &server.store.warm_up.sources[self.number];
@@ -112,11 +128,7 @@ impl Task for Purger {
             self.failures += 1;
             let is_final = error.is::<Unusable>();
             if is_final || self.failures == MAX_AWAITED_FAILURES {
-                tracing::warn!(
-                    "warm-up: cannot list the keys of {}, to delete the matching ones: {error:#}",
-                    source.name
-                );
-                source.deleted.can_purge.store(false, Relaxed);
+                release_commands(source, error);
             }
             if is_final { ENDED_PAUSE } else { RETRY_INTERVAL }
         })

@@ -32,7 +32,9 @@ fn an_item_that_is_evicted_by_its_own_append_does_not_escape() {
     // It is among the next victims, and far from the end at which the cursor starts.
     let key = format!("k{}", world.server.store.usage().removals.evicted + 10);
     let deletion = world.start(&format!("delete_matching {key}\r\n"));
-    while world.server.store.scans.deleting().is_none() {
+    // The cursor passes more slots than the append will free, so an item that is stored anew is behind it.
+    VISITS.set(0);
+    while VISITS.get() < 5000 {
         world.step(Duration::MAX);
     }
     assert_eq!(world.request(&format!("mg {key} u\r\n")), "HD\r\n");

@@ -78,7 +78,7 @@ def measure(name: str, source: str) -> None:
     estimate, flags = need["memory_limit_mib"], need["flags"].split()[2:]
     bounds = max(estimate / 1.5, MIN_MEGABYTES), 1.5 * need["memory_limit_mib_without_compression"]
     least, at_default_rate = (least_limit(source, bounds, given) for given in (flags, []))
-    cells = [name, f"{report['items']:,}", f"{report['bytes'] / 2**20:.1f}", f"`{need['flags']}`"]
+    cells = [name, f"{report['items']:,}", f"{report['bytes'] / 2**20:.1f}", f"{estimate:g}"]
     cells += [f"{least:.1f}", f"{estimate / least - 1:+.0%}", f"{at_default_rate:.1f}"]
     print(f"| {' | '.join(cells)} |", flush=True)
 

@@ -120,16 +120,28 @@ def test_it_reports_each_family(program: str) -> None:
         assert 0 < slabs["rounding_bytes"] < slabs["item_bytes"] / 4 and slabs["unused_bytes"] > 0
 
 
-def test_a_warm_up_keeps_every_item_a_little_above_its_limit_and_not_well_below() -> None:
+def test_a_warm_up_keeps_every_item_with_its_flags_and_not_well_below_its_limit() -> None:
     with Server(program=MEMCACHED) as source, source.connect() as wire:
         wire.fill(b"small:", 50_000, os.urandom(20))
         for number in range(200):
             wire.set(b"large:%d" % number, os.urandom(17_000 + 200 * number))
-        limit = run("inspect", source.address, *UNHURRIED)["forecached"]["memory_limit_mib"]
-        for factor, keeps_all in [(1.1, True), (0.9, False)]:
-            with Server("-m", str(limit * factor), "--warm-from", source.address) as new:
+        need = run("inspect", source.address, *UNHURRIED)["forecached"]
+        limit, advised = need["memory_limit_mib"], need["flags"].split()
+        assert float(advised[1]) == pytest.approx(1.15 * limit, abs=0.15)
+        for flags, keeps_all in [(advised, True), (["-m", str(0.85 * limit)], False)]:
+            with Server(*flags, "--warm-from", source.address) as new:
                 wait_until(lambda: new.stats("warm")["0:state"] == "done")
                 assert (new.stats()["curr_items"] == "50200") == keeps_all
+
+
+def test_it_leaves_room_for_the_keys_of_a_source_that_is_listed_several_times() -> None:
+    with Server(program=MEMCACHED) as source, source.connect() as wire:
+        wire.fill(b"small:", 200_000, b"v" * 20)
+        need = run("inspect", source.address, "--sample", "0")["forecached"]
+        assert need["warm_up_bytes"] > 8 * 200_000 + need["memory_limit_mib"] * 2**20 / 16
+        with Server(*need["flags"].split(), "--warm-from", source.address) as new:
+            wait_until(lambda: new.stats("warm")["0:state"] == "done")
+            assert new.stats()["curr_items"] == "200000"
 
 
 @both_programs
@@ -151,6 +163,14 @@ def test_it_leaves_last_accesses_fetched_bits_and_leases(program: str) -> None:
         assert set(wire.ask(b"mg stale").split()) == {b"HD", b"X", b"W"}
         assert set(wire.ask(b"mg leased").split()) == {b"HD", b"X", b"Z"}
         assert any("leases of 1 stale" in caveat for caveat in report["caveats"])
+
+
+def test_it_leaves_the_order_of_eviction() -> None:
+    with Server("-o", "no_lru_maintainer", program=MEMCACHED) as server, server.connect() as wire:
+        fill_shop(wire, 200)
+        before = wire.lines_until_end(b"lru_crawler metadump all")
+        run("inspect", server.address, *UNHURRIED)
+        assert wire.lines_until_end(b"lru_crawler metadump all") == before
 
 
 def test_no_format_shows_a_key_or_a_value(tmp_path: Path) -> None:
@@ -256,7 +276,7 @@ def test_it_uses_tls(tmp_path: Path) -> None:
         report = run("inspect", f"tls:{server.address}", "--ca-cert", tmp_path / "cert")
         assert (report["server"], report["families"][0]["sampled_values"]) == (f"tls:{server.address}", 100)
         assert "needs --ca-cert" in failure(f"tls:{server.address}")
-        assert "Does it need tls:" in failure(server.address)
+        assert "may need tls:" in failure(server.address)
 
 
 def test_it_uses_a_unix_socket(tmp_path: Path) -> None:
@@ -329,10 +349,11 @@ def test_a_terminal_shows_progress() -> None:
 @pytest.mark.parametrize(
     ("end", "mg", "cause"),
     [
-        (b"key=ite", b"", "its list of keys broke off: it closed the connection"),
+        (b"key=ite", b"", "its list of keys broke off: it closed the connection\n"),
+        pytest.param(b"key=" + b"k" * 5000, b"", "it sent an endless line", id="endless"),
         (b"END\r\n", b"VA 1 f0 c1\r\nconfidential\r\n", "a value of another length"),
         (b"END\r\n", b"confidential\r\n", "not one of the meta protocol"),
-        (b"END\r\n", b"VA 9 f0 c1\r\nconf", "cannot read its values: it has stopped answering"),
+        (b"END\r\n", b"VA 9000 f0 c1\r\nconf", "cannot read its values: it has stopped answering"),
         (b"END\r\n", b"VA 1 f0 c1 X W\r\nx\r\n", "would not take back the lease"),
     ],
 )
@@ -360,5 +381,15 @@ def test_bad_arguments_are_named(tmp_path: Path) -> None:
     assert f"cannot inspect {absent}" in failure(absent)
     assert "folder does not exist" in failure(absent, "--html", absent / "report.html")
     assert "at least 1 KiB" in failure(absent, "--rate", "0")
-    with imitation(socket.socket.close, stats=b"") as address:
-        assert "is it a proxy?" in failure(address)
+
+
+@pytest.mark.parametrize("stats", [b"", b"STAT time 5\r\nSTAT proxy_conn_requests 9\r\n"])
+def test_a_proxy_is_not_taken_for_an_empty_cache(stats: bytes) -> None:
+    with imitation(lambda connection: connection.sendall(b"END\r\n"), stats=stats) as address:
+        assert "Inspect each server behind it" in failure(address)
+
+
+def test_a_proxy_that_closes_on_meta_commands_is_suspected() -> None:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=lambda: listener.accept()[0].close(), daemon=True).start()
+        assert "be a proxy" in failure(f"127.0.0.1:{listener.getsockname()[1]}")

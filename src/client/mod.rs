@@ -72,8 +72,7 @@ impl Client {
             channel: BufReader::with_capacity(READ_BUFFER, dial.dial(credentials)?),
             line: Vec::new(),
         };
-        let closed =
-            "it did not answer in the text protocol. Does it need tls:, or SASL, which cannot be used?";
+        let closed = "it may need tls:, or be a proxy or have SASL, neither of which can be used";
         // Before a login, memcached 1.6.45 closes a connection that sends a short line.
         let mut reply = client.ask(format!("{:32}\r\n", "mn").as_bytes()).context(closed)?;
         if reply.starts_with(b"CLIENT_ERROR unauthenticated") {
@@ -100,10 +99,9 @@ impl Client {
         let room = MAX_LINE_LEN.saturating_sub(self.line.len()) as u64;
         self.channel.by_ref().take(room).read_until(b'\n', &mut self.line).map_err(name_timeout)?;
         if self.line.pop() != Some(b'\n') {
-            return Err(io::Error::new(
-                ErrorKind::UnexpectedEof,
-                "it closed the connection, or sent an endless line",
-            ));
+            let is_endless = self.line.len() + 1 >= MAX_LINE_LEN;
+            let cause = if is_endless { "it sent an endless line" } else { "it closed the connection" };
+            return Err(io::Error::new(ErrorKind::UnexpectedEof, cause));
         }
         self.line.pop_if(|byte| *byte == b'\r');
         Ok(std::mem::take(&mut self.line))

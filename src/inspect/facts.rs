@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
 use crate::client::Client;
@@ -61,6 +61,9 @@ impl Facts {
         let version: String =
             version.chars().filter(|&c| c.is_ascii_alphanumeric() || ".-_+".contains(c)).take(40).collect();
         let count = |name| general.number(name).unwrap_or(0);
+        // memcached's own proxy answers as an empty cache would.
+        let is_proxy = general.number("proxy_conn_requests").is_some() && count("curr_items") == 0;
+        ensure!(!is_proxy, "it is a proxy. Inspect each server behind it");
         Ok(Self {
             program: format!("{} {version}", if ours.is_some() { "forecached" } else { "memcached" }),
             is_forecached: ours.is_some(),

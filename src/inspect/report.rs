@@ -18,6 +18,8 @@ use crate::units::MIB;
 /// A copy that is shorter ends before the dictionaries are trained, and one that is faster outruns a compressor.
 const MIN_COPY_SECONDS: f64 = 8.0;
 const MAX_COPY_RATE: f64 = 8.0;
+/// The estimate errs either way, and a warm-up with a little too little memory loses items.
+const MARGIN: f64 = 1.15;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -37,7 +39,7 @@ pub struct Report {
 /// What forecached would need for the same items.
 #[derive(Serialize)]
 pub struct Need {
-    /// To start it with, for a warm-up that keeps every item.
+    /// To start it with, for a warm-up that keeps every item. Its `-m` has a margin.
     pub flags: String,
     pub memory_limit_mib: f64,
     pub memory_limit_mib_without_compression: f64,
@@ -105,9 +107,10 @@ fn mebibytes(bytes: f64) -> f64 {
 
 impl Need {
     fn new(facts: &Facts, sizing: &Sizing) -> Self {
-        let [with, without] = [sizing.total(), sizing.total_without_compression()]
-            .map(|bytes| mebibytes(bytes.max(min_limit(facts))));
-        let mut flags = format!("-m {with}");
+        let [with, without, safe] =
+            [sizing.total(), sizing.total_without_compression(), MARGIN * sizing.total()]
+                .map(|bytes| mebibytes(bytes.max(min_limit(facts))));
+        let mut flags = format!("-m {safe}");
         if facts.max_item_size != DEFAULT_MAX_ITEM_SIZE {
             flags += &format!(" -I {}", facts.max_item_size);
         }

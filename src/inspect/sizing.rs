@@ -22,6 +22,9 @@ use crate::units::MIB;
 const ROUNDS: usize = 3;
 /// The most that `-m` takes.
 const MAX_LIMIT: f64 = (1u64 << 44) as f64;
+/// A warm-up's list of keys takes this for each, beside the key, and up to one part in this many of the limit.
+const LIST_ENTRY_BYTES: usize = 96;
+const LIST_SHARE: usize = 8;
 
 /// Sums over items, in bytes.
 #[derive(Clone, Copy, Default)]
@@ -156,8 +159,18 @@ fn estimate_at(
         compression: trial.memory() as f64 + trial.backlog() as f64 * saved_share,
         warm_up: (Copies::memory_for(items)
             + WarmUp::new(vec![String::new()], false, Duration::ZERO, limit).memory())
-            as f64,
+            as f64
+            + list_memory(groups, limit),
     })
+}
+
+/// A single list of keys shrinks as the items come. Several hold their whole share until the last, so the peak has
+/// from none of it to all, as that one is long or short.
+fn list_memory(groups: &[Group], limit: usize) -> f64 {
+    let rows = groups.iter().flat_map(|group| &group.rows);
+    let all: f64 = rows.map(|row| row.count * (LIST_ENTRY_BYTES + row.item.key.len()) as f64).sum();
+    let share = (limit / LIST_SHARE) as f64;
+    if all > share { share / 2.0 } else { 0.0 }
 }
 
 /// Adds the sizes that its items would have to `sizes`.

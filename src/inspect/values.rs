@@ -12,6 +12,8 @@ use crate::time;
 /// A batch of requests fits a socket's buffer, and its answers hold up no other client for long.
 const MAX_BATCH: usize = 32;
 const MAX_BATCH_BYTES: u64 = 256 << 10;
+/// So that a low rate is not one burst and a long pause.
+const MIN_BATCHES_PER_SECOND: u64 = 8;
 /// For the sample's size and its rate, an item counts as at least this large.
 const MIN_COST: u64 = 256;
 const MAX_SLEEP: Duration = Duration::from_millis(100);
@@ -65,10 +67,11 @@ impl Reader<'_> {
 
     fn read_group(&mut self, group: &mut Group, allowance: u64) -> Result<()> {
         let (end, mut rows) = (self.spent + allowance, group.rows.iter().enumerate());
+        let max_bytes = MAX_BATCH_BYTES.min(self.inspection.options.rate / MIN_BATCHES_PER_SECOND);
         while self.spent < end && rows.len() > 0 {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             while batch.len() < MAX_BATCH
-                && bytes < MAX_BATCH_BYTES.min(end - self.spent)
+                && bytes < max_bytes.min(end - self.spent)
                 && let Some((number, row)) = rows.next()
             {
                 if let Some(key) =

@@ -96,7 +96,8 @@ pub fn need(report: &Report) -> Table<3> {
         ("the warm-up's own", need.warm_up_bytes),
     ];
     let note = format!(
-        "To keep every item: forecached {} --warm-from {}\nWithout compression it would need -m {}.",
+        "To keep every item, with a margin: forecached {} --warm-from {}\n\
+         Without compression it would need -m {}. A copy that outruns the compressor needs up to as much.",
         need.flags, report.server, need.memory_limit_mib_without_compression
     );
     shares("Memory in forecached", parts, note)

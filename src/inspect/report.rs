@@ -15,9 +15,10 @@ use crate::client::Row;
 use crate::html::count;
 use crate::units::MIB;
 
-/// A copy that is shorter ends before the dictionaries are trained, and one that is faster outruns a compressor.
+/// A copy that is shorter ends before the dictionaries are trained, and one that is faster outruns a compressor on a
+/// busy host.
 const MIN_COPY_SECONDS: f64 = 8.0;
-const MAX_COPY_RATE: f64 = 8.0;
+const MAX_COPY_RATE: f64 = 4.0;
 /// The estimate errs either way, and a warm-up with a little too little memory loses items.
 const MARGIN: f64 = 1.15;
 

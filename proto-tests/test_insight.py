@@ -110,6 +110,25 @@ def test_a_rare_large_key_and_its_client_come_first_by_bandwidth(server, wire):
     )
 
 
+def test_a_hit_that_sends_no_value_takes_no_bandwidth(server, wire):
+    wire.set(b"large", os.urandom(900_000))
+    wait_until(lambda: section(server, "Largest items")[1].startswith("large|"))
+    for request in [b"mg large t", b"touch large 0"] * 100:
+        assert wire.ask(request) in (b"HD t-1", b"TOUCHED")
+    metrics = settled(server)
+    assert sum(by_family(metrics, "hits_total").values()) > 0
+    assert sum(by_family(metrics, "read_bytes_total").values()) == 0
+
+
+def test_markers_that_are_tested_with_add_get_no_advice_to_drop_them():
+    with Server("-m", "8", "--compress", "off") as server, server.connect() as wire:
+        for start in range(0, 180_000, 1000):
+            wire.send(b"".join(b"add seen:%d 0 0 1 noreply\r\nx\r\n" % (start + n) * 2 for n in range(1000)))
+            wire.get(*[b"absent"] * 20)
+        assert settled(server)["state_evictions_total"] > 0
+        assert "<h2>Advice" not in server.http("/")
+
+
 def test_evicted_state_is_counted_by_family_and_a_family_that_is_never_read_gets_advice():
     with Server("-m", "8", "--refillable", "page:*") as server, server.connect() as wire:
         wire.fill(b"page:", 20_000, os.urandom(1000))

@@ -61,7 +61,8 @@ pub fn on_families<'a>(families: &'a Families, trials: &Trials) -> Vec<Advice<'a
     let reads: f64 = families.values().map(|family| family.traffic.hits + family.traffic.misses).sum();
     let advice = |(family, report): (&'a str, &FamilyReport)| {
         let has_had_time = report.eviction_age.is_some() || report.max_idle >= MIN_IDLE;
-        let is_unread = report.traffic.hits == 0.0 && report.read_memory <= MAX_READ_SHARE * report.memory;
+        let is_unread = report.traffic.hits + report.traffic.conflicts == 0.0
+            && report.read_memory <= MAX_READ_SHARE * report.memory;
         if is_unread && has_had_time && reads >= MIN_READS && family != OTHERS {
             let pattern = Some(family).filter(|label| is_own_pattern(label, families));
             return Some(Advice::NeverRead { family, memory: report.memory, pattern });
@@ -84,6 +85,13 @@ fn is_own_pattern(label: &str, families: &Families) -> bool {
         families.keys().any(|other| other != label && pattern.matches(other.as_bytes()))
     };
     is_plain && !KeyPatterns::new(&[label.into()]).is_ok_and(matches_others)
+}
+
+/// Then less memory would lose more of it, which no miss ratio shows.
+pub fn evicts_state(families: &Families) -> bool {
+    families
+        .values()
+        .any(|family| family.state_memory > family.memory / 2.0 && family.traffic.state_evictions > 0.0)
 }
 
 /// Each estimate is taken at the end of its range that speaks against a change. `has_filled_half` tells that a flat

@@ -76,6 +76,7 @@ impl Miniature {
             }
             Action::Write => cache.set(hash, value),
             Action::Delete => cache.delete(hash),
+            Action::Conflict => _ = cache.get(hash),
         }
         self.sampled_fills += if matches!(action, Action::Fill(_)) { self.weight() } else { 0.0 };
         match action {
@@ -186,7 +187,7 @@ impl Curve {
                     self.miniatures.iter_mut().any(|miniature| miniature.holds(request) == Some(true));
                 self.refills.record_fill(request, was_evicted);
             }
-            Action::Write | Action::Delete => {}
+            Action::Write | Action::Delete | Action::Conflict => {}
         }
         for (number, miniature) in self.miniatures.iter_mut().enumerate() {
             let Some(is_held) = miniature.holds(request) else { continue };

@@ -19,6 +19,8 @@ const EVICTIONS_AVERAGED: u32 = 32;
 pub struct Traffic {
     pub hits: f64,
     pub misses: f64,
+    /// The `add`s that have found their key.
+    pub conflicts: f64,
     pub read_bytes: f64,
     pub written_bytes: f64,
     pub backend_seconds: f64,
@@ -32,6 +34,7 @@ impl std::ops::AddAssign for Traffic {
     fn add_assign(&mut self, other: Self) {
         self.hits += other.hits;
         self.misses += other.misses;
+        self.conflicts += other.conflicts;
         self.read_bytes += other.read_bytes;
         self.written_bytes += other.written_bytes;
         self.backend_seconds += other.backend_seconds;
@@ -122,6 +125,7 @@ impl FamilyStats {
             }
             Action::Miss => traffic.misses += weight,
             Action::Fill(_) | Action::Write => traffic.written_bytes += weight * f64::from(size),
+            Action::Conflict => traffic.conflicts += weight,
             Action::Delete => {}
         }
         if let Action::Fill(Some(time)) = action {

@@ -67,7 +67,7 @@ impl Prefixes {
             Action::Hit => report.hits += weight,
             Action::Miss => report.misses += weight,
             Action::Fill(_) | Action::Write => report.written_bytes += weight * f64::from(size),
-            Action::Delete => {}
+            Action::Delete | Action::Conflict => {}
         }
     }
 

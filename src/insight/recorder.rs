@@ -82,6 +82,7 @@ impl Recorder {
             }
             Action::Miss => _ = self.missed.insert(request.hash, *request),
             Action::Delete => self.write(request, "delete"),
+            Action::Conflict => {}
             _ => self.write(request, if is_write && missed.is_none() { "set" } else { "get" }),
         }
         self.outcome.is_ok() && self.bytes < self.recording.max_bytes

@@ -13,7 +13,7 @@ use super::sizing::MissCounters;
 use super::{Breakdown, Counts, Curve, HeavyHitters};
 use crate::sketch::KeySample;
 use crate::store::Seconds;
-use crate::store::tap::{Action, Observation};
+use crate::store::tap::Observation;
 use crate::time;
 
 const SECONDS_PER_POINT: Seconds = 2;
@@ -94,7 +94,7 @@ impl Report {
             }
             Observation::Drawn(ref drawn) => {
                 self.keys_by_requests.record(&drawn.key, drawn.weight);
-                if !matches!(drawn.action, Action::Miss | Action::Delete) {
+                if drawn.len > 0 {
                     self.keys_by_bytes.record(&drawn.key, drawn.weight * f64::from(drawn.len));
                 }
                 self.prefixes.record(drawn);

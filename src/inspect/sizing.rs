@@ -12,6 +12,7 @@ use crate::client::Row;
 use crate::config::Config;
 use crate::learn::Runtime;
 use crate::policy::{self, Setup};
+use crate::server::{LIST_ENTRY_BYTES, LIST_SHARE};
 use crate::store::ITEM_SIZE_OVERHEAD;
 use crate::store::compress::Trial;
 use crate::store::footprint::{item_memory, overhead};
@@ -22,9 +23,6 @@ use crate::units::MIB;
 const ROUNDS: usize = 3;
 /// The most that `-m` takes.
 const MAX_LIMIT: f64 = (1u64 << 44) as f64;
-/// A warm-up's list of keys takes this for each, beside the key, and up to one part in this many of the limit.
-const LIST_ENTRY_BYTES: usize = 96;
-const LIST_SHARE: usize = 8;
 
 /// Sums over items, in bytes.
 #[derive(Clone, Copy, Default)]

@@ -49,7 +49,7 @@ pub use dispatch::spawn_acceptor;
 pub use net::{ACCEPT_RETRY, Listener, bind_tcp, listen, write_port_file};
 pub use stats::StatsSnapshot;
 pub use threads::Threads;
-pub use warm_up::Report as WarmUpReport;
+pub use warm_up::{LIST_ENTRY_BYTES, LIST_SHARE, Report as WarmUpReport};
 
 use crate::config::Config;
 use crate::family::{Families, RetentionRules};

@@ -267,6 +267,10 @@ impl Store {
         self.shards.resets.load(Ordering::Relaxed)
     }
 
+    pub fn free_memory(&self) -> usize {
+        self.budget.free().max(0) as usize
+    }
+
     pub fn memory_limit(&self) -> usize {
         self.memory_limit.load(Ordering::Relaxed)
     }

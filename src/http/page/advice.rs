@@ -19,6 +19,7 @@ pub fn render(
     on_size: Option<Advice>,
 ) -> String {
     start_trials_if_due(server, insight, families);
+    let on_size = on_size.filter(|advice| *advice != Advice::TooLarge || !advice::evicts_state(families));
     let all = advice::on_families(families, &insight.trials.lock().results).into_iter().chain(on_size);
     let items: String = all.map(|advice| format!("<li>{}</li>", describe(&advice, server))).collect();
     if items.is_empty() { items } else { section("Advice", &format!("<ul>{items}</ul>")) }
@@ -60,7 +61,7 @@ fn describe(advice: &Advice, server: &Server) -> String {
             let obeys_patterns = server.eviction.load().policy.obeys_key_patterns;
             let setting = pattern.filter(|_| obeys_patterns).map(|pattern| key(pattern.as_bytes()));
             format!(
-                "{} holds {}, and is never read. Stop writing it{}.",
+                "{} holds {}, and is never read. Unless it marks what has been done, as a lock does, stop writing it{}.",
                 key(family.as_bytes()),
                 bytes(memory),
                 setting.map_or(String::new(), |pattern| format!(
@@ -71,7 +72,8 @@ fn describe(advice: &Advice, server: &Server) -> String {
         Advice::ClientCompresses { family, memory_factor, bandwidth_factor } => format!(
             "Clients compress {}. Left to the server, a sample of its values took {:.0}% less memory, and \
              {bandwidth_factor:.1} times the bandwidth. Turn the client's compression off: <code>compress: false</code> \
-             in Dalli and Rails, <code>Memcached::OPT_COMPRESSION</code> in PHP.",
+             in Dalli and Rails, <code>Memcached::OPT_COMPRESSION</code> in PHP. The gain shows \
+             once the memory is two thirds full.",
             key(family.as_bytes()),
             100.0 * (1.0 - memory_factor)
         ),

@@ -34,11 +34,13 @@ pub fn render(families: &BTreeMap<String, FamilyReport>) -> String {
         let (spent, saved, lost) = (traffic.backend_seconds, traffic.saved_seconds, traffic.lost_seconds);
         [name, time(spent), bar(spent / total), time(saved), time(lost), time(saved - lost)]
     };
-    table(["family", "spent on misses", "share", "saved against LRU", "lost", "net"], rows.into_iter().map(row))
-        + &note(
-            "Since the start, by the time from each miss to its fill. A fill within another counts in both. Saved are \
+    table(
+        ["family", "spent on misses", "share", "saved against LRU", "lost", "net"],
+        rows.into_iter().map(row),
+    ) + &note(
+        "Since the start, by the time from each miss to its fill. A fill within another counts in both. Saved are \
              hits on items that LRU would have evicted, and lost are fills of items that it would hold.",
-        )
+    )
 }
 
 fn time(seconds: f64) -> String {

@@ -3,24 +3,28 @@
 //! It goes from the least recently used to the most, so that they keep their order here, and the first make room for
 //! the last.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::key_list::{KeyList, Rank, Selection};
+use super::key_list::{Chunk, KeyList, Rank, Selection};
 use super::status::SourceStatus;
 use crate::client::{Client, Dial, Dump, Unusable};
 use crate::memory::release_freed_heap;
 use crate::server::Server;
 use crate::server::background::{ENDED_PAUSE, Task};
 use crate::store::warm_up::{Action, Phase, Source};
-use crate::store::{self, Counters, StoreHandle};
+use crate::store::{self, Counters, Store, StoreHandle};
 use crate::time;
 
 /// The lists of keys take up to one part in this many of the memory.
-const LIST_SHARE: usize = 8;
+pub const LIST_SHARE: usize = 8;
+/// While it waits for the compressors, the copy is at most this many times slower than its rate.
+const MAX_SLOWDOWN: u32 = 32;
+const COMPRESSION_WAIT: Duration = Duration::from_millis(5);
 /// For the rate, an item counts as at least this large.
 const MIN_ITEM_BYTES: usize = 512;
 pub(super) const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -50,7 +54,8 @@ pub struct Copier {
     /// As the status counted them when this copy began.
     restarts: u64,
     failures: u32,
-    next_chunk: Instant,
+    /// At the full rate, and at the least.
+    next_chunk: Range<Instant>,
     next_log: Instant,
 }
 
@@ -69,7 +74,7 @@ impl Copier {
             copied_through: None,
             restarts: 0,
             failures: 0,
-            next_chunk: now,
+            next_chunk: now..now,
             next_log: now + LOG_INTERVAL,
         }
     }
@@ -133,7 +138,10 @@ impl Copier {
         match *asked {
             Some(last) if !source.has_answered(last) => return POLL_INTERVAL,
             Some(_) => {}
-            _ if now < self.next_chunk => return self.next_chunk - now,
+            _ if now < self.next_chunk.start => return self.next_chunk.start - now,
+            _ if now < self.next_chunk.end && depends_on_compression(store, chunk, status) => {
+                return COMPRESSION_WAIT;
+            }
             _ if store.must_wait_for_room() => return POLL_INTERVAL,
             _ => {
                 let (counters, mut state) = (Counters::default(), store::Client::default());
@@ -141,8 +149,8 @@ impl Copier {
                 let keys: Vec<_> = chunk.keys().filter(|key| !handle.is_present(store.key(key))).collect();
                 drop(handle);
                 let bytes = chunk.bytes.max(chunk.count * MIN_ITEM_BYTES) * keys.len() / chunk.count;
-                self.next_chunk =
-                    now + Duration::from_secs_f64(bytes as f64 / server.config.flags.warm_rate as f64);
+                let interval = Duration::from_secs_f64(bytes as f64 / server.config.flags.warm_rate as f64);
+                self.next_chunk = now + interval..now + interval * MAX_SLOWDOWN;
                 if !keys.is_empty() {
                     *asked = source.push(keys.iter().map(|&key| (Action::Copy, key)));
                     return POLL_INTERVAL;
@@ -154,6 +162,12 @@ impl Copier {
         list.chunks.pop_front();
         Duration::ZERO
     }
+}
+
+/// Whether the compressors are behind, and the items that are left would not fit as they are.
+fn depends_on_compression(store: &Store, next: &Chunk, status: &SourceStatus) -> bool {
+    let left = status.left.load(Relaxed).saturating_mul((next.bytes / next.count) as u64);
+    left > store.free_memory() as u64 && store.is_compression_hurried()
 }
 
 pub(super) fn start_dump(server: &Server, dial: &dyn Dial) -> Result<Dump> {

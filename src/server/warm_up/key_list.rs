@@ -10,6 +10,9 @@ use crate::client::Row;
 const MAX_CHUNK_KEYS: usize = 128;
 const MAX_CHUNK_BYTES: usize = 256 << 10;
 
+/// Beside its key, with the heap's spare capacity and the allocator's overhead.
+pub const LIST_ENTRY_BYTES: usize = 2 * size_of::<Entry>() + 16;
+
 /// The last access, and a hash that breaks ties the same way in every dump.
 pub type Rank = (u64, u64);
 
@@ -21,9 +24,8 @@ struct Entry {
 }
 
 impl Entry {
-    /// With the heap's spare capacity, and the allocator's overhead.
     fn memory(&self) -> usize {
-        2 * size_of::<Self>() + self.key.len() + 16
+        LIST_ENTRY_BYTES + self.key.len()
     }
 }
 

@@ -14,6 +14,8 @@ mod writes;
 
 use std::sync::Arc;
 
+pub use copier::LIST_SHARE;
+pub use key_list::LIST_ENTRY_BYTES;
 pub use status::{Report, SourceStatus, Status};
 
 use super::Server;

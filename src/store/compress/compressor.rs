@@ -45,6 +45,22 @@ pub fn max_batch_bytes(memory_limit: usize) -> usize {
     (memory_limit / 256).clamp(16 << 10, 512 << 10)
 }
 
+/// For a `backlog` of plain values in this much `memory`.
+fn effort(backlog: usize, memory: usize, fullness: f32) -> Effort {
+    let urgency = (backlog as f32 / memory as f32 - 2.0 * (1.0 - fullness)) * BACKLOG_SHARE as f32;
+    EFFORTS.iter().find(|&&(least, _)| urgency > least).map_or(Effort::Thorough, |&(_, effort)| effort)
+}
+
+impl Store {
+    /// Whether more writes would leave values less well compressed than they could be. A random shard stands for all.
+    pub fn is_compression_hurried(&self) -> bool {
+        let backlog = || self.shards.lock(fastrand::usize(..self.shards())).items.backlog.plain_bytes();
+        self.compression.expects_gain(self.clock.now())
+            && self.fullness() >= MIN_FULLNESS
+            && effort(backlog(), self.memory_limit() / self.shards(), self.fullness()) != Effort::Thorough
+    }
+}
+
 pub struct Compressor {
     compression: Arc<Compression>,
     /// Its own shards, and the rest of the current pass over them.
@@ -142,7 +158,8 @@ impl Compressor {
         }
 
         let (waiting, mut batch) = (self.survey(store), Batch::default());
-        let effort = self.effort(store, waiting.bytes, fullness);
+        let effort =
+            effort(waiting.bytes, store.memory_limit() / store.shards() * self.shards.len(), fullness);
         let search =
             |queues, count| Search { codebook: &codebook, queues, count, max_len: usize::MAX, effort };
         self.gather(store, search(PLAIN, waiting.plain), &mut batch);
@@ -203,12 +220,6 @@ impl Compressor {
             waiting.reviews += backlog.count(Queue::Review);
         }
         waiting
-    }
-
-    fn effort(&self, store: &Store, backlog: usize, fullness: f32) -> Effort {
-        let memory = store.memory_limit() / store.shards() * self.shards.len();
-        let urgency = (backlog as f32 / memory as f32 - 2.0 * (1.0 - fullness)) * BACKLOG_SHARE as f32;
-        EFFORTS.iter().find(|&&(least, _)| urgency > least).map_or(Effort::Thorough, |&(_, effort)| effort)
     }
 
     /// The shards take turns.

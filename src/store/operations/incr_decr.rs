@@ -60,7 +60,7 @@ impl StoreHandle<'_> {
                 return Err(StoreError::Exists);
             }
             let (width, number) = (value.plain_len, read_counter(value).ok_or(StoreError::NotANumber)?);
-            shard.record_hit(key, old, false);
+            shard.record_hit(key, old, false, true);
             self.counters
                 .count_in(old.slab(), if incr_decr.up { SlabEvent::IncrHit } else { SlabEvent::DecrHit });
             let number = if incr_decr.up {

@@ -81,7 +81,7 @@ impl Shard {
             self.items.arena.write_first_word(found.location, &found.header);
         }
         if fetch.is_use {
-            self.record_hit(key, &found, touch.is_some());
+            self.record_hit(key, &found, touch.is_some(), fetch.with_value);
         }
         Fetched {
             flags: before.flags,

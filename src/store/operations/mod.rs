@@ -83,9 +83,9 @@ impl Shard {
         }
     }
 
-    fn touch(&mut self, key: Key, found: Found, expiry: Expiry, counters: &Counters) {
+    fn touch(&mut self, key: Key, found: Found, expiry: Expiry, sends_value: bool, counters: &Counters) {
         self.items.expiries.set(found.slot, expiry);
-        self.record_hit(key, &Found { expiry, ..found }, true);
+        self.record_hit(key, &Found { expiry, ..found }, true, sends_value);
         counters.count_in(found.slab(), SlabEvent::TouchHit);
     }
 }
@@ -105,10 +105,10 @@ impl StoreHandle<'_> {
             return Ok(None);
         };
         if let Some(expiry) = touch {
-            shard.touch(key, found, expiry, self.counters);
+            shard.touch(key, found, expiry, true, self.counters);
         } else {
             detail.count_get(key, true);
-            shard.record_hit(key, &found, false);
+            shard.record_hit(key, &found, false, true);
             self.counters.count_in(found.slab(), SlabEvent::GetHit);
         }
         let value = self.lookups.read(shard, key, found.slot, source);
@@ -125,7 +125,7 @@ impl StoreHandle<'_> {
             self.counters.count(Event::TouchMiss);
             return Ok(None);
         };
-        shard.touch(key, found, expiry, self.counters);
+        shard.touch(key, found, expiry, false, self.counters);
         Ok(Some((found.header.flags, found.header.cas)))
     }
 

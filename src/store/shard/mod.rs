@@ -184,10 +184,10 @@ impl Shard {
 
     /// Records that a client used the item.
     #[inline(always)]
-    pub fn record_hit(&mut self, key: Key, found: &Found, is_touch: bool) {
+    pub fn record_hit(&mut self, key: Key, found: &Found, is_touch: bool, sends_value: bool) {
         let size = self.items.size_at(found.location);
         self.tap.record(key, Action::Hit, size, found.expiry, ShardStatus::of(&self.items), || {
-            (self.classifier.classify(key.bytes), self.items.value_len(found))
+            (self.classifier.classify(key.bytes), if sends_value { self.items.value_len(found) } else { 0 })
         });
         self.items.arena.mark_read(found.location, self.items.now);
         if found.header.form == Form::Compressed {
@@ -202,6 +202,9 @@ impl Shard {
     /// Records a use that returns nothing of the item: an `add` that fails.
     pub fn record_conflict(&mut self, key: Key, found: &Found) {
         let size = self.items.size_at(found.location);
+        self.tap.record(key, Action::Conflict, size, found.expiry, ShardStatus::of(&self.items), || {
+            (self.classifier.classify(key.bytes), 0)
+        });
         self.policy.hit(found.slot, Hit { hash: key.hash, size, is_touch: false }, &self.items);
     }
 

@@ -28,6 +28,8 @@ pub enum Action {
     Fill(Option<FillTime>),
     Write,
     Delete,
+    /// An `add` that finds its key. It is no read, but shows that the item is in use.
+    Conflict,
 }
 
 #[derive(Clone, Copy)]
@@ -36,7 +38,7 @@ pub struct Request {
     pub action: Action,
     /// The item's size, or zero if there is no item.
     pub size: u32,
-    /// That of its value, as clients see it.
+    /// That of its value as clients see it, or zero if none is sent.
     pub len: u32,
     pub ttl: Option<u32>,
     pub family: FamilyId,

@@ -113,15 +113,14 @@ def test_a_rare_large_key_and_its_client_come_first_by_bandwidth(server, wire):
 def test_a_hit_that_sends_no_value_takes_no_bandwidth(server, wire):
     wire.set(b"large", os.urandom(900_000))
     wait_until(lambda: section(server, "Largest items")[1].startswith("large|"))
-    for request in [b"mg large t", b"touch large 0"] * 100:
-        assert wire.ask(request) in (b"HD t-1", b"TOUCHED")
+    assert {wire.ask(b"mg large t") for _ in range(200)} == {b"HD t-1"}
     metrics = settled(server)
     assert sum(by_family(metrics, "hits_total").values()) > 0
     assert sum(by_family(metrics, "read_bytes_total").values()) == 0
 
 
 def test_markers_that_are_tested_with_add_get_no_advice_to_drop_them():
-    with Server("-m", "8", "--compress", "off") as server, server.connect() as wire:
+    with Server("-m", "4", "--compress", "off") as server, server.connect() as wire:
         for start in range(0, 180_000, 1000):
             wire.send(b"".join(b"add seen:%d 0 0 1 noreply\r\nx\r\n" % (start + n) * 2 for n in range(1000)))
             wire.get(*[b"absent"] * 20)
@@ -215,7 +214,8 @@ def test_a_trace_is_bounded_holds_no_key_and_can_be_simulated_and_trained_on(tmp
 def heat(server, key):
     with server.connect() as wire:
         for _ in range(200):
-            wire.ask(b"mg %b b" % base64.b64encode(key))
+            if wire.ask(b"mg %b b v" % base64.b64encode(key)).startswith(b"VA"):
+                wire.line()
     wait_until(lambda: server.metrics()["hottest_key_ratio"] > 0)
 
 

@@ -63,6 +63,18 @@ fn delete(
     Ok(started.elapsed().as_secs_f64())
 }
 
+/// What the fill or the last deletion has left to do would flatter the comparison.
+fn await_idle(server: &Server) -> Result<()> {
+    for _ in 0..60 {
+        let before = server.cpu_time()?;
+        std::thread::sleep(Duration::from_millis(500));
+        if server.cpu_time()? - before < Duration::from_millis(15) {
+            break;
+        }
+    }
+    Ok(())
+}
+
 pub fn beside_other_clients(options: &Options) -> Result<()> {
     let load = STANDARD[0].load;
     let server = Program::Forecached(options.policy.clone()).start_pinned(3072)?;
@@ -82,9 +94,9 @@ pub fn beside_other_clients(options: &Options) -> Result<()> {
             if server.stat("curr_items")? < (load.keys + ITEMS) as f64 {
                 server.fill(FIRST_NAMESPACED_KEY..FIRST_NAMESPACED_KEY + ITEMS, load.value_len, 0)?;
             }
+            await_idle(&server)?;
             (0..options.rounds.max(1)).try_for_each(|_| usual.add(&mut generator, options))?;
             times.push(delete(&server, pattern, &mut deleting, &mut generator, options)?);
-            (0..options.rounds).try_for_each(|_| usual.add(&mut generator, options))?;
         }
         let pairs = usual.figures().into_iter().zip(deleting.figures());
         let cells: String = pairs.map(|(usual, deleting)| format!(" {usual:.0} / {deleting:.0} |")).collect();

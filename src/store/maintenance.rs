@@ -201,8 +201,9 @@ fn repay_overdraft(store: &Store) -> bool {
 /// for the items to come. Returns how long to pause after that.
 pub fn manage_pages(store: &Store) -> Duration {
     let (spare, is_upgrading) = (SPARE_BYTES + store.memory_limit() / 256, store.warm_up.is_upgrading());
+    // A deletion by pattern takes one core already, and frees pages all over, which cost less to release at its end.
+    let may_release = store.scans.deleting().is_none();
     let has_worked = (is_upgrading && prefault_region(spare.min(MAX_PREFAULTED_BYTES)))
-        || release_idle_pages(spare)
-        || restore_huge_page();
+        || (may_release && (release_idle_pages(spare) || restore_huge_page()));
     if has_worked || is_upgrading { PAUSE } else { store.clock.until_next(PERIOD) }
 }

@@ -6,6 +6,8 @@ metadata:
   name: forecached
 spec:
   clusterIP: None
+  # Clients hash over the names in DNS, so a pod that left it would move other pods' keys.
+  publishNotReadyAddresses: true
   selector: {app: forecached}
   ports:
     - {name: memcache, port: 11211}
@@ -19,6 +21,8 @@ spec:
   serviceName: forecached
   replicas: 3
   podManagementPolicy: Parallel
+  # In a rollout, each node refills for this long before the next one restarts.
+  minReadySeconds: 120
   selector:
     matchLabels: {app: forecached}
   template:
@@ -68,3 +72,12 @@ spec:
         storageClassName: local-ssd
         resources:
           requests: {storage: 100Gi}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: forecached
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: forecached}

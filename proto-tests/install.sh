@@ -2,8 +2,8 @@
 # Servers are unpacked under target/, because installing them would start them as services.
 
 tools=$PWD/target/test-tools
-installed=(chromium fonts-dejavu-core libmemcached-tools libevent-2.1-7 libsasl2-2 libyaml-0-2 openssl perl php-cli
-    php-memcached python3-venv ruby ruby-connection-pool ruby-dalli ruby-rack systemd)
+installed=(btrfs-progs chromium e2fsprogs fonts-dejavu-core libmemcached-tools libevent-2.1-7 libsasl2-2 libyaml-0-2
+    openssl perl php-cli php-memcached python3-venv ruby ruby-connection-pool ruby-dalli ruby-rack systemd xfsprogs)
 unpacked=(libfaketime memcached nutcracker prometheus)
 
 as_root() { if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi; }

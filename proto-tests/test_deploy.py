@@ -9,6 +9,7 @@ import urllib.error
 import urllib.parse
 from contextlib import ExitStack
 
+import pytest
 import yaml
 from harness.proxy import twemproxy
 from harness.server import FORECACHED, PATIENCE, ROOT, Server, http_get
@@ -80,7 +81,7 @@ def test_the_manifests_arguments_start_a_server_within_their_memory(tmp_path):
     compose = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]["forecached"]
     launches = [(compose["command"], compose["mem_limit"])]
     for manifest in DEPLOY.glob("kubernetes*.yaml"):
-        _, stateful_set = yaml.safe_load_all(manifest.read_text())
+        _, stateful_set, _ = yaml.safe_load_all(manifest.read_text())
         [container] = stateful_set["spec"]["template"]["spec"]["containers"]
         launches.append((container["args"], container["resources"]["limits"]["memory"]))
     for arguments, limit in launches:
@@ -91,6 +92,13 @@ def test_the_manifests_arguments_start_a_server_within_their_memory(tmp_path):
             needed = 1.02 * metrics["memory_limit_bytes"] + metrics["buffer_limit_bytes"] + (16 << 20)
             assert needed <= int(limit.rstrip("Mmi")) << 20
             assert server.http(container["readinessProbe"]["httpGet"]["path"]) == "ok\n"
+
+
+@pytest.mark.parametrize("name", ["kubernetes.yaml", "kubernetes-flash.yaml"])
+def test_a_rollout_keeps_every_name_and_takes_one_pod_at_a_time(name):
+    service, stateful_set, budget = (part["spec"] for part in yaml.safe_load_all((DEPLOY / name).read_text()))
+    assert service["publishNotReadyAddresses"] and stateful_set["minReadySeconds"] > 0
+    assert budget["maxUnavailable"] == 1 and budget["selector"] == stateful_set["selector"]
 
 
 def test_behind_twemproxy_a_lost_node_loses_only_its_own_keys(tmp_path):

@@ -1,5 +1,6 @@
 """No client can tell that a value is on flash."""
 
+import fcntl
 import os
 import re
 import struct
@@ -86,9 +87,12 @@ def test_nothing_is_evicted_while_flash_has_room(flash, flags):
         assert hits(wire, range(10_000)) + hits(wire, range(10_000, 10_020), length=500_000) == 10_020
         stats, metrics = wire.stats(), server.metrics()
         assert stats["evictions"] == "0" and all(f"extstore_{name}" in stats for name in EXPORTED.split())
+        assert 5 < float(stats["extstore_memory_pressure"]) < 25
         assert int(stats["get_extstore"]) == metrics["flash_hits_total"] > 8000
         live = sum(int(value) for name, value in wire.stats("extstore").items() if name.endswith(":bytes"))
         assert 42e6 < live < 52e6 and "drive writes per day" in server.http("/")
+        wire.fill(b"small", 200_000, b"v" * 10)
+        assert float(wire.stats()["extstore_memory_pressure"]) > 80
         assert server.peak_data_bytes() < (8 + 12 + 8) << 20
         wire.ask(b"flush_all")
         wait_until(lambda: stat(wire, "extstore_bytes_used") == 0)
@@ -195,9 +199,28 @@ def test_a_bad_option_names_its_cause(tmp_path, option, cause):
     assert cause in failed_start("-o", option.replace("@", str(tmp_path / "flash")))
 
 
-def test_a_file_that_cannot_be_reserved_is_not_left_behind(tmp_path):
-    assert "cannot reserve" in failed_start("--flash-file", f"{tmp_path}/flash:1p")
+def test_an_impossible_size_takes_no_space(tmp_path):
+    assert "at most 256 TiB" in failed_start("--flash-file", f"{tmp_path}/flash:1p")
     assert not os.listdir(tmp_path)
+
+
+def test_a_record_lock_as_memcached_takes_it_excludes_and_is_excluded(tmp_path):
+    flags = ["--flash-file", f"{tmp_path}/flash:8m"]
+    with open(tmp_path / "flash", "w") as file:
+        with Server(*flags), pytest.raises(BlockingIOError):
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        # With io_uring the kernel closes a process's files a moment after its end.
+        fcntl.lockf(file, fcntl.LOCK_EX)
+        assert "another server uses it" in failed_start(*flags)
+
+
+def test_values_longer_than_a_segment_get_a_warning_whose_advice_works(tmp_path):
+    flags = ["-m", "64", "-I", "8m", "-o", f"ext_path={tmp_path}/flash:128M,ext_wbuf_size=32"]
+    with Server(*flags) as server:
+        advice = re.search(r"stay in memory.* at least 128 MiB, and -o (\S+)", server.log())[1]
+    with Server(*flags, "-o", advice) as server, server.connect() as wire:
+        write(wire, range(12), length=7_000_000)
+        assert hits(wire, range(12), length=7_000_000) == 12 and "stay in memory" not in server.log()
 
 
 def test_simulate_agrees_with_the_server(flash):

@@ -71,6 +71,7 @@ def test_the_steps_of_sasl(users):
         assert wire.exchange(Packet(VERSION)).value.startswith(b"1.6.")
         for opcode, mechanism in [(STEP, b"PLAIN"), (AUTH, b"CRAM-MD5")]:
             assert wire.exchange(Packet(opcode, mechanism, value=b"\0bob\0other")).status == 0x20
+        assert '"sasl CRAM-MD5": refused: the only mechanism is PLAIN' in server.log()
         for _ in range(2):
             assert wire.exchange(Packet(AUTH, b"PLAIN", value=b"x\0bob\0other")).value == b"Authenticated"
         assert wire.exchange(Packet(AUTH, b"PLAIN", value=b"\0bob\0wrong")).status == 0x20

@@ -49,6 +49,16 @@ def test_evictions_deletions_and_connections():
         assert b"reason=normal" in next(line for line in iter(watching.line, None) if b"conn_close" in line)
 
 
+def test_a_write_to_flash_is_among_the_evictions_as_in_memcached(tmp_path):
+    options = f"ext_path={tmp_path}/flash:64m,ext_page_size=8,ext_wbuf_size=2,ext_item_age=1"
+    for program in [FORECACHED, MEMCACHED]:
+        with Server("-o", options, program=program) as server, watcher(server, b"evictions") as watching:
+            with server.connect() as wire:
+                wire.fill(b"k", 50, b"v" * 5000)
+            line = rb"ts=\S+ gid=\d+ type=extwrite key=k\d+ fetch=no ttl=-1 la=\d+ clsid=\d+ bucket=0"
+            assert re.fullmatch(line, watching.line())
+
+
 def test_a_slow_watcher_is_told_what_it_missed_and_delays_nobody(server, wire):
     with watcher(server, b"mutations") as watching:
         wire.fill(b"k", 200_000, b"v")

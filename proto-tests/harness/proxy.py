@@ -12,11 +12,12 @@ from .server import PATIENCE, ROOT
 
 
 @contextmanager
-def twemproxy(ports: Sequence[int]) -> Iterator[int]:
+def twemproxy(ports: Sequence[int], is_patient: bool = True) -> Iterator[int]:
     """Yields its own port."""
     port, config = free_port(), (ROOT / "deploy" / "twemproxy.yml").read_text()
-    # On a busy machine a slow node must not pass for a lost one.
-    config = re.sub(r"timeout: \d+", f"timeout: {PATIENCE * 1000}", config)
+    if is_patient:
+        # On a busy machine a slow node must not pass for a lost one.
+        config = re.sub(r"timeout: \d+", f"timeout: {PATIENCE * 1000}", config)
     config = re.sub(
         r":(?:1121([123])|22121)\b", lambda old: f":{ports[int(old[1]) - 1] if old[1] else port}", config
     )

@@ -15,7 +15,7 @@ impl Config {
     pub fn changes_that_need_a_restart(&self, running: &Self) -> Vec<String> {
         let keys = changed_keys! {
             &running.flags, self.flags,
-            reloaded: memory_limit keep refillable no_compress policy objective model tune learner_cpu,
+            reloaded: memory_limit keep refillable no_compress policy objective model tune learner_cpu cluster_nodes,
             fixed:
                 port listen conn_limit threads max_item_size user verbose unix_socket unix_mask
                 listen_backlog protocol daemon pidfile memory_file lock_memory enable_coredumps

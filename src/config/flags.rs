@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::ArgAction;
 
-use super::{Address, Http, Port, SourceAddress, values};
+use super::{Address, Http, NodeAddress, Port, SourceAddress, values};
 use crate::policy::{DEFAULT_POLICY, Objective};
 use crate::protocol::Protocol;
 use crate::store::flash::FlashFile;
@@ -173,6 +173,10 @@ pub struct Flags {
     /// For tls:, a client certificate and its key, in one file
     #[arg(long, value_name = "FILE", value_parser = values::path, help_heading = OURS)]
     pub warm_cert: Option<PathBuf>,
+
+    /// The nodes that `config get cluster` lists for clients with auto-discovery; a DNS name may stand for many
+    #[arg(long, value_name = "HOST:PORT", value_delimiter = ',', help_heading = OURS)]
+    pub cluster_nodes: Vec<NodeAddress>,
 
     /// Take over from the forecached that listens on this Unix socket, if any does, and then listen there
     #[arg(long, value_name = "FILE", value_parser = values::path, help_heading = OURS)]

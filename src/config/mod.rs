@@ -6,6 +6,7 @@ mod extended;
 mod flags;
 mod layers;
 mod listen;
+mod node;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ pub use extended::Extended;
 use flags::Compress;
 pub use flags::Flags;
 pub use listen::{Address, Port, Security};
+pub use node::NodeAddress;
 pub use source::SourceAddress;
 pub use values::Http;
 

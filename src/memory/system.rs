@@ -8,11 +8,22 @@ use std::ops::Range;
 
 pub const HUGE_PAGE: usize = 2 << 20;
 
-const MADV_DONTNEED_LOCKED: libc::c_int = 24;
+/// Elsewhere a mapping reserves no swap anyway.
+#[cfg(target_os = "linux")]
+const NO_RESERVE: libc::c_int = libc::MAP_NORESERVE;
+#[cfg(not(target_os = "linux"))]
+const NO_RESERVE: libc::c_int = 0;
+
+/// To be tried in order. Locked memory needs the second, `MADV_DONTNEED_LOCKED` of Linux 5.18.
+#[cfg(target_os = "linux")]
+const RELEASE_ADVICE: [libc::c_int; 2] = [libc::MADV_DONTNEED, 24];
+/// Here `MADV_DONTNEED` would keep the contents, and so write them to swap.
+#[cfg(not(target_os = "linux"))]
+const RELEASE_ADVICE: [libc::c_int; 1] = [libc::MADV_FREE];
 
 fn map(bytes: usize) -> Option<*mut libc::c_void> {
     let (access, kind) =
-        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON | libc::MAP_NORESERVE);
+        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON | NO_RESERVE);
     // SAFETY: a new anonymous mapping, at an address of the system's choice, aliases nothing.
     Some(unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, kind, -1, 0) })
         .filter(|&start| start != libc::MAP_FAILED)
@@ -92,9 +103,6 @@ pub unsafe fn release(range: Range<usize>) {
         if range.len() < HUGE_PAGE {
             advise(range.clone(), libc::MADV_COLD);
         }
-        // Locked memory needs the second advice, from Linux 5.18.
-        if !advise(range.clone(), libc::MADV_DONTNEED) && cfg!(target_os = "linux") {
-            advise(range, MADV_DONTNEED_LOCKED);
-        }
+        RELEASE_ADVICE.into_iter().any(|advice| advise(range.clone(), advice));
     }
 }

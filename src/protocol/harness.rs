@@ -31,6 +31,10 @@ impl Host for StubHost {
         Ok(())
     }
 
+    fn discovery(&self) -> super::Discovery {
+        super::Discovery::Off
+    }
+
     fn shut_down(&self) {}
 
     fn set_verbosity(&self, _: u32) {}

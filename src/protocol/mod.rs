@@ -54,10 +54,22 @@ pub trait Host {
     fn log_in(&self, user: &[u8], password: &[u8]) -> bool;
     fn refresh_certificates(&self) -> anyhow::Result<()>;
     fn shut_down(&self);
+    fn discovery(&self) -> Discovery;
     /// Sets an option of memcached's `extstore` command. Returns whether it has an effect, or `None` if it is invalid.
     fn set_extstore_option(&self, name: &str, values: &[&str]) -> Option<bool>;
     /// `line` is the whole command, as the client has sent it.
     fn log_command(&self, client: u64, name: &'static str, line: &[u8], outcome: &str);
+}
+
+/// The answer to `config get cluster`.
+#[derive(Clone, Default)]
+pub enum Discovery {
+    #[default]
+    Off,
+    /// A name has yet to be found in DNS.
+    Unresolved,
+    /// A line with the version, and one with the nodes.
+    Nodes(std::sync::Arc<str>),
 }
 
 /// Which optional commands clients may use.

@@ -4,7 +4,7 @@ use super::Server;
 use super::counters::ConnectionEvent;
 use super::stats::{self, StatsSnapshot};
 use crate::log;
-use crate::protocol::{Host, Permissions, Stats};
+use crate::protocol::{Discovery, Host, Permissions, Stats};
 
 impl Host for Server {
     fn stats(&self, group: &[u8]) -> Option<Stats> {
@@ -38,6 +38,10 @@ impl Host for Server {
 
     fn refresh_certificates(&self) -> anyhow::Result<()> {
         self.secrets.load_certificates(&self.config)
+    }
+
+    fn discovery(&self) -> Discovery {
+        self.cluster.discovery()
     }
 
     fn shut_down(&self) {

@@ -20,6 +20,7 @@
 
 mod auth;
 mod background;
+mod cluster;
 mod command_log;
 mod counters;
 mod dispatch;
@@ -61,6 +62,7 @@ use crate::store::flash::{self, Flash};
 use crate::store::warm_up::WarmUp;
 use crate::store::{Features, Maintenance, Store, Usage};
 use background::HealthReport;
+use cluster::Cluster;
 use command_log::CommandLog;
 use counters::WorkerCounters;
 use eviction::ActivePolicy;
@@ -85,6 +87,7 @@ pub struct Server {
     /// Notified when a client asks the server to stop.
     pub shutdown: Notify,
     pub command_log: CommandLog,
+    cluster: Cluster,
     /// One for each worker.
     counters: Box<[WorkerCounters]>,
     /// The baseline taken at the last `stats reset`. The counters themselves are never reset, since
@@ -113,16 +116,12 @@ fn open_flash(
     inherited: &mut Inherited,
     segment_size: Option<u64>,
 ) -> anyhow::Result<Option<Arc<Flash>>> {
-    let options = config.flash_options();
-    if options.files.is_empty() {
+    let mut options = config.flash_options();
+    let devices = flash::open_all(&mut options, inherited, segment_size)?;
+    if devices.is_empty() {
         return Ok(None);
     }
-    let flash = Flash::new(
-        flash::open_all(&options, inherited, segment_size)?,
-        &options,
-        config.flags.memory_limit,
-        config.flags.max_item_size,
-    )?;
+    let flash = Flash::new(devices, &options, config.flags.memory_limit, config.flags.max_item_size)?;
     tracing::info!(
         "flash: {} MiB in segments of {} KiB, {}",
         flash.segments.capacity() >> 20,
@@ -198,6 +197,7 @@ impl Server {
             flags.memory_limit >> 20,
             flags.threads
         );
+        let cluster = Cluster::start(&flags.cluster_nodes)?;
         let server = Arc::new(Self {
             warm_up: warm_up::Status::new(store.warm_up.sources.len()),
             store,
@@ -207,6 +207,7 @@ impl Server {
             health: HealthReport::default(),
             shutdown: Notify::new(),
             command_log: CommandLog::default(),
+            cluster,
             connections: ConnectionRegistry::new(flags.conn_limit, config.buffer_limit(), flash),
             counters: (0..flags.threads).map(|_| WorkerCounters::default()).collect(),
             stats_baseline: Mutex::new(None),

@@ -28,6 +28,10 @@ impl Server {
         if update("no-compress", &mut applied.no_compress, &new.no_compress) && self.config.compresses() {
             self.store.compression.plain_keys.store(Arc::new(plain_keys));
         }
+        if applied.cluster_nodes != new.cluster_nodes {
+            self.cluster.set(&new.cluster_nodes)?;
+            applied.cluster_nodes.clone_from(&new.cluster_nodes);
+        }
         // It comes last, so that a lower limit finds the new patterns at work, and waits for them.
         if applied.memory_limit != new.memory_limit {
             match self.store.set_memory_limit(new.memory_limit) {

@@ -3,7 +3,7 @@
 use super::opcodes::Command;
 use super::reply::{Reply, Status, send_error};
 use super::{Request, audit, login};
-use crate::protocol::{Context, Flow, MEMCACHED_VERSION, Payload, detail};
+use crate::protocol::{Context, Discovery, Flow, MEMCACHED_VERSION, Payload, detail};
 use crate::store::{Blocked, IncrDecr, Mode, Put, StoreError};
 
 /// As the expiry of an incr or decr, this means "do not create the counter".
@@ -76,6 +76,14 @@ pub fn execute(request: &Request, payload: Payload, context: &mut Context) -> Re
         Command::SaslAuth => return Ok(Flow::Close),
         // PLAIN has no second step.
         Command::SaslStep => Err(Status::AuthFailure),
+        Command::GetConfig => match context.host.discovery() {
+            Discovery::Off => Err(Status::UnknownCommand),
+            Discovery::Nodes(nodes) if key.bytes == b"cluster" => {
+                Reply { extras: &[0; 4], ..Reply::default() }.send(request, nodes.as_bytes(), context.output);
+                return Ok(Flow::Continue);
+            }
+            Discovery::Nodes(_) | Discovery::Unresolved => Err(Status::NotFound),
+        },
         Command::Unknown => Err(Status::UnknownCommand),
         Command::Close(Some(status)) => {
             let cause = if matches!(status, Status::AuthFailure) { "unauthenticated" } else { "malformed" };

@@ -41,7 +41,18 @@ impl Codec for Login {
 pub fn authenticate(request: &Request, payload: Payload, context: &mut Context) -> bool {
     let message = match (request.key.bytes, payload) {
         (b"PLAIN", Payload::Value(Value::Inline(message))) => message,
-        _ => &[],
+        (b"PLAIN", _) => &[],
+        // Some clients offer it again and again, until they time out.
+        (mechanism, _) => {
+            let (client, line) = (context.handle.client_id(), [b"sasl ", mechanism].concat());
+            context.host().log_command(
+                client,
+                "sasl",
+                &line,
+                "refused: the only mechanism is PLAIN, so set the client to that",
+            );
+            &[]
+        }
     };
     // The first field is the authorization identity. It is ignored, since all users have the same rights.
     let (user, password) = match message.split(|&byte| byte == 0).collect::<Vec<_>>()[..] {

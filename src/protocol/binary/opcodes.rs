@@ -23,6 +23,8 @@ pub enum Command {
     SaslMechanisms,
     SaslAuth,
     SaslStep,
+    /// ElastiCache's `config get`.
+    GetConfig,
     Unknown,
     /// A malformed request. Framing is lost, so the connection must close.
     Close(Option<Status>),
@@ -53,6 +55,7 @@ pub fn decode(opcode: u8) -> (Command, bool) {
         0x20 => Command::SaslMechanisms,
         0x21 => Command::SaslAuth,
         0x22 => Command::SaslStep,
+        0x60 => Command::GetConfig,
         _ => Command::Unknown,
     };
     (command, matches!(opcode, 0x09 | 0x0d | 0x11..=0x1a | 0x1e | 0x24))
@@ -74,7 +77,7 @@ impl Command {
                 extras_len == 0 && !has_key && !has_value
             }
             Self::Stat => extras_len == 0 && !has_value,
-            Self::Unknown | Self::Close(_) => true,
+            Self::GetConfig | Self::Unknown | Self::Close(_) => true,
         }
     }
 }

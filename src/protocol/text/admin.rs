@@ -6,7 +6,7 @@ use super::errors::{BAD_EXPTIME, BAD_FORMAT};
 use super::tokens::{Tokens, exptime, unsigned};
 use super::{audit, matching};
 use crate::protocol::dump::{Dump, DumpFormat};
-use crate::protocol::{Context, Flow, MEMCACHED_VERSION, detail};
+use crate::protocol::{Context, Discovery, Flow, MEMCACHED_VERSION, detail};
 use crate::store::watch::Topics;
 use crate::store::{Blocked, OnMatch};
 
@@ -64,6 +64,13 @@ fn run(tokens: &[&[u8]], context: &mut Context) -> Result<Outcome, Blocked> {
             return Ok(Outcome::Close("refused, as a request of HTTP"));
         }
         [b"version", ..] => return Ok(format!("VERSION {MEMCACHED_VERSION}").into()),
+        [b"config", b"get", b"cluster"] => match context.host.discovery() {
+            Discovery::Off => "ERROR",
+            Discovery::Unresolved => "SERVER_ERROR a name in cluster-nodes has not been found yet",
+            Discovery::Nodes(nodes) => {
+                return Ok(format!("CONFIG cluster 0 {}\r\n{nodes}\r\nEND", nodes.len()).into());
+            }
+        },
         [b"flush_all", ..] if !permissions.flush => "CLIENT_ERROR flush_all not allowed",
         [b"flush_all"] => flush(b"0", context)?,
         [b"flush_all", delay] | [b"flush_all", delay, _] => flush(delay, context)?,

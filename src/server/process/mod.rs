@@ -8,7 +8,7 @@ pub mod systemd;
 
 use anyhow::Context;
 use nix::sys::mman::{MlockAllFlags, mlockall};
-use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, rlim_t, setrlimit};
 use nix::unistd::{Uid, User, setgid, setuid};
 
 pub use signals::{SignalAction, Signals};
@@ -43,6 +43,7 @@ pub fn raise_limits(flags: &Flags) {
     if flags.enable_coredumps {
         raise_limit(Resource::RLIMIT_CORE);
     }
+    #[cfg(not(target_os = "macos"))]
     if flags.lock_memory {
         raise_limit(Resource::RLIMIT_MEMLOCK);
     }
@@ -51,9 +52,9 @@ pub fn raise_limits(flags: &Flags) {
 /// Raises the limit on open files as far as `connections` need and the system allows.
 fn allow_connections(connections: usize, workers: usize) {
     /// The poller, the inbox's waker and the io_uring.
-    const FILES_PER_WORKER: u64 = 3;
-    const OTHER_FILES: u64 = 256;
-    let wanted = connections as u64 + workers as u64 * FILES_PER_WORKER + OTHER_FILES;
+    const FILES_PER_WORKER: usize = 3;
+    const OTHER_FILES: usize = 256;
+    let wanted = (connections + workers * FILES_PER_WORKER + OTHER_FILES) as rlim_t;
     let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
     if soft < wanted && setrlimit(Resource::RLIMIT_NOFILE, wanted, hard.max(wanted)).is_err() {
         setrlimit(Resource::RLIMIT_NOFILE, hard, hard).ok();

@@ -7,11 +7,13 @@ use crate::store::Event;
 use crate::store::flash::{Fault, Flash, Segment};
 
 /// Its part of `stats`.
-pub fn totals(flash: &Flash, snapshot: &StatsSnapshot) -> Stats {
+pub fn totals(flash: &Flash, snapshot: &StatsSnapshot, memory_limit: usize) -> Stats {
     let (segments, counters, count) =
         (&flash.segments, &flash.counters, |event| snapshot.operations.get(event));
     let (in_use, live) = (segments.in_use(), segments.live_bytes());
+    let pressure = 100.0 * flash.memory_pressure(snapshot.usage.memory(), memory_limit);
     rows([
+        ("extstore_memory_pressure", &format!("{pressure:.2}")),
         ("get_extstore", &(count(Event::FlashHit) + count(Event::FlashMiss))),
         ("recache_from_extstore", &count(Event::Promotion)),
         ("miss_from_extstore", &count(Event::FlashMiss)),

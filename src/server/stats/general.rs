@@ -89,7 +89,7 @@ pub fn general_stats(server: &Server) -> Stats {
         ("reclaimed", &removals.expired),
     ]);
     if let Some(flash) = &server.store.flash {
-        stats.extend(super::flash::totals(flash, &snapshot));
+        stats.extend(super::flash::totals(flash, &snapshot, server.store.memory_limit()));
     }
     if let Some(tls) = &*server.secrets.tls.load() {
         stats.extend(rows([

@@ -139,16 +139,12 @@ impl Device {
     }
 }
 
-pub fn cut_off() -> io::Error {
-    io::Error::new(ErrorKind::UnexpectedEof, "the file is cut off")
-}
-
 /// Repeats `call`, which is told how many bytes are done, until `len` are.
 fn transfer(len: usize, mut call: impl FnMut(usize) -> io::Result<usize>) -> io::Result<()> {
     let mut done = 0;
     while done < len {
         done += match call(done) {
-            Ok(0) => return Err(cut_off()),
+            Ok(0) => return Err(io::Error::new(ErrorKind::UnexpectedEof, "the file is cut off")),
             Err(error) if error.kind() == ErrorKind::Interrupted => 0,
             outcome => outcome?,
         };

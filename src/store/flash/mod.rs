@@ -7,6 +7,7 @@
 //! operation ─▶ stub ─▶ Blocked::Load ─▶ FlashReader ─▶ Loads ─▶ the operation runs again
 //! ```
 
+mod allocation;
 mod counters;
 mod decompress;
 mod device;
@@ -103,7 +104,7 @@ impl Flash {
         max_item_size: usize,
     ) -> Result<Arc<Self>> {
         let segment_size =
-            options.segment_size(devices.iter().find_map(Device::saved_segment_size), max_item_size)?;
+            options.segment_size(devices.iter().find_map(Device::saved_segment_size), max_item_size);
         let write_buffer = (options.max_batch_size.unwrap_or(4 << 20))
             .min(memory_limit / 64 / devices.len())
             .min(segment_size as usize / 2)
@@ -175,6 +176,11 @@ impl Flash {
             (true, false) => tracing::info!("flash: the stalled write has returned"),
             _ => {}
         }
+    }
+
+    /// The share of `limit` that no write to flash can free, when `used` is in use. Near 1, items are evicted.
+    pub fn memory_pressure(&self, used: usize, limit: usize) -> f64 {
+        (used.saturating_sub(self.movable_bytes.load(Relaxed)) as f64 / limit as f64).min(1.0)
     }
 
     /// How many bytes could move, beyond the share of `memory` that they keep.

@@ -3,8 +3,6 @@
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use anyhow::{Result, ensure};
-
 use crate::policy::tiering::{MIN_FLASH_ITEM_SIZE, segment_size};
 
 /// With fewer, the spare segment and the open one would be most of the flash.
@@ -31,10 +29,9 @@ pub struct FlashOptions {
 
 impl FlashOptions {
     /// `saved` is that of the last run, whose records are of use only in segments of the same size.
-    pub(super) fn segment_size(&self, saved: Option<u64>, max_item_size: usize) -> Result<u64> {
+    pub(super) fn segment_size(&self, saved: Option<u64>, max_item_size: usize) -> u64 {
         let sizes = self.files.iter().map(|file| file.size);
         let (total, smallest) = (sizes.clone().sum::<u64>(), sizes.min().unwrap_or(0));
-        ensure!(total <= 1 << 48, "the flash files may hold at most 256 TiB together");
         let fits = |&size: &u64| size <= smallest && total / size >= MIN_SEGMENTS;
         let chosen = self.segment_size.filter(fits).or(saved.filter(fits));
         let size = chosen.unwrap_or(segment_size(total, max_item_size as u64).min(1 << smallest.ilog2()));
@@ -44,7 +41,16 @@ impl FlashOptions {
                 size >> 10
             );
         }
-        Ok(size)
+        if size <= max_item_size as u64 {
+            let enough = (max_item_size as u64 + 1).next_power_of_two().div_ceil(1 << 20);
+            tracing::warn!(
+                "values of about {} KiB or more stay in memory, since that is a segment of the flash. For all that -I allows, \
+                 give it at least {} MiB, and -o ext_page_size={enough}",
+                size >> 10,
+                enough * MIN_SEGMENTS
+            );
+        }
+        size
     }
 }
 

@@ -9,7 +9,7 @@ use crate::policy::POLICIES;
 use crate::store::shard::Demotion;
 use crate::store::snapshot::{self, SaveOptions};
 use crate::store::tests::{MIB, TestStore, compare_with_a_map};
-use crate::store::{Event, Expiry, Features, Limits, Mode, Put, Totals, Value};
+use crate::store::{Client, Event, Expiry, Features, Limits, Mode, Put, StoreHandle, Totals, Value};
 
 fn options(folder: &Path, files: &[(&str, usize)]) -> FlashOptions {
     let file = |&(name, size): &(&str, usize)| FlashFile { path: folder.join(name), size: size as u64 };
@@ -18,11 +18,13 @@ fn options(folder: &Path, files: &[(&str, usize)]) -> FlashOptions {
 
 /// Without its tasks, as during a restore.
 fn open(policy: &str, memory: usize, options: &FlashOptions) -> TestStore {
+    let devices = open_all(&mut options.clone(), &mut Default::default(), None).unwrap();
+    with_devices(policy, memory, devices, options)
+}
+
+fn with_devices(policy: &str, memory: usize, devices: Vec<Device>, options: &FlashOptions) -> TestStore {
     let limits = Limits { memory, item_size: memory / 8, evict: true, cas: true, threads: 2 };
-    let flash = Some(
-        Flash::new(open_all(options, &mut Default::default(), None).unwrap(), options, memory, 20_000)
-            .unwrap(),
-    );
+    let flash = Some(Flash::new(devices, options, memory, 20_000).unwrap());
     TestStore::with_features(policy, limits, 2, Features { flash, ..Features::default() })
 }
 
@@ -298,4 +300,53 @@ fn a_version_1_file_opens_with_its_version_4_snapshot() {
     assert_eq!(test.get(b"compressed"), Some((7, b"0123456789".repeat(1700))));
     assert_eq!(test.get(b"plain"), Some((0, random(600))));
     assert_eq!(test.get(b"large"), Some((0, random(16_001))));
+}
+
+/// A file that io_uring finds to be another one.
+struct Unreliable(File, File);
+
+impl storage::Storage for Unreliable {
+    fn read_at(&self, buffers: &mut [std::io::IoSliceMut], offset: u64) -> std::io::Result<usize> {
+        storage::Storage::read_at(&self.0, buffers, offset)
+    }
+
+    fn write_at(&self, buffers: &[std::io::IoSlice], offset: u64) -> std::io::Result<usize> {
+        storage::Storage::write_at(&self.0, buffers, offset)
+    }
+
+    fn sync(&self) -> std::io::Result<()> {
+        Ok(())
+    }
+
+    fn fd(&self) -> Option<std::os::fd::BorrowedFd<'_>> {
+        storage::Storage::fd(&self.1)
+    }
+}
+
+#[test]
+fn a_read_that_io_uring_cuts_short_or_fails_is_tried_again() {
+    use reader::{IoEngine, SystemEngine, ThreadPool};
+
+    // The first is empty, and the second cannot be read.
+    for in_its_place in [tempfile::tempfile().unwrap(), File::open("/").unwrap()] {
+        let (storage, options) = (
+            Unreliable(tempfile::tempfile().unwrap(), in_its_place),
+            options(Path::new(""), &[("", 32 * MIB)]),
+        );
+        let device = Device::new(Arc::new(storage), "flash".into()).unwrap();
+        let test = with_devices("lru", 4 * MIB, vec![device], &options).writing();
+        (0..2000).for_each(|number| test.write_noise(number, 0));
+        let (mut client, counters) = (Client::default(), Default::default());
+        let mut handle = StoreHandle::new(&test.store, &counters, &mut client, test.now);
+        assert!(handle.get(test.store.key(b"key:1"), None).is_err());
+        drop(handle);
+        let (ticket, key) = client.loads.take_wanted().remove(0);
+
+        let mut engine =
+            SystemEngine::new(ThreadPool::for_each_file(&options), std::task::Waker::noop().clone());
+        engine.try_io_uring(|_| Ok(()));
+        engine.start(0, Read::new(test.store.flash.as_ref().unwrap(), ticket, key));
+        let (_, value) = std::iter::repeat_with(|| engine.poll()).flatten().next().unwrap();
+        assert!(value.is_some());
+    }
 }

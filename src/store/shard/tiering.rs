@@ -13,6 +13,8 @@ use crate::store::items::Found;
 use crate::store::items::content::Content;
 use crate::store::items::header::Form;
 use crate::store::items::stub::Stub;
+use crate::store::stats::events::log_flash_write;
+use crate::store::watch::Topics;
 use crate::store::{DetachedValue, ITEM_SIZE_OVERHEAD, Key, Seconds};
 
 /// A shorter stored value would leave too little memory free.
@@ -219,6 +221,9 @@ impl Shard {
             return;
         };
         let Some((extent, stored)) = record else { return self.track_movable(found.slot, 0) };
+        if self.config.watchers.want(Topics::EVICTIONS) {
+            log_flash_write(&self.config.watchers, &self.items, &found);
+        }
         let dictionary = stored.dictionary.as_ref();
         let stub =
             Stub { prefix: dictionary.and_then(|_| Prefix::read(stored.bytes.value().segments())), extent };

@@ -87,13 +87,19 @@ impl Events<'_> {
 
 #[cold]
 pub fn log_eviction(watchers: &Watchers, items: &Items, found: &Found) {
+    let (item, size) = (describe(items, found), items.value_len(found));
+    watchers.log(Topics::EVICTIONS, format_args!("type=eviction {item} size={size}"));
+}
+
+#[cold]
+pub fn log_flash_write(watchers: &Watchers, items: &Items, found: &Found) {
+    watchers.log(Topics::EVICTIONS, format_args!("type=extwrite {} bucket=0", describe(items, found)));
+}
+
+fn describe(items: &Items, found: &Found) -> String {
     let (key, ttl) =
         (items.arena.key(found.location), found.expiry.seconds_left(items.now).map_or(-1, i64::from));
     let fetched = if found.header.marks.has(Marks::FETCHED) { "yes" } else { "no" };
-    let (key, idle, slab, size) =
-        (UriEncoded(&key), found.header.idle_for(items.now), found.slab(), items.value_len(found));
-    watchers.log(
-        Topics::EVICTIONS,
-        format_args!("type=eviction key={key} fetch={fetched} ttl={ttl} la={idle} clsid={slab} size={size}"),
-    );
+    let (key, idle, slab) = (UriEncoded(&key), found.header.idle_for(items.now), found.slab());
+    format!("key={key} fetch={fetched} ttl={ttl} la={idle} clsid={slab}")
 }

@@ -43,7 +43,9 @@ impl IoEngine for SystemEngine {
     fn poll(&mut self) -> Vec<Completion> {
         let mut completions = self.mailbox.take();
         if let Some(ring) = &mut self.ring {
-            ring.poll(&mut completions);
+            ring.poll(&mut completions, |number, read| {
+                self.pools[read.file()].start(number, read, Arc::clone(&self.mailbox))
+            });
         }
         completions
     }

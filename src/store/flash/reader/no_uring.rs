@@ -21,7 +21,7 @@ impl Ring {
         match *self {}
     }
 
-    pub fn poll(&mut self, _completions: &mut Vec<Completion>) {
+    pub fn poll(&mut self, _completions: &mut Vec<Completion>, _retry: impl FnMut(u64, Read)) {
         match *self {}
     }
 }

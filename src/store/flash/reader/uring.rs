@@ -12,7 +12,7 @@ use slab::Slab;
 use super::Completion;
 use crate::memory::PAGE_SIZE;
 use crate::store::flash::Read;
-use crate::store::flash::device::{MAX_IO_SLICES, cut_off};
+use crate::store::flash::device::MAX_IO_SLICES;
 
 struct Submitted {
     number: u64,
@@ -61,8 +61,9 @@ impl Ring {
         None
     }
 
-    /// Submits the queued reads, and collects those that have ended.
-    pub fn poll(&mut self, completions: &mut Vec<Completion>) {
+    /// Submits the queued reads, and collects those that have ended. Any that has failed or is short goes to `retry`:
+    /// some kernels end a good read so, with `EAGAIN` or `EINTR`.
+    pub fn poll(&mut self, completions: &mut Vec<Completion>, mut retry: impl FnMut(u64, Read)) {
         let queue = self.ring.submission();
         let must_enter = !queue.is_empty() || queue.cq_overflow();
         drop(queue);
@@ -72,12 +73,11 @@ impl Ring {
         }
         for done in self.ring.completion() {
             let Submitted { number, mut read, .. } = self.submitted.remove(done.user_data() as usize);
-            let outcome = match usize::try_from(done.result()) {
-                Ok(len) if len == read.transfer().2.len() => Ok(()),
-                Ok(_) => Err(cut_off()),
-                Err(_) => Err(io::Error::from_raw_os_error(-done.result())),
-            };
-            completions.push((number, read.finish(outcome)));
+            if usize::try_from(done.result()) == Ok(read.transfer().2.len()) {
+                completions.push((number, read.finish(Ok(()))));
+            } else {
+                retry(number, read);
+            }
         }
     }
 }

@@ -118,6 +118,7 @@ fn bad_input_is_named() {
         ("- --warmup 12", ANOMALY, "leaves none of the 12 requests"),
         ("- --plot plot.png", ANOMALY, ".svg"),
         ("- --plot missing/plot.svg", ANOMALY, "folder does not exist"),
+        ("- --format lis --columns key=1", ANOMALY, "fixed columns"),
         ("- -", ANOMALY, "only once"),
         ("missing.txt", "", "missing.txt: no such file"),
         ("-", "key,size\na,1\nb,many\n", "standard input: line 3: `many` is not a size"),
@@ -125,6 +126,18 @@ fn bad_input_is_named() {
     ] {
         let error = simulate(arguments, trace).unwrap_err();
         assert!(error.contains(message), "{arguments}: {error}");
+    }
+}
+
+#[test]
+fn the_same_offset_on_two_devices_is_two_objects() {
+    let rows: String = (0..300).map(|row| format!("{},R,{},512,{row}\n", row % 10, row / 10 % 10)).collect();
+    let with_header = format!("device_id,opcode,offset,length,timestamp\n{rows}");
+    for (flags, trace) in [("", &with_header), (" --columns key=1+3,size=4", &rows)] {
+        assert_eq!(
+            cases(&format!("- --policy lru --size 100%{flags}"), trace),
+            ["lru 51200 300 0.33333 0.33333"]
+        );
     }
 }
 
@@ -137,6 +150,15 @@ fn what_is_ignored_is_named() {
     let notes = String::from_utf8(command.output().unwrap().stderr).unwrap();
     assert!(notes.contains("`key` as the key; ignoring `weight`; no column gives sizes"), "{notes}");
     assert!(notes.contains("--model has no effect"), "{notes}");
+
+    for (text, note) in [
+        ("host,key\na,1\n", "if `host` tells objects apart, pass --columns key=1+2"),
+        ("0,k,1,9,0,get,0\n", "ignoring column 5"),
+    ] {
+        std::fs::write(&trace, text).unwrap();
+        let notes = String::from_utf8(command.output().unwrap().stderr).unwrap();
+        assert!(notes.contains(note), "{notes}");
+    }
 
     std::fs::write(&trace, "key,cost\n1,5\n").unwrap();
     let notes = String::from_utf8(command.output().unwrap().stderr).unwrap();

@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::report::{Cell, Output, Row, cost_cells};
 use crate::replay::{self, Items, Options, Pace, Report};
-use crate::trace::{Format, SizeRange, Source};
+use crate::trace::{Reading, SizeRange};
 use crate::units::{GIB, parse_bytes};
 
 /// Less than this is small beside the shortest TTL.
@@ -27,9 +27,8 @@ pub struct Args {
     /// Write the trace's items for memtier_benchmark's --data-import, in place of playing them
     #[arg(long, value_name = "FILE")]
     to_memtier: Option<PathBuf>,
-    /// The file's format [default: detected]
-    #[arg(long, value_enum, ignore_case = true)]
-    format: Option<Format>,
+    #[command(flatten)]
+    reading: Reading,
     /// The size of an unsized trace's values, or a range, such as 32-1024, from which each key draws one
     #[arg(long, value_name = "BYTES", default_value = "100", alias = "item-size")]
     value_size: SizeRange,
@@ -96,7 +95,7 @@ fn seconds(text: &str) -> anyhow::Result<Duration> {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let source = Source::parse(&args.trace, args.format, args.seed)?;
+    let source = args.reading.source(&args.trace, args.seed)?;
     let trace = source.open()?;
     trace.report_columns();
     ensure!(

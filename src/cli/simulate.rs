@@ -12,7 +12,7 @@ use super::report::{Cell, Output, Row, cost_cells};
 use crate::family::RetentionRules;
 use crate::policy::{DEFAULT_POLICY, model_readers};
 use crate::simulate::{self, Amount, Outcome, Plan, SimPolicy};
-use crate::trace::{Format, SizeRange, Source};
+use crate::trace::{Reading, SizeRange};
 
 const SIZES_OF_A_PLOT: [&str; 8] = ["0.2%", "0.5%", "1%", "2%", "5%", "10%", "20%", "50%"];
 
@@ -40,9 +40,8 @@ pub struct Args {
     /// How to print the results
     #[arg(long, value_enum, ignore_case = true, default_value_t = Output::Table)]
     output: Output,
-    /// The files' format [default: detected]
-    #[arg(long, value_enum, ignore_case = true)]
-    format: Option<Format>,
+    #[command(flatten)]
+    reading: Reading,
     /// Requests to play before counting: a number, or a percentage of the trace
     #[arg(long, value_name = "REQUESTS")]
     warmup: Option<Amount>,
@@ -90,7 +89,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
             model_readers()
         );
     }
-    let sources = args.traces.iter().map(|trace| Source::parse(trace, args.format, settings.seed));
+    let sources = args.traces.iter().map(|trace| args.reading.source(trace, settings.seed));
     let plan = Plan {
         sources: sources.collect::<anyhow::Result<_>>()?,
         sizes: args.size,

@@ -139,7 +139,7 @@ fn from_variables(variables: &[(OsString, OsString)]) -> Result<Vec<Setting>> {
 }
 
 fn from_file(path: &Path, settings: &mut Vec<Setting>) -> Result<toml::Table> {
-    let table: toml::Table = text_file::read(path)?.parse().with_context(|| path.display().to_string())?;
+    let table = parse_toml(&text_file::read(path)?).with_context(|| path.display().to_string())?;
     let (mut sections, first) = (toml::Table::new(), settings.len());
     let plain = |value: &toml::Value| value.as_str().map_or_else(|| value.to_string(), String::from);
     for (name, value) in table {
@@ -152,9 +152,13 @@ fn from_file(path: &Path, settings: &mut Vec<Setting>) -> Result<toml::Table> {
         }
         match value {
             toml::Value::Table(section) => {
-                let section: toml::Table =
-                    section.into_iter().map(|(name, value)| (key_from(&name), value)).collect();
-                sections.insert(key, section.into());
+                let mut parameters = toml::Table::new();
+                for (name, value) in section {
+                    if parameters.insert(key_from(&name), value).is_some() {
+                        bail!("{origin}: `{name}` is set twice, in different spellings");
+                    }
+                }
+                sections.insert(key, parameters.into());
             }
             toml::Value::Array(values) => settings.push(Setting {
                 key,
@@ -166,4 +170,37 @@ fn from_file(path: &Path, settings: &mut Vec<Setting>) -> Result<toml::Table> {
         }
     }
     Ok(sections)
+}
+
+/// Text that is pasted from a page has spaces, quotes and dashes that only look like TOML's.
+fn parse_toml(text: &str) -> Result<toml::Table> {
+    text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        let index = before.matches('\n').count();
+        let Some(stray) = text.lines().nth(index).and_then(first_stray) else { return error.into() };
+        let kind = if stray.is_whitespace() {
+            "a no-break or other special space".into()
+        } else {
+            format!("`{stray}`")
+        };
+        anyhow!(
+            "line {}: {kind} (U+{:04X}) is outside a string: retype it with plain spaces, quotes and hyphens",
+            index + 1,
+            u32::from(stray)
+        )
+    })
+}
+
+/// The first character outside strings and comments that is not ASCII.
+fn first_stray(line: &str) -> Option<char> {
+    let mut quote = None;
+    for character in line.chars() {
+        match (quote, character) {
+            (None, '#') => break,
+            (None, '"' | '\'') => quote = Some(character),
+            (None, _) if !character.is_ascii() => return Some(character),
+            _ => quote = quote.filter(|&quote| quote != character),
+        }
+    }
+    None
 }

@@ -24,7 +24,7 @@ use crate::policy::{SimCache, SimValue, stable_hash};
 pub use costs::Cost;
 pub use hit_counts::HitCounts;
 pub use sizes::SizeRange;
-pub use source::{Format, Source};
+pub use source::{Format, Reading, Source};
 
 /// A trace's keys may be of any length. A server's are at most this long.
 const MAX_CLASSIFIED_LEN: usize = 250;
@@ -122,7 +122,7 @@ trait Records {
         false
     }
 
-    /// What the columns of its header are read as.
+    /// What its columns are read as.
     fn columns(&self) -> Option<String> {
         None
     }
@@ -162,7 +162,7 @@ impl Trace {
         Self { classifier: None, ..self }
     }
 
-    /// A column that is silently ignored may hold the sizes.
+    /// A column that is silently ignored may hold the sizes, or a part of the key.
     pub fn report_columns(&self) {
         if let Some(columns) = self.records.columns() {
             eprintln!("forecached: {}: {columns}", self.name);

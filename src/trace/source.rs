@@ -37,6 +37,29 @@ pub enum Format {
     Cache2k,
 }
 
+/// What the user says of a file, in place of detection.
+#[derive(Clone, Default, clap::Args)]
+pub struct Reading {
+    /// The format of a file [default: detected]
+    #[arg(long, value_enum, ignore_case = true)]
+    pub(super) format: Option<Format>,
+    /// A table's columns, by name or by number from 1, as in key=device+offset,size=4,time_us=5. The roles are key,
+    /// size, key_size, time, op, ttl, cost and op_count; `cost=` reads no cost [default: by the header]
+    #[arg(long, value_name = "ROLE=COLUMN,...")]
+    pub(super) columns: Option<text::Choices>,
+}
+
+impl Reading {
+    /// As [`Source::parse`].
+    pub fn source(&self, text: &str, seed: u64) -> anyhow::Result<Source> {
+        ensure!(
+            self.columns.is_none() || matches!(self.format, None | Some(Format::Csv)),
+            "this --format has fixed columns: leave it out to use --columns"
+        );
+        Ok(Source { reading: self.clone(), ..Source::parse(text, self.format, seed)? })
+    }
+}
+
 #[derive(Clone)]
 enum Origin {
     File(PathBuf),
@@ -50,7 +73,7 @@ enum Origin {
 pub struct Source {
     text: String,
     origin: Origin,
-    format: Option<Format>,
+    reading: Reading,
 }
 
 impl Source {
@@ -69,7 +92,7 @@ impl Source {
             path.try_exists().with_context(|| text.to_owned())?;
             bail!("{text}: no such file, and no such generator ({})", generate::names());
         };
-        Ok(Self { text: text.to_owned(), origin, format })
+        Ok(Self { text: text.to_owned(), origin, reading: Reading { format, columns: None } })
     }
 
     /// The trace's name in results. For a file, this omits the directory.
@@ -116,11 +139,15 @@ impl Source {
 
     fn read(&self, bytes: Box<dyn Read>) -> anyhow::Result<Box<dyn Records>> {
         let input = input::decompress(bytes)?;
-        if let Some(layout) = binary::Layout::of(self.format, input.head()) {
+        if let Some(layout) = binary::Layout::of(self.reading.format, input.head()) {
+            ensure!(
+                self.reading.columns.is_none(),
+                "it holds binary records, so it has no --columns to choose"
+            );
             return Ok(Box::new(binary::Reader::new(input.into_reader(), layout)));
         }
         let named_lis = self.name().split('.').skip(1).any(|ending| ending.eq_ignore_ascii_case("lis"));
-        Ok(Box::new(text::Reader::new(input.into_text()?, self.format, named_lis)?))
+        Ok(Box::new(text::Reader::new(input.into_text()?, &self.reading, named_lis)?))
     }
 }
 

@@ -50,6 +50,10 @@ const SPELLINGS: &[&str] = &[
     "time,key,size\n100,7,1024\ntime,key,size\n160,8,10\n",
     "timestamp (ms),object id,object size (byte)\n100000,7,1024\n160000,8,10\n",
     "time,key,size_in_bytes\n100,7,\"1,024\"\n160,8,10\n",
+    "time,key,size\n1.000E+02,7,1.024E+03\n160,8,1e1\n",
+    "time;key;size\n1,000E+02;7;1,024E+03\n160;8;10\n",
+    "# time (ms), kind [0: put, 1: get], key (hashed, salted), size (bytes, raw)\n100000,1,7,1024\n160000,1,8,10\n",
+    "op_time,block_id,block_id_size,io_size\n100,7,3,1024\n160,8,3,10\n",
     "time,op,lbn,objectSize,responseSize\n100,2a,7,1024,5\n160,Read,8,-1,10\n",
 ];
 
@@ -125,6 +129,12 @@ fn an_error_names_the_line_and_the_cause() {
         ("key,op\na,frob\n", "line 2: the operation `frob`"),
         ("key,Key\na,b\n", "line 1: two columns are named `key`"),
         ("1 2\n3 4\n", "line 1: cannot tell what the fields of `1 2` are"),
+        ("a,R,0,512,7\nb,W,0,512,8\n", "as in --columns key=1+3"),
+        ("key,size\na,b,1\nc,d,2\ne,f,3\n", "line 1: the header has 2 names, but its rows have 3 fields"),
+        ("key,size\na,1\nb,2\nc,d,3\n", "line 4: expected 2 fields, but found 3: quote"),
+        ("key,size\na,large\n", "name the right one with --columns"),
+        ("key,size\na,1.5E+00\n", "is not a whole number"),
+        ("0,k,1,9,0,get,0\n0,k,1,9,0,get,0,5\n", "line 2: expected 7 fields"),
         ("1 2 3 4\n5 6 7 8\n", "line 1: cannot tell"),
         ("page\n1\n2\n3\n4\n5\n6\n7\n8\n", "line 1: `page` may be a heading or a key"),
         ("1 4000000000 0 0\n", "line 1: it stands for more than"),
@@ -158,6 +168,11 @@ fn corrupt_input_never_panics() {
             bytes[at] = *random.choice(b",;\t \"\n\r-.09e#\xff").unwrap();
         }
         let format = random.choice(Format::value_variants()).copied().filter(|_| random.bool());
+        rows(
+            &String::from_utf8_lossy(&bytes),
+            random.choice(["key=1+3,size=2", "time=1", "key=key"]).unwrap(),
+        )
+        .ok();
         refused += usize::from(read_as(bytes, format).is_err());
     }
     assert!((1000..2900).contains(&refused), "{refused}");
@@ -232,6 +247,96 @@ fn an_msr_key_is_a_host_a_disk_and_an_offset() {
     let fields = |request: &Request| (request.hash, request.size, request.seconds);
     let expected = [request("hm:0:7", 1024, 0), request("hm:1:7", 10, 60)];
     assert!(read(rows).unwrap().iter().map(fields).eq(expected.iter().map(fields)));
+}
+
+/// Each request's key, size and second, read with `--columns` unless that is empty.
+fn rows(text: &str, columns: &str) -> Result<Vec<String>, String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    let read = || {
+        let columns = (!columns.is_empty()).then(|| columns.parse()).transpose()?;
+        let mut trace = Reading { format: None, columns }.source(file.path().to_str().unwrap(), 0)?.open()?;
+        let mut rows = Vec::new();
+        while let Some(Request { size, seconds, .. }) = trace.next().transpose()? {
+            rows.push(format!("{} {size} {seconds}", String::from_utf8_lossy(trace.key())));
+        }
+        anyhow::Ok(rows)
+    };
+    read().map_err(|error| format!("{error:#}"))
+}
+
+#[test]
+fn a_key_has_every_column_that_identifies_its_object() {
+    for (header, row, expected) in [
+        ("device_id,opcode,offset,length,timestamp", "3,R,7,512,0", "3:7 512 0"),
+        ("Timestamp,Offset,Size (sectors),IOType,VolumeID", "0,7,8,0,3", "3:7 4096 0"),
+        ("Timestamp,Response,IOType,LUN,Offset,Size", "0.5,,,3,7,512", "3:7 512 0"),
+        ("block_id io_offset io_size rs_shard_id user_name", "5 7 512 2 9", "5:2:7 512 0"),
+        ("id,path,offset", "1,/a,7", "/a:7 1 0"),
+        ("host,uri,device", "a:80,/b,phone", "a\\:80:/b 1 0"),
+        ("key,tenant,host", "k,t,client", "t:k 1 0"),
+    ] {
+        assert_eq!(rows(&format!("{header}\n{row}\n"), "").unwrap(), [expected], "{header}");
+    }
+    let msr = "128166372000000000,hm,0,Read,7,1024,5\n128166372600000000,hm,1,Write,7,10,5\n";
+    let header = "Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime";
+    assert_eq!(rows(&format!("{header}\n{msr}"), ""), rows(msr, ""));
+}
+
+#[test]
+fn a_ttl_and_a_cost_belong_to_the_whole_key() {
+    let trace = "tenant,key,op,ttl,cost\na,k,set,3E+01,2\nb,k,get,,\na,k,get,,\n";
+    let ttls: Vec<_> = read(trace).unwrap().iter().map(|request| request.ttl).collect();
+    assert_eq!((ttls, micros(read(trace))), ([30, 0, 30].map(NonZeroU32::new).into(), vec![2000, 0, 2000]));
+}
+
+#[test]
+fn a_twitter_key_may_have_commas() {
+    let trace = "0,a,b,3,7,1,get,0\n1,a,,c,4,6,1,set,5\n2,a,1,9,1,get,0\n";
+    assert_eq!(rows(trace, "").unwrap(), ["a,b 10 0", "a,,c 10 1", "a 10 2"]);
+}
+
+#[test]
+fn columns_are_chosen_by_name_or_number_with_or_without_a_header() {
+    let table = "3,7,2,5000\n4,7,1,65000\n";
+    for (header, columns) in [
+        ("", "key=1+2,size_kb=3,time_ms=4"),
+        ("# taken on Monday\n", "key=1+2, size_kb=3, time_ms=4"),
+        ("a,b,c,d\n", "key=1+2,size_kb=3,time_ms=4"),
+        ("A title\nShelf,slot (new),payloadKiB,at_ms\n", "key=shelf+slot,size=3,time=at_ms"),
+        ("棚,id,size_kb,time_ms\n", "key=棚+id"),
+        ("disk,lba,cost,time\n", "size_kb=cost,time_ms=time"),
+    ] {
+        assert_eq!(
+            rows(&format!("{header}{table}"), columns).unwrap(),
+            ["3:7 2048 0", "4:7 1024 60"],
+            "{header}"
+        );
+    }
+    let table = "host,offset,size\nh,7,9\n";
+    assert_eq!(rows(table, "key=offset,size=").unwrap(), ["7 1 0"]);
+    assert_eq!(rows(table, "key=offset+size").unwrap(), ["7:9 9 0"]);
+    assert_eq!(rows("a b\nc d\n", "key=2").unwrap(), ["b 1 0", "d 1 0"]);
+}
+
+#[test]
+fn a_mistake_in_the_chosen_columns_is_named() {
+    for (text, columns, message) in [
+        ("a,b\n1,2\n", "key=c", "line 1: --columns names `c`, but the columns are `a`, `b`"),
+        ("a,a\n1,2\n", "key=a", "two columns are named `a`"),
+        ("1,2\n", "key=a", "no header has the names"),
+        ("1,2\n", "key=3", "column 3 of 2"),
+        ("1,2\n", "size=2", "no header names a key"),
+        ("", "key=0", "count from 1"),
+        ("", "key=", "needs a column"),
+        ("", "key", "ROLE=COLUMN"),
+        ("", "size_ms=1", "is not one of key, size"),
+        ("", "size=1+2", "only the key"),
+        ("", "key=1,key=2", "given twice"),
+    ] {
+        let error = rows(text, columns).unwrap_err();
+        assert!(error.contains(message), "{columns}: {error}");
+    }
 }
 
 fn micros(requests: Result<Vec<Request>, String>) -> Vec<u32> {

@@ -4,7 +4,6 @@ use super::{Common, MAX_READS, check_writable, load, progress_bar, write_model};
 use crate::cli::report::print;
 use crate::policy::learned::alps::{self, AlpsParams, train::Trainer};
 use crate::simulate::Amount;
-use crate::trace::Source;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,7 +35,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let tuning: AlpsParams = settings.tuning.get()?;
     let texts = args.common.traces.iter().chain(&args.validate);
     let sources: Vec<_> =
-        texts.map(|text| Source::parse(text, args.common.format, settings.seed)).collect::<Result<_, _>>()?;
+        texts.map(|text| args.common.reading.source(text, settings.seed)).collect::<Result<_, _>>()?;
     let mut trainer = match &settings.model {
         Some(path) => Trainer::resume(path, settings.seed)?,
         None => Trainer::new(args.width.into(), settings.seed)?,

@@ -15,7 +15,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::policy_args::PolicyArgs;
 use crate::policy::learned::alps::train::Request;
 use crate::simulate::Amount;
-use crate::trace::{Format, Operation, Source};
+use crate::trace::{Operation, Reading, Source};
 
 /// A trace is held in memory, so only this many of its reads are used.
 const MAX_READS: usize = 50_000_000;
@@ -38,9 +38,8 @@ struct Common {
     /// Where to write the model
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-    /// The files' format [default: detected]
-    #[arg(long, value_enum, ignore_case = true)]
-    format: Option<Format>,
+    #[command(flatten)]
+    reading: Reading,
     #[command(flatten)]
     policy_args: PolicyArgs,
 }

@@ -7,7 +7,6 @@ use crate::cli::report::print;
 use crate::learn::Runtime;
 use crate::policy::{self, Setup, SimCache};
 use crate::simulate::Amount;
-use crate::trace::Source;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,9 +26,8 @@ pub struct Args {
 pub fn run(name: &str, args: &Args) -> anyhow::Result<()> {
     let (settings, spec) = (args.common.policy_args.settings()?, policy::find(name)?);
     check_writable(&args.common.out)?;
-    let load = |text: &String| {
-        load(&Source::parse(text, args.common.format, settings.seed)?, &[args.size], args.reads)
-    };
+    let load =
+        |text: &String| load(&args.common.reading.source(text, settings.seed)?, &[args.size], args.reads);
     let traces: Vec<_> = args.common.traces.iter().map(load).collect::<anyhow::Result<_>>()?;
     let reads: usize = traces.iter().map(|(reads, _)| reads.len()).sum();
     let progress = progress_bar("training", reads * usize::from(args.epochs))?;

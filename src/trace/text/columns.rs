@@ -3,47 +3,30 @@
 use anyhow::{Context, ensure};
 use csv::ByteRecord;
 
+use super::choices::Choices;
 use super::cost_column::CostColumn;
-use super::lines::Separator;
+use super::key::Key;
+use super::lines::{Separator, width};
+use super::names::{self, with_units};
+use super::role::{Role, SIZE_UNITS, TIME_UNITS};
 use super::values;
 use crate::trace::{Operation, Record};
-use crate::units::{KIB, MIB};
 
 /// Column names, without case or punctuation, in order of priority.
 #[rustfmt::skip]
-const KEY: &[&str] = &[
-    "key", "cachekey", "anonymizedkey", "objid", "objectid", "object", "obj", "itemid", "item", "hashedhostpathquery",
-    "hashedpathquery", "url", "uri", "path", "lbn", "lba", "block", "offset", "id",
-];
-const BLOCK_ADDRESS: &[&str] = &["lbn", "lba", "block", "offset"];
-#[rustfmt::skip]
 const SIZE: &[&str] = &[
     "size", "objsize", "objectsize", "itemsize", "valuesize", "responsesize", "contentlength", "bytes", "length",
+    "iosize",
 ];
 const TIME: &[&str] = &["time", "timestamp", "ts", "optime", "relativeunix", "seconds", "datetime", "date"];
-const SIZE_UNITS: &[(&str, u64)] =
-    &[("", 1), ("b", 1), ("byte", 1), ("bytes", 1), ("kb", KIB), ("kib", KIB), ("mb", MIB), ("mib", MIB)];
-const TIME_UNITS: &[(&str, Option<f64>)] = &[
-    ("", None),
-    ("utc", None),
-    ("s", Some(1.0)),
-    ("sec", Some(1.0)),
-    ("seconds", Some(1.0)),
-    ("milliseconds", Some(1e3)),
-    ("microseconds", Some(1e6)),
-    ("nanoseconds", Some(1e9)),
-    ("ms", Some(1e3)),
-    ("us", Some(1e6)),
-    ("ns", Some(1e9)),
-];
 
 #[derive(Default)]
 pub struct Columns {
     /// The number of columns.
     pub width: usize,
-    key: usize,
-    /// The columns that name the disk, if the key is an offset in one of several.
-    pub volume: Vec<usize>,
+    pub key: Key,
+    /// The key is never quoted, so any surplus fields are parts of it.
+    key_has_separators: bool,
     /// Size columns with their units. The first with a known value is used.
     sizes: Vec<(usize, u64)>,
     key_size: Option<usize>,
@@ -63,12 +46,20 @@ impl Columns {
     }
 
     pub fn time_key_size() -> Self {
-        Self { width: 3, time: Some((0, None)), key: 1, sizes: vec![(2, 1)], ..Self::default() }
+        Self { width: 3, time: Some((0, None)), key: Key::at(1), sizes: vec![(2, 1)], ..Self::default() }
     }
 
     pub fn twitter() -> Self {
         let (key_size, operation, ttl) = (Some(2), Some(5), Some(6));
-        Self { width: 7, key_size, sizes: vec![(3, 1)], operation, ttl, ..Self::time_key_size() }
+        Self {
+            width: 7,
+            key_has_separators: true,
+            key_size,
+            sizes: vec![(3, 1)],
+            operation,
+            ttl,
+            ..Self::time_key_size()
+        }
     }
 
     /// Time in Windows's ticks, host, disk, operation, offset, size and latency.
@@ -77,8 +68,7 @@ impl Columns {
             width: 7,
             time: Some((0, Some(1e7))),
             operation: Some(3),
-            key: 4,
-            volume: vec![1, 2],
+            key: Key { scope: vec![1, 2], ..Key::at(4) },
             sizes: vec![(5, 1)],
             ..Self::default()
         }
@@ -88,30 +78,38 @@ impl Columns {
         Self { width: 4, count: Some(1), counts_blocks: true, ..Self::default() }
     }
 
-    /// `None` if the header has no key column.
-    pub fn from_header(header: &ByteRecord, separator: Separator) -> anyhow::Result<Option<Self>> {
-        let names: Vec<String> = header.iter().map(normalized_name).collect();
-        let named = |wanted: &str| names.iter().position(|name| name == wanted);
-        let first_of = |wanted: &[&str]| wanted.iter().find_map(|name| named(name));
-        let Some(key) = first_of(KEY) else { return Ok(None) };
-        let columns = Self {
-            volume: Vec::new(),
-            width: super::lines::width(header),
-            key,
-            sizes: with_units(&names, SIZE, SIZE_UNITS).collect(),
-            key_size: named("keysize"),
-            time: with_units(&names, TIME, TIME_UNITS).next(),
-            operation: first_of(&["op", "operation", "optype", "command", "cmd"]),
-            ttl: first_of(&["ttl", "ttls", "ttlseconds"]),
-            cost: CostColumn::find(header, &names, separator, BLOCK_ADDRESS.contains(&&*names[key])),
-            count: named("opcount"),
-            counts_blocks: false,
+    /// `None` if no column is the key. Without a header, the names are empty.
+    pub fn find(
+        header: &ByteRecord,
+        choices: &Choices,
+        separator: Separator,
+    ) -> anyhow::Result<Option<Self>> {
+        let Some(key) = choices.key(header)? else { return Ok(None) };
+        let names_for = |role| -> anyhow::Result<Vec<_>> {
+            Ok(choices.header_for(role, header)?.iter().map(names::normalized).collect())
         };
-        let cost = columns.cost.map(|cost| cost.index);
-        for used in columns.sizes.iter().map(|(column, _)| *column).chain([key]).chain(cost) {
-            ensure!(!names[used + 1..].contains(&names[used]), "two columns are named `{}`", names[used]);
-        }
-        Ok(Some(columns))
+        let first_of = |role, wanted: &[&str]| {
+            names_for(role)
+                .map(|names| wanted.iter().find_map(|wanted| names.iter().position(|name| name == wanted)))
+        };
+        let (size_names, cost_names) = (names_for(Role::Size)?, names_for(Role::Cost)?);
+        let sizes = with_units(&size_names, SIZE, SIZE_UNITS);
+        sizes.iter().try_for_each(|&(column, _)| names::ensure_unique(&size_names, column))?;
+        let cost_header = choices.header_for(Role::Cost, header)?;
+        let cost = CostColumn::find(&cost_header, &cost_names, separator, key.is_address(header));
+        cost.iter().try_for_each(|cost| names::ensure_unique(&cost_names, cost.index))?;
+        Ok(Some(Self {
+            width: header.len(),
+            key,
+            sizes,
+            key_size: first_of(Role::KeySize, &["keysize"])?,
+            time: with_units(&names_for(Role::Time)?, TIME, TIME_UNITS).first().copied(),
+            operation: first_of(Role::Operation, &["op", "operation", "optype", "command", "cmd"])?,
+            ttl: first_of(Role::Ttl, &["ttl", "ttls", "ttlseconds"])?,
+            cost,
+            count: first_of(Role::Repeats, &["opcount"])?,
+            ..Self::default()
+        }))
     }
 
     pub fn is_sized(&self) -> bool {
@@ -126,46 +124,79 @@ impl Columns {
         self.cost.is_some()
     }
 
-    /// What each of a header's columns is read as.
-    pub fn describe(&self, header: &ByteRecord) -> String {
-        let time = self.time.map(|(column, _)| column);
+    /// What each column is read as.
+    pub fn describe(&self, header: Option<&ByteRecord>) -> String {
+        let label = |column: usize| match header.map(|header| &header[column]) {
+            None | Some(b"") => format!("column {}", column + 1),
+            Some(name) => format!("`{}`", values::printable(name)),
+        };
+        let list =
+            |columns: &[usize], glue| columns.iter().copied().map(label).collect::<Vec<_>>().join(glue);
         let cost = self.cost.map(CostColumn::describe).unwrap_or_default();
-        let fields = [
-            ("key", Some(self.key)),
+        let others = [
             ("key size", self.key_size),
-            ("time", time),
+            ("time", self.time.map(|(column, _)| column)),
             ("operation", self.operation),
             ("TTL", self.ttl),
             (&cost, self.cost.map(|cost| cost.index)),
             ("repeats", self.count),
         ];
-        let fields = fields.into_iter().chain(self.sizes.iter().map(|&(column, _)| ("size", Some(column))));
-        let (mut used, mut ignored) = (Vec::new(), Vec::new());
-        for (column, name) in header.iter().map(values::printable).enumerate().take(self.width) {
-            match fields.clone().find(|&(_, chosen)| chosen == Some(column)) {
-                Some((field, _)) => used.push(format!("`{name}` as the {field}")),
-                None => ignored.push(format!("`{name}`")),
-            }
+        let others = self.sizes.iter().map(|&(column, _)| ("size", Some(column))).chain(others);
+        let mut used: Vec<_> = self.key.columns().collect();
+        let mut text = format!("reading {} as the key", list(&used, " + "));
+        for (role, column) in others.filter_map(|(role, column)| Some((role, column?))) {
+            text += &format!(", {} as the {role}", label(column));
+            used.push(column);
         }
-        let sizes = if self.is_sized() { "" } else { "; no column gives sizes" };
-        let ignored =
-            if ignored.is_empty() { String::new() } else { format!("; ignoring {}", ignored.join(", ")) };
-        format!("reading {}{ignored}{sizes}", used.join(", "))
+        let unused = |column: &usize| !used.contains(column);
+        let ignored: Vec<_> = (0..self.width).filter(unused).collect();
+        if !ignored.is_empty() {
+            text += &format!("; ignoring {}", list(&ignored, ", "));
+        }
+        if !self.is_sized() {
+            text += "; no column gives sizes";
+        }
+        let doubtful: Vec<_> = self.key.doubtful.iter().copied().filter(unused).collect();
+        if !doubtful.is_empty() {
+            let key: Vec<_> = doubtful
+                .iter()
+                .copied()
+                .chain(self.key.columns())
+                .map(|column| (column + 1).to_string())
+                .collect();
+            text += &format!(
+                "; if {} tells objects apart, pass --columns key={}",
+                list(&doubtful, " or "),
+                key.join("+")
+            );
+        }
+        text
     }
 
-    pub fn key<'a>(&self, row: &'a ByteRecord) -> &'a [u8] {
-        &row[self.key]
+    /// Puts together a key that was split at its own separators.
+    pub fn rejoin_key(&self, row: &mut ByteRecord, separator: Separator) {
+        if !self.key_has_separators || width(row) <= self.width {
+            return;
+        }
+        let (fields, surplus) = (row.iter().collect::<Vec<_>>(), width(row) - self.width);
+        // If the surplus is elsewhere, a number stands in the place of the command.
+        if self.operation.is_some_and(|column| fields[column + surplus].len() > 2) {
+            let (before, rest) = fields.split_at(self.key.column);
+            let (key, after) = rest.split_at(surplus + 1);
+            *row = [before, &[&key.join(&separator.byte())], after].concat().into();
+        }
     }
 
     /// Returns the row's request, without its key, and its repeat count.
     pub fn read(&self, row: &ByteRecord) -> anyhow::Result<(Record<'static>, u32)> {
         ensure!(
-            row.len() >= self.width && super::lines::width(row) <= self.width,
-            "expected {} fields, but found {}",
+            row.len() >= self.width && width(row) <= self.width,
+            "expected {} fields, but found {}{}",
             self.width,
-            row.len()
+            row.len(),
+            if row.len() > self.width { ": quote a field that holds the separator" } else { "" }
         );
-        ensure!(!self.key(row).is_empty(), "the key is empty");
+        ensure!(!row[self.key.column].is_empty(), "the key is empty");
         let count = |column: Option<usize>, what, default| match column.map(|column| &row[column]) {
             None | Some(b"") => Ok(default),
             Some(field) => values::count(field, what),
@@ -194,32 +225,4 @@ impl Columns {
         }
         Ok((record, count(self.count, "count", 1)?))
     }
-}
-
-fn normalized_name(field: &[u8]) -> String {
-    // Without its first letter, `µs` would be seconds. The byte ends µ or μ in UTF-8, and is µ in Latin-1.
-    let is_micro = |at: usize| matches!(field[at..], [0xb5 | 0xbc, b's' | b'S', ..]);
-    (0..field.len())
-        .map(|at| if is_micro(at) { 'u' } else { field[at].to_ascii_lowercase() as char })
-        .filter(char::is_ascii_alphanumeric)
-        .collect()
-}
-
-/// The columns named by one of `wanted` followed by one of `units`, as in `size_kb` or `size in bytes`.
-fn with_units<U: Copy>(
-    names: &[String],
-    wanted: &[&str],
-    units: &[(&str, U)],
-) -> impl Iterator<Item = (usize, U)> {
-    wanted.iter().flat_map(move |stem| {
-        units.iter().filter_map(move |&(suffix, unit)| {
-            Some((
-                names.iter().position(|name| {
-                    name.strip_prefix(stem).map(|rest| rest.strip_prefix("in").unwrap_or(rest))
-                        == Some(suffix)
-                })?,
-                unit,
-            ))
-        })
-    })
 }

@@ -90,6 +90,10 @@ impl Separator {
         }
     }
 
+    pub fn byte(self) -> u8 {
+        if let Self::Byte(byte) = self { byte } else { b' ' }
+    }
+
     fn matches(self, byte: u8) -> bool {
         match self {
             Self::Byte(separator) => byte == separator,

@@ -1,19 +1,24 @@
 //! Text traces. Each format is a table: they differ in their separator and their columns.
 
+mod choices;
 mod columns;
 mod cost_column;
 mod detect;
+mod key;
 mod lines;
+mod names;
 mod recent;
+mod role;
 mod values;
 
 use std::collections::VecDeque;
 use std::io::Read;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use csv::ByteRecord;
 
-use super::{Cost, Format, Operation, Record, Records};
+use super::{Cost, Operation, Reading, Record, Records};
+pub use choices::Choices;
 use detect::Layout;
 use lines::Lines;
 use recent::Recent;
@@ -40,7 +45,7 @@ pub struct Reader {
     remaining: u32,
     next_block: u64,
     block_key: itoa::Buffer,
-    volume_key: Vec<u8>,
+    key: Vec<u8>,
     /// A read has no TTL, but the fill after a miss needs one.
     written_ttls: Recent,
     /// A log has a cost only where its own cache missed, and ours may miss elsewhere.
@@ -48,14 +53,14 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(text: Box<dyn Read>, format: Option<Format>, named_lis: bool) -> anyhow::Result<Self> {
+    pub fn new(text: Box<dyn Read>, reading: &Reading, named_lis: bool) -> anyhow::Result<Self> {
         let (mut lines, mut ahead, mut text) = (Lines::new(text), Vec::new(), Vec::new());
         while ahead.len() < LINES_TO_DETECT
             && let Some(number) = lines.read(&mut text)?
         {
             ahead.push(Line { number, text: text.clone() });
         }
-        let layout = detect::layout(&ahead, format, named_lis)?;
+        let layout = detect::layout(&ahead, reading, named_lis)?;
         Ok(Self {
             lines,
             ahead: ahead.split_off(layout.preamble).into(),
@@ -66,7 +71,7 @@ impl Reader {
             remaining: 0,
             next_block: 0,
             block_key: itoa::Buffer::new(),
-            volume_key: Vec::new(),
+            key: Vec::new(),
             written_ttls: Recent::default(),
             stated_costs: Recent::default(),
         })
@@ -75,13 +80,17 @@ impl Reader {
     fn read_row(&mut self) -> anyhow::Result<()> {
         let Layout { separator, columns, header, .. } = &self.layout;
         separator.split(&self.line.text, &mut self.row)?;
-        if lines::width(&self.row) == 0 || (columns.width > 1 && header.as_ref() == Some(&self.row)) {
+        if lines::width(&self.row) == 0
+            || (columns.width > 1 && header.as_ref().is_some_and(|header| header.fields == self.row))
+        {
             return Ok(());
         }
+        columns.rejoin_key(&mut self.row, *separator);
         (self.record, self.remaining) = columns.read(&self.row)?;
+        columns.key.join(&self.row, &mut self.key);
         ensure!(self.remaining <= MAX_REPEATS, "it stands for more than {MAX_REPEATS} requests");
         if columns.counts_blocks {
-            let key = columns.key(&self.row);
+            let key = &self.key;
             self.next_block = values::parse_u64(key)
                 .with_context(|| format!("`{}` is no block number", values::printable(key)))?;
         }
@@ -91,7 +100,7 @@ impl Reader {
     }
 
     fn track_ttl(&mut self) {
-        let (key, Record { operation, ttl, .. }) = (self.layout.columns.key(&self.row), &mut self.record);
+        let (key, Record { operation, ttl, .. }) = (&self.key, &mut self.record);
         match operation {
             Operation::Set | Operation::Add => self.written_ttls.set(key, *ttl),
             _ if *ttl == 0 => *ttl = self.written_ttls.get(key),
@@ -100,7 +109,7 @@ impl Reader {
     }
 
     fn track_cost(&mut self) {
-        let key = self.layout.columns.key(&self.row);
+        let key = &self.key;
         match self.record.cost {
             Some(cost) => self.stated_costs.set(key, cost.micros()),
             None => self.record.cost = Cost::from_micros(self.stated_costs.get(key)),
@@ -117,22 +126,23 @@ impl Records for Reader {
                 let Some(number) = self.lines.read(&mut self.line.text)? else { return Ok(None) };
                 self.line.number = number;
             }
-            self.read_row().with_context(|| format!("line {}", self.line.number))?;
+            self.read_row().with_context(|| format!("line {}", self.line.number)).map_err(|error| {
+                // A first row that does not fit is more often misread than damaged.
+                let is_guess = self.key.is_empty() && self.layout.columns.width > 1;
+                if is_guess {
+                    anyhow!("{error:#} (if a column is mistaken, name the right one with --columns)")
+                } else {
+                    error
+                }
+            })?;
         }
         self.remaining -= 1;
         let key = if self.layout.columns.counts_blocks {
             let block = self.next_block;
             self.next_block = block.wrapping_add(1);
             self.block_key.format(block).as_bytes()
-        } else if self.layout.columns.volume.is_empty() {
-            self.layout.columns.key(&self.row)
         } else {
-            self.volume_key.clear();
-            for &column in &self.layout.columns.volume {
-                self.volume_key.extend(self.row[column].iter().chain(b":"));
-            }
-            self.volume_key.extend(self.layout.columns.key(&self.row));
-            &self.volume_key
+            &self.key
         };
         Ok(Some(Record { key, ..self.record }))
     }
@@ -146,7 +156,9 @@ impl Records for Reader {
     }
 
     fn columns(&self) -> Option<String> {
-        self.layout.header.as_ref().map(|header| self.layout.columns.describe(header))
+        let Layout { columns, header, .. } = &self.layout;
+        (columns.width > 1 || header.is_some())
+            .then(|| columns.describe(header.as_ref().map(|header| &header.names)))
     }
 
     fn is_sized(&self) -> bool {

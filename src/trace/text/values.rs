@@ -22,6 +22,9 @@ pub fn parse_u64(field: &[u8]) -> Option<u64> {
 pub fn count(field: &[u8], what: &str) -> anyhow::Result<u32> {
     parse_u64(without_zero_fraction(field))
         .or_else(|| parse_grouped(field, 1))
+        .or_else(|| {
+            parse_scientific(field).filter(|number| number.fract() == 0.0).map(|number| number as u64)
+        })
         .and_then(|number| number.try_into().ok())
         .with_context(|| format!("the {what} `{}` is not a whole number below 2^32", printable(field)))
 }
@@ -33,6 +36,12 @@ fn parse_grouped(field: &[u8], min_commas: usize) -> Option<u64> {
         && (1..=3).contains(&groups[0].len())
         && groups[1..].iter().all(|group| group.len() == 3);
     is_grouped.then(|| parse_u64(&groups.concat())).flatten()
+}
+
+/// `1.050E+03`, or `1,050E+03`: before an exponent, neither mark separates thousands.
+fn parse_scientific(field: &[u8]) -> Option<f64> {
+    let is_scientific = field.first()?.is_ascii_digit() && field.iter().any(|byte| b"eE".contains(byte));
+    str::from_utf8(field).ok().filter(|_| is_scientific)?.replace(',', ".").parse().ok()
 }
 
 /// `1.000` is left alone: it may mean a thousand.
@@ -47,7 +56,10 @@ pub fn size(field: &[u8], unit: u64) -> anyhow::Result<Option<u32>> {
         Some(number) => number.saturating_mul(unit),
         None if matches!(field, b"" | b"-" | b"-1") => return Ok(None),
         None => {
-            let text = printable(field).replace(['\u{a0}', '\u{202f}'], " ");
+            let text = parse_scientific(field).map_or_else(
+                || printable(field).replace(['\u{a0}', '\u{202f}'], " "),
+                |number| number.to_string(),
+            );
             let grouped = text
                 .rsplit_once(['.', ','])
                 .is_some_and(|(_, end)| end.len() == 3 && parse_u64(end.as_bytes()).is_some());
@@ -69,10 +81,13 @@ pub fn seconds(field: &[u8], per_second: Option<f64>) -> anyhow::Result<f64> {
     let number = parse_u64(field)
         .or_else(|| parse_grouped(field, 2))
         .map(|number| number as f64)
-        .or_else(|| str::from_utf8(field).ok()?.parse().ok());
+        .or_else(|| str::from_utf8(field).ok()?.parse().ok())
+        .or_else(|| parse_scientific(field));
     if let Some(number) = number.filter(|number: &f64| number.is_finite()) {
-        // Infer the unit: in seconds, 1e11 would be past the year 5000.
-        let by_magnitude = || [1.0, 1e3, 1e6].into_iter().find(|unit| number < 1e11 * unit).unwrap_or(1e9);
+        // Infer the unit: in seconds, 1e11 would be past the year 5000. Windows counts 1e7 in a second, since 1601.
+        let limits = [(1e11, 1.0), (1e14, 1e3), (1e17, 1e6), (2e17, 1e7)];
+        let by_magnitude =
+            || limits.into_iter().find(|&(limit, _)| number < limit).map_or(1e9, |(_, unit)| unit);
         return Ok(number / per_second.unwrap_or_else(by_magnitude));
     }
     date_time(field).with_context(|| {

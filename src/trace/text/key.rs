@@ -1,0 +1,100 @@
+//! Finds the columns that identify an object, and joins them into its key.
+
+use csv::ByteRecord;
+
+use super::names;
+
+/// Column names, without case or punctuation, in order of priority.
+#[rustfmt::skip]
+const NAMES: &[&str] = &[
+    "key", "cachekey", "anonymizedkey", "objid", "objectid", "object", "obj", "itemid", "item", "hashedhostpathquery",
+    "hashedpathquery", "url", "uri",
+];
+const ADDRESSES: &[&str] = &["lbn", "lba", "block", "offset", "iooffset", "blockid", "blocknumber", "sector"];
+/// Beside an address, these are its file and the number of the row.
+const LAST_RESORTS: &[&str] = &["path", "id"];
+const WEB_PATHS: &[&str] = &["url", "uri", "path", "hashedpathquery"];
+
+/// Each of these has keys of its own.
+const SPACES: &[&str] = &[
+    "volume",
+    "vol",
+    "disk",
+    "lun",
+    "asu",
+    "namespace",
+    "keyspace",
+    "tenant",
+    "bucket",
+    "database",
+    "table",
+];
+const HOSTS: &[&str] = &["host", "vhost", "domain"];
+/// Each of these has addresses of its own. Beside another kind of key, it may be the client or the cache.
+#[rustfmt::skip]
+const PLACES: &[&str] = &[
+    "device", "dev", "drive", "major", "minor", "partition", "pool", "server", "node", "machine", "vm", "shard",
+    "rsshard", "file", "inode", "path", "filepath",
+];
+const ENDINGS: &[&str] = &["", "id", "uuid", "name", "number", "num", "no", "index"];
+
+#[derive(Default)]
+pub struct Key {
+    /// The columns that say where the key is, such as a host and a disk.
+    pub scope: Vec<usize>,
+    pub column: usize,
+    /// The columns that are left out, though they may tell objects apart.
+    pub doubtful: Vec<usize>,
+}
+
+impl Key {
+    pub fn at(column: usize) -> Self {
+        Self { column, ..Self::default() }
+    }
+
+    pub fn find(header: &ByteRecord) -> anyhow::Result<Option<Self>> {
+        let names: Vec<_> = header.iter().map(bare_name).collect();
+        let mut wanted = [NAMES, ADDRESSES, LAST_RESORTS].into_iter().flatten();
+        let Some(column) = wanted.find_map(|wanted| names.iter().position(|name| name == wanted)) else {
+            return Ok(None);
+        };
+        names::ensure_unique(&header.iter().map(names::normalized).collect::<Vec<_>>(), column)?;
+        let is = |column: usize, stems: &[&str]| {
+            stems
+                .iter()
+                .filter_map(|stem| names[column].strip_prefix(stem))
+                .any(|rest| ENDINGS.contains(&rest))
+        };
+        let (scope, doubtful) = (0..names.len())
+            .filter(|&other| other != column && is(other, &[SPACES, HOSTS, PLACES, ADDRESSES].concat()))
+            .partition(|&other| {
+                is(other, SPACES) || is(column, ADDRESSES) || (is(other, HOSTS) && is(column, WEB_PATHS))
+            });
+        Ok(Some(Self { scope, column, doubtful }))
+    }
+
+    pub fn is_address(&self, header: &ByteRecord) -> bool {
+        ADDRESSES.contains(&&*bare_name(&header[self.column]))
+    }
+
+    pub fn columns(&self) -> impl Iterator<Item = usize> {
+        self.scope.iter().copied().chain([self.column])
+    }
+
+    /// Puts colons between the fields, and escapes those within, so that different rows cannot share a key.
+    pub fn join(&self, row: &ByteRecord, key: &mut Vec<u8>) {
+        key.clear();
+        for &column in &self.scope {
+            for &byte in &row[column] {
+                key.extend(b":\\".contains(&byte).then_some(b'\\'));
+                key.push(byte);
+            }
+            key.push(b':');
+        }
+        key.extend_from_slice(&row[self.column]);
+    }
+}
+
+fn bare_name(name: &[u8]) -> String {
+    names::normalized(names::stem(name))
+}

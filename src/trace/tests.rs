@@ -110,6 +110,7 @@ fn twitter_has_operations_and_a_fill_takes_the_ttl_of_the_last_write() {
 
 #[test]
 fn an_error_names_the_line_and_the_cause() {
+    let totalled = format!("disk,offset\n{}Total,140\n", "1,7\n".repeat(20));
     let endless = "x".repeat(100_000);
     for (text, message) in [
         ("", "holds no requests"),
@@ -132,6 +133,9 @@ fn an_error_names_the_line_and_the_cause() {
         ("a,R,0,512,7\nb,W,0,512,8\n", "as in --columns key=1+3"),
         ("key,size\na,b,1\nc,d,2\ne,f,3\n", "line 1: the header has 2 names, but its rows have 3 fields"),
         ("key,size\na,1\nb,2\nc,d,3\n", "line 4: expected 2 fields, but found 3: quote"),
+        ("key,size\n1.23457E+11,5\n", "line 2: the key `1.23457E+11` has lost digits"),
+        (&totalled, "line 22: `Total` is in a column of numbers"),
+        ("0;k;1;1.024;0;get;0\n", "as `twitter`, the size `1.024` is ambiguous"),
         ("key,size\na,large\n", "name the right one with --columns"),
         ("key,size\na,1.5E+00\n", "is not a whole number"),
         ("0,k,1,9,0,get,0\n0,k,1,9,0,get,0,5\n", "line 2: expected 7 fields"),
@@ -316,6 +320,8 @@ fn columns_are_chosen_by_name_or_number_with_or_without_a_header() {
     let table = "host,offset,size\nh,7,9\n";
     assert_eq!(rows(table, "key=offset,size=").unwrap(), ["7 1 0"]);
     assert_eq!(rows(table, "key=offset+size").unwrap(), ["7:9 9 0"]);
+    assert_eq!(rows("a,0.5\nb,2\nc,3\n", "key=1,time=2").unwrap(), ["a 1 0", "b 1 1", "c 1 2"]);
+    assert_eq!(rows("who,at\na,0.5\nb,2.0\n", "key=1,time=2").unwrap(), ["a 1 0", "b 1 1"]);
     assert_eq!(rows("a b\nc d\n", "key=2").unwrap(), ["b 1 0", "d 1 0"]);
 }
 

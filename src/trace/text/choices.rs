@@ -108,6 +108,10 @@ impl Choices {
         self.0.iter().flat_map(|choice| &choice.columns).any(|column| matches!(column, Column::Name(_)))
     }
 
+    pub fn has_key(&self) -> bool {
+        self.of(Role::Key).is_some()
+    }
+
     fn of(&self, role: Role) -> Option<&Choice> {
         self.0.iter().find(|choice| choice.role == role)
     }

@@ -196,7 +196,6 @@ impl Columns {
             row.len(),
             if row.len() > self.width { ": quote a field that holds the separator" } else { "" }
         );
-        ensure!(!row[self.key.column].is_empty(), "the key is empty");
         let count = |column: Option<usize>, what, default| match column.map(|column| &row[column]) {
             None | Some(b"") => Ok(default),
             Some(field) => values::count(field, what),

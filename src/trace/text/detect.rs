@@ -37,6 +37,15 @@ impl Header {
         names.iter().all(|name| values::parse_u64(name).is_none()).then_some(Self { fields, names })
     }
 
+    /// Words that mean nothing to us are still a header if one is above a column of numbers.
+    fn tops_numbers(&self, rows: &[ByteRecord]) -> bool {
+        let is_number = |field: &[u8]| str::from_utf8(field).is_ok_and(|text| text.parse::<f64>().is_ok());
+        let is_word = |name: &[u8]| name.first().is_some_and(|byte| !b"-0123456789".contains(byte));
+        let mut words = (0..self.names.len()).filter(|&column| is_word(&self.names[column]));
+        !self.names.iter().any(is_number)
+            && words.any(|column| mostly(rows, |row| row.get(column).is_some_and(is_number)))
+    }
+
     fn is_known(&self, choices: &Choices) -> bool {
         choices.are_named_in(&self.names) || !matches!(Key::find(&self.names), Ok(None))
     }
@@ -127,17 +136,17 @@ fn with_header(lines: &[Line], choices: &Choices) -> anyhow::Result<Option<Layou
             } else {
                 header.fields.len() > 1 && (below.len() <= 1 || mostly(&rows_below, fills))
             };
-            // Words that mean nothing to us are still a header if they top a column of numbers.
-            let is_number = |row: &ByteRecord, column| row.get(column).and_then(values::parse_u64).is_some();
-            let tops_numbers = || {
-                mostly(&rows_below, fills)
-                    && !rows(above, separator).iter().any(|row| width(row) == names.len())
-                    && (0..names.len()).any(|column| mostly(&rows_below, |row| is_number(row, column)))
-            };
-            if fits && (header.is_known(choices) || (!choices.is_empty() && tops_numbers())) {
-                let columns = Columns::find(names, choices, separator)
+            let is_first = || !rows(above, separator).iter().any(|row| width(row) == names.len());
+            if fits
+                && (header.is_known(choices)
+                    || (!choices.is_empty() && is_first() && header.tops_numbers(&rows_below)))
+            {
+                let mut columns = Columns::find(names, choices, separator)
                     .and_then(|columns| columns.with_context(|| format!("{NO_HEADER}: {NAME_THEM}")))
                     .with_context(|| format!("line {}", line.number))?;
+                if !choices.has_key() && columns.key.is_address(names) {
+                    columns.key.expect_numbers(&rows_below);
+                }
                 return Ok(Some(Layout { separator, columns, header: Some(header), preamble: index + 1 }));
             }
         }
@@ -147,6 +156,7 @@ fn with_header(lines: &[Line], choices: &Choices) -> anyhow::Result<Option<Layou
 
 /// The layout of a table with no header, whose columns are chosen by their numbers.
 fn by_number(lines: &[Line], choices: &Choices) -> anyhow::Result<Layout> {
+    ensure!(!lines.is_empty(), "it holds no requests");
     ensure!(!choices.needs_header(), "no header has the names in --columns: give their numbers, from 1");
     let separator = table_separator(lines).unwrap_or(Separator::None);
     let unnamed = vec![""; usual_length(&rows(lines, separator))].into();
@@ -208,9 +218,16 @@ fn check_keys(lines: &[Line]) -> anyhow::Result<()> {
     let Some((first, rest)) = lines.split_first() else { return Ok(()) };
     let (number, text) = (first.number, printable(&first.text));
     if let Some(separator) = table_separator(lines) {
-        let row = split(&first.text, separator).filter(|row| row.len() == 3);
-        let cause = row.and_then(|row| Columns::time_key_size().read(&row).err());
-        let cause = cause.map_or(String::new(), |cause| format!(" (as `time key size`, {cause})"));
+        let rows = rows(lines, separator);
+        let alike = [("time key size", Columns::time_key_size()), ("twitter", Columns::twitter())];
+        let cause = alike.iter().filter(|(_, columns)| columns.width == usual_length(&rows)).find_map(
+            |(name, columns)| {
+                rows.iter()
+                    .find_map(|row| columns.read(row).err())
+                    .map(|cause| format!(" (as `{name}`, {cause})"))
+            },
+        );
+        let cause = cause.unwrap_or_default();
         bail!(
             "line {number}: cannot tell what the fields of `{text}` are{cause}, and {NO_HEADER}: \
              {NAME_THEM}, or choose a --format"

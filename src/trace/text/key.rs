@@ -1,8 +1,10 @@
 //! Finds the columns that identify an object, and joins them into its key.
 
+use anyhow::ensure;
 use csv::ByteRecord;
 
 use super::names;
+use super::values::{is_rounded, parse_u64, printable};
 
 /// Column names, without case or punctuation, in order of priority.
 #[rustfmt::skip]
@@ -45,6 +47,8 @@ pub struct Key {
     pub column: usize,
     /// The columns that are left out, though they may tell objects apart.
     pub doubtful: Vec<usize>,
+    /// The columns in which a word is a mistake, such as `NaN` or a row of totals.
+    pub numeric: Vec<usize>,
 }
 
 impl Key {
@@ -70,7 +74,7 @@ impl Key {
             .partition(|&other| {
                 is(other, SPACES) || is(column, ADDRESSES) || (is(other, HOSTS) && is(column, WEB_PATHS))
             });
-        Ok(Some(Self { scope, column, doubtful }))
+        Ok(Some(Self { scope, doubtful, ..Self::at(column) }))
     }
 
     pub fn is_address(&self, header: &ByteRecord) -> bool {
@@ -79,6 +83,29 @@ impl Key {
 
     pub fn columns(&self) -> impl Iterator<Item = usize> {
         self.scope.iter().copied().chain([self.column])
+    }
+
+    /// Holds each column to numbers if nine in ten of the `first_rows` have one there.
+    pub fn expect_numbers(&mut self, first_rows: &[ByteRecord]) {
+        let numbers = |column| first_rows.iter().filter_map(|row| parse_u64(row.get(column)?)).count();
+        self.numeric = self.columns().filter(|&column| numbers(column) * 10 > first_rows.len() * 9).collect();
+    }
+
+    pub fn check(&self, row: &ByteRecord) -> anyhow::Result<()> {
+        ensure!(!row[self.column].is_empty(), "the key is empty");
+        for (column, field) in self.columns().map(|column| (column, &row[column])) {
+            ensure!(
+                row.len() == 1 || !is_rounded(field),
+                "the key `{}` has lost digits, as in a spreadsheet: export its column as text",
+                printable(field)
+            );
+            ensure!(
+                !self.numeric.contains(&column) || field.iter().all(u8::is_ascii_hexdigit),
+                "`{}` is in a column of numbers: if it is part of a key, name the key in --columns",
+                printable(field)
+            );
+        }
+        Ok(())
     }
 
     /// Puts colons between the fields, and escapes those within, so that different rows cannot share a key.

@@ -87,6 +87,7 @@ impl Reader {
         }
         columns.rejoin_key(&mut self.row, *separator);
         (self.record, self.remaining) = columns.read(&self.row)?;
+        columns.key.check(&self.row)?;
         columns.key.join(&self.row, &mut self.key);
         ensure!(self.remaining <= MAX_REPEATS, "it stands for more than {MAX_REPEATS} requests");
         if columns.counts_blocks {

@@ -44,6 +44,16 @@ fn parse_scientific(field: &[u8]) -> Option<f64> {
     str::from_utf8(field).ok().filter(|_| is_scientific)?.replace(',', ".").parse().ok()
 }
 
+/// Whether a whole number is written with fewer digits than it has, as `1.23457E+11` is.
+pub fn is_rounded(field: &[u8]) -> bool {
+    let [b'1'..=b'9', b'.' | b',', decimals @ .., b'E' | b'e', b'+', tens, ones] = field else {
+        return false;
+    };
+    parse_u64(decimals)
+        .and(parse_u64(&[*tens, *ones]))
+        .is_some_and(|exponent| exponent > decimals.len() as u64)
+}
+
 /// `1.000` is left alone: it may mean a thousand.
 fn without_zero_fraction(field: &[u8]) -> &[u8] {
     field.strip_suffix(b".0").or_else(|| field.strip_suffix(b".00")).unwrap_or(field)

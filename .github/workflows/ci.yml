@@ -44,6 +44,19 @@ jobs:
           key: test-1.95-${{ hashFiles('Cargo.lock', 'Cargo.toml') }}
       - run: .ci/run
 
+  # The wire tests need Debian's packages.
+  macos:
+    if: github.event_name != 'schedule'
+    runs-on: macos-15
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v6
+        with:
+          persist-credentials: false
+      - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
+      - run: cargo build --release --locked
+      - run: cargo test --release --locked
+
   # The unit tests that reach `unsafe` code. Left out: the two uring.rs, because valgrind does not see what the
   # kernel writes through a ring, and main.rs and daemon.rs, which only the wire tests run. The pool maps its own
   # pages, so valgrind sees an access outside the pool, but not one that strays from page to page.

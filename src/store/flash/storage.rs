@@ -12,6 +12,7 @@ pub trait Storage: Send + Sync {
     fn sync(&self) -> io::Result<()>;
 
     /// For io_uring.
+    #[allow(dead_code, reason = "most targets have no io_uring")]
     fn fd(&self) -> Option<BorrowedFd<'_>> {
         None
     }

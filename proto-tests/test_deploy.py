@@ -1,6 +1,7 @@
 """The files in deploy/ and grafana/, with the programs that read them."""
 
 import json
+import os
 import re
 import socket
 import subprocess
@@ -77,6 +78,12 @@ def test_systemd_accepts_the_unit(tmp_path):
     assert verdict.returncode == 0 and unit.name not in verdict.stderr, verdict.stderr
 
 
+def needed_memory(server):
+    """As docs/operations.md has it, without the connections."""
+    metrics = server.metrics()
+    return 1.02 * metrics["memory_limit_bytes"] + metrics["buffer_limit_bytes"] + (16 << 20)
+
+
 def test_the_manifests_arguments_start_a_server_within_their_memory(tmp_path):
     compose = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]["forecached"]
     launches = [(compose["command"], compose["mem_limit"])]
@@ -88,10 +95,43 @@ def test_the_manifests_arguments_start_a_server_within_their_memory(tmp_path):
         with Server(
             *(re.sub(r"^/flash/cache:.*", f"{tmp_path}/cache:9m", word) for word in arguments)
         ) as server:
-            metrics = server.metrics()
-            needed = 1.02 * metrics["memory_limit_bytes"] + metrics["buffer_limit_bytes"] + (16 << 20)
-            assert needed <= int(limit.rstrip("Mmi")) << 20
+            assert needed_memory(server) <= int(limit.rstrip("Mmi")) << 20
             assert server.http(container["readinessProbe"]["httpGet"]["path"]) == "ok\n"
+
+
+LOKI = "--extended=modern,track_sizes"
+MIMIR = "--extended=modern"
+# Each cache's default -m and -I in MiB, its options, and the connections that docs/fleets.md says fit.
+CHART_CACHES = {
+    "loki-chunks": (8192, 5, [LOKI], 16384),
+    "loki-chunks-on-flash": (8192, 5, [LOKI + ",ext_path={data}/file:64M,ext_wbuf_size=16"], 16384),
+    "loki-results": (1024, 5, [LOKI], 8000),
+    "loki-results-on-flash": (1024, 5, [LOKI + ",ext_path={data}/file:64M,ext_wbuf_size=16"], 8000),
+    "mimir-chunks": (8192, 1, [MIMIR], 16384),
+    "mimir-index": (2048, 5, [MIMIR], 16384),
+    "mimir-metadata": (512, 1, [MIMIR], 2000),
+    "mimir-results": (512, 5, [MIMIR], 2000),
+    "mimir-results-in-older-charts": (512, 5, ["-o", "modern"], 2000),
+    "mimir-results-with-extra-args": (512, 5, [MIMIR, "-t 2", "--buffer-limit=32m"], 8000),
+}
+
+
+@pytest.mark.parametrize("cache", CHART_CACHES)
+def test_a_helm_charts_arguments_start_a_server_within_the_pods_limit(cache, tmp_path):
+    memory, item, options, connections = CHART_CACHES[cache]
+    arguments = [f"-m {memory}", *options, f"-I {item}m", "-c 16384", "-v", "-u 11211"]
+    # The pod's user is not root, so -u is ignored, although it names no account.
+    as_pod = ["unshare", "--user", "--map-user=11211", "--map-group=11211"] if os.geteuid() == 0 else []
+    if subprocess.run([*as_pod, "true"]).returncode != 0:
+        pytest.skip("this system allows no user namespace")
+    with Server(*(word.format(data=tmp_path) for word in arguments), wrapper=as_pod) as server:
+        settings = server.stats("settings")
+        assert (int(settings["maxbytes"]), int(settings["item_size_max"])) == (memory << 20, item << 20)
+        assert (tmp_path / "file").exists() == cache.endswith("on-flash")
+        assert needed_memory(server) + connections * (5 << 10) <= round(1.2 * memory) << 20
+        with server.connect() as wire:
+            value = os.urandom((item << 20) - 100)
+            assert wire.set(b"chunk", value) == b"STORED" and wire.get(b"chunk") == [(b"chunk", value)]
 
 
 @pytest.mark.parametrize("name", ["kubernetes.yaml", "kubernetes-flash.yaml"])

@@ -112,7 +112,7 @@ CHART_CACHES = {
     "mimir-metadata": (512, 1, [MIMIR], 2000),
     "mimir-results": (512, 5, [MIMIR], 2000),
     "mimir-results-in-older-charts": (512, 5, ["-o", "modern"], 2000),
-    "mimir-results-with-extra-args": (512, 5, [MIMIR, "-t 2", "--buffer-limit=32m"], 8000),
+    "mimir-results-with-extra-args": (512, 5, [MIMIR, "-t 2", "--buffer-limit 32m"], 8000),
 }
 
 

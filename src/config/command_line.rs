@@ -140,7 +140,9 @@ impl CommandLine {
 fn split_option<'a>(command: &'a Command, word: &'a str) -> Option<(&'a str, &'a Arg, Option<&'a str>)> {
     let with_values = || command.get_arguments().filter(|flag| flag.get_action().takes_values());
     if let Some(long) = word.strip_prefix("--") {
-        let (name, value) = long.split_once('=').map_or((long, None), |(name, value)| (name, Some(value)));
+        // Helm charts join a flag and its value with a space.
+        let (name, value) =
+            long.split_once(['=', ' ']).map_or((long, None), |(name, value)| (name, Some(value)));
         let is_named = |flag: &&Arg| {
             flag.get_long() == Some(name) || flag.get_all_aliases().is_some_and(|all| all.contains(&name))
         };
@@ -206,6 +208,7 @@ mod tests {
                 ">>|/var/log/m.log|2>&1",
             ),
             (&["-m 256 -I 10m", "-m", "1 GiB"], "--memory-limit=256 --memory-limit=1 GiB", "-I 10m"),
+            (&["--keep a=*", "--keep=a b"], "--keep=a=* --keep=a b", ""),
             (&["-l", "a;b,", "-l", "", "-P", ""], "--listen=a,b", ""),
             (
                 &["--thr=4x", "-c", "99999999999"],

@@ -66,7 +66,7 @@ fn run(tokens: &[&[u8]], context: &mut Context) -> Result<Outcome, Blocked> {
         [b"version", ..] => return Ok(format!("VERSION {MEMCACHED_VERSION}").into()),
         [b"config", b"get", b"cluster"] => match context.host.discovery() {
             Discovery::Off => "ERROR",
-            Discovery::Unresolved => "SERVER_ERROR a name in cluster-nodes has not been found yet",
+            Discovery::Unresolved => "SERVER_ERROR the addresses of cluster-nodes are not all known yet",
             Discovery::Nodes(nodes) => {
                 return Ok(format!("CONFIG cluster 0 {}\r\n{nodes}\r\nEND", nodes.len()).into());
             }

@@ -28,7 +28,8 @@ pub struct NodeList(HashMap<NodeAddress, Vec<Node>>);
 impl NodeList {
     /// An error leaves the name's earlier nodes.
     pub fn update(&mut self, wanted: &NodeAddress, found: io::Result<Vec<IpAddr>>) -> io::Result<()> {
-        let mut found = found?;
+        let mut found: Vec<_> =
+            found?.iter().map(IpAddr::to_canonical).filter(|ip| !ip.is_unspecified()).collect();
         // A host with both kinds of address is one node.
         if found.iter().any(IpAddr::is_ipv4) {
             found.retain(IpAddr::is_ipv4);
@@ -36,7 +37,7 @@ impl NodeList {
         found.sort();
         found.dedup();
         if found.is_empty() {
-            return Err(io::Error::other("it has no address"));
+            return Err(io::Error::other("it has no address that clients can reach"));
         }
         let name = (found.len() == 1 && wanted.host.parse::<IpAddr>().is_err()).then(|| wanted.host.clone());
         let node = |ip| Node { name: name.clone(), address: SocketAddr::new(ip, wanted.port) };
@@ -76,7 +77,7 @@ mod tests {
     fn each_node_is_listed_once_in_an_order_that_no_input_changes() {
         let mut answers = [
             ("cache-10:1", "::1 10.0.0.1"),
-            ("cache-9:1", "10.0.0.2 10.0.0.2"),
+            ("cache-9:1", "10.0.0.2 ::ffff:10.0.0.2 0.0.0.0"),
             ("all:1", "10.0.0.10 10.0.0.2 10.0.0.9"),
             ("[::1]:2", "::1"),
         ];

@@ -78,6 +78,42 @@ def test_with_no_room_it_serves_from_memory_and_leaves_no_file(folder):
         assert hits(wire, range(9900, 10_000)) == 100
 
 
+@pytest.mark.parametrize("filesystem", ["ext4", "ext2"], ids=["reserves", "cannot-reserve"])
+def test_files_and_a_snapshot_share_a_volume_without_filling_it(tmp_path, filesystem):
+    with volume(tmp_path, filesystem, 140) as folder:
+        paths = f"ext_path={folder}/a:60M,ext_path={folder}/b:200M"
+        flags = ["-m", "24", "-o", paths, "-e", folder / "snapshot"]
+        with Server(*flags) as server:
+            keys = overwrite(server, 120, 2)
+            before = held(server, keys, 3)
+            assert server.stop() == 0 and free_megabytes(folder) > 4
+        with Server(*flags) as server:
+            assert held(server, keys, 3) >= 0.9 * before > 0
+
+
+def test_a_file_with_room_for_less_than_a_segment_costs_the_others_nothing(tmp_path):
+    with volume(tmp_path, "ext4", 40) as folder:
+        fill(folder, 20)
+        first = [
+            "-m",
+            "16",
+            "-e",
+            tmp_path / "snapshot",
+            "-o",
+            f"ext_page_size=16,ext_path={tmp_path}/a:128M",
+        ]
+        with Server(*first) as server, server.connect() as wire:
+            write(wire, range(1000), length=LENGTH)
+            assert server.stop() == 0
+        with Server(*first, "--flash-file", f"{folder}/b:64M") as server:
+            assert "has no room" in server.log() and held(server, range(1000), 0) == 1000
+
+
+def test_a_start_that_fails_at_a_later_file_takes_no_space(tmp_path):
+    assert "No such file" in failed_start("-o", f"ext_path={tmp_path}/a:64M,ext_path={tmp_path}/no/b:8M")
+    assert not os.listdir(tmp_path)
+
+
 def test_a_sparse_file_that_another_program_left_gets_its_space(folder):
     fill(folder, 100)
     with open(folder / "flash", "wb") as file:

@@ -30,7 +30,7 @@ use crate::family::KeyPatterns;
 use crate::policy::{self, Tuning};
 use crate::protocol::{Permissions, Protocol};
 use crate::store::Limits;
-use crate::store::flash::FlashOptions;
+use crate::store::flash::{FlashFile, FlashOptions};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -169,6 +169,10 @@ impl Config {
             files: [&flags.flash_file[..], &extended.files].concat(),
             write_limit: flags.flash_write_limit,
             is_buffered: flags.flash_page_cache,
+            snapshot: flags
+                .memory_file
+                .clone()
+                .map(|path| FlashFile { path, size: flags.memory_limit as u64 }),
             ..extended
         }
     }

@@ -117,7 +117,7 @@ fn open_flash(
     segment_size: Option<u64>,
 ) -> anyhow::Result<Option<Arc<Flash>>> {
     let mut options = config.flash_options();
-    let devices = flash::open_all(&mut options, inherited, segment_size)?;
+    let devices = flash::open_all(&mut options, config.flags.max_item_size, inherited, segment_size)?;
     if devices.is_empty() {
         return Ok(None);
     }

@@ -278,6 +278,9 @@ fn a_key_has_every_column_that_identifies_its_object() {
         ("block_id io_offset io_size rs_shard_id user_name", "5 7 512 2 9", "5:2:7 512 0"),
         ("id,path,offset", "1,/a,7", "/a:7 1 0"),
         ("host,uri,device", "a:80,/b,phone", "a\\:80:/b 1 0"),
+        ("id,sector,block_id", "1,tech,7", "1 1 0"),
+        ("key (type),key", "t,k", "k 1 0"),
+        ("lba,sector_num", "7,8", "7 1 0"),
         ("key,tenant,host", "k,t,client", "t:k 1 0"),
     ] {
         assert_eq!(rows(&format!("{header}\n{row}\n"), "").unwrap(), [expected], "{header}");

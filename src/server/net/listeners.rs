@@ -22,6 +22,12 @@ pub fn bind_tcp(address: SocketAddr, inherited: &mut Inherited) -> io::Result<So
 }
 
 fn bind_new_tcp(address: SocketAddr) -> io::Result<Socket> {
+    // Other systems would let this address take the clients of a server that listens on all.
+    if !cfg!(target_os = "linux")
+        && std::net::TcpStream::connect_timeout(&address, std::time::Duration::from_millis(100)).is_ok()
+    {
+        return Err(io::ErrorKind::AddrInUse.into());
+    }
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {

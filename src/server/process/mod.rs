@@ -7,7 +7,6 @@ mod signals;
 pub mod systemd;
 
 use anyhow::Context;
-use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, rlim_t, setrlimit};
 use nix::unistd::{Uid, User, setgid, setuid};
 
@@ -30,11 +29,17 @@ pub fn become_user(name: Option<&str>) -> anyhow::Result<()> {
         .or_else(|| User::from_uid(Uid::from_raw(name.parse().ok()?)).ok()?);
     let user = user.with_context(|| format!("user (-u): there is no user `{name}`"))?;
     // A container may forbid this call while it allows the next two.
-    #[cfg(target_os = "linux")]
-    if let Err(error) = nix::unistd::setgroups(&[]) {
+    if let Err(error) = leave_groups() {
         tracing::warn!("cannot leave root's groups: {error}");
     }
     setgid(user.gid).and_then(|()| setuid(user.uid)).with_context(|| format!("cannot become user `{name}`"))
+}
+
+/// nix lacks this call on macOS.
+#[allow(unsafe_code)]
+fn leave_groups() -> nix::Result<()> {
+    // SAFETY: an empty list is never read.
+    nix::Error::result(unsafe { libc::setgroups(0, std::ptr::null()) }).map(drop)
 }
 
 /// Must be called before dropping privileges.
@@ -43,7 +48,7 @@ pub fn raise_limits(flags: &Flags) {
     if flags.enable_coredumps {
         raise_limit(Resource::RLIMIT_CORE);
     }
-    #[cfg(not(target_os = "macos"))]
+    #[cfg(target_os = "linux")]
     if flags.lock_memory {
         raise_limit(Resource::RLIMIT_MEMLOCK);
     }
@@ -68,11 +73,19 @@ fn raise_limit(resource: Resource) {
         .ok();
 }
 
-/// Locks pages as they are touched.
+/// Other systems would back every reserved page at once, or lack the call.
+#[cfg(not(target_os = "linux"))]
 pub fn lock_memory() {
-    let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE;
-    #[cfg(target_os = "linux")]
-    let flags = flags | MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
+    tracing::warn!("lock-memory (-k) has an effect only on Linux");
+}
+
+/// Locks pages as they are touched.
+#[cfg(target_os = "linux")]
+pub fn lock_memory() {
+    use nix::sys::mman::{MlockAllFlags, mlockall};
+    let flags = MlockAllFlags::MCL_CURRENT
+        | MlockAllFlags::MCL_FUTURE
+        | MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
     // If `RLIMIT_MEMLOCK` is too low, this call should fail rather than a later allocation. So reserve
     // address space for the heap while making it. The page pool has its own already.
     let mut reserved = Vec::<u8>::new();

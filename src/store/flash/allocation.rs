@@ -1,10 +1,10 @@
-//! Reserves a flash file's space on its volume, which it never fills.
+//! Reserves the flash files' space on their volumes, which it never fills.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 
-/// Of the room that a file could take, one part in this many stays free.
+/// Of the room that the files could take, one part in this many stays free.
 const MARGIN_SHARE: u64 = 20;
 const MIN_MARGIN: u64 = 8 << 20;
 
@@ -12,42 +12,57 @@ fn margin(room: u64) -> u64 {
     MIN_MARGIN.max(room / MARGIN_SHARE).next_multiple_of(1 << 20)
 }
 
-/// How much of `wanted` fits, given what the file holds already and what its volume has free. What it holds always
-/// does, so a restart loses nothing to others' files.
-fn size_that_fits(wanted: u64, held: u64, free: u64) -> u64 {
-    let room = held + free;
-    let spare = room.saturating_sub(margin(room));
-    wanted.min(held.max(spare >> 20 << 20))
+/// What a file asks of its volume.
+#[derive(Clone, Copy)]
+pub struct Claim {
+    pub wanted: u64,
+    /// It keeps this, so that a restart loses nothing to others' files.
+    pub held: u64,
 }
 
-fn held(file: &File) -> io::Result<u64> {
+/// The sizes of one volume's files, of which the first are served first. If not all fits, `set_aside` stays free too.
+pub fn sizes_that_fit(claims: &[Claim], free: u64, set_aside: u64) -> Vec<u64> {
+    let growth = |claim: &Claim| claim.wanted.saturating_sub(claim.held);
+    let mut spare = free.saturating_sub(margin(free + claims.iter().map(|claim| claim.held).sum::<u64>()));
+    if claims.iter().map(growth).sum::<u64>() > spare {
+        spare = spare.saturating_sub(set_aside) >> 20 << 20;
+    }
+    let size = |claim: &Claim| {
+        let granted = growth(claim).min(spare);
+        spare -= granted;
+        claim.wanted.min(claim.held + granted)
+    };
+    claims.iter().map(size).collect()
+}
+
+pub fn held(file: &File) -> io::Result<u64> {
     file.metadata().map(|found| found.len().min(found.blocks() * 512))
 }
 
-/// Returns the size that the file may use, and leaves it at least that long.
-pub fn reserve(file: &File, wanted: u64) -> io::Result<u64> {
-    let (held, volume) = (held(file)?, rustix::fs::fstatvfs(file)?);
+pub fn free_space(file: &File) -> io::Result<u64> {
+    let volume = rustix::fs::fstatvfs(file)?;
     // Some filesystems do not tell their size.
-    let free = if volume.f_blocks == 0 { u64::MAX / 2 } else { volume.f_bavail * volume.f_frsize };
-    let mut size = size_that_fits(wanted, held, free);
-    let is_whole = held == file.metadata()?.len();
+    Ok(if volume.f_blocks == 0 { u64::MAX / 2 } else { volume.f_bavail * volume.f_frsize })
+}
+
+/// Returns the size that the file may use, and leaves it at least that long. That is less than `size` only if the free
+/// space was an estimate, or there is a quota.
+pub fn reserve(file: &File, size: u64) -> io::Result<u64> {
+    let (held, len) = (held(file)?, file.metadata()?.len());
     // XFS and ZFS want as much free space as one call names, even where the file already has it.
     let step = margin(size);
-    for start in (if is_whole { held } else { 0 }..size).step_by(step as usize) {
+    for start in (if held == len { held } else { 0 }..size).step_by(step as usize) {
         match allocate(file, start, step.min(size - start)) {
             Ok(()) => {}
             Err(error) if error.kind() == ErrorKind::Unsupported => break,
-            // The free space was an estimate, or there is a quota.
             Err(error) if is_lack_of_space(&error) => {
-                size = size_that_fits(size, held, start.saturating_sub(held));
-                file.set_len(size)?;
-                break;
+                let size = held.max(start.saturating_sub(step)).min(size);
+                return file.set_len(size).map(|()| size);
             }
             Err(error) => return Err(error),
         }
     }
-    file.set_len(size.max(file.metadata()?.len()))?;
-    Ok(size)
+    file.set_len(size.max(len)).map(|()| size)
 }
 
 /// Otherwise writes fail if others fill the volume.
@@ -107,16 +122,27 @@ pub fn overwrite_in_place(_file: &File, _must_keep: bool) -> io::Result<bool> {
 mod tests {
     use super::*;
 
+    /// All in MiB.
+    fn fit<const N: usize>(wanted: [u64; N], held: [u64; N], free: u64, set_aside: u64) -> Vec<u64> {
+        let claims: [_; N] =
+            std::array::from_fn(|at| Claim { wanted: wanted[at] << 20, held: held[at] << 20 });
+        sizes_that_fit(&claims, free << 20, set_aside << 20).iter().map(|size| size >> 20).collect()
+    }
+
     #[test]
     fn a_file_leaves_a_margin_and_keeps_its_size_at_the_next_start() {
-        const MIB: u64 = 1 << 20;
         for (wanted, free, size) in
             [(900, 1000, 900), (1000, 1000, 950), (5000, 1000, 950), (64, 20, 12), (64, 5, 0)]
         {
-            assert_eq!(size_that_fits(wanted * MIB, 0, free * MIB), size * MIB);
-            for left in [free - size, 0] {
-                assert_eq!(size_that_fits(wanted * MIB, size * MIB, left * MIB), size * MIB);
-            }
+            assert_eq!(fit([wanted], [0], free, 0), [size]);
+            assert_eq!([free - size, 0].map(|left| fit([wanted], [size], left, 0)), [[size]; 2]);
         }
+    }
+
+    #[test]
+    fn the_files_of_a_volume_share_one_margin_and_leave_room_for_a_snapshot_if_they_are_cut() {
+        assert_eq!(fit([600, 600, 600], [0, 0, 100], 900, 0), [600, 250, 100]);
+        assert_eq!(fit([600, 600], [0, 0], 1000, 200), [600, 150]);
+        assert_eq!(fit([600, 300], [0, 0], 1000, 200), [600, 300]);
     }
 }

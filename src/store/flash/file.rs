@@ -1,126 +1,113 @@
-//! Opens and locks the flash files.
+//! Opens and locks one flash file.
 
 use std::fs::{File, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-use std::path::Path;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::FlashFile;
+use super::allocation::{self, Claim};
 use super::device::Device;
-use super::{FlashFile, FlashOptions, allocation};
 use crate::inherited::{Inherited, file_id};
 
-const MAX_TOTAL_SIZE: u64 = 1 << 48;
-/// All segments fit the smallest file, so one that is cut to less would do more harm than good.
-const MIN_CUT_SIZE: u64 = 8 << 20;
+/// It is locked, and has yet to get its space.
+pub struct OpenFile {
+    pub path: PathBuf,
+    pub wanted: u64,
+    pub volume: u64,
+    pub file: Arc<File>,
+    pub device: Device,
+    new_file: NewFile,
+}
 
-/// `segment_size` is that of the files that are inherited. The files in `options` are cut to what their volumes hold,
-/// and left out if that is too little.
-pub fn open_all(
-    options: &mut FlashOptions,
-    inherited: &mut Inherited,
-    segment_size: Option<u64>,
-) -> Result<Vec<Device>> {
-    let total = options.files.iter().map(|file| file.size).fold(0, u64::saturating_add);
-    ensure!(total <= MAX_TOTAL_SIZE, "the flash files may hold at most 256 TiB together");
-    let mut devices: Vec<Device> = Vec::new();
-    for FlashFile { path, size: wanted } in std::mem::take(&mut options.files) {
+/// It is removed again, unless it comes to be used.
+struct NewFile(Option<PathBuf>);
+
+impl Drop for NewFile {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|path| _ = std::fs::remove_file(path));
+    }
+}
+
+impl OpenFile {
+    /// What it holds is not touched. `segment_size` is that of the files that are inherited.
+    pub fn new(
+        FlashFile { path, size }: FlashFile,
+        inherited: &mut Inherited,
+        segment_size: Option<u64>,
+    ) -> Result<Self> {
         let is_new = !path.exists();
-        let mut open = || {
-            let id = path.metadata().ok().map(|found| file_id(&found));
-            ensure!(devices.iter().all(|device| Some(device.id) != id), "it is named twice");
-            let (file, device, size) = match inherited.take_file(&path).zip(segment_size) {
-                Some((file, segment_size)) => take_over(&path, wanted, file, segment_size)?,
-                None => open(&path, wanted, options.is_buffered)?,
-            };
-            Ok(is_worth_using(&path, &file, size, wanted).then(|| {
-                inherited.keep_file(&file);
-                (device, size)
-            }))
+        let (file, inherited_size) = match inherited.take_file(&path).zip(segment_size) {
+            Some((file, segment_size)) => (Arc::new(file), Some(segment_size)),
+            None => (Arc::new(open_and_lock(&path)?), None),
         };
-        match open().with_context(|| format!("flash file {}", path.display()))? {
-            Some((device, size)) => {
-                devices.push(device);
-                options.files.push(FlashFile { path, size });
-            }
-            None => _ = is_new && std::fs::remove_file(&path).is_ok(),
+        let (new_file, found) = (NewFile(is_new.then(|| path.clone())), file.metadata()?);
+        let mut device = Device::new(Arc::clone(&file) as _, path.clone())?;
+        device.id = file_id(&found);
+        inherited_size.into_iter().for_each(|size| device.inherit(size));
+        Ok(Self { path, wanted: size, volume: found.dev(), file, device, new_file })
+    }
+
+    pub fn warn(&self, message: impl std::fmt::Display) {
+        tracing::warn!("flash file {}: {message}", self.path.display());
+    }
+
+    /// Frees what it no longer needs. An inherited file is not cut, since the old process still uses it.
+    pub fn prepare(&self) -> Result<Claim> {
+        let (file, wanted) = (&self.file, self.wanted);
+        if self.device.is_inherited() {
+            return Ok(Claim { wanted, held: file.metadata()?.len() });
         }
+        if let Err(error) = file.set_permissions(Permissions::from_mode(0o600)) {
+            self.warn(format_args!(
+                "cannot make it private, so its owner or group can read the values: {error}"
+            ));
+        }
+        if !allocation::overwrite_in_place(file, self.device.saved_segment_size().is_some())? {
+            self.warn("it is copied on write, which needs as much free space again. Delete it while the server is stopped");
+        }
+        file.set_len(wanted.min(file.metadata()?.len()))?;
+        Ok(Claim { wanted, held: allocation::held(file)? })
     }
-    Ok(devices)
+
+    /// Returns the size that it got.
+    pub fn reserve(&self, size: u64) -> Result<u64> {
+        if !self.device.is_inherited() {
+            self.file.set_len(size.min(self.file.metadata()?.len()))?;
+        }
+        allocation::reserve(&self.file, size).context("cannot reserve its space")
+    }
+
+    /// An inherited file keeps its kind of I/O.
+    pub fn into_device(mut self, is_buffered: bool) -> Device {
+        self.new_file.0 = None;
+        self.device.is_direct = if self.device.is_inherited() {
+            is_direct(&self.file)
+        } else {
+            !is_buffered && bypass_page_cache(&self.file, &self.device)
+        };
+        self.device
+    }
 }
 
-fn warn(path: &Path, message: impl std::fmt::Display) {
-    tracing::warn!("flash file {}: {message}", path.display());
-}
-
-/// Warns of what it lacks.
-fn is_worth_using(path: &Path, file: &File, size: u64, wanted: u64) -> bool {
-    if size < wanted.min(MIN_CUT_SIZE) {
-        warn(path, "its volume has no room for it, so it is not used");
-        return false;
-    }
-    if size < wanted {
-        warn(path, format_args!("its volume has room for only {} of its {} MiB", size >> 20, wanted >> 20));
-    }
-    if !allocation::is_reserved(file, size) {
-        warn(path, "its filesystem cannot reserve space, so writes fail if others fill the volume");
-    }
-    true
-}
-
-fn device(file: &Arc<File>, path: &Path) -> Result<Device> {
-    let mut device = Device::new(Arc::clone(file) as _, path.into())?;
-    device.id = file_id(&file.metadata()?);
-    Ok(device)
-}
-
-/// Also returns the size that it got.
-fn open(path: &Path, wanted: u64, is_buffered: bool) -> Result<(Arc<File>, Device, u64)> {
+fn open_and_lock(path: &Path) -> Result<File> {
     ensure!(!path.exists() || path.is_file(), "it is not a regular file");
     let file =
         match File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path) {
             Err(error) if error.kind() == ErrorKind::ReadOnlyFilesystem => {
                 bail!("{error}. Under systemd, name its folder in ReadWritePaths=")
             }
-            opened => Arc::new(opened?),
+            opened => opened?,
         };
     match lock(&file) {
         Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::PermissionDenied) => {
             bail!("another server uses it")
         }
-        locked => locked.context("cannot lock it")?,
+        locked => locked.map(|()| file).context("cannot lock it"),
     }
-    let mut device = device(&file, path)?;
-    if let Err(error) = file.set_permissions(Permissions::from_mode(0o600)) {
-        warn(
-            path,
-            format_args!("cannot make it private, so its owner or group can read the values: {error}"),
-        );
-    }
-    if !allocation::overwrite_in_place(&file, device.saved_segment_size().is_some())? {
-        warn(
-            path,
-            "it is copied on write, which needs as much free space again. Delete it while the server is stopped",
-        );
-    }
-    file.set_len(wanted.min(file.metadata()?.len()))?;
-    let size = allocation::reserve(&file, wanted).context("cannot reserve its space")?;
-    file.set_len(size)?;
-    device.is_direct = !is_buffered && bypass_page_cache(&file, &device);
-    Ok((file, device, size))
-}
-
-/// The old process still uses the file, so it is not cut, and keeps its kind of I/O.
-fn take_over(path: &Path, wanted: u64, file: File, segment_size: u64) -> Result<(Arc<File>, Device, u64)> {
-    let file = Arc::new(file);
-    let mut device = device(&file, path)?;
-    device.inherit(segment_size);
-    device.is_direct = is_direct(&file);
-    let len = file.metadata()?.len();
-    let size = if wanted > len { allocation::reserve(&file, wanted)?.max(len) } else { wanted };
-    Ok((file, device, size))
 }
 
 /// The lock belongs to the open file, so it passes to the next process with that. It also keeps out memcached, which

@@ -25,9 +25,17 @@ pub struct FlashOptions {
     pub write_limit: Option<u64>,
     pub is_buffered: bool,
     pub tunables: Tunables,
+    /// The file of `-e`, and the most that it takes.
+    pub snapshot: Option<FlashFile>,
 }
 
 impl FlashOptions {
+    /// For files of this `total` size, if each could hold one.
+    pub(super) fn best_segment_size(&self, total: u64, saved: Option<u64>, max_item_size: usize) -> u64 {
+        let mut sizes = [self.segment_size, saved].into_iter().flatten();
+        sizes.find(|size| total / size >= MIN_SEGMENTS).unwrap_or(segment_size(total, max_item_size as u64))
+    }
+
     /// `saved` is that of the last run, whose records are of use only in segments of the same size.
     pub(super) fn segment_size(&self, saved: Option<u64>, max_item_size: usize) -> u64 {
         let sizes = self.files.iter().map(|file| file.size);

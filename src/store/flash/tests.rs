@@ -18,7 +18,7 @@ fn options(folder: &Path, files: &[(&str, usize)]) -> FlashOptions {
 
 /// Without its tasks, as during a restore.
 fn open(policy: &str, memory: usize, options: &FlashOptions) -> TestStore {
-    let devices = open_all(&mut options.clone(), &mut Default::default(), None).unwrap();
+    let devices = open_all(&mut options.clone(), 20_000, &mut Default::default(), None).unwrap();
     with_devices(policy, memory, devices, options)
 }
 

@@ -170,6 +170,13 @@ impl Columns {
                 key.join("+")
             );
         }
+        if header.is_some() && !self.key.scope.is_empty() {
+            text += &format!(
+                "; for {} alone, pass --columns key={}",
+                label(self.key.column),
+                self.key.column + 1
+            );
+        }
         text
     }
 

@@ -12,7 +12,9 @@ const NAMES: &[&str] = &[
     "key", "cachekey", "anonymizedkey", "objid", "objectid", "object", "obj", "itemid", "item", "hashedhostpathquery",
     "hashedpathquery", "url", "uri",
 ];
-const ADDRESSES: &[&str] = &["lbn", "lba", "block", "offset", "iooffset", "blockid", "blocknumber", "sector"];
+const SURE_ADDRESSES: &[&str] = &["lbn", "lba", "block", "offset", "iooffset"];
+/// Beside an `id` or a `path`, these may mean something else.
+const LIKELY_ADDRESSES: &[&str] = &["blockid", "blocknumber", "sector"];
 /// Beside an address, these are its file and the number of the row.
 const LAST_RESORTS: &[&str] = &["path", "id"];
 const WEB_PATHS: &[&str] = &["url", "uri", "path", "hashedpathquery"];
@@ -38,6 +40,8 @@ const PLACES: &[&str] = &[
     "device", "dev", "drive", "major", "minor", "partition", "pool", "server", "node", "machine", "vm", "shard",
     "rsshard", "file", "inode", "path", "filepath",
 ];
+/// These are a part of some keys, and never joined unasked.
+const QUALIFIERS: &[&str] = &["id", "query", "version"];
 const ENDINGS: &[&str] = &["", "id", "uuid", "name", "number", "num", "no", "index"];
 
 #[derive(Default)]
@@ -57,28 +61,42 @@ impl Key {
     }
 
     pub fn find(header: &ByteRecord) -> anyhow::Result<Option<Self>> {
-        let names: Vec<_> = header.iter().map(bare_name).collect();
-        let mut wanted = [NAMES, ADDRESSES, LAST_RESORTS].into_iter().flatten();
-        let Some(column) = wanted.find_map(|wanted| names.iter().position(|name| name == wanted)) else {
+        let (full_names, names): (Vec<_>, Vec<_>) =
+            header.iter().map(|name| (names::normalized(name), bare_name(name))).unzip();
+        let named = |wanted: &&str| {
+            [&full_names, &names].into_iter().find_map(|names| names.iter().position(|name| name == wanted))
+        };
+        let Some(column) =
+            [NAMES, SURE_ADDRESSES, LAST_RESORTS, LIKELY_ADDRESSES].into_iter().flatten().find_map(named)
+        else {
             return Ok(None);
         };
-        names::ensure_unique(&header.iter().map(names::normalized).collect::<Vec<_>>(), column)?;
-        let is = |column: usize, stems: &[&str]| {
-            stems
-                .iter()
-                .filter_map(|stem| names[column].strip_prefix(stem))
-                .any(|rest| ENDINGS.contains(&rest))
+        names::ensure_unique(&full_names, column)?;
+        let stems_of = |column: usize| {
+            ENDINGS.iter().filter_map({
+                let name = &names[column];
+                move |ending| name.strip_suffix(ending)
+            })
+        };
+        let is = |column, stems: &[&str]| stems_of(column).any(|stem| stems.contains(&stem));
+        let joins = |other: usize| {
+            let is_place = is(other, &[HOSTS, PLACES].concat()) || is_address(&names[other]);
+            is(other, SPACES)
+                || (is_place && is_address(&names[column]))
+                || (is(other, HOSTS) && is(column, WEB_PATHS))
+        };
+        let may_identify = |other: usize| {
+            is(other, &[HOSTS, PLACES, SURE_ADDRESSES, LIKELY_ADDRESSES, QUALIFIERS].concat())
+                || stems_of(other).any(|stem| SPACES.iter().any(|space| stem.ends_with(space)))
         };
         let (scope, doubtful) = (0..names.len())
-            .filter(|&other| other != column && is(other, &[SPACES, HOSTS, PLACES, ADDRESSES].concat()))
-            .partition(|&other| {
-                is(other, SPACES) || is(column, ADDRESSES) || (is(other, HOSTS) && is(column, WEB_PATHS))
-            });
+            .filter(|&other| other != column && may_identify(other))
+            .partition(|&other| joins(other));
         Ok(Some(Self { scope, doubtful, ..Self::at(column) }))
     }
 
     pub fn is_address(&self, header: &ByteRecord) -> bool {
-        ADDRESSES.contains(&&*bare_name(&header[self.column]))
+        is_address(&bare_name(&header[self.column]))
     }
 
     pub fn columns(&self) -> impl Iterator<Item = usize> {
@@ -120,6 +138,10 @@ impl Key {
         }
         key.extend_from_slice(&row[self.column]);
     }
+}
+
+fn is_address(name: &str) -> bool {
+    SURE_ADDRESSES.contains(&name) || LIKELY_ADDRESSES.contains(&name)
 }
 
 fn bare_name(name: &[u8]) -> String {

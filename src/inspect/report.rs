@@ -15,10 +15,9 @@ use crate::client::Row;
 use crate::html::count;
 use crate::units::MIB;
 
-/// A copy that is shorter ends before the dictionaries are trained, and one that is faster outruns a compressor on a
-/// busy host.
+/// A smaller cache would be copied before its dictionaries are trained, so its copy is spread over this time.
+const SMALL_CACHE: f64 = (32 * MIB) as f64;
 const MIN_COPY_SECONDS: f64 = 8.0;
-const MAX_COPY_RATE: f64 = 4.0;
 /// The estimate errs either way, and a warm-up with a little too little memory loses items.
 const MARGIN: f64 = 1.15;
 
@@ -115,8 +114,8 @@ impl Need {
         if facts.max_item_size != DEFAULT_MAX_ITEM_SIZE {
             flags += &format!(" -I {}", facts.max_item_size);
         }
-        if with < without {
-            let rate = mebibytes(sizing.items.plain_items / MIN_COPY_SECONDS).min(MAX_COPY_RATE);
+        if with < without && sizing.items.plain_items < SMALL_CACHE {
+            let rate = mebibytes(sizing.items.plain_items / MIN_COPY_SECONDS);
             flags += &format!(" --warm-rate {rate}");
         }
         Self {

@@ -50,8 +50,8 @@ def test_evictions_deletions_and_connections():
 
 
 def test_a_write_to_flash_is_among_the_evictions_as_in_memcached(tmp_path):
-    options = f"ext_path={tmp_path}/flash:64m,ext_page_size=8,ext_wbuf_size=2,ext_item_age=1"
-    for program in [FORECACHED, MEMCACHED]:
+    for name, program in enumerate([FORECACHED, MEMCACHED]):
+        options = f"ext_page_size=8,ext_wbuf_size=2,ext_item_age=1,ext_path={tmp_path}/{name}:64m"
         with Server("-o", options, program=program) as server, watcher(server, b"evictions") as watching:
             with server.connect() as wire:
                 wire.fill(b"k", 50, b"v" * 5000)

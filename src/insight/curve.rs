@@ -19,7 +19,7 @@ const LRU: usize = SIZES;
 /// Those that model less memory hold proportionally fewer, or they would dominate the CPU time.
 const MAX_ITEMS: usize = 3500;
 /// The rate and depth of the token bucket for simulated requests.
-const SIMULATED_PER_SECOND: i64 = 30_000;
+const SIMULATED_PER_SECOND: i64 = 20_000;
 const MAX_CREDIT: i64 = 1_500_000;
 const SECONDS_BETWEEN_DOUBLINGS: Seconds = 10;
 

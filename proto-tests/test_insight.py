@@ -128,6 +128,7 @@ def test_markers_that_are_tested_with_add_get_no_advice_to_drop_them():
         assert "<h2>Advice" not in server.http("/")
 
 
+@pytest.mark.usefixtures("no_compression")
 def test_evicted_state_is_counted_by_family_and_a_family_that_is_never_read_gets_advice():
     with Server("-m", "8", "--refillable", "page:*") as server, server.connect() as wire:
         wire.fill(b"page:", 20_000, os.urandom(1000))
